@@ -1,0 +1,1 @@
+"""The direct method: descent on a discretised forcing."""

@@ -1,0 +1,328 @@
+"""Descent on one mesh, as one flat loop with one derivative a pass.
+
+The merit is the augmented Lagrangian ½|z|² + λ·c + ½ρ|T c|², with λ and T frozen at the last accepted point. A step
+is Newton's towards the constraint plus the optimiser's along it. A rejected trial, a move of a free duration and a
+nudge away from a degenerate start are each just another pass: under `vmap`, nested loops wait for their slowest lane.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .._arrays import Flag, Scalar, blank, by_precision, dot, epsilon, magnitudes, norm, ratio, select
+from .._method import Kick, Seed
+from .._model import Model, State
+from .._results import RESULTS, code, first
+from .._solution import Outcome
+from . import duration as durations
+from .optimiser import LBFGS, FromOptax, Observation
+from .path import DirectPath, advance, kick_direction, quadrature
+from .projection import Box, Projection, Vector, project
+from .rollout import Constraint, linearise
+from .settings import Settings
+
+_PENALTY = 10.0
+_RUNNING = -1
+
+
+class Point(NamedTuple):
+    z: Vector
+    duration: Scalar
+    states: Float[Array, "n+1 d"]
+    costates: Float[Array, "n+1 d"]
+    transform: Float[Array, "m m"]
+    weights: Float[Array, " m"]
+    multiplier: Float[Array, " m"]
+    gradient: Vector
+    merit: Scalar
+    miss: Scalar  # The worst constraint, relative to the size of the state.
+    stationarity: Scalar
+    deficient: Flag
+
+    def merit_of(self, z: Vector, c: Float[Array, " m"]) -> Scalar:
+        residual = dot(self.transform, c)
+        return dot(z, z) / 2 + dot(_PENALTY / 2 * residual - self.weights, residual)
+
+
+class Line(NamedTuple):
+    """The next trial is the point plus `length` times `step`."""
+
+    step: Vector
+    duration_step: Scalar
+    length: Scalar
+    slope: Scalar  # Of the merit.
+    trusted: Flag  # Any finite trial is accepted.
+
+
+class Timing(NamedTuple):
+    """What the search for a free duration carries."""
+
+    search: durations.Search
+    z: Vector  # At the previous duration.
+    largest_effort: Scalar
+
+
+class Loop(NamedTuple):
+    point: Point
+    line: Line
+    memory: Any
+    timing: Timing | None
+    kick: Scalar  # Zero once it is given.
+    first_step: Vector
+    nudge: Scalar  # The size of the next nudge away from a degenerate start; zero once there is no need.
+    steps: Int[Array, ""]
+    result: Int[Array, ""]
+    interrupted: Flag  # The duration moved so far that the mesh must be checked before it goes on.
+
+
+class Trial(NamedTuple):
+    point: Point
+    c: Float[Array, " m"]
+    projection: Projection
+    finite: Flag
+    rounding: Scalar  # In the merit.
+    error: Scalar  # The distance from the optimum at this duration, in which `stationarity` is the tolerance.
+    feasible: Flag
+
+
+class Descent(NamedTuple):
+    settings: Settings
+    model: Model
+    seed: Seed
+    direction: Vector  # Of the kick,
+    lead: Scalar  # and its factor on the first step.
+
+    @property
+    def optimiser(self) -> LBFGS | FromOptax:
+        return LBFGS() if self.settings.optimiser is None else FromOptax(self.settings.optimiser)
+
+    def whitening(self, duration: Scalar) -> Float[Array, "n q p"]:
+        root = jnp.sqrt(quadrature(self.seed.edges, 1, self.settings.points)) * jnp.sqrt(duration)
+        return jnp.broadcast_to(root, self.seed.force.shape)
+
+    def box(self, duration: Scalar) -> Box | None:
+        bounds = self.model.bounds
+        return None if bounds is None else (bounds[:, None, None] * self.whitening(duration)[None]).reshape(2, -1)
+
+    def window(self) -> Float[Array, " 2"]:
+        assert self.model.limits is not None
+        return jnp.clip(self.seed.duration * jnp.array([1 / durations.REACH, durations.REACH]), *self.model.limits)
+
+    def evaluate(self, z: Vector, duration: Scalar) -> Trial:
+        settings, model = self.settings, self.model
+        root, box = self.whitening(duration), self.box(duration)
+        z = z if box is None else jnp.clip(z, *box)
+        times, force = duration * self.seed.edges, z.reshape(root.shape) / root
+        states, c, by_state, by_force = linearise(
+            settings.solver, model.field, Constraint(model.terminal), times, model.x0, force
+        )
+        jacobian = (jnp.moveaxis(by_force, 2, 0) / root[None]).reshape(len(c), -1)
+        scale = dot(jnp.abs(by_state[-1]), magnitudes(states))
+        size, miss = norm(z), jnp.max(jnp.where(c == 0, 0, jnp.abs(c) / scale))
+        unforced = (size == 0) & (miss <= 1e-3 * settings.constraint)
+        c = jnp.where(unforced, 0, c)
+        projection = project(z, c, jacobian, box, settings.constraint * scale)
+        multiplier, gradient = projection.multiplier, projection.tangent(z)
+        reach = norm(dot(jnp.abs(projection.transform), scale))  # A forcing of this size moves the state by its own.
+        distance = jnp.maximum(norm(projection.residual) - 4 * epsilon() * reach, 0)
+        stationarity = norm(gradient if box is None else projection.step)
+        error = jnp.maximum(stationarity, distance * (10 * settings.stationarity / settings.constraint))
+        costates = -jnp.sum(by_state * multiplier[None, :, None], axis=1)
+        point = Point(
+            z, duration, states, costates, projection.transform, projection.weights, multiplier, gradient,
+            size, miss, ratio(stationarity, size), projection.deficient,
+        )  # fmt: skip
+        point = point._replace(merit=point.merit_of(z, c))
+        finite = jnp.isfinite(point.merit + error + jnp.sum(states) + jnp.sum(c) + jnp.sum(by_state[0]))
+        rounding = 10 * epsilon() * (size**2 + dot(jnp.abs(multiplier), scale))
+        error = jnp.where(error == 0, 0, error / size)
+        return Trial(point, c, projection, finite, rounding, error, miss <= settings.constraint)
+
+    def merit_along(self, trial: Trial, move: Vector) -> Scalar:
+        """Differentiable, for optimisers with a line search of their own."""
+        point, model = trial.point, self.model
+        z, root = point.z + trial.projection.tangent(move), self.whitening(point.duration)
+        times = point.duration * self.seed.edges
+
+        def segment(x: State, inputs: tuple) -> tuple[State, None]:
+            return advance(self.settings.solver, model.field, *inputs, x), None
+
+        end = jax.lax.scan(segment, model.x0, (times[:-1], jnp.diff(times), z.reshape(root.shape) / root))[0]
+        return point.merit_of(z, model.terminal(point.duration, end))
+
+    def new_line(self, loop: Loop, trial: Trial) -> tuple[Line, Any]:
+        """The step from a newly accepted point."""
+        point, projection = trial.point, trial.projection
+        moved = point.z - loop.point.z
+        along = projection.tangent(moved)
+        informative = (loop.line.duration_step == 0) & (loop.steps > 1) & (dot(along, along) > 0.2 * dot(moved, moved))
+        change = projection.tangent(point.gradient - loop.point.gradient)
+        seen = Observation(point.z, point.gradient, along, change, informative, lambda v: self.merit_along(trial, v))
+        proposal, memory = self.optimiser.step(loop.memory, seen)
+        proposal = projection.tangent(proposal)
+        normal = projection.step + point.gradient
+        step = normal + jnp.where(dot(proposal, point.gradient) < 0, proposal, 0)
+
+        pull = projection.weights - _PENALTY * projection.residual
+
+        def slope(step: Vector) -> Scalar:
+            return dot(point.z, step) - dot(pull, dot(projection.rows, step))
+
+        if (box := self.box(point.duration)) is not None:
+            step = jnp.clip(point.z + step, *box) - point.z
+            step = jnp.where(slope(step) < 0.01 * slope(projection.step), step, projection.step)
+        # A step far longer than z comes from a constraint that is quadratic near here, and so overshoots by a square.
+        size, length = norm(point.z), norm(step)
+        step = step * jnp.where((size > 0) & (length > size), jnp.sqrt(size) / jnp.sqrt(length), 1)
+        length = norm(step)
+        kick = loop.kick * jnp.maximum(size, length)
+        lead = jnp.where(loop.kick > 0, self.lead, 1)
+        trusted = (kick > 0.1 * length) | (lead != 1)
+        return Line(lead * step + kick * self.direction, 0 * size, jnp.ones_like(size), slope(step), trusted), memory
+
+    def accept(self, loop: Loop, trial: Trial) -> Loop:
+        point = trial.point
+        line, memory = self.new_line(loop, trial)
+        size = norm(point.z)
+        # At rest the constraint may have no gradient. Nudge by ever more until it has one, whatever the units.
+        stuck = point.deficient & (loop.nudge > 0) & ((loop.steps > 1) | (norm(line.step) == 0))
+        nudge = Line(loop.nudge * self.direction - point.z, line.duration_step, line.length, line.slope, stuck)
+        ready = ~stuck & ((loop.kick == 0) | (size == 0))
+        converged = ready & (trial.error <= self.settings.stationarity)
+        blocked = converged & point.deficient | stuck & (loop.nudge > 1e12)
+        pinned = jnp.array(False)
+        if self.model.bounds is not None:
+            pinned = ready & ~trial.feasible & (trial.error > 10 * self.settings.stationarity)
+            pinned &= norm(trial.projection.step) <= self.settings.stationarity * size
+        result = first(
+            (blocked, RESULTS.unreachable),
+            (pinned, RESULTS.out_of_reach),
+            (converged & trial.feasible, RESULTS.successful),
+            default=jnp.int32(_RUNNING),
+        )
+        new = loop._replace(
+            point=point,
+            line=select(stuck, nudge, line),
+            memory=memory,
+            kick=jnp.where(stuck, loop.kick, 0),
+            first_step=jnp.where(loop.kick > 0, line.step, loop.first_step),
+            nudge=jnp.where(stuck, 1e4 * loop.nudge, 0),
+            result=result,
+        )
+        return self.move_duration(new, trial, ready & ~blocked, pinned) if self.model.free else new
+
+    def move_duration(self, loop: Loop, trial: Trial, ready: Flag, pinned: Flag) -> Loop:
+        """Moves τ once z is near enough to its optimum for the slope of effort(τ) to be trusted."""
+        assert loop.timing is not None and self.model.limits is not None
+        point, timing, rtol = loop.point, loop.timing, self.settings.stationarity
+        tau, effort = point.duration, dot(point.z, point.z) / 2
+        slope = durations.slope_at(self.model, tau, point.states[-1], point.multiplier, effort)
+        slope = jnp.where(pinned, -1, slope)  # Out of reach so soon: try later.
+        move = durations.next_move(timing.search, jnp.log(tau), slope, rtol)
+        window = self.window()
+        target = jnp.clip(tau * jnp.exp(move.step), *window)
+        at_edge = ~move.found & jnp.where(move.step > 0, tau >= window[1], tau <= window[0])
+        at_limit = at_edge & jnp.where(move.step > 0, tau >= self.model.limits[1], tau <= self.model.limits[0])
+        solved = loop.result == code(RESULTS.successful)
+        ready &= solved | pinned | (trial.error <= 0.01 * jnp.abs(slope)) & ~at_edge & ~move.found
+        collapsed = ~pinned & (effort <= 1e-4 * timing.largest_effort)  # The unforced system may be about to arrive.
+        growing = (move.step > 0) | move.flat & ~jnp.isfinite(move.search.high)
+        stops = at_edge | move.flat | collapsed
+        result = first(
+            (pinned & at_edge, RESULTS.out_of_reach),
+            (move.found, RESULTS.successful),
+            (at_limit, RESULTS.duration_at_limit),
+            (stops & growing, RESULTS.no_finite_optimum),
+            (stops, RESULTS.duration_vanishes),
+            default=jnp.int32(_RUNNING),
+        )
+        # z follows τ smoothly, so extrapolate it from the previous duration if that is near.
+        factor = ratio(jnp.log(target / tau), jnp.log(tau) - timing.search.u)
+        drift = point.z - timing.z
+        smooth = (jnp.abs(factor) <= 3.5) & (norm(drift) < 0.5 * norm(point.z))
+        line = loop.line._replace(
+            step=loop.line.step + jnp.where(smooth, factor * drift, 0),
+            duration_step=target - tau,
+            length=jnp.ones_like(tau),
+            trusted=jnp.array(True),
+        )
+        moved = Timing(move.search, point.z, jnp.maximum(effort, timing.largest_effort))
+        return loop._replace(
+            line=select(ready, line, loop.line),
+            timing=select(ready, moved, timing),
+            result=jnp.where(ready, result, loop.result),
+            interrupted=ready & ~move.found & ~at_limit & ~move.flat & stops,
+        )
+
+    def reject(self, loop: Loop, trial: Trial, merit: Scalar) -> Loop:
+        line, point = loop.line, loop.point
+        expected = line.length * line.slope
+        shrink = -expected / (2 * (merit - point.merit - expected))  # To the minimum of a parabola.
+        shrink = jnp.where(trial.finite & jnp.isfinite(shrink), shrink, 0)
+        length = line.length * jnp.clip(shrink, jnp.where(line.length < 0.01, 0.01, 0.15), 0.5)
+        stalled = (length * norm(line.step) <= 10 * epsilon() * norm(point.z)) | (length < by_precision(1e-60, 1e-30))
+        result = first((loop.steps == 1, RESULTS.non_finite), (stalled, RESULTS.stalled), default=jnp.int32(_RUNNING))
+        point = point._replace(states=jnp.where(loop.steps == 1, trial.point.states, point.states))
+        return loop._replace(point=point, line=line._replace(length=length), result=result)
+
+    def step(self, loop: Loop) -> Loop:
+        point, line = loop.point, loop.line
+        duration = self.seed.duration
+        if self.model.free:
+            low, high = self.window()
+            duration = point.duration + line.length * line.duration_step
+            duration = jnp.where(duration > high * (1 - 4 * epsilon()), high, duration)
+            duration = jnp.where(duration < low * (1 + 4 * epsilon()), low, duration)
+        trial = self.evaluate(point.z + line.length * line.step, duration)
+        merit = point.merit_of(trial.point.z, trial.c)
+        lower = merit <= point.merit + 1e-4 * line.length * line.slope + trial.rounding
+        loop = loop._replace(steps=loop.steps + 1)
+        accepted = trial.finite & (line.trusted | lower)
+        return select(accepted, self.accept(loop, trial), self.reject(loop, trial, merit))
+
+
+class Descended(NamedTuple):
+    outcome: Outcome
+    interrupted: Flag
+    alignment: Scalar  # The cosine between the first step and the answer: 1 for a linear problem.
+    gain: Scalar  # The length of the answer over that of the first step.
+
+
+def descend(settings: Settings, model: Model, seed: Seed, kick: Kick, budget: ArrayLike) -> Descended:
+    """Descends from `seed` on its mesh, for at most `budget` passes."""
+    if model.limits is not None:
+        seed = seed._replace(duration=jnp.clip(seed.duration, *model.limits))
+    descent = Descent(settings, model, seed, kick_direction(kick, *seed.force.shape[:2]), kick.lead)
+    z = (seed.force * descent.whitening(seed.duration)).ravel()
+    zero = jnp.zeros_like(seed.duration)
+    loop = Loop(
+        blank(lambda: descent.evaluate(z, seed.duration).point)._replace(z=z, duration=seed.duration),
+        Line(jnp.zeros_like(z), zero, zero + 1, zero, jnp.array(True)),
+        descent.optimiser.init(z),
+        Timing(durations.begin(), z, zero) if model.free else None,
+        kick.size,
+        z,
+        zero + by_precision(1e-30, 1e-12),
+        jnp.int32(0),
+        jnp.int32(_RUNNING),
+        jnp.array(False),
+    )
+    loop = jax.lax.while_loop(lambda loop: (loop.result == _RUNNING) & (loop.steps < budget), descent.step, loop)
+
+    point = loop.point
+    unfinished, stalled = loop.result == _RUNNING, loop.result == code(RESULTS.stalled)
+    far = point.miss > 1e-2
+    result = first(
+        (far & (stalled | unfinished & point.deficient), RESULTS.unreachable),
+        (unfinished, RESULTS.max_steps_reached),
+        default=loop.result,
+    )
+    root = descent.whitening(point.duration)
+    force = model.clip(point.z.reshape(root.shape) / root)
+    path = DirectPath(seed.edges, point.duration, point.states, point.costates, force, None, settings.solver)
+    stats = {"steps": loop.steps, "constraint_error": point.miss, "stationarity_error": point.stationarity}
+    size, first_size = norm(point.z), norm(loop.first_step)
+    outcome = Outcome(path, size**2 / 2, point.multiplier, result, stats)
+    return Descended(outcome, loop.interrupted, dot(point.z, loop.first_step) / (size * first_size), size / first_size)

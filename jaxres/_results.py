@@ -1,0 +1,84 @@
+"""How a solve or a drive ended."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Int
+
+
+class RESULTS(eqx.Enumeration):
+    """The outcome of a solve. `RESULTS[result]` is its message; `successful` and `duration_at_limit` are successes."""
+
+    # Sweep stores hold these names, so none may be renamed.
+    successful = "Converged."
+    duration_at_limit = "Converged, with the duration on a limit of its FreeTime. Widen the limit for less effort."
+    max_steps_reached = (
+        "The iteration did not converge within max_steps. Raise `max_steps`, pass a `guess`, or try `starts=16`. "
+        "Under jit or vmap an unstable path ends like this: solve it outside the trace, or through `sweep`."
+    )
+    stalled = (
+        "No step lowers the effort, yet the optimality conditions are not met. Check that the dynamics and the "
+        "target are smooth, use float64, or try `starts=16`. Under jit or vmap an unstable path ends like this: "
+        "solve it outside the trace, or through `sweep`."
+    )
+    mesh_too_coarse = (
+        "The discretisation error is above the tolerance. Raise `segments` or `rtol`, or, if the system is stiff, "
+        "pass an implicit solver such as `diffrax.Kvaerno5()`."
+    )
+    non_finite = (
+        "The state became infinite or NaN. The system may blow up before the duration ends: shorten it, or pass a "
+        "`guess` that holds the state back. If the system is stiff, pass `solver=diffrax.Kvaerno5()`."
+    )
+    invalid_problem = (
+        "x0, the duration or the bounds are not valid, or the dynamics or the target are not finite at the start. "
+        "Solve this problem outside jit and vmap for the details."
+    )
+    unreachable = (
+        "The target was not reached: it may not exist, its constraints may contradict each other, or the forced "
+        "components may not affect it. Check `terminal` and `forced`, or try `starts=16`."
+    )
+    out_of_reach = "The target is out of reach within the bounds on the forcing. Widen `bounds` or the duration."
+    no_finite_optimum = (
+        "The effort keeps falling as the duration grows, so no finite duration is optimal. Fix the duration or set "
+        "`FreeTime(guess, max=...)`. If you expect a minimum much later, raise the guess."
+    )
+    duration_vanishes = (
+        "The effort keeps falling as the duration shrinks to zero. x0 may already be on the target: fix the "
+        "duration or set `FreeTime(guess, min=...)`."
+    )
+    saddle = "The path is stationary but is not a minimum. Solve with `Direct`, which steps off saddles."
+    not_reached = "The plant did not meet its target within the horizon. Raise `horizon` if it may do so later."
+
+
+NAMES: tuple[str, ...] = tuple(RESULTS._name_to_item)
+
+
+def code(result: Any) -> Int[Array, "..."]:
+    """The integer that stands for `result` inside kernels, and its index in `NAMES`."""
+    return jax.tree.leaves(result)[0]
+
+
+def member(result: Int[ArrayLike, "..."]) -> RESULTS:
+    return jax.tree.map(lambda _: result, RESULTS.successful)
+
+
+def among(result: Any, *members: Any) -> Any:
+    """Whether the code `result` is one of `members`. NumPy in, NumPy out."""
+    found = result == code(members[0])
+    for other in members[1:]:
+        found = found | (result == code(other))
+    return found
+
+
+def succeeded(result: Any) -> Any:
+    return among(result, RESULTS.successful, RESULTS.duration_at_limit)
+
+
+def first(*cases: tuple[ArrayLike, Any], default: Any) -> Int[Array, ""]:
+    """The code of the first (condition, result) pair whose condition holds."""
+    chosen = code(default)
+    for condition, result in reversed(cases):
+        chosen = jnp.where(condition, code(result), chosen)
+    return chosen

@@ -1,0 +1,85 @@
+"""What `verify` returns."""
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from .._arrays import Flag, Scalar, is_traced
+from .._format import describe, table
+
+MEANINGS = {
+    "constraint": "K at the end of the replay",
+    "dynamics": "the replay against the solution's state",
+    "effort": "½∫|F|² against the effort claimed",
+    "bounds": "how far F exceeds its bounds",
+    "stationarity": "F against BᵀG",
+    "adjoint": "the solution's G against the adjoint's",
+    "conservation": "the drift of P = ε·(F + Γ)",
+    "hamiltonian": "the drift of H",
+    "duration": "τ against the fixed duration, or the free-time condition",
+}
+_CURVATURES = {"curvature": "the least along the constraint", "duration_curvature": "τ² effort″(τ) / effort"}
+
+
+class Report(eqx.Module):
+    """The independent check of a solution.
+
+    Attributes:
+        ok: Whether every entry of `passed` holds.
+        residuals: Errors without units, by name, each also an attribute: `constraint`, `dynamics`, `effort`,
+            `stationarity`, `adjoint`, `conservation`, `duration`, and where they apply `bounds` and `hamiltonian`.
+        tolerances: The limit on each residual.
+        passed: The verdict on each residual and each curvature.
+        curvature: The least curvature of the effort along the constraint at fixed τ: 1 for a linear problem, negative
+            at a saddle. NaN, and not judged, for a system both large and stiff.
+        duration_curvature: τ²·effort″(τ)/effort, or None when τ is fixed.
+        lyapunov_exponents: The finite-time exponents, the largest first. Above 64 states, the leading four.
+        amplification: The most that an open-loop replay magnifies an error, relative to the size of the state.
+        times: When the following are sampled.
+        forcing: The solution's F.
+        optimal_forcing: clip(BᵀG), which F should equal.
+        effective_forcing: G, from the adjoint equation.
+        displacement: ε, a solution of ε̇ = Jε in each column. It starts as the identity, or above 64 states as four
+            random vectors.
+        conserved: P = ε·G for each column, with the forced part of G taken from the solution's F.
+    """
+
+    ok: Flag
+    residuals: dict[str, Scalar]
+    tolerances: dict[str, Scalar]
+    passed: dict[str, Flag]
+    curvature: Scalar
+    duration_curvature: Scalar | None
+    lyapunov_exponents: Float[Array, " r"]
+    amplification: Scalar
+    times: Float[Array, " n"]
+    forcing: Float[Array, "n p"]
+    optimal_forcing: Float[Array, "n p"]
+    effective_forcing: Float[Array, "n d"]
+    displacement: Float[Array, "n d r"]
+    conserved: Float[Array, "n r"]
+
+    @property
+    def stable(self) -> Flag:
+        """Whether a nearby trajectory is drawn towards the forced one. An unstable forcing may still be optimal."""
+        return self.lyapunov_exponents[..., 0] < 0
+
+    def __getattr__(self, name: str) -> Scalar:
+        if name in MEANINGS and name in self.residuals:
+            return self.residuals[name]
+        raise AttributeError(f"This report has no `{name}`.")
+
+    def __repr__(self) -> str:
+        batch = self.ok.shape
+
+        def row(name: str, value: Array, meaning: str) -> tuple[str, str]:
+            verdict = "" if is_traced(value) else "ok" if self.passed[name].all() else "FAILED"
+            return name, f"{describe(value, batch, 2):{20 if batch else 9}} {verdict:7}{meaning}"
+
+        rows = [("ok", describe(self.ok, batch))]
+        rows += [row(name, self.residuals[name], text) for name, text in MEANINGS.items() if name in self.residuals]
+        rows += [row(name, getattr(self, name), text) for name, text in _CURVATURES.items() if name in self.passed]
+        rows += [
+            (name, describe(getattr(self, name), batch, 3))
+            for name in ("lyapunov_exponents", "amplification", "stable")
+        ]
+        return table("Report", batch, rows)
