@@ -7,3 +7,6 @@ from ._solution import Solution, SolveError
 from ._solve import solve
 from ._verify.check import verify
 from ._verify.report import Report
+from ._indirect.method import Indirect
+from ._spectroscopy.drive import Response, drive
+from . import analytic, systems

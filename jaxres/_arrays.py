@@ -56,6 +56,14 @@ def when(condition: Flag, function: Callable[[T], T], value: T) -> T:
     return jax.lax.while_loop(lambda c: c[0], lambda c: (jnp.array(False), function(c[1])), (condition, value))[1]
 
 
+def over_times(function: Callable[[T, Scalar], Array], operands: T, batch_axes: int, times: Array) -> Array:
+    """`function(operands, t)` for an array of times, behind the leading `batch_axes` of `operands`. NaN stays NaN."""
+    mapped: Any = lambda operands, t: jnp.where(jnp.isnan(t), jnp.nan, function(operands, t))  # noqa: E731
+    for axes in [(None, 0)] * times.ndim + [(0, None)] * batch_axes:
+        mapped = jax.vmap(mapped, axes)
+    return mapped(operands, times)
+
+
 def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     """A quotient that is zero, with a finite derivative, where the denominator is."""
     zero = jnp.equal(denominator, 0)

@@ -87,7 +87,7 @@ def _as_parameter(leaf: Any) -> Any:
     return real_array("args", leaf) if is_real else leaf if isinstance(leaf, jax.Array) else np.array(leaf)
 
 
-def trace(name: str, function: Any, x0: Array, args: PyTree) -> Function:
+def trace(name: str, function: Any, x0: Array, args: PyTree, call: str | None = None) -> Function:
     """Traces `function(t, x, args)`.
 
     Python integers in `args` are first tried as numbers that may change without compiling again, then as constants,
@@ -111,5 +111,5 @@ def trace(name: str, function: Any, x0: Array, args: PyTree) -> Function:
             if (index := traced.index_past_end()) is not None:
                 raise ValueError(f"`{name}` reads x[{index}], but `x0` has only {x0.size} components. Lengthen `x0`.")
             return traced
-    call = f"`{name}(t, x, args)`, with t a scalar, x of shape {x0.shape} and args={args!r}"
+    call = call or f"`{name}(t, x, args)`, with t a scalar, x of shape {x0.shape} and args={args!r}"
     raise explain(name, errors[has_integers], call) from errors[has_integers]

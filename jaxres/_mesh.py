@@ -74,6 +74,11 @@ def spread(edges: Edges, shares: Float[Array, " n"], segments: int) -> Edges:
     return jnp.concatenate([constant([0]), edges[k] + fraction * (edges[k + 1] - edges[k]), constant([1])])
 
 
+def regrade(edges: Edges, segments: int) -> Edges:
+    """A mesh of `segments` segments that is graded like `edges`."""
+    return spread(edges, jnp.ones_like(edges[1:]), segments)
+
+
 def snap(edges: Edges, times: Float[Array, " k"], demand: Float[Array, "k p"], bounds: Float[Array, "2 p"]) -> Edges:
     """Moves the nearest edge onto each time at which `demand`, sampled at `times`, crosses a bound.
 

@@ -79,6 +79,12 @@ class Model(eqx.Module):
         low, high = (jnp.broadcast_to(bound, force.shape) for bound in self.bounds)
         return jnp.where(force < low, low, jnp.where(force > high, high, force))
 
+    def pin(self, force: Float[Array, "*n p"], side: Array) -> Float[Array, "*n p"]:
+        """Puts the forcing on its lower bound where `side` is negative, and on its upper where it is positive."""
+        assert self.bounds is not None
+        low, high = (jnp.broadcast_to(bound, force.shape) for bound in self.bounds)
+        return jnp.where(side < 0, low, jnp.where(side > 0, high, force))
+
     def optimal_force(self, t: Scalar, x: State, costate: State) -> Force:
         """F = clip(BᵀG)."""
         return self.clip(self.field.demand(t, x, costate))

@@ -54,7 +54,7 @@ def _structure(jaxpr: Any) -> Hashable:
 class Program:
     """The static half of a traced function."""
 
-    def __init__(self, source: Callable[..., Array], inputs: tuple[jax.ShapeDtypeStruct, ...], jaxpr: Any):
+    def __init__(self, source: Callable[..., Any], inputs: tuple[jax.ShapeDtypeStruct, ...], jaxpr: Any):
         self._source, self._inputs, self.jaxpr = source, inputs, jaxpr
         self._structure = _structure(jaxpr)
         self._hash = hash(self._structure)
@@ -70,14 +70,15 @@ class Program:
 
 
 @full_precision
-def _trace(source: Callable[..., Array], inputs: tuple[jax.ShapeDtypeStruct, ...]) -> tuple[Program, list[Any]]:
+def trace_program(source: Callable[..., Any], inputs: tuple[jax.ShapeDtypeStruct, ...]) -> tuple[Program, tuple[Any, ...]]:
     # The lambda defeats JAX's own cache of traces, which would not notice a changed global.
     closed = jax.make_jaxpr(lambda *values: source(*values))(*inputs)
-    return Program(source, inputs, closed.jaxpr), list(closed.consts)
+    consts = tuple(c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts)
+    return Program(source, inputs, closed.jaxpr), consts
 
 
-def _retrace(source: Callable[..., Array], inputs: tuple[jax.ShapeDtypeStruct, ...]) -> Program:
-    return _trace(source, inputs)[0]
+def _retrace(source: Callable[..., Any], inputs: tuple[jax.ShapeDtypeStruct, ...]) -> Program:
+    return trace_program(source, inputs)[0]
 
 
 class Function(eqx.Module):
@@ -90,9 +91,8 @@ class Function(eqx.Module):
     @classmethod
     def trace(cls, source: Callable[..., Array], t: Any, x: Any, arguments: list[Any]) -> "Function":
         """Traces `source(t, x, *arguments)`."""
-        program, consts = _trace(source, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in (t, x, *arguments)))
-        closed_over = tuple(c if isinstance(c, jax.Array) else np.array(c) for c in consts)
-        return cls(program, closed_over, tuple(arguments))  # type: ignore[arg-type]
+        program, consts = trace_program(source, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in (t, x, *arguments)))
+        return cls(program, consts, tuple(arguments))
 
     def __call__(self, t: Any, x: Array) -> Array:
         t = jax.numpy.asarray(t, x.dtype)

@@ -12,7 +12,7 @@ class RESULTS(eqx.Enumeration):
     """The outcome of a solve. `RESULTS[result]` is its message; `successful` and `duration_at_limit` are successes."""
 
     # Sweep stores hold these names, so none may be renamed.
-    successful = "Converged."
+    successful = "The target was met."
     duration_at_limit = "Converged, with the duration on a limit of its FreeTime. Widen the limit for less effort."
     max_steps_reached = (
         "The iteration did not converge within max_steps. Raise `max_steps`, pass a `guess`, or try `starts=16`. "
@@ -50,6 +50,7 @@ class RESULTS(eqx.Enumeration):
     )
     saddle = "The path is stationary but is not a minimum. Solve with `Direct`, which steps off saddles."
     not_reached = "The plant did not meet its target within the horizon. Raise `horizon` if it may do so later."
+    drive_exhausted = "The drive ran out of steps before the horizon. The plant may be stiff, or the model may diverge."
 
 
 NAMES: tuple[str, ...] = tuple(RESULTS._name_to_item)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ._arrays import Scalar, by_precision, is_traced, magnitudes
+from ._arrays import Scalar, by_precision, is_traced, magnitudes, over_times
 from ._compile import kernel
 from ._format import describe, table
 from ._inputs import real_array
@@ -57,17 +57,11 @@ class Outcome(eqx.Module):
 
 @kernel
 def _sample(model: Model, path: Path, times: Array, *, quantity: str) -> Array:
-    def one(model: Model, path: Path, t: Scalar) -> Array:
-        s = t / path.duration
-        value = getattr(path, quantity)(model, jnp.where(s < 0, 0, jnp.where(s > 1, 1, s)))
-        return jnp.where(jnp.isnan(t), jnp.nan, value)
+    def one(operands: tuple[Model, Path], t: Scalar) -> Array:
+        s = t / operands[1].duration
+        return getattr(operands[1], quantity)(operands[0], jnp.where(s < 0, 0, jnp.where(s > 1, 1, s)))
 
-    sample: Any = one
-    for _ in range(times.ndim):
-        sample = jax.vmap(sample, (None, None, 0))
-    for _ in range(path.duration.ndim):
-        sample = jax.vmap(sample, (0, 0, None))
-    return sample(model, path, times)
+    return over_times(one, (model, path), path.duration.ndim, times)
 
 
 @kernel

@@ -66,7 +66,7 @@ def _as_key(key: Any) -> Array | None:
 
 
 def solve_model(model: Model, method: Method, guess: Any = None, starts: int = 1, key: Array | None = None) -> Solution:
-    guide = guess if isinstance(guess, Solution) else None
+    guide = guess if isinstance(guess, Solution) and guess._model.x0.shape == model.x0.shape else None
     start = Start(as_seed(model, guess), guide, draw_kicks(starts, model.field.inputs, key, guess is None))
     run = _run if is_traced((model, start)) else lambda method, *operands: method._run(*operands)
     return Solution(model, *run(method, model, start))

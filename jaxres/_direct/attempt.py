@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._arrays import Flag, blank, select, when
 from .._compile import kernel
-from .._mesh import spread
+from .._mesh import regrade
 from .._method import Kick, Seed, cold_seed
 from .._model import Model
 from .._results import RESULTS, among, first, succeeded
@@ -95,7 +95,7 @@ def next_seed(model: Model, latest: Attempt, *, segments: int, points: int) -> S
 @kernel
 def fitted(model: Model, seed: Seed, *, segments: int, points: int) -> Seed:
     """`seed` on a mesh of `segments` segments that is graded like its own."""
-    return resample(seed, spread(seed.edges, jnp.ones_like(seed.edges[1:]), segments), points)
+    return resample(seed, regrade(seed.edges, segments), points)
 
 
 def first_seed(model: Model, seed: Seed | None, segments: int, points: int) -> Seed:

@@ -46,7 +46,7 @@ def _perturbed(model: Model, outcome: Outcome, on_bound: Array | None, v: Vector
         if gain is not None:
             force += (gain @ (x - reference)).reshape(force.shape)
         if model.bounds is not None:
-            force = jnp.where(side < 0, model.bounds[:1], jnp.where(side > 0, model.bounds[1:], force))
+            force = model.pin(force, side)
         return advance(path.solver, model.field, t, width, force, x), (x, force)
 
     times = duration * path.edges

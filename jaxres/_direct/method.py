@@ -19,7 +19,7 @@ from .derivative import tangent
 from .settings import Settings
 from .thorough import Job, scatter_durations, solve_many, solve_one
 
-_DEFAULT_SOLVER = diffrax.Dopri8()
+DEFAULT_SOLVER = diffrax.Dopri8()
 
 
 @kernel
@@ -76,7 +76,7 @@ class Direct(Method):
     def _settings(self) -> Settings:
         rtol = by_precision(1e-6, 1e-3) if self.rtol is None else tolerance(self.rtol, 1e-12)
         max_steps = self.max_steps or (600 if self.optimiser is None else 20_000)
-        return Settings(_DEFAULT_SOLVER if self.solver is None else self.solver, self.optimiser, rtol, max_steps)
+        return Settings(DEFAULT_SOLVER if self.solver is None else self.solver, self.optimiser, rtol, max_steps)
 
     def _run(self, model: Model, start: Start) -> tuple[Outcome, tuple[Outcome, ...]]:
         if not outside_trace() or is_traced((model, start)):

@@ -99,7 +99,7 @@ def _finish(job: Job, latest: Attempt, kick: Kick) -> Outcome:
         return outcome
     guide = job.start.guide
     origin, seed = outcome, outcome.path.seed
-    if guide is not None and job.start.seed is not None and guide._path.states.shape[1] == job.model.x0.size:
+    if guide is not None and job.start.seed is not None:
         origin, seed = Outcome(guide._path, guide.effort, outcome.multiplier, outcome.result, {}), job.start.seed
     second = stabilised.stabilised(job.settings, job.model, origin, seed, kick, MOST_SEGMENTS)
     # Of two failures, the first is the better diagnosis when it names a cause.

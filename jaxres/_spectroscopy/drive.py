@@ -1,0 +1,110 @@
+"""`drive`: plays a forcing on a plant."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .._arrays import Flag, Scalar, over_times
+from .._callables import trace
+from .._compile import kernel
+from .._format import describe, table
+from .._guess import check_solution
+from .._inputs import positive_scalar, real_array
+from .._model import Model
+from .._problem import Problem, as_model
+from .._program import Function
+from .._results import RESULTS, member
+from .._solution import Solution
+from .playback import Design, Playback
+
+_PATIENCE = 10  # The default horizon, in durations.
+
+
+@jax.custom_jvp
+def _without_derivative(playback: Playback) -> Playback:
+    return playback
+
+
+@_without_derivative.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError("`drive` has no derivative, as its first crossing can jump. Use finite differences.")
+
+
+@kernel
+def _states(playback: Playback, end: Scalar, times: Array) -> Array:
+    def state(operands: tuple[Playback, Scalar], t: Scalar) -> Array:
+        return _without_derivative(operands[0]).state(jnp.clip(t, 0, operands[1]))
+
+    return over_times(state, (playback, end), end.ndim, times)
+
+
+class Response(eqx.Module):
+    """What a plant did under a forcing.
+
+    Attributes:
+        reached: Whether K crossed zero within the horizon.
+        time: When it first did. NaN unless `reached`.
+        effort: ½∫|F|² dt until then. NaN unless `reached`.
+        result: A member of `RESULTS`, which says why not.
+    """
+
+    reached: Flag
+    time: Scalar
+    effort: Scalar
+    result: RESULTS
+    _end: Scalar
+    _playback: Playback
+
+    def state(self, t: ArrayLike) -> Float[Array, "... d"]:
+        """The plant's x(t). A time outside the run, which ends at the crossing, means the nearer end."""
+        return _states(self._playback, self._end, real_array("t", t))
+
+    def __repr__(self) -> str:
+        batch = self.time.shape
+        return table("Response", batch, [(n, describe(getattr(self, n), batch)) for n in ("reached", "result", "time", "effort")])
+
+
+@kernel
+def respond(plant: Model, source: Design | Function, horizon: Scalar | None) -> Response:
+    if horizon is None:
+        horizon = _PATIENCE * jnp.maximum(plant.duration, source.path.duration if isinstance(source, Design) else 0)
+    playback = _without_derivative(Playback(plant, source, horizon))
+    time, effort, result, end = playback.until_crossing()
+    return Response(~jnp.isnan(time), time, effort, member(result), end, playback)
+
+
+def as_plant(plant: Problem, name: str = "plant") -> Model:
+    model = as_model(plant, name)
+    if model.constraints != 1:
+        raise ValueError(
+            f"`{name}` must have a scalar `terminal`, whose crossing of zero ends the run, but it has "
+            f"{model.constraints} components. Use one, such as the distance to the target less a small radius."
+        )
+    return model
+
+
+def drive(plant: Problem, forcing: Solution | Callable[[Any], Any], *, horizon: ArrayLike | None = None) -> Response:
+    """Applies `forcing` to `plant` until its K first crosses zero, however briefly. Works under `jit` and `vmap`.
+
+    Args:
+        plant: The system that is driven, with a scalar `terminal`. Its `bounds` clip the forcing.
+        forcing: A function F(t) written in JAX, or a `Solution`, whose forcing goes on past its own duration by its
+            model's state and adjoint equations.
+        horizon: When to give up. Default: ten times the longer of the plant's and the solution's durations.
+    """
+    model = as_plant(plant)
+    source: Design | Function
+    if isinstance(forcing, Solution):
+        check_solution("forcing", forcing, model)
+        source = Design(forcing._model, forcing._path)
+    elif callable(forcing):
+        source = trace("forcing", lambda t, x, args: forcing(t), model.x0, None, call="`forcing(t)`, with t a scalar")
+        if source.shape != (model.field.inputs,):
+            raise ValueError(f"`forcing` must give shape ({model.field.inputs},), one value for each input, but gave {source.shape}.")
+    else:
+        raise TypeError(f"`forcing` must be a `Solution` or a function F(t), but got {type(forcing).__name__}.")
+    return respond(model, source, None if horizon is None else positive_scalar("horizon", horizon))
