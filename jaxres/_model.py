@@ -1,12 +1,14 @@
 """The form of a problem that the numerical code works on: traced functions, and nothing but arrays as leaves."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._arrays import Flag, Scalar, constant, dot
+from ._arrays import Flag, Scalar, constant, dot, ratio
 from ._compile import kernel
 from ._program import Function
 
@@ -57,6 +59,18 @@ class Field(eqx.Module):
         return jnp.stack([rate, -pull_back(costate)[0]])
 
 
+class Slope(NamedTuple):
+    """The slope of effort(τ), as a fraction of the sum of its two terms.
+
+    Where the forcing passes through zero at τ, both terms vanish together, which makes a shelf in effort(τ). Their
+    `balance` keeps its size across a shelf, so only a turning point looks like one. But where one term is absent it is
+    just a sign, so `value` then becomes proportional to the slope itself.
+    """
+
+    value: Scalar
+    balance: Scalar
+
+
 class Model(eqx.Module):
     field: Field
     terminal: Function
@@ -101,18 +115,16 @@ class Model(eqx.Module):
         """How far each constraint moves when the state moves by `scale`: the unit that K is measured in."""
         return dot(jnp.abs(jax.jacrev(self.terminal, 1)(t, x)), scale)
 
-    def duration_slope(self, t: Scalar, x: State, multiplier: Float[Array, " m"], floor: Scalar) -> Scalar:
-        """∂effort/∂τ = λ·∂K/∂t − H(τ), as a fraction of the sum of its two terms and `floor`.
-
-        Where the forcing vanishes at τ both terms do, which makes a shelf in effort(τ). This fraction keeps its
-        size across a shelf, so that only a true turning point looks like one.
-        """
+    def duration_slope(self, t: Scalar, x: State, multiplier: Float[Array, " m"], effort: Scalar) -> Slope:
+        """∂effort/∂τ = λ·∂K/∂t − H(τ), without units. It is what the drift towards the target saves, less ½|F(τ)|²."""
         costate = self.final_costate(t, x, multiplier)
         force = self.optimal_force(t, x, costate)
         drift = dot(multiplier, jax.jvp(self.terminal, (t, x), (jnp.ones_like(t), self.field.dynamics(t, x)))[1])
         gain = dot(self.field.demand(t, x, costate) - force / 2, force)
-        size = jnp.abs(drift) + jnp.abs(gain) + floor
-        return (drift - gain) / jnp.where(size == 0, 1, size)
+        size = jnp.abs(drift) + jnp.abs(gain)
+        balance = ratio(drift - gain, size)
+        floor = 0.05 * effort / t * jnp.where(size == 0, 1, jax.lax.stop_gradient(balance) ** 8)
+        return Slope(ratio(drift - gain, size + floor), balance)
 
     def is_valid(self) -> Flag:
         """What `Problem` and `solve` check with an error where values are known."""

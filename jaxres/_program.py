@@ -70,7 +70,9 @@ class Program:
 
 
 @full_precision
-def trace_program(source: Callable[..., Any], inputs: tuple[jax.ShapeDtypeStruct, ...]) -> tuple[Program, tuple[Any, ...]]:
+def trace_program(
+    source: Callable[..., Any], inputs: tuple[jax.ShapeDtypeStruct, ...]
+) -> tuple[Program, tuple[Any, ...]]:
     # The lambda defeats JAX's own cache of traces, which would not notice a changed global.
     closed = jax.make_jaxpr(lambda *values: source(*values))(*inputs)
     consts = tuple(c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts)
@@ -91,7 +93,9 @@ class Function(eqx.Module):
     @classmethod
     def trace(cls, source: Callable[..., Array], t: Any, x: Any, arguments: list[Any]) -> "Function":
         """Traces `source(t, x, *arguments)`."""
-        program, consts = trace_program(source, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in (t, x, *arguments)))
+        program, consts = trace_program(
+            source, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in (t, x, *arguments))
+        )
         return cls(program, consts, tuple(arguments))
 
     def __call__(self, t: Any, x: Array) -> Array:

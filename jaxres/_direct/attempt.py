@@ -1,6 +1,6 @@
 """Everything that fits in one program of fixed shapes: descend, check the mesh, move its edges, descend again."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -108,7 +108,9 @@ def spent(kick: Kick) -> Kick:
     return kick._replace(size=0 * kick.size, scout=kick.scout & False)
 
 
-def attempt(settings: Settings, model: Model, seed: Seed, kick: Kick, wanted: Flag | bool = True) -> Attempt:
+def attempt(
+    settings: Settings, model: Model, seed: Seed, kick: Kick, wanted: Flag | bool = True, spent_steps: Any = 0
+) -> Attempt:
     """Rounds of descent on as many segments as `seed` has. Costs nothing where it is not `wanted`."""
     segments, points, _ = seed.force.shape
 
@@ -119,7 +121,7 @@ def attempt(settings: Settings, model: Model, seed: Seed, kick: Kick, wanted: Fl
         return latest, again, seed, spent(kick), done + 1
 
     empty = blank(lambda: one_round(model, seed, kick, jnp.int32(0), settings=settings)[0])
-    start = empty, jnp.asarray(wanted), seed, kick, 0
+    start = empty._replace(outcome=empty.outcome.after(spent_steps)), jnp.asarray(wanted), seed, kick, 0
     return jax.lax.while_loop(lambda carry: carry[1] & (carry[4] < _ROUNDS), iterate, start)[0]
 
 

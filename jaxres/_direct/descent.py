@@ -218,15 +218,15 @@ class Descent(NamedTuple):
         assert loop.timing is not None and self.model.limits is not None
         point, timing, rtol = loop.point, loop.timing, self.settings.stationarity
         tau, effort = point.duration, dot(point.z, point.z) / 2
-        slope = durations.slope_at(self.model, tau, point.states[-1], point.multiplier, effort)
-        slope = jnp.where(pinned, -1, slope)  # Out of reach so soon: try later.
+        slope = self.model.duration_slope(tau, point.states[-1], point.multiplier, effort)
+        slope = jax.tree.map(lambda part: jnp.where(pinned, -1, part), slope)  # Out of reach so soon: try later.
         move = durations.next_move(timing.search, jnp.log(tau), slope, rtol)
         window = self.window()
         target = jnp.clip(tau * jnp.exp(move.step), *window)
         at_edge = ~move.found & jnp.where(move.step > 0, tau >= window[1], tau <= window[0])
         at_limit = at_edge & jnp.where(move.step > 0, tau >= self.model.limits[1], tau <= self.model.limits[0])
         solved = loop.result == code(RESULTS.successful)
-        ready &= solved | pinned | (trial.error <= 0.01 * jnp.abs(slope)) & ~at_edge & ~move.found
+        ready &= solved | pinned | (trial.error <= 0.01 * jnp.abs(slope.value)) & ~at_edge & ~move.found
         collapsed = ~pinned & (effort <= 1e-4 * timing.largest_effort)  # The unforced system may be about to arrive.
         growing = (move.step > 0) | move.flat & ~jnp.isfinite(move.search.high)
         stops = at_edge | move.flat | collapsed

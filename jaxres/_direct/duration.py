@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from .._arrays import Flag, Scalar, by_precision, constant, ratio
-from .._model import Model, State
+from .._model import Slope
 
 REACH = 4.0  # The factor by which τ may change before the mesh is checked again.
 _LONGEST_STEP = 0.35
@@ -36,21 +35,20 @@ def begin() -> Search:
     return Search(*constant([-np.inf, np.inf, np.nan, np.nan, 0, 0]))
 
 
-def slope_at(model: Model, duration: Scalar, x: State, multiplier: Array, effort: Scalar) -> Scalar:
-    return model.duration_slope(duration, x, multiplier, 0.05 * effort / duration)
-
-
 def noise(rtol: float) -> float:
     """Slopes below this have no reliable sign."""
     return by_precision(10, 1) * rtol
 
 
-def next_move(search: Search, u: Scalar, slope: Scalar, rtol: float) -> Move:
-    falls, rises = slope < -noise(rtol), slope > noise(rtol)
-    flat = ~falls & ~rises
+def next_move(search: Search, u: Scalar, at: Slope, rtol: float) -> Move:
+    slope = at.value
+    flat = jnp.abs(slope) <= noise(rtol)
+    # Outside a bracket, the balance of two terms that have both died away is noise.
+    sign = jnp.where(jnp.isfinite(search.high - search.low), at.balance, slope)
+    falls, rises = sign < -noise(rtol), sign > noise(rtol)
     low, high = jnp.where(falls, u, search.low), jnp.where(rises, u, search.high)
     # A bracket that closes on a steep slope had a wrong sign at its far end, from a loosely converged point.
-    stale = ~flat & (high - low < 1e-5 * jnp.abs(slope))
+    stale = (high - low <= 4 * rtol) & (jnp.abs(slope) > 100 * noise(rtol))
     low, high = jnp.where(stale & rises, -jnp.inf, low), jnp.where(stale & falls, jnp.inf, high)
     bracketed = jnp.isfinite(high - low)
 
@@ -61,9 +59,12 @@ def next_move(search: Search, u: Scalar, slope: Scalar, rtol: float) -> Move:
     newton = jnp.where(curvature > 0, -ratio(slope, curvature), jnp.inf)
 
     was_flat = jnp.abs(search.slope) <= noise(rtol)
-    found = bracketed & flat & (last < 0.05) & (jnp.abs(newton) <= jnp.where(was_flat, 3 * noise(rtol), rtol))
-    progress = flat | (slope * search.slope < 0) | (jnp.abs(slope) < 0.6 * jnp.abs(search.slope))
-    inward = jnp.where(progress & (low < u + newton) & (u + newton < high), newton, (low + high) / 2 - u)
+    settled = (last < 0.05) & (jnp.abs(newton) <= jnp.where(was_flat, 3 * noise(rtol), rtol / 4))
+    found = bracketed & (settled & ~falls & ~rises | (high - low <= 4 * rtol) & (jnp.abs(slope) <= 100 * noise(rtol)))
+    # Where only a narrow bracket can prove the root, the last step goes just past it.
+    leap = jnp.where((falls | rises) & (jnp.abs(newton) < rtol), newton - rtol * jnp.sign(sign), newton)
+    progress = ~falls & ~rises | (slope * search.slope < 0) | (jnp.abs(slope) < 0.6 * jnp.abs(search.slope))
+    inward = jnp.where(progress & (low < u + leap) & (u + leap < high), leap, (low + high) / 2 - u)
 
     shortest = 10 * noise(rtol)
     # Outward steps overshoot the predicted root, to get a bracket.

@@ -49,7 +49,7 @@ def _judged(model: Model, now: Iterate, plan: Plan | None, result: Any, stats: d
 
 @kernel
 def _move(model: Model, search: durations.Search, now: Iterate, *, rtol: float) -> durations.Move:
-    slope = durations.slope_at(model, now.times[-1], now.states[-1], now.multiplier, jnp.sum(now.z**2) / 2)
+    slope = model.duration_slope(now.times[-1], now.states[-1], now.multiplier, jnp.sum(now.z**2) / 2)
     return durations.next_move(search, jnp.log(now.times[-1]), slope, rtol)
 
 

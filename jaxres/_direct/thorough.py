@@ -37,7 +37,7 @@ def _jacobian(model: Model, t: Array, x: Array) -> Float[Array, "d d"]:
     return jax.jacfwd(model.field.dynamics, 1)(t, x)
 
 
-def _spectrum(model: Model, latest: Attempt | None) -> tuple[float, float]:
+def spectrum(model: Model, latest: Attempt | None) -> tuple[float, float]:
     """The fastest decay and the fastest oscillation, times τ, at the start and along the sound part of a path."""
     if model.x0.size > _LARGEST_SPECTRUM:
         return 0, 0
@@ -60,17 +60,21 @@ def _rung(needed: float) -> int:
     return segments
 
 
+def stiff_settings(settings: Settings, decay: float) -> Settings | None:
+    """`settings` with an implicit solver, if the `decay` that `spectrum` found calls for one."""
+    return settings._replace(solver=diffrax.Kvaerno5()) if decay >= _STIFF else None
+
+
 def _for_stiffness(job: Job, decay: float) -> Job:
-    if not job.choose_solver or decay < _STIFF:
-        return job
-    return job._replace(settings=job.settings._replace(solver=diffrax.Kvaerno5()), choose_solver=False)
+    implicit = stiff_settings(job.settings, decay) if job.choose_solver else None
+    return job if implicit is None else job._replace(settings=implicit, choose_solver=False)
 
 
 def _refine(job: Job, latest: Attempt, kick: Kick) -> tuple[Job, Attempt]:
     model = job.model
     while latest.too_coarse:
         segments, steps = len(latest.accuracy.shares), latest.outcome.stats["steps"]
-        decay, oscillation = _spectrum(model, latest)
+        decay, oscillation = spectrum(model, latest)
         before, job = job, _for_stiffness(job, decay)
         switched = job is not before
         if latest.stationary and latest.accuracy.usable and not switched:
@@ -89,7 +93,7 @@ def _refine(job: Job, latest: Attempt, kick: Kick) -> tuple[Job, Attempt]:
     return job, latest
 
 
-def _finish(job: Job, latest: Attempt, kick: Kick) -> Outcome:
+def finish(job: Job, latest: Attempt, kick: Kick) -> Outcome:
     job, latest = _refine(job, latest, kick)
     outcome = latest.outcome
     final = latest.stationary and latest.accuracy.usable and not among(outcome.result, RESULTS.mesh_too_coarse)
@@ -113,7 +117,7 @@ def solve_one(job: Job, segments: int | None) -> Outcome:
     kick = take(job.start.kicks, 0)
     seed = first_seed(job.model, job.start.seed, segments or _size_of(job.start.seed), job.settings.points)
     latest = attempt_eagerly(job.settings, job.model, seed, kick)
-    return latest.outcome if succeeded(int(latest.outcome.result)) else _finish(job, latest, kick)
+    return latest.outcome if succeeded(int(latest.outcome.result)) else finish(job, latest, kick)
 
 
 def _size_of(seed: Seed | None) -> int:
@@ -134,7 +138,7 @@ def _batch(model: Model, seed: Seed, kicks: Kick, *, settings: Settings) -> Atte
 
 def solve_many(job: Job, segments: int | None) -> list[Outcome]:
     """All starts as one batch. Those it leaves unsettled are finished one by one."""
-    decay, oscillation = _spectrum(job.model, None)
+    decay, oscillation = spectrum(job.model, None)
     job = _for_stiffness(job, decay)
     segments = segments or _rung(max(FINE, oscillation, _size_of(job.start.seed)))
     seed = first_seed(job.model, job.start.seed, segments, job.settings.points)
@@ -145,5 +149,5 @@ def solve_many(job: Job, segments: int | None) -> list[Outcome]:
         latest = take(batch, i)
         hopeless = i >= 8 and not any(succeeded(int(outcome.result)) for outcome in outcomes)
         worthwhile = not solved and (latest.stationary or (stabilise and not hopeless) or i == 0)
-        outcomes.append(_finish(job, latest, take(job.start.kicks, i)) if worthwhile else latest.outcome)
+        outcomes.append(finish(job, latest, take(job.start.kicks, i)) if worthwhile else latest.outcome)
     return outcomes

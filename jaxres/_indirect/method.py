@@ -132,7 +132,9 @@ class Indirect(Method):
         if not is_traced(coarse) and not succeeded(coarse.result):
             return coarse, rivals
         outcome = self._polish(model, coarse).after(coarse.stats["steps"])
-        return dataclasses.replace(outcome, result=select(succeeded(coarse.result), outcome.result, coarse.result)), rivals
+        return dataclasses.replace(
+            outcome, result=select(succeeded(coarse.result), outcome.result, coarse.result)
+        ), rivals
 
     def _tangent(self, model: Model, outcome: Outcome, change: Model) -> Outcome:
         if not hasattr(outcome.path, "sides"):  # The direct solve failed, and the change is NaN already.

@@ -40,7 +40,9 @@ class Shooting(NamedTuple):
         return jax.lax.stop_gradient(shooting)
 
     def pack(self, path: IndirectPath, multiplier: Array) -> Unknowns:
-        parameters = jnp.append(multiplier * self.target_unit / self.effort_unit, jnp.log(path.duration / self.path.duration))
+        parameters = jnp.append(
+            multiplier * self.target_unit / self.effort_unit, jnp.log(path.duration / self.path.duration)
+        )
         return (path.pairs / self.unit[None]).reshape(len(path.edges), -1), parameters
 
     def unpack(self, unknowns: Unknowns) -> tuple[IndirectPath, Array]:
@@ -67,9 +69,11 @@ class Shooting(NamedTuple):
             return model.duration, jnp.array(False)
         multiplier, duration = self._parameters(parameters)
         x = end[: model.x0.size] * self.unit[0]
-        downhill = duration * jnp.exp(-model.duration_slope(duration, x, multiplier, 0.01 * self.effort_unit / duration))
+        downhill = duration * jnp.exp(-model.duration_slope(duration, x, multiplier, self.effort_unit).value)
         low, high = model.limits
-        return jnp.where(downhill < low, low, jnp.where(downhill > high, high, downhill)), (downhill < low) | (downhill > high)
+        return jnp.where(downhill < low, low, jnp.where(downhill > high, high, downhill)), (downhill < low) | (
+            downhill > high
+        )
 
     def boundary(self, model: Model, start: Array, parameters: Array, end: Array) -> Array:
         multiplier, duration = self._parameters(parameters)

@@ -18,11 +18,16 @@ from .._problem import Problem, as_model
 from .._solution import Solution
 from .curvature import curvatures
 from .replay import INSIDE, NODES, WEIGHTS, Candidate, Forward, backward, forward
-from .report import Report
+from .report import MEANINGS, Report
 from .stability import amplification, lyapunov_exponents
 
 _FACE = "effort", "duration", "multiplier", "forcing", "state", "effective_forcing"
 _WINDOWS = 128  # For a solution that has no `mesh`.
+
+
+def residual_names(model: Model) -> list[str]:
+    applies = {"bounds": model.bounds is not None, "hamiltonian": not model.field.reads_time}
+    return [name for name in MEANINGS if applies.get(name, True)]
 
 
 def _relative(error: Array, size: Array) -> Array:
@@ -50,7 +55,7 @@ def _duration_residual(candidate: Candidate, end: State) -> tuple[Scalar, Flag]:
     model, tau = candidate.model, candidate.edges[-1]
     if model.limits is None:
         return jnp.abs(tau / model.duration - 1), jnp.array(True)
-    slope = model.duration_slope(tau, end, candidate.multiplier, 0.01 * candidate.effort / tau)
+    slope = model.duration_slope(tau, end, candidate.multiplier, candidate.effort).value
     low, high = model.limits
     near = by_precision(1e-9, 1e-5)
     held = (slope > 0) & (tau <= low * (1 + near)) | (slope < 0) & (tau >= high * (1 - near))
@@ -104,10 +109,10 @@ def _report(candidate: Candidate, rtol: float) -> tuple[Report, Flag]:
     residuals["stationarity"] = jnp.sqrt(_relative(dot(weights, jnp.sum((forces - optimal) ** 2, axis=1)), energy))
     residuals["conservation"] = jnp.max(drift)
     residuals["duration"], held = _duration_residual(candidate, replayed.states[-1, -1])
-    if model.bounds is not None:
+    if "bounds" in residual_names(model):
         excess = jnp.abs(replayed.forces - model.clip(replayed.forces))
         residuals["bounds"] = _relative(jnp.max(excess), jnp.max(jnp.abs(forces)))
-    if not model.field.reads_time:
+    if "hamiltonian" in residual_names(model):
         residuals["hamiltonian"] = _hamiltonian_drift(model, times, states, forces, costates)
 
     # An error of ε in the shape of F or G costs ε² in effort, so those are held to the square root.
