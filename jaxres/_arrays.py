@@ -72,6 +72,8 @@ def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
 
 def dot(a: Array, b: Array) -> Array:
     """Contracts the last axes. XLA fuses this with its neighbours, which it does not do for a tiny `matmul`."""
+    if a.ndim == 2 and b.ndim == 1 and len(a) == 1:  # A broadcast over one row takes a slow path in XLA's CPU library.
+        return dot(a[0], b)[None]
     product = a * jnp.expand_dims(b, range(a.ndim - b.ndim))
     if product.shape[-1] > 4:
         return jnp.sum(product, axis=-1)

@@ -10,8 +10,10 @@ from jax.extend.core import get_opaque_trace_state
 T = TypeVar("T")
 P = ParamSpec("P")
 
-# A solve is some two hundred tiny loops, and XLA's newer CPU emitters spend longer on each than they ever save.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+# A solve is a few hundred tiny loops. XLA's CPU library for reductions is slower on those than its own code. Its newer
+# emitters take twice as long to compile them, which only a batch repays.
+_BATCH_OPTIONS = (("xla_cpu_experimental_ynn_fusion_type", ""),)
+_SINGLE_OPTIONS = (*_BATCH_OPTIONS, ("xla_cpu_use_fusion_emitters", False))
 
 
 def outside_trace() -> bool:
@@ -21,12 +23,12 @@ def outside_trace() -> bool:
 
 
 @cache
-def _options() -> dict[str, Any]:
-    """Those of `_CPU_OPTIONS` that this version of XLA knows."""
+def _supported(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+    """Those of the CPU `options` that this version of XLA knows."""
     if jax.default_backend() != "cpu":
         return {}
     known = {}
-    for name, value in _CPU_OPTIONS.items():
+    for name, value in options:
         try:
             jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
         except jax.errors.JaxRuntimeError:
@@ -46,7 +48,7 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def kernel(function: Callable[..., T]) -> Callable[..., T]:
+def kernel(function: Callable[..., T], options: tuple[tuple[str, Any], ...] = _SINGLE_OPTIONS) -> Callable[..., T]:
     """`jax.jit` at full precision. Keyword-only arguments are static."""
     code = function.__code__
     static = code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
@@ -54,10 +56,14 @@ def kernel(function: Callable[..., T]) -> Callable[..., T]:
 
     @cache
     def jitted(outermost: bool) -> Any:  # Only the outermost jit may set compiler options.
-        return jax.jit(precise, static_argnames=static, compiler_options=_options() if outermost else None)
+        return jax.jit(precise, static_argnames=static, compiler_options=_supported(options) if outermost else None)
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> T:
         return jitted(outside_trace())(*args, **kwargs)
 
     return call
+
+
+def batch_kernel(function: Callable[..., T]) -> Callable[..., T]:
+    return kernel(function, _BATCH_OPTIONS)

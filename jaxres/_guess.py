@@ -43,7 +43,7 @@ def _from_solution(model: Model, guess: Solution) -> Seed:
     force = jax.vmap(jax.vmap(lambda s: guess._path.forcing(guess._model, s)))(within(edges, gauss(_POINTS)[0]))
     sound = jnp.all(jnp.isfinite(force)) & (guess.duration > 0) & (edges[-1] == 1)
     duration = jnp.where(sound, guess.duration, model.duration) if model.free else model.duration
-    return Seed(jnp.where(sound, edges, uniform(len(force))), duration, jnp.where(sound, force, 0))
+    return Seed(jnp.where(sound, edges, uniform(len(force))), duration, jnp.where(sound, force, 0), constant(0))
 
 
 def _from_function(model: Model, guess: Callable) -> Seed:
@@ -58,7 +58,7 @@ def _from_function(model: Model, guess: Callable) -> Seed:
     force = jax.vmap(lambda value: as_force("guess", value, model.field.inputs))(values)
     if not is_traced(force) and not np.isfinite(force).all():
         raise ValueError("`guess` must be finite from 0 to the duration, but gave NaN or infinity.")
-    return Seed(edges, model.duration, force.reshape(_SEGMENTS, _POINTS, -1))
+    return Seed(edges, model.duration, force.reshape(_SEGMENTS, _POINTS, -1), constant(0))
 
 
 def as_seed(model: Model, guess: Solution | Callable | None) -> Seed | None:

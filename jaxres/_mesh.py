@@ -57,12 +57,13 @@ def within(edges: Edges, fractions: np.ndarray) -> Float[Array, "n k"]:
 
 def _search(edges: Array, s: ArrayLike) -> Int[Array, "..."]:
     """The segment that holds `s`: at an edge, the one that ends there."""
-    method = "compare_all" if len(edges) <= 130 else "scan"
+    method = "compare_all" if len(edges) <= 33 else "scan"
     return jnp.searchsorted(edges[1:-1], s, method=method)
 
 
 def locate(edges: Edges, s: Scalar) -> tuple[Int[Array, ""], Scalar]:
     """The segment that holds `s`, and how far into it `s` lies."""
+    edges = jnp.asarray(edges)
     k = _search(edges, s)
     return k, ratio(s - edges[k], edges[k + 1] - edges[k])
 

@@ -25,6 +25,7 @@ class Seed(NamedTuple):
     edges: Edges
     duration: Scalar
     force: Float[Array, "n q p"]
+    bend: Scalar  # The derivative by log τ of the effort's slope, where a minimum in τ is known to be near; else zero.
 
 
 class Kick(NamedTuple):
@@ -43,7 +44,9 @@ class Start(NamedTuple):
 
 
 def cold_seed(model: Model, segments: int, points: int) -> Seed:
-    return Seed(uniform(segments), model.duration, constant(np.zeros((segments, points, model.field.inputs))))
+    return Seed(
+        uniform(segments), model.duration, constant(np.zeros((segments, points, model.field.inputs))), constant(0)
+    )
 
 
 def draw_kicks(starts: int, inputs: int, key: Array | None, scout: bool) -> Kick:

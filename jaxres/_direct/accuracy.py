@@ -76,7 +76,7 @@ def assess(settings: Settings, model: Model, outcome: Outcome, stationary: Flag)
     state_errors = jnp.max(ratio(jnp.abs(change), magnitudes(path.states)[None]), axis=1)
     effort_errors = ratio(jnp.abs(dot(path.costates[1:], change)), outcome.effort)
     mismatch = weights * (model.clip(force) - model.clip(demand)) ** 2
-    forcing_errors = ratio(jnp.sum(mismatch, axis=(1, 2)), 2 * outcome.effort)
+    forcing_errors = ratio(jnp.sum(mismatch.reshape(segments, -1), axis=1), 2 * outcome.effort)
     errors = jnp.stack(
         [
             state_errors / min(10 * settings.rtol, 1e-3),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Flag, blank, select, when
+from .._arrays import Flag, Scalar, blank, select, when
 from .._compile import kernel
 from .._mesh import regrade
 from .._method import Kick, Seed, cold_seed
@@ -31,6 +31,11 @@ class Attempt(NamedTuple):
     accuracy: Accuracy
     stationary: Flag  # At its duration, on its mesh.
     interrupted: Flag
+    bend: Scalar  # As in `Seed`.
+
+    @property
+    def seed(self) -> Seed:
+        return self.outcome.path.seed._replace(bend=self.bend)
 
     @property
     def too_coarse(self) -> Flag:
@@ -47,7 +52,7 @@ def may_go_on(model: Model, outcome: Outcome) -> Flag:
     return (jnp.isfinite(high) | (duration < _LONGEST * start)) & ((low > 0) | (duration > _SHORTEST * start))
 
 
-def judge(settings: Settings, model: Model, outcome: Outcome, interrupted: Flag) -> Attempt:
+def judge(settings: Settings, model: Model, outcome: Outcome, interrupted: Flag, bend: Scalar) -> Attempt:
     """Adds the estimate of the discretisation error to an outcome, and withdraws a success that it does not bear out."""
     solved = succeeded(outcome.result)
     stationary = solved | among(outcome.result, RESULTS.no_finite_optimum, RESULTS.duration_vanishes)
@@ -61,17 +66,17 @@ def judge(settings: Settings, model: Model, outcome: Outcome, interrupted: Flag)
     accuracy = accuracy._replace(usable=accuracy.usable & ~among(result, RESULTS.non_finite))
     stats = {"discretisation_error": accuracy.excess * settings.rtol, "segments": jnp.int32(len(accuracy.shares))}
     outcome = Outcome(outcome.path, outcome.effort, outcome.multiplier, result, outcome.stats | stats)
-    return Attempt(outcome, accuracy, stationary, interrupted)
+    return Attempt(outcome, accuracy, stationary, interrupted, bend)
 
 
 def _round(settings: Settings, model: Model, seed: Seed, kick: Kick, steps: Array) -> Attempt:
-    outcome, interrupted = best_descent(settings, model, seed, kick, settings.max_steps - steps)
+    outcome, interrupted, bend, *_ = best_descent(settings, model, seed, kick, settings.max_steps - steps)
     outcome = outcome.after(steps)
     if model.free:
         interrupted &= may_go_on(model, outcome)
         outcome, coasts = prefer_coasting(settings, model, outcome, jnp.maximum(seed.duration, outcome.path.duration))
         interrupted &= ~coasts
-    return judge(settings, model, outcome, interrupted)
+    return judge(settings, model, outcome, interrupted, bend)
 
 
 def _again(latest: Attempt) -> Flag:
@@ -89,7 +94,7 @@ def one_round(model: Model, seed: Seed, kick: Kick, steps: Array, *, settings: S
 
 @kernel
 def next_seed(model: Model, latest: Attempt, *, segments: int, points: int) -> Seed:
-    return remesh(model, latest.outcome.path, latest.accuracy, segments, points)
+    return remesh(model, latest.outcome.path, latest.accuracy, segments, points)._replace(bend=latest.bend)
 
 
 @kernel

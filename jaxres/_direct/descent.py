@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import Flag, Scalar, blank, by_precision, dot, epsilon, magnitudes, norm, ratio, select
+from .._arrays import Flag, Scalar, blank, by_precision, dot, epsilon, magnitudes, norm, ratio, select, when
 from .._method import Kick, Seed
 from .._model import Model, State
 from .._results import RESULTS, code, first
 from .._solution import Outcome
 from . import duration as durations
 from .optimiser import LBFGS, FromOptax, Observation
-from .path import DirectPath, advance, kick_direction, quadrature
+from .path import DirectPath, advance, kick_direction, quadrature, resample
 from .projection import Box, Projection, Vector, project
 from .rollout import Constraint, linearise
 from .settings import Settings
@@ -60,7 +60,6 @@ class Timing(NamedTuple):
     """What the search for a free duration carries."""
 
     search: durations.Search
-    z: Vector  # At the previous duration.
     largest_effort: Scalar
 
 
@@ -68,6 +67,7 @@ class Loop(NamedTuple):
     point: Point
     line: Line
     memory: Any
+    radius: Scalar  # The longest step towards the constraint, and along it.
     timing: Timing | None
     kick: Scalar  # Zero once it is given.
     first_step: Vector
@@ -152,7 +152,7 @@ class Descent(NamedTuple):
         end = jax.lax.scan(segment, model.x0, (times[:-1], jnp.diff(times), z.reshape(root.shape) / root))[0]
         return point.merit_of(z, model.terminal(point.duration, end))
 
-    def new_line(self, loop: Loop, trial: Trial) -> tuple[Line, Any]:
+    def new_line(self, loop: Loop, trial: Trial, radius: Scalar) -> tuple[Line, Any]:
         """The step from a newly accepted point."""
         point, projection = trial.point, trial.projection
         moved = point.z - loop.point.z
@@ -163,7 +163,8 @@ class Descent(NamedTuple):
         proposal, memory = self.optimiser.step(loop.memory, seen)
         proposal = projection.tangent(proposal)
         normal = projection.step + point.gradient
-        step = normal + jnp.where(dot(proposal, point.gradient) < 0, proposal, 0)
+        proposal = jnp.where(dot(proposal, point.gradient) < 0, proposal, 0)
+        step = sum(part * jnp.minimum(1, radius / norm(part)) for part in (normal, proposal))
 
         pull = projection.weights - _PENALTY * projection.residual
 
@@ -184,7 +185,11 @@ class Descent(NamedTuple):
 
     def accept(self, loop: Loop, trial: Trial) -> Loop:
         point = trial.point
-        line, memory = self.new_line(loop, trial)
+        # A step that had to be cut back limits the next ones, until they succeed at full length again.
+        taken = loop.line.length * norm(loop.line.step)
+        radius = jnp.where(loop.line.length < 1, taken, 1.5 * loop.radius)
+        radius = jnp.where(loop.line.trusted, jnp.inf, jnp.maximum(radius, 1e-3 * norm(point.z)))
+        line, memory = self.new_line(loop, trial, radius)
         size = norm(point.z)
         # At rest the constraint may have no gradient. Nudge by ever more until it has one, whatever the units.
         stuck = point.deficient & (loop.nudge > 0) & ((loop.steps > 1) | (norm(line.step) == 0))
@@ -206,6 +211,7 @@ class Descent(NamedTuple):
             point=point,
             line=select(stuck, nudge, line),
             memory=memory,
+            radius=radius,
             kick=jnp.where(stuck, loop.kick, 0),
             first_step=jnp.where(loop.kick > 0, line.step, loop.first_step),
             nudge=jnp.where(stuck, 1e4 * loop.nudge, 0),
@@ -238,17 +244,14 @@ class Descent(NamedTuple):
             (stops, RESULTS.duration_vanishes),
             default=jnp.int32(_RUNNING),
         )
-        # z follows τ smoothly, so extrapolate it from the previous duration if that is near.
-        factor = ratio(jnp.log(target / tau), jnp.log(tau) - timing.search.u)
-        drift = point.z - timing.z
-        smooth = (jnp.abs(factor) <= 3.5) & (norm(drift) < 0.5 * norm(point.z))
-        line = loop.line._replace(
-            step=loop.line.step + jnp.where(smooth, factor * drift, 0),
-            duration_step=target - tau,
-            length=jnp.ones_like(tau),
-            trusted=jnp.array(True),
-        )
-        moved = Timing(move.search, point.z, jnp.maximum(effort, timing.largest_effort))
+        # Keep F(t), not F(t/τ): stretching an oscillation would put it out of phase.
+        root = self.whitening(tau)
+        force = (point.z + loop.line.step).reshape(root.shape) / root
+        seed = self.seed._replace(force=force)
+        kept = when(ready, lambda _: resample(seed, seed.edges * (target / tau), root.shape[1]).force, force)
+        step = (kept * self.whitening(target)).ravel() - point.z
+        line = Line(step, target - tau, jnp.ones_like(tau), loop.line.slope, jnp.array(True))
+        moved = Timing(move.search, jnp.maximum(effort, timing.largest_effort))
         return loop._replace(
             line=select(ready, line, loop.line),
             timing=select(ready, moved, timing),
@@ -286,6 +289,7 @@ class Descent(NamedTuple):
 class Descended(NamedTuple):
     outcome: Outcome
     interrupted: Flag
+    bend: Scalar  # As in `Seed`.
     alignment: Scalar  # The cosine between the first step and the answer: 1 for a linear problem.
     gain: Scalar  # The length of the answer over that of the first step.
 
@@ -301,7 +305,8 @@ def descend(settings: Settings, model: Model, seed: Seed, kick: Kick, budget: Ar
         blank(lambda: descent.evaluate(z, seed.duration).point)._replace(z=z, duration=seed.duration),
         Line(jnp.zeros_like(z), zero, zero + 1, zero, jnp.array(True)),
         descent.optimiser.init(z),
-        Timing(durations.begin(), z, zero) if model.free else None,
+        zero + jnp.inf,
+        Timing(durations.begin(seed.bend), zero) if model.free else None,
         kick.size,
         z,
         zero + by_precision(1e-30, 1e-12),
@@ -325,4 +330,9 @@ def descend(settings: Settings, model: Model, seed: Seed, kick: Kick, budget: Ar
     stats = {"steps": loop.steps, "constraint_error": point.miss, "stationarity_error": point.stationarity}
     size, first_size = norm(point.z), norm(loop.first_step)
     outcome = Outcome(path, size**2 / 2, point.multiplier, result, stats)
-    return Descended(outcome, loop.interrupted, dot(point.z, loop.first_step) / (size * first_size), size / first_size)
+    bend = (
+        zero if loop.timing is None else jnp.where(result == code(RESULTS.successful), loop.timing.search.curvature, 0)
+    )
+    return Descended(
+        outcome, loop.interrupted, bend, dot(point.z, loop.first_step) / (size * first_size), size / first_size
+    )

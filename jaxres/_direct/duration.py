@@ -22,6 +22,7 @@ class Search(NamedTuple):
     slope: Scalar  # its slope,
     curvature: Scalar  # and the last clear estimate of that slope's derivative.
     flat_run: Scalar  # How far the slope has been too small to have a sign.
+    vouched: Flag  # A minimum is known to be near, from a coarser mesh or a neighbour, so no bracket is needed.
 
 
 class Move(NamedTuple):
@@ -31,8 +32,9 @@ class Move(NamedTuple):
     flat: Flag  # The effort has levelled off and does not rise again.
 
 
-def begin() -> Search:
-    return Search(*constant([-np.inf, np.inf, np.nan, np.nan, 0, 0]))
+def begin(bend: Scalar) -> Search:
+    low, high, unknown, zero = constant([-np.inf, np.inf, np.nan, 0])
+    return Search(low, high, unknown, unknown, bend, zero, bend > 0)
 
 
 def noise(rtol: float) -> float:
@@ -60,7 +62,9 @@ def next_move(search: Search, u: Scalar, at: Slope, rtol: float) -> Move:
 
     was_flat = jnp.abs(search.slope) <= noise(rtol)
     settled = (last < 0.05) & (jnp.abs(newton) <= jnp.where(was_flat, 3 * noise(rtol), rtol / 4))
-    found = bracketed & (settled & ~falls & ~rises | (high - low <= 4 * rtol) & (jnp.abs(slope) <= 100 * noise(rtol)))
+    vouched = search.vouched & (jnp.abs(newton) < 0.05) & (jnp.abs(at.balance) < 0.5)
+    narrow = (high - low <= 4 * rtol) & (jnp.abs(slope) <= 100 * noise(rtol))
+    found = (bracketed | vouched) & settled & ~falls & ~rises | narrow
     # Where only a narrow bracket can prove the root, the last step goes just past it.
     leap = jnp.where((falls | rises) & (jnp.abs(newton) < rtol), newton - rtol * jnp.sign(sign), newton)
     progress = ~falls & ~rises | (slope * search.slope < 0) | (jnp.abs(slope) < 0.6 * jnp.abs(search.slope))
@@ -73,5 +77,5 @@ def next_move(search: Search, u: Scalar, at: Slope, rtol: float) -> Move:
     outward = jnp.where(falls | (flat & jnp.isfinite(low)), length, -length)
 
     flat_run = jnp.where(flat & was_flat & ~bracketed, search.flat_run + last, 0)
-    new = Search(low, high, u, slope, curvature, flat_run)
-    return Move(new, jnp.where(bracketed, inward, outward), found, flat_run > 0.3)
+    new = Search(low, high, u, slope, curvature, flat_run, vouched)
+    return Move(new, jnp.where(bracketed, inward, jnp.where(vouched, newton, outward)), found, flat_run > 0.3)

@@ -25,11 +25,12 @@ class Observation(NamedTuple):
 
 
 class _History(NamedTuple):
-    """Steps S and changes of gradient Y, the oldest first, scaled so that each s·y is 1."""
+    """Steps S and changes of gradient Y, in a ring, scaled so that each s·y is 1."""
 
     moves: Float[Array, "pairs z"]
     changes: Float[Array, "pairs z"]
-    triangle: Float[Array, "pairs pairs"]  # The inverse of the upper triangle of S Yᵀ.
+    triangle: Float[Array, "pairs pairs"]  # The inverse of the upper triangle, by age, of S Yᵀ.
+    count: Array
 
 
 class LBFGS:
@@ -40,31 +41,30 @@ class LBFGS:
     """
 
     def init(self, z: Vector) -> _History:
-        vectors = jnp.zeros((_PAIRS, z.size), z.dtype)
-        return _History(vectors, vectors, jnp.zeros((_PAIRS, _PAIRS), z.dtype))
+        vectors = jnp.zeros((_PAIRS, z.size), jnp.float32)  # Ample for curvature, at half the memory traffic.
+        return _History(vectors, vectors, jnp.zeros((_PAIRS, _PAIRS), z.dtype), jnp.int32(0))
 
     def step(self, history: _History, seen: Observation) -> tuple[Vector, _History]:
         """The two-loop recursion, with each loop as one product with the triangle: far fewer kernels to compile."""
         s, y = seen.moved, seen.change
-        ss, sy = dot(jnp.stack([s, y]), s)
+        ss, sy = dot(s, s), dot(s, y)
         curvature = jnp.maximum(jnp.abs(sy), 1e-5 * ss)  # Reflected, so that descent leaves a saddle quickly.
         unit = ratio(1, jnp.sqrt(curvature))
         s, y = unit * s, unit * (y + ratio(curvature - sy, ss) * s)
-        older = history.triangle[1:, 1:]
-        column = jnp.append(-dot(older, dot(history.moves, y)[1:]), 1)
-        history = select(
-            seen.informative,
-            _History(
-                jnp.concatenate([history.moves[1:], s[None]]),
-                jnp.concatenate([history.changes[1:], y[None]]),
-                jnp.column_stack([jnp.pad(older, ((0, 1), (0, 0))), column]),
-            ),
-            history,
+        slot = (jnp.arange(_PAIRS) == history.count % _PAIRS) & seen.informative
+        others = jnp.where(slot[:, None] | slot[None], 0, history.triangle)
+        column = jnp.where(slot, 1, -dot(others, dot(history.moves.astype(s.dtype), y)))
+        history = _History(
+            jnp.where(slot[:, None], s[None].astype(jnp.float32), history.moves),
+            jnp.where(slot[:, None], y[None].astype(jnp.float32), history.changes),
+            jnp.where(slot[None], column[:, None], others),
+            history.count + seen.informative,
         )
-        weights = dot(history.triangle, dot(history.moves, seen.gradient))
-        direction = seen.gradient - expand(weights, history.changes)
-        weights = dot(history.triangle.T, weights - dot(history.changes, direction))
-        return -direction - expand(weights, history.moves), history
+        moves, changes = history.moves.astype(s.dtype), history.changes.astype(s.dtype)
+        weights = dot(history.triangle, dot(moves, seen.gradient))
+        direction = seen.gradient - expand(weights, changes)
+        weights = dot(history.triangle.T, weights - dot(changes, direction))
+        return -direction - expand(weights, moves), history
 
 
 class FromOptax(NamedTuple):

@@ -39,11 +39,13 @@ def quadrature(edges: Edges, duration: Scalar, points: int) -> Float[Array, "n q
 
 
 def resample(seed: Seed, edges: Edges, points: int) -> Seed:
+    """The forcing on `edges`. Past its own end it is extrapolated a little, then held."""
+
     def value(s: Scalar) -> Force:
         k, fraction = locate(seed.edges, s)
-        return interpolate(gauss(seed.force.shape[1])[0], seed.force[k], fraction)
+        return interpolate(gauss(seed.force.shape[1])[0], seed.force[k], jnp.minimum(fraction, 1.3))
 
-    return Seed(edges, seed.duration, jax.vmap(jax.vmap(value))(within(edges, gauss(points)[0])))
+    return seed._replace(edges=edges, force=jax.vmap(jax.vmap(value))(within(edges, gauss(points)[0])))
 
 
 def kick_direction(kick: Kick, segments: int, points: int) -> Float[Array, " z"]:
@@ -71,7 +73,7 @@ class DirectPath(Path):
 
     @property
     def seed(self) -> Seed:
-        return Seed(self.edges, self.duration, self.force)
+        return Seed(self.edges, self.duration, self.force, 0 * self.duration)
 
     def forcing(self, model: Model, s: Scalar) -> Force:
         k, fraction = locate(self.edges, s)

@@ -21,24 +21,25 @@ Box = Float[Array, "2 z"]
 def orthonormalise(rows: Rows) -> tuple[Rows, Float[Array, "m m"], Bool[Array, " m"]]:
     """Gram-Schmidt. Gives Q, T and which rows are independent of those before; the others are zero in Q."""
     m, n = rows.shape
-    largest = jnp.max(jnp.abs(rows), axis=1, keepdims=True)
-    both = jnp.concatenate([rows, constant(np.eye(m))], axis=1) / jnp.where(largest > 0, largest, 1)
+    size = jnp.sum(jnp.abs(rows), axis=1, keepdims=True)  # Scaled before squaring, which could underflow.
+    shrink = 1 / jnp.where(size > 0, size, 1)
+    if m == 1:
+        length = norm(rows[0] * shrink[0])
+        shrink /= jnp.where(length > 0, length, 1)
+        return rows * shrink, shrink, (length > 0)[None]
+    both = jnp.concatenate([rows, constant(np.eye(m))], axis=1) * shrink
     index = jnp.arange(m)
 
     def eliminate(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         both, kept = carry
         length = norm(both[i, :n])
-        independent = length > by_precision(1e-9, 1e-4)
+        independent = length > by_precision(1e-9, 1e-4) / n**0.5
         pivot = both[i] / jnp.where(independent, length, 1)
         overlap = jnp.where(independent & (index > i), dot(both[:, :n], pivot[:n]), 0)
         both = jnp.where((index == i)[:, None], pivot[None], both - overlap[:, None] * pivot[None])
         return both, jnp.where(index == i, independent, kept)
 
-    if m == 1:
-        length = norm(both[:, :n])
-        both, kept = both / jnp.where(length > 0, length, 1)[:, None], length > 0
-    else:
-        both, kept = jax.lax.fori_loop(0, m, eliminate, (both, jnp.zeros(m, bool)))
+    both, kept = jax.lax.fori_loop(0, m, eliminate, (both, jnp.zeros(m, bool)))
     return jnp.where(kept[:, None], both[:, :n], 0), both[:, n:], kept
 
 

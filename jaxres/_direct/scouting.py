@@ -13,7 +13,6 @@ from .._arrays import Flag, blank, constant, select
 from .._method import Kick, Seed
 from .._model import Model
 from .._results import succeeded
-from .._solution import Outcome
 from .descent import Descended, descend
 from .settings import Settings
 
@@ -22,10 +21,10 @@ _ALIGNED = 0.75
 _SCOUTS = np.array([[-0.5, 0.05], [-1.2, 0.3], [0.4, 0.3], [0.0, 0.8]])
 
 
-def best_descent(settings: Settings, model: Model, seed: Seed, kick: Kick, budget: Array) -> tuple[Outcome, Flag]:
-    """The least outcome of the plain descent and any scouts, and whether it stopped only for a check of the mesh."""
+def best_descent(settings: Settings, model: Model, seed: Seed, kick: Kick, budget: Array) -> Descended:
+    """The least outcome of the plain descent and any scouts."""
     if model.free or settings.optimiser is not None:
-        return descend(settings, model, seed, kick, budget)[:2]
+        return descend(settings, model, seed, kick, budget)
 
     def iterate(carry: tuple[Descended, Array, Array]) -> tuple[Descended, Array, Array]:
         best, done, steps = carry
@@ -45,4 +44,4 @@ def best_descent(settings: Settings, model: Model, seed: Seed, kick: Kick, budge
 
     start = blank(lambda: descend(settings, model, seed, kick, budget)), jnp.int32(0), jnp.int32(0)
     best, _, steps = jax.lax.while_loop(unfinished, iterate, start)
-    return best.outcome.after(steps - best.outcome.stats["steps"]), best.interrupted
+    return best._replace(outcome=best.outcome.after(steps - best.outcome.stats["steps"]))

@@ -44,7 +44,13 @@ def _judged(model: Model, now: Iterate, plan: Plan | None, result: Any, stats: d
     assert feedback is None or isinstance(feedback, Feedback)
     edges = (now.times / now.times[-1]).at[-1].set(1)
     path = DirectPath(edges, now.times[-1], now.states, now.costates, force, feedback, settings.solver)
-    return judge(settings, model, Outcome(path, jnp.sum(now.z**2) / 2, now.multiplier, result, stats), jnp.array(False))
+    return judge(
+        settings,
+        model,
+        Outcome(path, jnp.sum(now.z**2) / 2, now.multiplier, result, stats),
+        jnp.array(False),
+        constant(0),
+    )
 
 
 @kernel
@@ -55,7 +61,7 @@ def _move(model: Model, search: durations.Search, now: Iterate, *, rtol: float) 
 
 def _best_duration(newton: Newton, now: Iterate) -> tuple[Iterate, Plan | None, Any, bool]:
     """Also says whether τ stopped only because it has gone far enough for the mesh to need a check."""
-    model, search = newton.model, durations.begin()
+    model, search = newton.model, durations.begin(constant(0))
     assert model.limits is not None
     limits = np.asarray(model.limits)
     window = np.clip(float(now.times[-1]) * constant([1 / durations.REACH, durations.REACH]), *limits)

@@ -1,0 +1,160 @@
+"""Solves one chunk of a sweep: from the pilot's solutions, then from nothing, then one by one the thorough way."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import constant, take
+from .._compile import kernel
+from .._direct.attempt import Attempt
+from .._direct.method import Direct
+from .._direct.thorough import Job, finish, solve_one
+from .._indirect.method import Indirect
+from .._method import Start, draw_kicks
+from .._model import Model
+from .._problem import Problem, as_model
+from .._results import NAMES, RESULTS, among, succeeded
+from .._solution import Outcome
+from .family import Family, model_at
+from .grid import Points
+from .lanes import in_lanes, lane_count, overwrite
+from .pilot import NEIGHBOURS, Pilot, efforts, fly, keep_better, solve_batch
+from .readings import Reading, Variable
+
+RESULT_DTYPE = np.dtype("<U24")
+_VERDICTS = RESULTS.invalid_problem, RESULTS.out_of_reach, RESULTS.no_finite_optimum, RESULTS.duration_vanishes
+Record = dict[str, np.ndarray]
+
+
+def _read_lane(reading: Reading, shared: tuple[Family, Any], point: Array, outcome: Outcome) -> dict[str, Array]:
+    return reading.take(shared[0](point), outcome, shared[1])
+
+
+@kernel
+def _read_one(model: Model, outcome: Outcome, subject: Any, *, reading: Reading) -> dict[str, Array]:
+    return reading.take(model, outcome, subject)
+
+
+def _polish_lane(method: Indirect, family: Family, point: Array, outcome: Outcome) -> Outcome:
+    return method._polish(family(point), outcome)
+
+
+@dataclasses.dataclass
+class Task:
+    """All that a worker needs to know. It pickles as the user's own objects, which each worker traces for itself."""
+
+    source: Callable[..., Problem]
+    names: tuple[str, ...]
+    method: Direct | Indirect
+    reading: Reading
+    plant: Problem | None = None
+    horizon: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @cached_property
+    def family(self) -> Family:
+        return Family.trace(self.source, self.names)
+
+    @cached_property
+    def subject(self) -> Any:
+        """What the reading's experiment is done on."""
+        return None if self.plant is None else (as_model(self.plant), self.horizon)
+
+    @property
+    def direct(self) -> Direct:
+        return self.method if isinstance(self.method, Direct) else Direct()
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        scalars = dict.fromkeys(self.reading.scalars, Variable({}, constant(np.nan)))
+        status = {"success": Variable({}, np.False_), "steps": Variable({}, np.int32(0))}
+        return (
+            scalars
+            | self.reading.variables(self.family.outline)
+            | status
+            | {"result": Variable({}, np.array("", RESULT_DTYPE))}
+        )
+
+    def empty(self, shape: tuple[int, ...]) -> Record:
+        return {name: np.full((*shape, *v.axes.values()), v.missing) for name, v in self.variables.items()}
+
+    def pilot(self, candidates: Points, size: int) -> Pilot:
+        direct, lanes = self.direct, lane_count(self.family.outline, size)
+        return fly(self.family, candidates, direct._settings, direct.segments, direct.solver is None, lanes)
+
+    def run(self, pilot: Pilot, points: Points) -> Record:
+        batch = self._in_batches(pilot, points)
+        outcomes, solved = batch.outcome, np.flatnonzero(succeeded(batch.outcome.result))
+        record = self.empty((len(points),))
+        self._note(record, slice(None), outcomes)
+        if len(solved):
+            outcomes = take(outcomes, solved) if len(solved) < len(points) else outcomes
+            if isinstance(self.method, Indirect):
+                outcomes = in_lanes(_polish_lane, self.method, self.family, (points[solved], outcomes), pilot.lanes)
+                self._note(record, solved, outcomes)
+                solved, outcomes = take((solved, outcomes), succeeded(outcomes.result))
+        if len(solved) and self._reads:
+            found = in_lanes(
+                _read_lane, self.reading, (self.family, self.subject), (points[solved], outcomes), pilot.lanes
+            )
+            overwrite({name: record[name] for name in found}, solved, found)
+
+        for i in np.flatnonzero(~record["success"] & ~among(batch.outcome.result, *_VERDICTS)):
+            model = model_at(self.family, points[i])
+            outcome = self._thoroughly(model, pilot, points[i], take(batch, i))
+            self._note(record, i, jax.device_get(outcome))
+            if record["success"][i] and self._reads:
+                found = _read_one(model, outcome, self.subject, reading=self.reading)
+                overwrite({name: record[name] for name in found}, i, found)
+        return record
+
+    @property
+    def _reads(self) -> bool:
+        return self.reading != Reading(0, None, None)
+
+    def _note(self, record: Record, rows: Any, outcome: Outcome) -> None:
+        solved = succeeded(outcome.result)
+        for name, values in zip(self.reading.scalars, (outcome.effort, outcome.path.duration), strict=True):
+            record[name][rows] = np.where(solved, values, np.nan)
+        record["success"][rows], record["result"][rows] = solved, np.array(NAMES)[outcome.result]
+        record["steps"][rows] = outcome.stats["steps"]
+
+    def _in_batches(self, pilot: Pilot, points: Points) -> Attempt:
+        family, rtol = self.family, pilot.settings.rtol
+        if not len(pilot.points):
+            return solve_batch(family, pilot, points)[0]
+        nearest = pilot.nearest(points, NEIGHBOURS)
+        batch = solve_batch(family, pilot, points, *pilot.starts(points, nearest[:, 0]))[0]
+        if len(rows := np.flatnonzero(pilot.contested[nearest[:, 0]])):
+            for neighbour in nearest[rows].T[1:]:
+                keep_better(
+                    batch, rows, solve_batch(family, pilot, points[rows], take(pilot.seeds, neighbour))[0], rtol
+                )
+        # A point that only needs a finer mesh keeps the minimum that it has found.
+        if len(rows := np.flatnonzero(np.isinf(efforts(batch)) & ~_near_a_minimum(batch))):
+            overwrite(batch, rows, solve_batch(family, pilot, points[rows])[0])
+        return batch
+
+    def _thoroughly(self, model: Model, pilot: Pilot, point: np.ndarray, latest: Attempt) -> Outcome:
+        start = Start(None, None, draw_kicks(1, model.field.inputs, None, True))
+        job = Job(pilot.settings, model, start, self.direct.solver is None and pilot.settings == self.direct._settings)
+        outcome = latest.outcome if succeeded(latest.outcome.result) else finish(job, latest, take(start.kicks, 0))
+        if not succeeded(outcome.result) and not among(outcome.result, *_VERDICTS) and len(pilot.points):
+            seed = take(pilot.seeds, pilot.nearest(point[None], 1)[0, 0])
+            seed = seed if model.free else seed._replace(duration=model.duration)
+            second = solve_one(job._replace(start=start._replace(seed=seed)), None)
+            outcome = second if succeeded(second.result) else outcome
+        if isinstance(self.method, Indirect) and succeeded(outcome.result):
+            return self.method._polish(model, outcome)
+        return outcome
+
+
+def _near_a_minimum(batch: Attempt) -> np.ndarray:
+    return batch.stationary & batch.accuracy.usable & among(batch.outcome.result, RESULTS.mesh_too_coarse)

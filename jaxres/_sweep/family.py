@@ -1,0 +1,71 @@
+"""A family of problems, traced once into a function from parameters to a model."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float
+
+from .._arrays import float_dtype
+from .._callables import explain
+from .._compile import kernel
+from .._model import Model
+from .._problem import Problem, as_model
+from .._program import Program, trace_program
+
+
+def check_keywords(family: Any, names: tuple[str, ...], argument: str) -> None:
+    if isinstance(family, Problem) or not callable(family):
+        raise TypeError(
+            "`family` must be a function from keywords to a Problem, such as `jaxres.systems.harmonic`, "
+            f"but got {type(family).__name__}."
+        )
+    signature = inspect.signature(family)
+    try:
+        signature.bind(**dict.fromkeys(names))
+    except TypeError as error:
+        raise TypeError(
+            f"`{argument}` has the keywords {list(names)}, but `family` takes {list(signature.parameters)}: {error}. "
+            "Rename them, or fix other arguments with `functools.partial`."
+        ) from None
+
+
+class Family(eqx.Module):
+    """Compares by structure, as a `Function` does, so that the same family never compiles twice."""
+
+    program: Program = eqx.field(static=True)
+    layout: Any = eqx.field(static=True)
+    closed_over: tuple[Array, ...]
+
+    @classmethod
+    def trace(cls, family: Callable[..., Problem], names: tuple[str, ...]) -> "Family":
+        layouts = []
+
+        def source(point: Array) -> list[Array]:
+            problem = family(**{name: point[i] for i, name in enumerate(names)})
+            if not isinstance(problem, Problem):
+                raise TypeError(f"`family` must return a `jaxres.Problem`, but returned {type(problem).__name__}.")
+            leaves, layout = jax.tree.flatten(as_model(problem))
+            layouts.append(layout)
+            return leaves
+
+        try:
+            program, consts = trace_program(source, (jax.ShapeDtypeStruct((len(names),), float_dtype()),))
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise explain("family", error, f"`family({', '.join(names)})` with traced floats") from error
+        return cls(program, layouts[0], consts)
+
+    def __call__(self, point: Float[Array, " k"]) -> Model:
+        return jax.tree.unflatten(self.layout, jax.core.eval_jaxpr(self.program.jaxpr, self.closed_over, point))
+
+    @property
+    def outline(self) -> Model:
+        """The model, with shapes in place of arrays."""
+        return jax.tree.unflatten(self.layout, [var.aval for var in self.program.jaxpr.outvars])
+
+
+@kernel
+def model_at(family: Family, point: Float[Array, " k"]) -> Model:
+    return family(point)

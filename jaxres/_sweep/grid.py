@@ -1,0 +1,114 @@
+"""The points of a sweep, and their division into chunks."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._arrays import constant, is_traced
+
+MOST_POINTS = 10**8
+Chunk = tuple[slice, ...]
+Points = Float[np.ndarray, "n k"]
+
+
+class Grid(NamedTuple):
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    parameters: dict[str, tuple[tuple[str, ...], np.ndarray]]  # Each keyword's dimensions and values.
+    labels: dict[str, Any]  # Further coordinates, such as a DataFrame's index.
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def points(self, flat: Int[np.ndarray, " n"]) -> Points:
+        """The parameters at flat indices, a column for each keyword."""
+        index = dict(zip(self.dims, np.unravel_index(flat, self.shape), strict=True))
+        columns = [values[tuple(index[dim] for dim in dims)] for dims, values in self.parameters.values()]
+        return constant(np.stack([np.broadcast_to(column, flat.shape) for column in columns], axis=1))
+
+    def points_in(self, chunk: Chunk) -> Points:
+        return self.points(np.ravel_multi_index(tuple(np.mgrid[chunk]), self.shape).ravel())
+
+    def sample(self, count: int) -> Points:
+        """Up to `count` points from all over the grid, the same ones every time."""
+        if self.size <= count:
+            return self.points(np.arange(self.size))
+        drawn = np.random.RandomState(0).randint(self.size, size=count - 2)
+        return self.points(np.unique(np.append(drawn, [0, self.size - 1])))
+
+    def chunk_shape(self, points: int) -> tuple[int, ...]:
+        """A box of at most `points` points, and so one chunk of a Zarr array."""
+        shape: list[int] = []
+        for length in reversed(self.shape):
+            shape.insert(0, min(length, max(points // math.prod(shape), 1)))
+        return tuple(shape)
+
+    def chunks(self, shape: tuple[int, ...]) -> list[Chunk]:
+        cuts = (
+            [slice(i, min(i + step, n)) for i in range(0, n, step)] for n, step in zip(self.shape, shape, strict=True)
+        )
+        return list(itertools.product(*cuts))
+
+
+def _values(name: Any, values: Any) -> np.ndarray:
+    if not isinstance(name, str):
+        raise TypeError(f"`grid` must be keyed by the family's keywords, but has the key {name!r}.")
+    if is_traced(values):
+        raise TypeError(f"`grid['{name}']` is traced, but a sweep runs outside JAX's transformations. Use `jax.vmap`.")
+    array = np.array(values)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"`grid['{name}']` must hold real numbers, but has dtype {array.dtype}. Convert or drop it.")
+    return array
+
+
+def _product(grid: Mapping) -> Grid:
+    axes = {name: np.atleast_1d(_values(name, values)) for name, values in grid.items()}
+    for name, values in axes.items():
+        if values.ndim != 1:
+            raise ValueError(
+                f"`grid['{name}']` must be 1-D, but has shape {values.shape}. The axes' product is swept, so no "
+                "meshgrid is needed; pass scattered points as a DataFrame or a Dataset."
+            )
+    return Grid(tuple(axes), tuple(map(len, axes.values())), {name: ((name,), v) for name, v in axes.items()}, {})
+
+
+def _scattered(dataset: Any) -> Grid:
+    names = list(dataset.data_vars) or list(dataset.coords)
+    parameters = {name: (dataset[name].dims, _values(name, dataset[name].values)) for name in names}
+    dims = tuple(dict.fromkeys(dim for name in names for dim in dataset[name].dims))
+    if names and not dims:
+        return _scattered(dataset.expand_dims("point"))
+    labels = {
+        name: (c.dims, c.values) for name, c in dataset.coords.items() if name not in names and set(c.dims) <= set(dims)
+    }
+    return Grid(dims, tuple(dataset.sizes[dim] for dim in dims), parameters, labels)
+
+
+def as_grid(grid: Any) -> Grid:
+    import pandas
+    import xarray
+
+    if isinstance(grid, pandas.DataFrame):
+        dim = grid.index.name if isinstance(grid.index.name, str) and grid.index.name not in grid else "point"
+        labels = {} if isinstance(grid.index, pandas.MultiIndex) else {dim: grid.index.to_numpy()}
+        grid = xarray.Dataset({name: (dim, column.to_numpy()) for name, column in grid.items()}, labels)
+    if not isinstance(grid, Mapping):
+        raise TypeError(
+            "`grid` must map keywords to values, as in {'omega': [1, 2]}, or be a DataFrame or a Dataset of points, "
+            f"but got {type(grid).__name__}."
+        )
+    parsed = _scattered(grid) if isinstance(grid, xarray.Dataset) else _product(grid)
+    if not parsed.parameters or parsed.size == 0:
+        raise ValueError(
+            f"`grid` is empty, with sizes {dict(zip(parsed.dims, parsed.shape, strict=True))}. Give each keyword a value."
+        )
+    if parsed.size > MOST_POINTS:
+        raise ValueError(
+            f"`grid` has {parsed.size:,} points, above the limit of {MOST_POINTS:,}. Split it into several sweeps."
+        )
+    return parsed

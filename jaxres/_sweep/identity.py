@@ -1,0 +1,117 @@
+"""What a store records about its sweep, so that a different one is never resumed into it.
+
+Functions are identified by their values at fixed probes, not by their source or their compiled form: those change
+with a rename or an upgrade of JAX, and do not change with a global that the function reads. The probes are part of the
+store's format, and must stay as they are.
+"""
+
+import hashlib
+import json
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import by_precision, constant, float_dtype
+from .._compile import kernel
+from .._model import Model
+from .chunk import Task
+from .family import Family
+from .grid import Grid
+
+_POINTS, _STATES = 16, 24
+_NUMERIC = "problem", "plant", "optimiser"
+
+
+@kernel
+def _probe(model: Model) -> list[Array]:
+    """f + BF and K at states from near x0 to far from it, and the problem's own numbers."""
+    random, d = np.random.RandomState(0), model.x0.size
+    spread = np.geomspace(1e-2, 30, _STATES)[:, None]
+    size = jnp.where(model.x0 != 0, jnp.abs(model.x0), 1)[None]
+    size = jnp.where(np.arange(_STATES)[:, None] % 2 == 0, size, jnp.max(size))
+    offsets = random.standard_normal((_STATES, d))
+    offsets[::3] = np.abs(offsets[::3])  # Some stay positive, where logarithms and roots are defined.
+    states = model.x0[None] + size * constant(spread * offsets)
+    times = model.duration * constant(random.permutation(np.linspace(0.01, 2, _STATES)))
+    forces = constant(random.standard_normal((_STATES, model.field.inputs)))
+    numbers = [model.x0, model.duration, *(a.ravel() for a in (model.limits, model.bounds) if a is not None)]
+    rates, pushes = jax.vmap(model.field.dynamics)(times, states), jax.vmap(model.field.push)(times, states, forces)
+    return [rates, pushes, jax.vmap(model.terminal)(times, states), jnp.hstack(numbers)[None]]
+
+
+@kernel
+def _probe_family(family: Family, points: Array) -> list[Array]:
+    return jax.vmap(lambda point: _probe(family(point)))(points)
+
+
+def _condense(probes: list[Array]) -> list[float]:
+    """A few numbers for each probe, in which a relative change to any component shows, whatever its units."""
+    numbers = []
+    for probe in probes:
+        values = np.nan_to_num(np.asarray(probe, float), nan=np.pi, posinf=np.e, neginf=-np.e)
+        typical = np.median(np.abs(values), axis=-2, keepdims=True)
+        typical = np.where(typical > 0, typical, 1)
+        weights = np.random.RandomState(1).uniform(1, 2, values.shape[-1])
+        numbers += [np.ravel(np.arcsinh(values / typical) @ weights), np.ravel(np.log(typical) @ weights)]
+    return np.concatenate(numbers).tolist()
+
+
+def _optimiser_probe(optimiser: Any) -> list[float]:
+    import optax
+
+    def value(z: Array) -> Array:
+        return jnp.sum(z**4)
+
+    z = jnp.linspace(0.3, 1, 3)
+    state = optimiser.init(z)
+    for _ in range(3):
+        slope = jax.grad(value)(z)
+        update, state = optax.with_extra_args_support(optimiser).update(
+            slope, state, z, value=value(z), grad=slope, value_fn=value
+        )
+        z += update
+    return _condense([z[None]])
+
+
+def identity(task: Task, grid: Grid) -> dict[str, Any]:
+    digest = hashlib.sha256()
+    for _, values in grid.parameters.values():
+        digest.update(np.ascontiguousarray(values, "<f8").tobytes())
+    method, optimiser = task.method, getattr(task.method, "optimiser", None)
+    options = {name: getattr(method, name) for name in ("segments", "rtol", "max_steps")}
+    solver = None if method.solver is None else type(method.solver).__name__
+    described = {
+        "precision": str(float_dtype()),
+        "grid": {
+            "sizes": list(zip(grid.dims, grid.shape, strict=True)),
+            "keywords": task.names,
+            "values": digest.hexdigest(),
+        },
+        "method": {"name": type(method).__name__, "solver": solver, **options},
+        "optimiser": [] if optimiser is None else _optimiser_probe(optimiser),
+        "options": {
+            "samples": task.reading.samples,
+            "verify": task.reading.verify_rtol is not None,
+            "horizon": None if task.horizon is None else float(task.horizon),
+        },
+        "problem": _condense(_probe_family(task.family, grid.sample(_POINTS))),
+        "plant": [] if task.subject is None else _condense(_probe(task.subject[0])),
+    }
+    return json.loads(json.dumps(described))
+
+
+def difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
+    """How the sweep that a store was made for differs from this one, in words."""
+    for name, value in wanted.items():
+        old = stored.get(name)
+        if name not in _NUMERIC:
+            if old != value:
+                return f"another {name.removesuffix('s')} ({old}, not {value})"
+        elif np.shape(old) != np.shape(value) or not np.allclose(
+            old, value, by_precision(1e-12, 1e-6), by_precision(1e-9, 2e-4)
+        ):
+            return "another method (its optimiser differs)" if name == "optimiser" else f"another {name}"
+    return None

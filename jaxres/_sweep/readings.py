@@ -1,0 +1,58 @@
+"""What a sweep records at each point."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import constant
+from .._model import Model
+from .._solution import Outcome, Solution
+from .._verify.check import residual_names, verify_model
+
+
+class Variable(NamedTuple):
+    """One variable of the result: its axes beyond the grid's, and what it holds where the solve failed."""
+
+    axes: dict[str, int]
+    missing: Any
+
+
+class Reading(NamedTuple):
+    """The part of the record that takes more than the solve. Hashable, and so a static argument."""
+
+    samples: int
+    verify_rtol: float | None
+    experiment: Any  # None, or an object with `variables`, `scalars` and `measure(subject, solution)`.
+
+    @property
+    def scalars(self) -> tuple[str, str]:
+        """The names under which the solution's effort and duration are kept."""
+        return ("effort", "duration") if self.experiment is None else self.experiment.scalars
+
+    def variables(self, model: Model) -> dict[str, Variable]:
+        nan, found = constant(np.nan), {}
+        if self.samples:
+            found["forcing"] = Variable({"sample": self.samples, "input": model.field.inputs}, nan)
+            found["state"] = Variable({"sample": self.samples, "component": model.x0.size}, nan)
+        if self.verify_rtol is not None:
+            found["verified"] = Variable({}, np.False_)
+            names = *(f"{name}_residual" for name in residual_names(model)), "curvature", "lyapunov_exponent"
+            found |= dict.fromkeys(names, Variable({}, nan))
+        return found | ({} if self.experiment is None else self.experiment.variables())
+
+    def take(self, model: Model, outcome: Outcome, subject: Any) -> dict[str, Array]:
+        solution, found = Solution(model, outcome), {}
+        if self.samples:
+            times = solution.duration * jnp.linspace(0, 1, self.samples)
+            found |= {"forcing": solution.forcing(times), "state": solution.state(times)}
+        if self.verify_rtol is not None:
+            report = verify_model(model, solution, self.verify_rtol)
+            found |= {f"{name}_residual": value for name, value in report.residuals.items()}
+            found |= {
+                "verified": report.ok,
+                "curvature": report.curvature,
+                "lyapunov_exponent": report.lyapunov_exponents[0],
+            }
+        return found | ({} if self.experiment is None else self.experiment.measure(subject, solution))

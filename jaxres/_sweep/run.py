@@ -1,0 +1,143 @@
+"""`sweep`: checks its arguments, runs the chunks, and assembles the Dataset."""
+
+import math
+import warnings
+from collections.abc import Callable
+from contextlib import closing
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._arrays import by_precision
+from .._compile import outside_trace
+from .._inputs import count
+from .._method import Method
+from .._problem import Problem
+from .._solve import as_method
+from .chunk import Record, Task
+from .family import check_keywords
+from .grid import Grid, as_grid
+from .identity import identity
+from .lanes import lane_count
+from .readings import Reading
+from .store import Store, as_path
+from .workers import check_client, on_cluster, on_threads
+
+if TYPE_CHECKING:
+    import xarray
+
+_MOST_BYTES = 2**35
+_BAR_DELAY = 2.0  # Seconds.
+
+
+def _frame(grid: Grid, task: Task) -> "xarray.Dataset":
+    """The Dataset's coordinates. A keyword that shares its name with a result gets the suffix `_parameter`."""
+    import xarray
+
+    taken = {*task.variables, *(axis for variable in task.variables.values() for axis in variable.axes)}
+    frame = xarray.Dataset(coords=grid.labels | grid.parameters)
+    frame = frame.rename({name: f"{name}_parameter" for name in taken if name in frame.coords or name in frame.dims})
+    return frame.assign_coords(sample=np.linspace(0, 1, task.reading.samples)) if task.reading.samples else frame
+
+
+def _warn_of_failures(record: Record) -> None:
+    reasons, counts = np.unique(record["result"][~record["success"]], return_counts=True)
+    if len(reasons):
+        summary = ", ".join(f"{n} {reason}" for reason, n in zip(reasons, counts, strict=True))
+        warnings.warn(
+            f"{counts.sum()} of {record['success'].size} points failed and hold NaN ({summary}). "
+            f"`print(jaxres.RESULTS.{reasons[0]})` explains a reason.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+
+
+def run(
+    family: Callable[..., Problem],
+    grid: Any,
+    experiment: tuple[Any, Problem | None, Any] = (None, None, None),
+    *,
+    method: Method | None = None,
+    verify: bool = False,
+    samples: int = 0,
+    store: Any = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> "xarray.Dataset":
+    """A sweep, with an optional (experiment, plant, horizon) measured at each point."""
+    from tqdm.auto import tqdm
+
+    if not outside_trace():
+        raise TypeError("A sweep cannot run under jit, vmap or grad. There, use `jax.vmap` of `jaxres.solve`.")
+    points, chosen = as_grid(grid), as_method(method)
+    names, path = tuple(points.parameters), None if store is None else as_path(store)
+    check_keywords(family, names, "grid")
+    if client is not None:
+        check_client(client)
+    verify_rtol = max(getattr(chosen, "rtol", None) or 0, by_precision(1e-6, 1e-3)) if verify else None
+    reading = Reading(count("samples", samples, 0, 10**6), verify_rtol, experiment[0])
+    task = Task(family, names, chosen, reading, *experiment[1:])  # type: ignore[arg-type]
+    size = points.size * sum(v.missing.itemsize * math.prod(v.axes.values()) for v in task.variables.values())
+    if size > _MOST_BYTES:
+        raise ValueError(
+            f"The results would take {size / 2**30:,.0f} GiB, above the limit of 32. Reduce `grid` or `samples`."
+        )
+
+    frame, record = _frame(points, task), task.empty(points.shape)
+    dims = tuple(dim if dim in frame.dims else f"{dim}_parameter" for dim in points.dims)
+    lanes = lane_count(task.family.outline, points.size)
+    shape = points.chunk_shape(lanes * min(max(points.size // (16 * lanes), 1), 64))
+    saved = None if path is None else Store(path, identity(task, points), frame, dims, task.variables, shape)
+    if saved is not None:
+        shape = saved.chunk_shape
+        saved.read_into(record)
+    chunks = [chunk for chunk in points.chunks(shape) if (record["result"][chunk] == "").any()]
+
+    if chunks:
+        done = points.size - sum(record["result"][chunk].size for chunk in chunks)
+        delay = _BAR_DELAY if progress is None else 0
+        finished = on_threads(task, points, chunks) if client is None else on_cluster(task, points, chunks, client)
+        with (
+            closing(finished),
+            tqdm(total=points.size, initial=done, unit="point", delay=delay, disable=progress is False) as bar,
+        ):
+            for chunk, values in finished:
+                for name, array in record.items():
+                    array[chunk] = values[name].reshape(array[chunk].shape)
+                if saved is not None:
+                    saved.write(chunk, record)
+                bar.update(len(values["result"]))
+    _warn_of_failures(record)
+    return frame.assign({name: ((*dims, *variable.axes), record[name]) for name, variable in task.variables.items()})
+
+
+def sweep(
+    family: Callable[..., Problem],
+    grid: Any,
+    *,
+    method: Method | None = None,
+    verify: bool = False,
+    samples: int = 0,
+    store: Any = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> "xarray.Dataset":
+    """Solves `family(**point)` at every point of `grid`, in batches, on every local core or device.
+
+    Args:
+        family: A function from keywords to a `Problem`. It is traced once, with each keyword a float.
+        grid: Maps keywords to 1-D values, whose product is swept; or a Dataset or DataFrame of scattered points.
+        method: As for `solve`.
+        verify: Whether to add `verified`, each `<name>_residual`, `curvature` and the largest `lyapunov_exponent`.
+        samples: If not zero, adds `forcing` and `state` at this many even fractions, `sample`, of each duration.
+        store: A folder for a Zarr store of finished chunks. The same call resumes from it.
+        client: A `dask.distributed.Client`, on whose workers the chunks run.
+        progress: Whether to show a bar. Default: on work that takes over two seconds.
+
+    Returns:
+        A Dataset with `effort`, `duration`, `success`, `result` (the name of a member of `RESULTS`) and `steps`. A point
+        that fails holds NaN, and one warning counts such points.
+    """
+    return run(
+        family, grid, method=method, verify=verify, samples=samples, store=store, client=client, progress=progress
+    )

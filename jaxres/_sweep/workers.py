@@ -1,0 +1,95 @@
+"""Where the chunks run: on threads of this process, or on the workers of a Dask cluster."""
+
+import importlib
+import itertools
+import os
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from concurrent import futures
+from functools import lru_cache
+from types import ModuleType
+from typing import Any
+
+import jax
+
+from .._arrays import by_precision
+from .chunk import Record, Task
+from .grid import Chunk, Grid
+from .pilot import CANDIDATES
+
+
+def require(module: str, argument: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"`{argument}` needs {module}, which comes with the extra `cluster`. "
+            'In your clone of jaxres, run: pip install ".[cluster]"'
+        ) from error
+
+
+@lru_cache(maxsize=4)
+def _unpickled(task: bytes) -> Task:
+    return require("cloudpickle", "client").loads(task)
+
+
+def _call(task: Task | bytes, double: bool, method: str, *args: Any) -> Any:
+    """Another thread or process has JAX settings of its own, so it takes the caller's precision."""
+    with jax.enable_x64(double):
+        return getattr(_unpickled(task) if isinstance(task, bytes) else task, method)(*args)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _windowed(
+    submit: Callable, wait: Callable, chunks: Iterable[Chunk], window: Callable[[], int]
+) -> Iterator[tuple[Chunk, Record]]:
+    """Keeps only a few chunks in flight, so that memory stays flat."""
+    waiting, running = iter(chunks), dict[Any, Chunk]()
+    try:
+        while True:
+            running |= {submit(chunk): chunk for chunk in itertools.islice(waiting, max(window() - len(running), 0))}
+            if not running:
+                return
+            for future in wait(list(running), return_when="FIRST_COMPLETED").done:
+                yield running.pop(future), future.result()
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def on_threads(task: Task, grid: Grid, chunks: list[Chunk]) -> Iterator[tuple[Chunk, Record]]:
+    """One thread a core: a batch is too small for XLA to spread, and a compiled call releases the interpreter."""
+    pilot, double = task.pilot(grid.sample(CANDIDATES), grid.size), by_precision(True, False)
+    threads = max(_cores() // jax.local_device_count(), 1) if jax.default_backend() == "cpu" else 2
+    pool = futures.ThreadPoolExecutor(threads)
+    try:
+        yield from _windowed(
+            lambda chunk: pool.submit(_call, task, double, "run", pilot, grid.points_in(chunk)),
+            futures.wait,
+            chunks,
+            lambda: 2 * threads,
+        )
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def check_client(client: Any) -> None:
+    if not isinstance(client, require("distributed", "client").Client):
+        raise TypeError(f"`client` must be a `dask.distributed.Client`, but got {type(client).__name__}.")
+
+
+def on_cluster(task: Task, grid: Grid, chunks: list[Chunk], client: Any) -> Iterator[tuple[Chunk, Record]]:
+    """Everything shared is the result of a task, not scattered data, so Dask can remake it when a worker dies."""
+    double, run = by_precision(True, False), uuid.uuid4().hex
+    # The run's own name is appended, after the pickle's end, so that no worker reuses what it traced for another.
+    packed = client.submit(bytes, require("cloudpickle", "client").dumps(task) + run.encode(), pure=False)
+    pilot = client.submit(_call, packed, double, "pilot", grid.sample(CANDIDATES), grid.size, pure=False)
+    yield from _windowed(
+        lambda chunk: client.submit(_call, packed, double, "run", pilot, grid.points_in(chunk), pure=False),
+        require("distributed", "client").wait,
+        chunks,
+        lambda: 2 * max(sum(client.nthreads().values()), 2),
+    )
