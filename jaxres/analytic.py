@@ -158,8 +158,12 @@ def _by_gramian(name: str, a: Any, b: Any, c: Any, target: Any, x0: Any, duratio
         transition, gramian = map(np.asarray, flow(constant(tau)))
         miss, reach = target - c @ transition @ x0, c @ gramian @ c.T
         size = np.sqrt(np.diag(reach))
-        if np.isfinite(reach).all() and (size.min() == 0 or np.linalg.matrix_rank(reach / np.outer(size, size)) < len(c)):
-            raise ValueError(f"The Gramian of `{name}` is singular: drop constraints that repeat or cannot be affected.")
+        if np.isfinite(reach).all() and (
+            size.min() == 0 or np.linalg.matrix_rank(reach / np.outer(size, size)) < len(c)
+        ):
+            raise ValueError(
+                f"The Gramian of `{name}` is singular: drop constraints that repeat or cannot be affected."
+            )
         multiplier = -np.linalg.solve(reach, miss)
 
         def at(t: Scalar) -> tuple[Array, Array, Array]:
@@ -216,7 +220,9 @@ def linear(
         halvings = jnp.ceil(jnp.log2(jnp.maximum(t * np.linalg.norm(block, 1), 1)))
         short = expm(block * t / 2**halvings)
         start = short[:d, :d], size * short[:d, d:] @ short[:d, :d].T
-        return jax.lax.fori_loop(0, halvings.astype(int), lambda _, f: (f[0] @ f[0], f[1] + f[0] @ f[1] @ f[0].T), start)
+        return jax.lax.fori_loop(
+            0, halvings.astype(int), lambda _, f: (f[0] @ f[0], f[1] + f[0] @ f[1] @ f[0].T), start
+        )
 
     return _by_gramian("linear", a, b, c, goal, start, duration, flow)
 
@@ -245,7 +251,9 @@ def compare(solution: Solution, exact: Exact) -> dict[str, float]:
     times = np.linspace(0, min(float(solution.duration), float(exact.duration)), 201)
     errors = {}
     for name in ("effort", "duration", "multiplier", "forcing", "state", "effective_forcing"):
-        found, true = (np.asarray(v(times) if callable(v) else v) for v in (getattr(solution, name), getattr(exact, name)))
+        found, true = (
+            np.asarray(v(times) if callable(v) else v) for v in (getattr(solution, name), getattr(exact, name))
+        )
         if found.shape != true.shape:
             raise ValueError(f"`{name}` has shape {found.shape} in `solution` but {true.shape} in `exact`.")
         errors[name] = float(np.abs(found - true).max() / (np.abs(true).max() or 1))

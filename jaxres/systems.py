@@ -146,7 +146,9 @@ def coupled_oscillators(
 
 
 def _lorenz(t: Array, x: Array, args: dict) -> Array:
-    return jnp.array([args["sigma"] * (x[1] - x[0]), x[0] * (args["rho"] - x[2]) - x[1], x[0] * x[1] - args["beta"] * x[2]])
+    return jnp.array(
+        [args["sigma"] * (x[1] - x[0]), x[0] * (args["rho"] - x[2]) - x[1], x[0] * x[1] - args["beta"] * x[2]]
+    )
 
 
 def _first_gap(t: Array, x: Array, args: dict) -> Array:

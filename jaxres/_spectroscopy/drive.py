@@ -65,7 +65,9 @@ class Response(eqx.Module):
 
     def __repr__(self) -> str:
         batch = self.time.shape
-        return table("Response", batch, [(n, describe(getattr(self, n), batch)) for n in ("reached", "result", "time", "effort")])
+        return table(
+            "Response", batch, [(n, describe(getattr(self, n), batch)) for n in ("reached", "result", "time", "effort")]
+        )
 
 
 @kernel
@@ -104,7 +106,9 @@ def drive(plant: Problem, forcing: Solution | Callable[[Any], Any], *, horizon: 
     elif callable(forcing):
         source = trace("forcing", lambda t, x, args: forcing(t), model.x0, None, call="`forcing(t)`, with t a scalar")
         if source.shape != (model.field.inputs,):
-            raise ValueError(f"`forcing` must give shape ({model.field.inputs},), one value for each input, but gave {source.shape}.")
+            raise ValueError(
+                f"`forcing` must give shape ({model.field.inputs},), one value for each input, but gave {source.shape}."
+            )
     else:
         raise TypeError(f"`forcing` must be a `Solution` or a function F(t), but got {type(forcing).__name__}.")
     return respond(model, source, None if horizon is None else positive_scalar("horizon", horizon))

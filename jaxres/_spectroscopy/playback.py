@@ -61,7 +61,9 @@ class Playback(NamedTuple):
             carried = jnp.where(late, model.extremal(now, pair).ravel(), 0)
         force, x = self.plant.clip(force), y[:d]
         # K is integrated only so that the error control makes the steps follow it.
-        return width * jnp.hstack([self.plant.field(now, x, force), dot(force, force) / 2, self.plant.terminal(now, x), carried])
+        return width * jnp.hstack(
+            [self.plant.field(now, x, force), dot(force, force) / 2, self.plant.terminal(now, x), carried]
+        )
 
     def _next_stop(self, t: Scalar, until: Scalar) -> Scalar:
         if isinstance(self.source, Function):
@@ -94,9 +96,16 @@ class Playback(NamedTuple):
             middle = low + (high - low) * jnp.clip(ratio(falling, falling - rising), 0, 1)
             gap, slope = sample(middle)
             before = sign * slope < 0
-            return select(before, (middle, slope), (low, falling)), select(before, (high, rising), (middle, slope)), middle, gap
+            return (
+                select(before, (middle, slope), (low, falling)),
+                select(before, (high, rising), (middle, slope)),
+                middle,
+                gap,
+            )
 
-        _, _, nearest, gap = jax.lax.fori_loop(0, 3, close_in, ((s[:-1], slopes[:-1]), (s[1:], slopes[1:]), s[1:], gaps[1:]))
+        _, _, nearest, gap = jax.lax.fori_loop(
+            0, 3, close_in, ((s[:-1], slopes[:-1]), (s[1:], slopes[1:]), s[1:], gaps[1:])
+        )
         dips = (sign * gap <= 0) & (nearest > s[:-1])
         crosses = (sign != 0) & (dips | (sign * gaps[1:] <= 0))
         i = jnp.argmax(crosses)

@@ -1,0 +1,62 @@
+"""`resonance_curve`: a sweep that plays each forcing on a plant."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from .._arrays import Scalar, by_precision, constant
+from .._direct.method import Direct
+from .._guess import check_solution
+from .._inputs import positive_scalar
+from .._model import Model
+from .._problem import Problem
+from .._solution import Solution
+from .._sweep.readings import Variable
+from .._sweep.run import run
+from .drive import as_plant, respond
+from .playback import Design
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def design_method() -> Direct:
+    """Tighter than the default: a plant responds to an error in the forcing at first order, the effort only at second."""
+    return Direct(rtol=by_precision(1e-7, None))
+
+
+@dataclass(frozen=True)
+class _Drive:
+    scalars = "model_effort", "model_duration"
+
+    def variables(self) -> dict[str, Variable]:
+        number = Variable({}, constant(np.nan))
+        return {"effort": number, "time": number, "reached": Variable({}, np.False_)}
+
+    def measure(self, subject: tuple[Model, Scalar | None], solution: Solution) -> dict[str, Array]:
+        plant, horizon = subject
+        check_solution("family", solution, plant)
+        response = respond(plant, Design(solution._model, solution._path), horizon)
+        return {"effort": response.effort, "time": response.time, "reached": response.reached}
+
+
+def resonance_curve(
+    family: Callable[..., Problem], grid: Any, plant: Problem, *, horizon: ArrayLike | None = None, **sweep_options: Any
+) -> "xarray.Dataset":
+    """Designs the optimal forcing for `family(**point)` at each point of `grid`, and `drive`s `plant` with it.
+
+    The plant's effort is least where the model matches it. `horizon` is as for `drive`, and `grid` and the other options
+    are as for `sweep`.
+
+    Returns:
+        A Dataset with the plant's `effort`, `time` and `reached`; and the design's `model_effort`, `model_duration`,
+        `success` and `result`.
+    """
+    as_plant(plant)
+    if sweep_options.get("method") is None:
+        sweep_options["method"] = design_method()
+    limit = None if horizon is None else positive_scalar("horizon", horizon)
+    return run(family, grid, (_Drive(), plant, limit), **sweep_options)

@@ -1,0 +1,52 @@
+"""Predicts what an experiment would measure, were the plant a given member of the family."""
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import Scalar, constant
+from .._method import Method
+from .._solution import Solution
+from .._solve import solve_model
+from .._sweep.family import Family, model_at
+from .._sweep.lanes import in_lanes
+from .drive import respond
+from .playback import Design
+
+Unit = Float[np.ndarray, "*n k"]  # Parameters, scaled so that their bounds are 0 and 1.
+_LANES = 16
+
+
+def _predict_lane(_: None, shared: tuple[Family, Design, Scalar | None], point: Array) -> Scalar:
+    family, design, horizon = shared
+    return respond(family(point), design, horizon).effort
+
+
+class Simulator:
+    def __init__(self, family: Family, bounds: Float[np.ndarray, "2 k"], method: Method, horizon: Scalar | None):
+        self._family, self._bounds, self._method, self._horizon = family, bounds, method, horizon
+        self._designs: dict[bytes, Solution | None] = {}
+
+    def parameters(self, unit: Unit) -> np.ndarray:
+        return self._bounds[0] + unit * (self._bounds[1] - self._bounds[0])
+
+    def design(self, trial: Unit) -> Solution | None:
+        """The optimal forcing for the model with these parameters, or None if it has none."""
+        key = trial.tobytes()
+        if key not in self._designs:
+            solution = solve_model(model_at(self._family, constant(self.parameters(trial))), self._method)
+            self._designs[key] = solution if solution.success else None
+        return self._designs[key]
+
+    def predict(self, trials: Unit, plants: Unit) -> Float[np.ndarray, "trials plants"]:
+        """The logarithm of the effort for each trial's forcing on each plant. NaN where it never arrives."""
+        rows = np.full((len(trials), len(plants)), np.nan)
+        points, known = constant(self.parameters(plants)), dict[bytes, np.ndarray]()
+        for row, trial in zip(rows, trials, strict=True):
+            solution, key = self.design(trial), trial.tobytes()
+            if solution is not None and key not in known:
+                shared = self._family, Design(solution._model, solution._path), self._horizon
+                known[key] = in_lanes(_predict_lane, None, shared, (points,), _LANES * jax.local_device_count())
+            with np.errstate(divide="ignore"):
+                row[:] = np.log(known.get(key, np.nan))
+        return np.where(np.isfinite(rows), rows, np.nan)

@@ -1,0 +1,115 @@
+"""Matplotlib figures. Each function draws on the axes it is given, or on new ones, and returns them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError(
+        '`jaxres.plot` needs Matplotlib, from the extra `plot`. In your clone of jaxres, run: pip install ".[plot]"'
+    ) from error
+
+from ._solution import Solution
+from ._verify.report import Report
+
+__all__ = ["report", "resonance_curve", "solution", "sweep"]
+
+_MOST_LINES = 8
+_SYMBOLS = {"omega": "ω", "eta": "η", "beta": "β", "sigma": "σ", "rho": "ρ"}
+
+
+def _panels(axes: Sequence[Axes] | None, count: int) -> Any:
+    if axes is None:
+        return plt.subplots(1, count, figsize=(3.8 * count, 3.2), layout="constrained")[1]
+    if np.size(axes) != count:  # type: ignore[arg-type]
+        raise ValueError(f"`axes` must hold {count} Matplotlib axes, but holds {np.size(axes)}.")  # type: ignore[arg-type]
+    return np.ravel(axes)  # type: ignore[call-overload]
+
+
+def _panel(ax: Axes | None) -> Axes:
+    return plt.subplots(figsize=(5, 3.6), layout="constrained")[1] if ax is None else ax
+
+
+def _lines(ax: Axes, times: Any, values: Any, symbol: str, **style: Any) -> None:
+    """A line for each column, with a legend if there are a few."""
+    values = np.asarray(values)
+    count = values.shape[1]
+    for i in range(count):
+        ax.plot(times, values[:, i], label=f"${symbol}_{{{i}}}$" if count > 1 else f"${symbol}$", **style)
+    ax.set_xlabel("time")
+    if count <= _MOST_LINES:
+        ax.legend()
+
+
+def solution(solution: Solution, axes: Sequence[Axes] | None = None, *, phase: tuple[int, int] = (0, 1)) -> Any:
+    """The forcing, the state, and the portrait of the components `phase` (of F against x, if there is only one)."""
+    solution._require_single("plot.solution")
+    panels = _panels(axes, 3)
+    times = np.linspace(0, float(solution.duration), max(400, 8 * len(solution.mesh)))
+    force, state = np.asarray(solution.forcing(times)), np.asarray(solution.state(times))
+    _lines(panels[0], times, force, "F")
+    _lines(panels[1], times, state, "x")
+    panels[0].set_ylabel("forcing")
+    panels[1].set_ylabel("state")
+    if state.shape[1] == 1:
+        points, labels = np.column_stack([state[:, 0], force[:, 0]]), ["$x$", "$F$"]
+    else:
+        points, labels = state[:, list(phase)], [f"$x_{{{i}}}$" for i in phase]
+    panels[2].plot(*points.T)
+    panels[2].plot(*points[0], "ko", markerfacecolor="white", label="start")
+    panels[2].plot(*points[-1], "ko", label="end")
+    panels[2].set(xlabel=labels[0], ylabel=labels[1])
+    panels[2].legend()
+    return panels
+
+
+def report(report: Report, axes: Sequence[Axes] | None = None) -> Any:
+    """F against BᵀG, which it should equal, and P over time, which should be constant."""
+    if report.ok.ndim:
+        raise ValueError("`report` is a batch. Pick one with `jax.tree.map(lambda leaf: leaf[i], report)`.")
+    panels = _panels(axes, 2)
+    _lines(panels[0], report.times, report.forcing, "F", linewidth=2.5)
+    _lines(panels[0], report.times, report.optimal_forcing, r"(B^\mathsf{T}G)", color="black", linestyle=":")
+    _lines(panels[1], report.times, report.conserved, "P")
+    panels[0].set(ylabel="forcing", title=f"stationarity {report.stationarity:.1e}")
+    panels[1].set(ylabel="P = ε·G", title=f"drift {report.conservation:.1e}")
+    panels[1].update_datalim([(0, 0)])  # Or a constant would be magnified until its rounding filled the axes.
+    panels[1].autoscale_view()
+    return panels
+
+
+def sweep(dataset: Any, ax: Axes | None = None, *, variable: str = "effort") -> Axes:
+    """`variable` as a line over one parameter, or as a map over two. Points that failed are left blank."""
+    if variable not in dataset:
+        raise ValueError(f"`variable` must be one of {list(dataset.data_vars)}, but got {variable!r}.")
+    data = dataset[variable]
+    data = data.squeeze(drop=True) if data.size > 1 else data
+    names = [name for name in data.coords if data[name].ndim and name not in data.dims] or list(data.dims)
+    if not 1 <= len(names) <= 2:
+        raise ValueError(
+            f"`dataset` varies over {names}, but a plot shows one or two. Fix the rest with `dataset.isel`."
+        )
+    ax, labels = _panel(ax), [_SYMBOLS.get(name, name) for name in names]
+    if len(names) == 1:
+        data = data.sortby(names[0])
+        ax.plot(data[names[0]], data, marker="." if data.size < 50 else None)
+        ax.set(xlabel=labels[0], ylabel=variable)
+        return ax
+    image: Any
+    if set(names) == set(data.dims):
+        data = data.sortby(names)
+        image = ax.pcolormesh(data[names[0]], data[names[1]], data.transpose(names[1], names[0]), shading="nearest")
+    else:
+        image = ax.scatter(*(data[name].broadcast_like(data) for name in names), c=data)
+    ax.figure.colorbar(image, ax=ax, label=variable)
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    return ax
+
+
+def resonance_curve(curve: Any, ax: Axes | None = None) -> Axes:
+    """The response, 1/effort, over one or two trial parameters. It peaks where the model matches the plant."""
+    return sweep(curve.assign({"1 / effort": 1 / curve["effort"]}), ax, variable="1 / effort")
