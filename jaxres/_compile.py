@@ -48,6 +48,17 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+def refusing(message: str) -> Callable[[T], T]:
+    """An identity function whose derivative raises, so that what has none is never silently zero."""
+
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise NotImplementedError(message)
+
+    identity = jax.custom_jvp(lambda value: value)
+    identity.defjvp(refuse)
+    return identity
+
+
 def kernel(function: Callable[..., T], options: tuple[tuple[str, Any], ...] = _SINGLE_OPTIONS) -> Callable[..., T]:
     """`jax.jit` at full precision. Keyword-only arguments are static."""
     code = function.__code__

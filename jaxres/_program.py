@@ -6,6 +6,7 @@ while a changed global is noticed rather than served from a stale cache.
 """
 
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -58,6 +59,8 @@ class Program:
         self._source, self._inputs, self.jaxpr = source, inputs, jaxpr
         self._structure = _structure(jaxpr)
         self._hash = hash(self._structure)
+        # Under `jit`, JAX differentiates and batches the program once, not at each of its many uses.
+        self.evaluate = jax.jit(partial(jax.core.eval_jaxpr, jaxpr))
 
     def __hash__(self) -> int:
         return self._hash
@@ -100,7 +103,7 @@ class Function(eqx.Module):
 
     def __call__(self, t: Any, x: Array) -> Array:
         t = jax.numpy.asarray(t, x.dtype)
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.closed_over, t, x, *self.arguments)[0]
+        return self.program.evaluate(self.closed_over, t, x, *self.arguments)[0]
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -55,7 +55,8 @@ def may_go_on(model: Model, outcome: Outcome) -> Flag:
 def judge(settings: Settings, model: Model, outcome: Outcome, interrupted: Flag, bend: Scalar) -> Attempt:
     """Adds the estimate of the discretisation error to an outcome, and withdraws a success that it does not bear out."""
     solved = succeeded(outcome.result)
-    stationary = solved | among(outcome.result, RESULTS.no_finite_optimum, RESULTS.duration_vanishes)
+    on_the_move = among(outcome.result, RESULTS.no_finite_optimum, RESULTS.duration_vanishes)
+    stationary = solved | on_the_move & (outcome.stats["stationarity_error"] <= settings.stationarity)
     accuracy = assess(settings, model, outcome, stationary)
     result = first(
         (~model.is_valid(), RESULTS.invalid_problem),

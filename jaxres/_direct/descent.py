@@ -106,10 +106,6 @@ class Descent(NamedTuple):
         bounds = self.model.bounds
         return None if bounds is None else (bounds[:, None, None] * self.whitening(duration)[None]).reshape(2, -1)
 
-    def window(self) -> Float[Array, " 2"]:
-        assert self.model.limits is not None
-        return jnp.clip(self.seed.duration * jnp.array([1 / durations.REACH, durations.REACH]), *self.model.limits)
-
     def evaluate(self, z: Vector, duration: Scalar) -> Trial:
         settings, model = self.settings, self.model
         root, box = self.whitening(duration), self.box(duration)
@@ -226,24 +222,12 @@ class Descent(NamedTuple):
         tau, effort = point.duration, dot(point.z, point.z) / 2
         slope = self.model.duration_slope(tau, point.states[-1], point.multiplier, effort)
         slope = jax.tree.map(lambda part: jnp.where(pinned, -1, part), slope)  # Out of reach so soon: try later.
-        move = durations.next_move(timing.search, jnp.log(tau), slope, rtol)
-        window = self.window()
-        target = jnp.clip(tau * jnp.exp(move.step), *window)
-        at_edge = ~move.found & jnp.where(move.step > 0, tau >= window[1], tau <= window[0])
-        at_limit = at_edge & jnp.where(move.step > 0, tau >= self.model.limits[1], tau <= self.model.limits[0])
-        solved = loop.result == code(RESULTS.successful)
-        ready &= solved | pinned | (trial.error <= 0.01 * jnp.abs(slope.value)) & ~at_edge & ~move.found
         collapsed = ~pinned & (effort <= 1e-4 * timing.largest_effort)  # The unforced system may be about to arrive.
-        growing = (move.step > 0) | move.flat & ~jnp.isfinite(move.search.high)
-        stops = at_edge | move.flat | collapsed
-        result = first(
-            (pinned & at_edge, RESULTS.out_of_reach),
-            (move.found, RESULTS.successful),
-            (at_limit, RESULTS.duration_at_limit),
-            (stops & growing, RESULTS.no_finite_optimum),
-            (stops, RESULTS.duration_vanishes),
-            default=jnp.int32(_RUNNING),
-        )
+        window = durations.window(self.model, self.seed.duration)
+        move = durations.next_move(timing.search, tau, slope, window, self.model.limits, rtol, collapsed)
+        solved, target = loop.result == code(RESULTS.successful), move.duration
+        ready &= solved | pinned | (trial.error <= 0.01 * jnp.abs(slope.value)) & ~move.ends
+        result = first((~move.ends, jnp.int32(_RUNNING)), (pinned, RESULTS.out_of_reach), default=move.result)
         # Keep F(t), not F(t/τ): stretching an oscillation would put it out of phase.
         root = self.whitening(tau)
         force = (point.z + loop.line.step).reshape(root.shape) / root
@@ -256,7 +240,7 @@ class Descent(NamedTuple):
             line=select(ready, line, loop.line),
             timing=select(ready, moved, timing),
             result=jnp.where(ready, result, loop.result),
-            interrupted=ready & ~move.found & ~at_limit & ~move.flat & stops,
+            interrupted=ready & move.interrupted,
         )
 
     def reject(self, loop: Loop, trial: Trial, merit: Scalar) -> Loop:
@@ -274,7 +258,7 @@ class Descent(NamedTuple):
         point, line = loop.point, loop.line
         duration = self.seed.duration
         if self.model.free:
-            low, high = self.window()
+            low, high = durations.window(self.model, self.seed.duration)
             duration = point.duration + line.length * line.duration_step
             duration = jnp.where(duration > high * (1 - 4 * epsilon()), high, duration)
             duration = jnp.where(duration < low * (1 + 4 * epsilon()), low, duration)
@@ -324,6 +308,8 @@ def descend(settings: Settings, model: Model, seed: Seed, kick: Kick, budget: Ar
         (unfinished, RESULTS.max_steps_reached),
         default=loop.result,
     )
+    if loop.timing is not None:
+        result = durations.give_up(model, loop.timing.search, point.duration, result)
     root = descent.whitening(point.duration)
     force = model.clip(point.z.reshape(root.shape) / root)
     path = DirectPath(seed.edges, point.duration, point.states, point.costates, force, None, settings.solver)

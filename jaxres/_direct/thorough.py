@@ -1,5 +1,6 @@
 """What a solve does outside a trace when the first mesh does not settle it: refine, go implicit, stabilise."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import diffrax
@@ -17,11 +18,15 @@ from .._solution import Outcome
 from .._stepping import order
 from . import stabilised
 from .attempt import COARSE, FINE, Attempt, attempt, attempt_eagerly, first_seed, next_seed, spent
+from .newton import BLOCK
+from .riccati import Iterate
 from .settings import Settings
+from .steering import steered
 
 MOST_SEGMENTS = 16384
 _BLIND_LIMIT = 256  # Without a usable path to estimate from, refine no further unless the spectrum asks for it.
 _STIFF = 600.0  # The fastest decay rate times τ, beyond which stability alone would need over 128 explicit steps.
+_LONG = 100.0  # Radians of oscillation, beyond which a horizon counts as long.
 _LARGEST_SPECTRUM = 1500  # States.
 
 
@@ -93,24 +98,46 @@ def _refine(job: Job, latest: Attempt, kick: Kick) -> tuple[Job, Attempt]:
     return job, latest
 
 
+def _starts(job: Job, latest: Attempt, kick: Kick) -> Iterator[Iterate]:
+    """Where the stabilised iteration may start from, the likeliest first."""
+    settings, model, (seed, guide, _), path = job.settings, job.model, job.start, latest.outcome.path
+    if guide is not None and seed is not None:
+        yield stabilised.from_path(settings, model, seed, guide._path)
+    elif seed is None and kick.scout and spectrum(model, None)[1] > _LONG:
+        segments = -(-len(path.force) // BLOCK) * BLOCK
+        if (start := steered(settings, model, segments)) is not None:
+            yield start
+        elif np.any(np.asarray(_rate_at_start(model))):  # The fast path's last forcing is far out of phase.
+            yield stabilised.from_path(settings, model, path.seed._replace(force=0 * path.force), path)
+    yield stabilised.from_path(settings, model, path.seed, path)
+
+
+@kernel
+def _rate_at_start(model: Model) -> Array:
+    return model.field.dynamics(0, model.x0)
+
+
+def _is_final(latest: Attempt) -> bool:
+    return bool(
+        latest.stationary and latest.accuracy.usable and not among(latest.outcome.result, RESULTS.mesh_too_coarse)
+    )
+
+
 def finish(job: Job, latest: Attempt, kick: Kick) -> Outcome:
+    """Does whatever is left to do after an attempt that did not succeed."""
     job, latest = _refine(job, latest, kick)
     outcome = latest.outcome
-    final = latest.stationary and latest.accuracy.usable and not among(outcome.result, RESULTS.mesh_too_coarse)
-    if final or job.settings.optimiser is not None or not stabilised.applies(job.settings, job.model):
+    if _is_final(latest) or among(outcome.result, RESULTS.invalid_problem):
         return outcome
-    if among(outcome.result, RESULTS.invalid_problem):
+    if job.settings.optimiser is not None or not stabilised.applies(job.settings, job.model):
         return outcome
-    guide = job.start.guide
-    origin, seed = outcome, outcome.path.seed
-    if guide is not None and job.start.seed is not None:
-        origin, seed = Outcome(guide._path, guide.effort, outcome.multiplier, outcome.result, {}), job.start.seed
-    second = stabilised.stabilised(job.settings, job.model, origin, seed, kick, MOST_SEGMENTS)
+    for start in _starts(job, latest, kick):
+        second = stabilised.stabilised(job.settings, job.model, start, kick, MOST_SEGMENTS)
+        if _is_final(second):
+            break
     # Of two failures, the first is the better diagnosis when it names a cause.
     vague = among(outcome.result, RESULTS.max_steps_reached, RESULTS.stalled, RESULTS.mesh_too_coarse)
-    if (second.stationary and second.accuracy.usable) or vague:
-        return second.outcome.after(outcome.stats["steps"])
-    return outcome
+    return second.outcome.after(outcome.stats["steps"]) if _is_final(second) or vague else outcome
 
 
 def solve_one(job: Job, segments: int | None) -> Outcome:

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import Flag, Scalar, over_times
 from .._callables import trace
-from .._compile import kernel
+from .._compile import kernel, refusing
 from .._format import describe, table
 from .._guess import check_solution
 from .._inputs import positive_scalar, real_array
@@ -24,14 +23,7 @@ from .playback import Design, Playback
 _PATIENCE = 10  # The default horizon, in durations.
 
 
-@jax.custom_jvp
-def _without_derivative(playback: Playback) -> Playback:
-    return playback
-
-
-@_without_derivative.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError("`drive` has no derivative, as its first crossing can jump. Use finite differences.")
+_without_derivative = refusing("`drive` has no derivative, as its first crossing can jump. Use finite differences.")
 
 
 @kernel

@@ -58,7 +58,7 @@ class Family(eqx.Module):
         return cls(program, layouts[0], consts)
 
     def __call__(self, point: Float[Array, " k"]) -> Model:
-        return jax.tree.unflatten(self.layout, jax.core.eval_jaxpr(self.program.jaxpr, self.closed_over, point))
+        return jax.tree.unflatten(self.layout, self.program.evaluate(self.closed_over, point))
 
     @property
     def outline(self) -> Model:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Flag, Scalar, by_precision, constant, dot, is_traced
-from .._compile import kernel
+from .._compile import kernel, refusing
 from .._inputs import tolerance
 from .._mesh import uniform, within
 from .._model import Force, Model, State
@@ -23,6 +23,7 @@ from .stability import amplification, lyapunov_exponents
 
 _FACE = "effort", "duration", "multiplier", "forcing", "state", "effective_forcing"
 _WINDOWS = 128  # For a solution that has no `mesh`.
+_without_derivative = refusing("`verify` has no derivative. Pass it `jax.lax.stop_gradient((problem, solution))`.")
 
 
 def residual_names(model: Model) -> list[str]:
@@ -167,7 +168,7 @@ def verify_model(model: Model, solution: Any, rtol: float | None = None) -> Repo
     rtol = by_precision(1e-6, 1e-3) if rtol is None else rtol
     if not all(eqx.is_array(leaf) for leaf in jax.tree.leaves(solution)):
         solution = _Opaque(solution)
-    operands = jax.lax.stop_gradient((model, solution)) if is_traced((model, solution)) else (model, solution)
+    operands = _without_derivative((model, solution)) if is_traced((model, solution)) else (model, solution)
     report, finished = _verify(*operands, rtol=rtol, stiff=False)
     if not is_traced(finished) and not finished and getattr(solution, "success", True) and model.x0.size <= 64:
         report = _verify(*operands, rtol=rtol, stiff=True)[0]

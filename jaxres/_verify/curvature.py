@@ -129,17 +129,15 @@ def curvatures(candidate: Candidate, replayed: Forward, costates: Array) -> tupl
     else:
         window, data = _matrix_free_windows(candidate, replayed, costates)
 
+    rate, pull_back = jax.vjp(lambda t, x: model.field(t, x, force), tau, end)
+    by_time, by_state = pull_back(costates[-1, -1])
+
     def finish(dx: State, dt: Scalar) -> tuple[Scalar, Array]:
         """The second variation of λ·K, and the first of K, as the end moves by δx and then runs on for δτ."""
-
-        def along(step: Scalar) -> Array:
-            x, span = end + step * dx * scale, step * dt
-            midway = x + span / 2 * model.field(tau, x, force)
-            return model.terminal(tau + span, x + span * model.field(tau + span / 2, midway, force))
-
-        one, zero = (jnp.ones_like(tau),), (jnp.zeros_like(tau),)
-        first, second = jax.jvp(lambda step: jax.jvp(along, (step,), one)[1], zero, one)
-        return dot(candidate.multiplier, second) / (2 * candidate.unit**2), first / unit
+        move = dt, dx * scale + dt * rate
+        first, second = jax.jvp(lambda *point: jax.jvp(model.terminal, point, move)[1], (tau, end), move)
+        swerve = dt * (dt * by_time + dot(by_state, 2 * dx * scale + dt * rate))  # G · the second-order move of x.
+        return (dot(candidate.multiplier, second) - swerve) / (2 * candidate.unit**2), first / unit
 
     def variation(v: Array, du: Scalar) -> tuple[Scalar, Array]:
         inputs = data, v.reshape(len(costates), -1)
