@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ._arrays import is_traced
-from ._results import NAMES, RESULTS, code
+from ._results import NAMES, RESULTS, code, message
 
 
 def describe(value: Any, batch: tuple[int, ...] = (), digits: int = 7) -> str:
@@ -17,7 +17,7 @@ def describe(value: Any, batch: tuple[int, ...] = (), digits: int = 7) -> str:
     if isinstance(value, RESULTS):
         codes = np.asarray(code(value))
         if not batch:
-            return f"{NAMES[int(codes)]}: {RESULTS[value]}"
+            return f"{NAMES[int(codes)]}: {message(value)}"
         return ", ".join(f"{n} {NAMES[index]}" for index, n in Counter(codes.ravel().tolist()).most_common())
     array = np.asarray(value)
     if array.dtype == bool:

@@ -50,6 +50,11 @@ def uniform(segments: int) -> Edges:
     return constant(np.linspace(0, 1, segments + 1))
 
 
+def occupied(edges: Edges) -> int:
+    """The number of segments that are not padding, for a mesh that is not traced."""
+    return int(np.count_nonzero(np.diff(edges)))
+
+
 def within(edges: Edges, fractions: np.ndarray) -> Float[Array, "n k"]:
     """The times at `fractions` of each segment."""
     return edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * constant(fractions)[None]

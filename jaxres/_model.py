@@ -64,7 +64,7 @@ class Slope(NamedTuple):
 
     Where the forcing passes through zero at τ, both terms vanish together, which makes a shelf in effort(τ). Their
     `balance` keeps its size across a shelf, so only a turning point looks like one. But where one term is absent it is
-    just a sign, so `value` then becomes proportional to the slope itself.
+    just a sign, so as it nears ±1, `value` parts from it and follows the slope itself.
     """
 
     value: Scalar
@@ -123,7 +123,12 @@ class Model(eqx.Module):
         gain = dot(self.field.demand(t, x, costate) - force / 2, force)
         size = jnp.abs(drift) + jnp.abs(gain)
         balance = ratio(drift - gain, size)
-        floor = 0.05 * effort / t * jnp.where(size == 0, 1, jax.lax.stop_gradient(balance) ** 8)
+        floor = (
+            0.05
+            * effort
+            / t
+            * jnp.where(size == 0, 1, jnp.maximum(10 * jnp.abs(jax.lax.stop_gradient(balance)) - 9, 0) ** 2)
+        )
         return Slope(ratio(drift - gain, size + floor), balance)
 
     def is_valid(self) -> Flag:

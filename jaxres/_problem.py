@@ -185,7 +185,7 @@ def _build(problem: Problem) -> Model:
     dynamics = trace("dynamics", problem.dynamics, x0, problem.args)
     if dynamics.shape != x0.shape:
         raise ValueError(
-            f"`dynamics` must return shape {x0.shape}, one rate for each component of x0, but returned {dynamics.shape}."
+            f"`dynamics` must return shape {x0.shape}, a rate for each component of x0, but returned {dynamics.shape}."
         )
     terminal = trace("terminal", problem.terminal, x0, problem.args)
     if len(terminal.shape) != 1 or terminal.shape == (0,):
@@ -195,6 +195,7 @@ def _build(problem: Problem) -> Model:
     field = Field(dynamics, _input_matrix(problem, x0), problem.forced)
     duration, limits = problem.duration, None
     if isinstance(duration, FreeTime):
-        duration, limits = duration.guess, real_array("duration", list(duration._limits))
+        limits = real_array("duration", list(duration._limits))
+        duration = duration.guess
     bounds = None if problem.bounds is None else _box(problem.bounds, field.inputs)
     return Model(field, terminal, x0, positive_scalar("duration", duration), limits, bounds)

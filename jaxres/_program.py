@@ -120,9 +120,13 @@ class Function(eqx.Module):
         """A constant index beyond the end of x, which JAX would clamp without a word."""
         jaxpr = self.program.jaxpr
         x = jaxpr.invars[-1 - len(self.arguments)]
+        constants = {}  # JAX passes such an index through a select that wraps negative ones.
         for eqn in jaxpr.eqns:
-            if eqn.primitive.name == "dynamic_slice" and eqn.invars[0] is x:
+            if eqn.primitive.name == "select_n" and isinstance(eqn.invars[1], core.Literal):
+                constants[eqn.outvars[0]] = eqn.invars[1].val
+            elif eqn.primitive.name == "dynamic_slice" and eqn.invars[0] is x:
                 start = eqn.invars[1]
-                if isinstance(start, core.Literal) and int(start.val) >= x.aval.shape[0]:
-                    return int(start.val)
+                index = start.val if isinstance(start, core.Literal) else constants.get(start, 0)
+                if index >= x.aval.shape[0]:
+                    return int(index)
         return None

@@ -61,6 +61,10 @@ def code(result: Any) -> Int[Array, "..."]:
     return jax.tree.leaves(result)[0]
 
 
+def message(result: RESULTS) -> str:
+    return RESULTS[result]  # type: ignore[misc]
+
+
 def member(result: Int[ArrayLike, "..."]) -> RESULTS:
     return jax.tree.map(lambda _: result, RESULTS.successful)
 

@@ -17,7 +17,7 @@ from ._format import describe, table
 from ._inputs import real_array
 from ._mesh import Edges
 from ._model import Force, Model, State
-from ._results import RESULTS, member, succeeded
+from ._results import RESULTS, member, message, succeeded
 
 if TYPE_CHECKING:
     import xarray
@@ -73,7 +73,7 @@ def _continue(model: Model, path: Path, times: Float[Array, " n"]) -> Float[Arra
     late = jnp.maximum(times[rank], path.duration)
     tolerance = by_precision(1e-11, 1e-6)
     pairs = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda s, y, _: path.duration * model.extremal(s * path.duration, y * scale) / scale),
+        diffrax.ODETerm(lambda s, y, _: path.duration * model.extremal(path.duration * s, y * scale) / scale),
         diffrax.Dopri8(),
         1,
         late[-1] / path.duration,
@@ -173,7 +173,7 @@ class Solution(eqx.Module):
             **{name: ((), getattr(self, name)) for name in ("effort", "duration", "success")},
         }
         variables = {name: (dims, np.asarray(values)) for name, (dims, values) in data.items()}
-        return xarray.Dataset(variables, {"time": times}, {"result": RESULTS[self.result]})
+        return xarray.Dataset(variables, {"time": times}, {"result": message(self.result)})
 
     def _require_single(self, name: str) -> None:
         if self.effort.ndim:

@@ -18,7 +18,7 @@ from ._inputs import count
 from ._method import Method, Start, draw_kicks, zero_tangent
 from ._model import Model, finite_at_start
 from ._problem import Problem, as_model
-from ._results import RESULTS, succeeded
+from ._results import message, succeeded
 from ._solution import Outcome, Solution, SolveError
 
 _MOST_STARTS = 4096
@@ -109,5 +109,5 @@ def solve(
         checked = solution.result.error_if(checked, ~solution.success)
         return eqx.tree_at(lambda s: (s.effort, s.duration, s.multiplier, s._path), solution, checked)
     if not solution.success:
-        raise SolveError(f"{RESULTS[solution.result]} (Pass `throw=False` to get the last attempt.)", solution)
+        raise SolveError(f"{message(solution.result)} (Pass `throw=False` to get the last attempt.)", solution)
     return solution

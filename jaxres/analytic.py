@@ -76,7 +76,7 @@ def _root(function: Callable[[float], Any], start: float, name: str) -> float:
 
 
 def _key(potential: Callable, eta: Any, energy: Any, x0: Any) -> tuple[float, float, Callable]:
-    """The gain g in F = gẋ, the effort, and (x, ẋ) -> (F, x, G). Below the first energy, the decay gets there unforced."""
+    """The gain g in F = gẋ, the effort, and (x, ẋ) -> (F, x, G). To lose energy takes no forcing."""
     if x0.shape != (2,):
         raise ValueError(f"`x0` must be (x, ẋ), but has shape {x0.shape}.")
     rise = float(energy - x0[1] ** 2 / 2 - potential(x0[0]))
@@ -216,7 +216,7 @@ def linear(
 
     @jax.jit
     def flow(t: Scalar) -> tuple[Array, Array]:
-        """Van Loan's exponential over a short time, then doubled: over a long one its e^{−Aᵀt} block swamps the rest."""
+        """Van Loan's exponential over a short time, then doubled: over a long one, e^{−Aᵀt} swamps the rest."""
         halvings = jnp.ceil(jnp.log2(jnp.maximum(t * np.linalg.norm(block, 1), 1)))
         short = expm(block * t / 2**halvings)
         start = short[:d, :d], size * short[:d, d:] @ short[:d, :d].T
@@ -244,7 +244,7 @@ def linear_pair(
 
 
 def compare(solution: Solution, exact: Exact) -> dict[str, float]:
-    """The relative errors of `solution` in `effort`, `duration`, `multiplier`, `forcing`, `state` and `effective_forcing`.
+    """The relative errors in `effort`, `duration`, `multiplier`, `forcing`, `state` and `effective_forcing`.
 
     Functions of time are compared at 201 times, by the largest difference over the largest exact value.
     """

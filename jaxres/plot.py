@@ -22,12 +22,12 @@ _MOST_LINES = 8
 _SYMBOLS = {"omega": "ω", "eta": "η", "beta": "β", "sigma": "σ", "rho": "ρ"}
 
 
-def _panels(axes: Sequence[Axes] | None, count: int) -> Any:
+def _panels(axes: Any, count: int) -> Any:
     if axes is None:
         return plt.subplots(1, count, figsize=(3.8 * count, 3.2), layout="constrained")[1]
-    if np.size(axes) != count:  # type: ignore[arg-type]
-        raise ValueError(f"`axes` must hold {count} Matplotlib axes, but holds {np.size(axes)}.")  # type: ignore[arg-type]
-    return np.ravel(axes)  # type: ignore[call-overload]
+    if np.size(axes) != count:
+        raise ValueError(f"`axes` must hold {count} Matplotlib axes, but holds {np.size(axes)}.")
+    return np.ravel(axes)
 
 
 def _panel(ax: Axes | None) -> Axes:
@@ -104,7 +104,8 @@ def sweep(dataset: Any, ax: Axes | None = None, *, variable: str = "effort") -> 
         data = data.sortby(names)
         image = ax.pcolormesh(data[names[0]], data[names[1]], data.transpose(names[1], names[0]), shading="nearest")
     else:
-        image = ax.scatter(*(data[name].broadcast_like(data) for name in names), c=data)
+        x, y = (data[name].broadcast_like(data) for name in names)
+        image = ax.scatter(x, y, c=data)
     ax.figure.colorbar(image, ax=ax, label=variable)
     ax.set(xlabel=labels[0], ylabel=labels[1])
     return ax

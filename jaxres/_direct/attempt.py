@@ -53,7 +53,7 @@ def may_go_on(model: Model, outcome: Outcome) -> Flag:
 
 
 def judge(settings: Settings, model: Model, outcome: Outcome, interrupted: Flag, bend: Scalar) -> Attempt:
-    """Adds the estimate of the discretisation error to an outcome, and withdraws a success that it does not bear out."""
+    """Estimates the discretisation error of an outcome, and withdraws a success that it does not bear out."""
     solved = succeeded(outcome.result)
     on_the_move = among(outcome.result, RESULTS.no_finite_optimum, RESULTS.duration_vanishes)
     stationary = solved | on_the_move & (outcome.stats["stationarity_error"] <= settings.stationarity)
@@ -115,9 +115,12 @@ def spent(kick: Kick) -> Kick:
 
 
 def attempt(
-    settings: Settings, model: Model, seed: Seed, kick: Kick, wanted: Flag | bool = True, spent_steps: Any = 0
+    settings: Settings, model: Model, seed: Seed, kick: Kick, wanted: Flag | bool = True, handicap: Any = 0
 ) -> Attempt:
-    """Rounds of descent on as many segments as `seed` has. Costs nothing where it is not `wanted`."""
+    """Rounds of descent on as many segments as `seed` has. Costs nothing where it is not `wanted`.
+
+    `handicap` is taken off the budget of steps.
+    """
     segments, points, _ = seed.force.shape
 
     def iterate(carry: tuple[Attempt, Flag, Seed, Kick, int]) -> tuple[Attempt, Flag, Seed, Kick, int]:
@@ -126,21 +129,22 @@ def attempt(
         seed = when(again, lambda _: next_seed(model, latest, segments=segments, points=points), seed)
         return latest, again, seed, spent(kick), done + 1
 
-    empty = blank(lambda: one_round(model, seed, kick, jnp.int32(0), settings=settings)[0])
-    start = empty._replace(outcome=empty.outcome.after(spent_steps)), jnp.asarray(wanted), seed, kick, 0
-    return jax.lax.while_loop(lambda carry: carry[1] & (carry[4] < _ROUNDS), iterate, start)[0]
+    empty = blank(lambda: one_round(model, seed, kick, jnp.int32(handicap), settings=settings)[0])
+    start = empty._replace(outcome=empty.outcome.after(handicap)), jnp.asarray(wanted), seed, kick, 0
+    latest = jax.lax.while_loop(lambda carry: carry[1] & (carry[4] < _ROUNDS), iterate, start)[0]
+    return latest._replace(outcome=latest.outcome.after(-handicap))
 
 
-def attempt_eagerly(settings: Settings, model: Model, seed: Seed, kick: Kick) -> Attempt:
+def attempt_eagerly(settings: Settings, model: Model, seed: Seed, kick: Kick, handicap: int = 0) -> Attempt:
     """`attempt` with the loop in Python, so that an easy problem never compiles the change of mesh."""
     segments, points, _ = seed.force.shape
-    latest, again = one_round(model, seed, kick, np.int32(0), settings=settings)
+    latest, again = one_round(model, seed, kick, np.int32(handicap), settings=settings)
     for _ in range(_ROUNDS - 1):
         if not again:
             break
         seed = next_seed(model, latest, segments=segments, points=points)
         latest, again = one_round(model, seed, spent(kick), latest.outcome.stats["steps"], settings=settings)
-    return latest
+    return latest._replace(outcome=latest.outcome.after(-handicap)) if handicap else latest
 
 
 def traced(settings: Settings, model: Model, seed: Seed | None, kick: Kick, segments: int | None) -> Outcome:

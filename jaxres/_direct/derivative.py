@@ -5,6 +5,7 @@ Lagrangian is near the identity and conjugate gradients need few Hessian-vector 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +41,7 @@ def _perturbed(model: Model, outcome: Outcome, on_bound: Array | None, v: Vector
     else:
         force = path.force + jnp.einsum("nij,nj->ni", path.feedback.shaping, moves).reshape(path.force.shape)
 
-    def segment(x: State, inputs: tuple) -> tuple[State, tuple[State, Array]]:
+    def segment(x: State, inputs: tuple) -> tuple[State, Any]:
         t, width, force, side, gain, reference, jolt = inputs
         x = x + jolt
         if gain is not None:

@@ -142,7 +142,7 @@ class Descent(NamedTuple):
         z, root = point.z + trial.projection.tangent(move), self.whitening(point.duration)
         times = point.duration * self.seed.edges
 
-        def segment(x: State, inputs: tuple) -> tuple[State, None]:
+        def segment(x: State, inputs: tuple[Scalar, Scalar, Array]) -> tuple[State, None]:
             return advance(self.settings.solver, model.field, *inputs, x), None
 
         end = jax.lax.scan(segment, model.x0, (times[:-1], jnp.diff(times), z.reshape(root.shape) / root))[0]
@@ -160,7 +160,7 @@ class Descent(NamedTuple):
         proposal = projection.tangent(proposal)
         normal = projection.step + point.gradient
         proposal = jnp.where(dot(proposal, point.gradient) < 0, proposal, 0)
-        step = sum(part * jnp.minimum(1, radius / norm(part)) for part in (normal, proposal))
+        step = jnp.add(*(part * jnp.minimum(1, radius / norm(part)) for part in (normal, proposal)))
 
         pull = projection.weights - _PENALTY * projection.residual
 

@@ -85,7 +85,7 @@ class Newton:
         return constant(np.maximum(weights, np.minimum(natural, self._ceiling)))
 
     def _ease(self, now: Iterate, local: Local) -> None:
-        """Weighs each constraint by no more than the inverse of its controllability Gramian, which grows with the path."""
+        """Weighs each constraint by no more than the inverse of its Gramian, which grows with the path."""
         c, rows, scale = jax.device_get(constraint_at(self.model, now))
         gramian, d = np.zeros_like(c), rows.shape[1]
         for i, jacobian in enumerate(local.jacobians[::-1]):
@@ -132,7 +132,7 @@ class Newton:
                 return jax.device_get(proposal)
         return None
 
-    def _roll_out(self, now: Iterate, step: np.ndarray, gain: Any) -> Iterate:
+    def _roll_out(self, now: Iterate, step: Any, gain: Any) -> Iterate:
         return jax.device_get(roll_out(self.model, now, step, gain, solver=self.settings.solver))
 
     def _cost(self, now: Iterate) -> float:

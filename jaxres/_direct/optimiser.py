@@ -30,7 +30,7 @@ class _History(NamedTuple):
     moves: Float[Array, "pairs z"]
     changes: Float[Array, "pairs z"]
     triangle: Float[Array, "pairs pairs"]  # The inverse of the upper triangle, by age, of S Yᵀ.
-    count: Array
+    added: Array
 
 
 class LBFGS:
@@ -51,14 +51,14 @@ class LBFGS:
         curvature = jnp.maximum(jnp.abs(sy), 1e-5 * ss)  # Reflected, so that descent leaves a saddle quickly.
         unit = ratio(1, jnp.sqrt(curvature))
         s, y = unit * s, unit * (y + ratio(curvature - sy, ss) * s)
-        slot = (jnp.arange(_PAIRS) == history.count % _PAIRS) & seen.informative
+        slot = (jnp.arange(_PAIRS) == history.added % _PAIRS) & seen.informative
         others = jnp.where(slot[:, None] | slot[None], 0, history.triangle)
         column = jnp.where(slot, 1, -dot(others, dot(history.moves.astype(s.dtype), y)))
         history = _History(
             jnp.where(slot[:, None], s[None].astype(jnp.float32), history.moves),
             jnp.where(slot[:, None], y[None].astype(jnp.float32), history.changes),
             jnp.where(slot[None], column[:, None], others),
-            history.count + seen.informative,
+            history.added + seen.informative,
         )
         moves, changes = history.moves.astype(s.dtype), history.changes.astype(s.dtype)
         weights = dot(history.triangle, dot(moves, seen.gradient))

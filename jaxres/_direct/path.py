@@ -33,7 +33,7 @@ def advance(
     return step(solver, lambda s, y: width * field(t + s * width, y, interpolate(nodes, force, s)), *span, x)
 
 
-def quadrature(edges: Edges, duration: Scalar, points: int) -> Float[Array, "n q 1"]:
+def quadrature(edges: Edges, duration: Scalar | float, points: int) -> Float[Array, "n q 1"]:
     """Weights w for which the effort is exactly ½Σ w F², so that it is ½|z|² in the variables z = √w F."""
     return (duration * (edges[1:] - edges[:-1]))[:, None, None] * constant(gauss(points)[1])[None, :, None]
 

@@ -89,7 +89,7 @@ def constraint_at(model: Model, now: Iterate) -> tuple[Float[Array, " m"], Float
 
 
 def _newton_step(hessian: Array, gradient: Array, room: Array | None) -> tuple[Array, Array, Array]:
-    """Minimises a quadratic within `room`, by active sets. Gives the step, which variables are free, and their factor."""
+    """Minimises a quadratic within `room`, by active sets. Gives the step, the free variables and their factor."""
 
     def solve(free: Array, fixed: Array) -> tuple[Array, Array, Array]:
         factor = jnp.linalg.cholesky(jnp.where(free[:, None] & free[None], hessian, jnp.eye(len(free))))

@@ -52,11 +52,11 @@ def _sweep(
 ) -> Linearisation:
     segments = times[:-1], times[1:] - times[:-1], force
 
-    def ahead(x: Array, segment: tuple) -> tuple[Array, tuple[Array, Array]]:
+    def ahead(x: Array, segment: tuple) -> tuple[Array, Any]:
         new, tape = forward(*segment, x)
         return new, (new, tape)
 
-    def back(rows: Array, segment: tuple) -> tuple[Array, tuple[Array, Array]]:
+    def back(rows: Array, segment: tuple) -> tuple[Array, Any]:
         new, by_force = backward(*segment, rows)
         return new, (rows, by_force)
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import take
 from .._compile import kernel
+from .._mesh import occupied
 from .._method import Kick, Seed, Start
 from .._model import Model
 from .._results import RESULTS, among, succeeded
@@ -75,6 +76,10 @@ def _for_stiffness(job: Job, decay: float) -> Job:
     return job if implicit is None else job._replace(settings=implicit, choose_solver=False)
 
 
+def _may_stabilise(job: Job) -> bool:
+    return job.settings.optimiser is None and stabilised.applies(job.settings, job.model)
+
+
 def _refine(job: Job, latest: Attempt, kick: Kick) -> tuple[Job, Attempt]:
     model = job.model
     while latest.too_coarse:
@@ -93,7 +98,9 @@ def _refine(job: Job, latest: Attempt, kick: Kick) -> tuple[Job, Attempt]:
             seed, push = first_seed(model, job.start.seed, finer, job.settings.points), kick
         if finer <= segments and not switched:
             break
-        latest = attempt_eagerly(job.settings, model, seed, push)
+        # On a long horizon, descent converges at once or not at all, and the stabilised iteration is next in line.
+        hurried = oscillation > _LONG and _may_stabilise(job) and not latest.stationary
+        latest = attempt_eagerly(job.settings, model, seed, push, hurried * (job.settings.max_steps * 5 // 6))
         latest = latest._replace(outcome=latest.outcome.after(steps))
     return job, latest
 
@@ -127,9 +134,7 @@ def finish(job: Job, latest: Attempt, kick: Kick) -> Outcome:
     """Does whatever is left to do after an attempt that did not succeed."""
     job, latest = _refine(job, latest, kick)
     outcome = latest.outcome
-    if _is_final(latest) or among(outcome.result, RESULTS.invalid_problem):
-        return outcome
-    if job.settings.optimiser is not None or not stabilised.applies(job.settings, job.model):
+    if _is_final(latest) or among(outcome.result, RESULTS.invalid_problem) or not _may_stabilise(job):
         return outcome
     for start in _starts(job, latest, kick):
         second = stabilised.stabilised(job.settings, job.model, start, kick, MOST_SEGMENTS)
@@ -148,7 +153,7 @@ def solve_one(job: Job, segments: int | None) -> Outcome:
 
 
 def _size_of(seed: Seed | None) -> int:
-    return COARSE if seed is None else _rung(np.count_nonzero(np.diff(seed.edges)))
+    return COARSE if seed is None else _rung(occupied(seed.edges))
 
 
 def scatter_durations(model: Model, seed: Seed, kick: Kick) -> Seed:
@@ -171,7 +176,7 @@ def solve_many(job: Job, segments: int | None) -> list[Outcome]:
     seed = first_seed(job.model, job.start.seed, segments, job.settings.points)
     batch = jax.device_get(_batch(job.model, seed, job.start.kicks, settings=job.settings))
     stabilise = np.mean(batch.stationary) < 0.5  # Otherwise the few failures are just poor starts.
-    outcomes = []
+    outcomes: list[Outcome] = []
     for i, solved in enumerate(succeeded(batch.outcome.result)):
         latest = take(batch, i)
         hopeless = i >= 8 and not any(succeeded(int(outcome.result)) for outcome in outcomes)

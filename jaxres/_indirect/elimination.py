@@ -5,6 +5,7 @@ grow or decay. Multiplying the segments' Jacobians together would not.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ def factorise(
     size, count = by_parameters.shape[1:]
     outer, identity = size + count, jnp.eye(size)
 
-    def eliminate(relation: Array, segment: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array, Array]]:
+    def eliminate(relation: Array, segment: tuple[Array, Array]) -> tuple[Array, Any]:
         """`relation` ties (y[0], π) to y[i]. Gives the one for y[i+1], and the rows that recover y[i]."""
         transition, by_parameter = segment
         q, r = jnp.linalg.qr(jnp.concatenate([relation[:, outer:], transition]), mode="complete")

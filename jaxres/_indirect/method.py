@@ -7,13 +7,12 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._arrays import Flag, blank, by_precision, is_traced, select
 from .._compile import kernel
 from .._direct.method import DEFAULT_SOLVER, Direct
 from .._inputs import MAX_SEGMENTS, count, tolerance
-from .._mesh import regrade
+from .._mesh import occupied, regrade
 from .._method import Method, Start, zero_tangent
 from .._model import Model
 from .._results import RESULTS, among, first, succeeded
@@ -97,7 +96,7 @@ class Indirect(Method):
         """Newton's method from `start`, on finer meshes as needed outside a trace."""
         settings, source = self._settings, model if source is None else source
         if not is_traced(start) and self.segments is None:
-            settings = settings._replace(segments=max(settings.segments, np.count_nonzero(np.diff(start.path.edges))))
+            settings = settings._replace(segments=max(settings.segments, occupied(start.path.edges)))
         outcome = _shoot(model, source, start, settings=settings)
         failures = 0
         while not is_traced(outcome) and not succeeded(outcome.result) and failures < 2:

@@ -16,7 +16,7 @@ from .._solution import Outcome
 from .elimination import factorise
 from .path import STEPS, IndirectPath, Pair, flow
 
-# The unknowns are (x, G) at each edge, and (λ, log τ). The residuals, gaps and boundary conditions, come as a like pair.
+# The unknowns are (x, G) at each edge, and (λ, log τ). The residuals are the gaps, and the boundary conditions.
 Unknowns = tuple[Float[Array, "n+1 2d"], Float[Array, " m+1"]]
 Residuals = tuple[Float[Array, "n 2d"], Float[Array, " 2d+m+1"]]
 

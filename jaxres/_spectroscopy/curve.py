@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def design_method() -> Direct:
-    """Tighter than the default: a plant responds to an error in the forcing at first order, the effort only at second."""
+    """Tighter than the default: an error in the forcing affects a plant at first order, the effort at second."""
     return Direct(rtol=by_precision(1e-7, None))
 
 
@@ -48,8 +48,8 @@ def resonance_curve(
 ) -> "xarray.Dataset":
     """Designs the optimal forcing for `family(**point)` at each point of `grid`, and `drive`s `plant` with it.
 
-    The plant's effort is least where the model matches it. `horizon` is as for `drive`, and `grid` and the other options
-    are as for `sweep`.
+    The plant's effort is least where the model matches it. `horizon` is as for `drive`, and `grid` and the other
+    options are as for `sweep`.
 
     Returns:
         A Dataset with the plant's `effort`, `time` and `reached`; and the design's `model_effort`, `model_duration`,

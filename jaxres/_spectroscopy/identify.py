@@ -137,7 +137,7 @@ def _scan(lab: _Laboratory, size: int) -> tuple[Unit | None, float]:
 
 
 def _close_in(lab: _Laboratory, centre: Unit, noise: float) -> tuple[Unit, Fit | None, np.ndarray]:
-    """Measures rings around the estimate. Gives the last estimate and fit, and the directions in which the peak is flat.
+    """Measures rings around the estimate. Gives the last estimate and fit, and the peak's flat directions.
 
     Without noise each ring is far smaller than the last. With it, they stay where the signal is well above the noise.
     """
@@ -217,8 +217,8 @@ def identify(
 ) -> Identification:
     """Finds the parameters for which the optimal forcing of `family` costs the plant least: its own.
 
-    A coarse scan is matched against simulated curves, which sees past side peaks and gaps; then rings of trials close in
-    on the peak. It warns if that lies on a bound, or does not determine a parameter.
+    A coarse scan is matched against simulated curves, which sees past side peaks and gaps; then rings of trials close
+    in on the peak. It warns if that lies on a bound, or does not determine a parameter.
 
     If anything raises, the exception's `measurements` attribute holds the experiments made so far.
 

@@ -48,7 +48,7 @@ class Playback(NamedTuple):
     source: Design | Function
     horizon: Scalar
 
-    def _rate(self, t: Scalar, width: Scalar, s: Scalar, y: Array) -> Array:
+    def _rate(self, t: Scalar, width: Scalar, s: Any, y: Array) -> Array:
         d, now = self.plant.x0.size, t + s * width
         force: Force
         if isinstance(self.source, Function):
@@ -74,7 +74,7 @@ class Playback(NamedTuple):
     def _step(self, t: Scalar, width: Scalar, y: Array) -> tuple[Array, Array, Any]:
         term: Any = diffrax.ODETerm(lambda s, y, _: self._rate(t, width, s, y))
         span = jnp.zeros_like(t), jnp.ones_like(t)
-        return _SOLVER.step(term, *span, y, None, _SOLVER.init(term, *span, y, None), True)[:3]  # type: ignore[return-value]
+        return _SOLVER.step(term, *span, y, None, _SOLVER.init(term, *span, y, None), True)[:3]
 
     @staticmethod
     def _within(dense: Any, s: Scalar) -> Array:
@@ -167,7 +167,8 @@ class Playback(NamedTuple):
             (run.t < self.horizon, RESULTS.drive_exhausted),
             default=RESULTS.not_reached,
         )
-        return *select(run.crossed, (time, effort), (jnp.nan, jnp.nan)), result, jnp.where(run.crossed, time, run.t)
+        found = jnp.where(run.crossed, jnp.stack([time, effort]), jnp.nan)
+        return found[0], found[1], result, jnp.where(run.crossed, time, run.t)
 
     def state(self, t: Scalar) -> Array:
         return self._run(t, watch=False).y[: self.plant.x0.size]

@@ -27,7 +27,7 @@ from .pilot import NEIGHBOURS, Pilot, efforts, fly, keep_better, solve_batch
 from .readings import Reading, Variable
 
 RESULT_DTYPE = np.dtype("<U24")
-_VERDICTS = RESULTS.invalid_problem, RESULTS.out_of_reach, RESULTS.no_finite_optimum, RESULTS.duration_vanishes
+_VERDICTS = RESULTS.invalid_problem, RESULTS.out_of_reach  # Failures that more work would not change.
 Record = dict[str, np.ndarray]
 
 

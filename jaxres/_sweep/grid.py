@@ -104,9 +104,7 @@ def as_grid(grid: Any) -> Grid:
         )
     parsed = _scattered(grid) if isinstance(grid, xarray.Dataset) else _product(grid)
     if not parsed.parameters or parsed.size == 0:
-        raise ValueError(
-            f"`grid` is empty, with sizes {dict(zip(parsed.dims, parsed.shape, strict=True))}. Give each keyword a value."
-        )
+        raise ValueError(f"`grid` is empty: {parsed.dims} have lengths {parsed.shape}. Give each keyword a value.")
     if parsed.size > MOST_POINTS:
         raise ValueError(
             f"`grid` has {parsed.size:,} points, above the limit of {MOST_POINTS:,}. Split it into several sweeps."

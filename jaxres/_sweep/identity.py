@@ -7,6 +7,7 @@ store's format, and must stay as they are.
 
 import hashlib
 import json
+import math
 from typing import Any
 
 import jax
@@ -51,7 +52,7 @@ def _condense(probes: list[Array]) -> list[float]:
     """A few numbers for each probe, in which a relative change to any component shows, whatever its units."""
     numbers = []
     for probe in probes:
-        values = np.nan_to_num(np.asarray(probe, float), nan=np.pi, posinf=np.e, neginf=-np.e)
+        values = np.nan_to_num(np.asarray(probe, float), nan=math.pi, posinf=math.e, neginf=-math.e)
         typical = np.median(np.abs(values), axis=-2, keepdims=True)
         typical = np.where(typical > 0, typical, 1)
         weights = np.random.RandomState(1).uniform(1, 2, values.shape[-1])
@@ -106,7 +107,7 @@ def identity(task: Task, grid: Grid) -> dict[str, Any]:
 def difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
     """How the sweep that a store was made for differs from this one, in words."""
     for name, value in wanted.items():
-        old = stored.get(name)
+        old: Any = stored.get(name)
         if name not in _NUMERIC:
             if old != value:
                 return f"another {name.removesuffix('s')} ({old}, not {value})"

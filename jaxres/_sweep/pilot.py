@@ -72,8 +72,8 @@ def _solve_lane(
     seed = seed._replace(duration=select(warm & model.free, seed.duration, model.duration))
     # A slow lane holds up its whole batch, and has other chances later.
     handicap = select(warm, np.int32(settings.max_steps * 3 // 4), np.int32(settings.max_steps // 2))
-    latest = attempt(settings, model, seed, kick, spent_steps=handicap)
-    return latest._replace(outcome=latest.outcome.after(-handicap)), latest.too_coarse
+    latest = attempt(settings, model, seed, kick, handicap=handicap)
+    return latest, latest.too_coarse
 
 
 def solve_batch(
@@ -96,7 +96,7 @@ def keep_better(batch: Attempt, rows: np.ndarray, rival: Attempt, rtol: float) -
     better = efforts(rival) < efforts(batch)[rows] * (1 - 10 * rtol)
     steps = batch.outcome.stats["steps"][rows] + rival.outcome.stats["steps"]
     overwrite(batch, rows[better], take(rival, better))
-    np.put(batch.outcome.stats["steps"], rows, steps)
+    overwrite(batch.outcome.stats["steps"], rows, steps)
     return bool(better.any())
 
 
@@ -117,7 +117,7 @@ def _moved(pilot: Pilot, seeds: Seed, edges: Edges) -> Seed:
     return in_lanes(_move_lane, pilot.settings.points, edges, (seeds,), pilot.lanes)
 
 
-def _refined(pilot: Pilot, batch: Attempt, known: np.ndarray) -> Seed:
+def _refined(pilot: Pilot, batch: Attempt, known: Any) -> Seed:
     """Each point's answer on the pilot's finer mesh, or if it has none that is `known`, its nearest neighbour's."""
     nearest = pilot._replace(points=pilot.points[known]).nearest(pilot.points, 1)[:, 0]
     seeds = take(take(batch.seed, known), nearest)
@@ -173,7 +173,7 @@ def _cross_check(family: Family, pilot: Pilot, batch: Attempt) -> Bool[np.ndarra
 
 
 def _smooth(family: Family, pilot: Pilot) -> tuple[Edges, Callable] | None:
-    """A mesh that suits nearly all the uncontested points, and a smooth function through their log τ and forcing on it."""
+    """A mesh that suits nearly all the uncontested points, and a smooth function through their log τ and forcing."""
     from scipy.interpolate import RBFInterpolator
 
     varies = np.isfinite(pilot.unit)

@@ -43,7 +43,7 @@ class Reading(NamedTuple):
         return found | ({} if self.experiment is None else self.experiment.variables())
 
     def take(self, model: Model, outcome: Outcome, subject: Any) -> dict[str, Array]:
-        solution, found = Solution(model, outcome), {}
+        solution, found = Solution(model, outcome), dict[str, Array]()
         if self.samples:
             times = solution.duration * jnp.linspace(0, 1, self.samples)
             found |= {"forcing": solution.forcing(times), "state": solution.state(times)}

@@ -135,8 +135,8 @@ def sweep(
         progress: Whether to show a bar. Default: on work that takes over two seconds.
 
     Returns:
-        A Dataset with `effort`, `duration`, `success`, `result` (the name of a member of `RESULTS`) and `steps`. A point
-        that fails holds NaN, and one warning counts such points.
+        A Dataset with `effort`, `duration`, `success`, `result` (the name of a member of `RESULTS`) and `steps`. A
+        point that fails holds NaN, and one warning counts such points.
     """
     return run(
         family, grid, method=method, verify=verify, samples=samples, store=store, client=client, progress=progress

@@ -57,7 +57,7 @@ def _attributes(path: Path) -> dict[str, Any]:
 class Store:
     def __init__(self, path: Path, identity: dict[str, Any], frame: Any, dims: tuple[str, ...],
                  variables: dict[str, Variable], chunk_shape: tuple[int, ...]):  # fmt: skip
-        """Opens the store, or makes it with the coordinates of the Dataset `frame`. An old one keeps its chunk shape."""
+        """Opens the store, or makes it with the coordinates of the Dataset `frame`. An old one keeps its chunks."""
         self.path, zarr = path, require("zarr", "store")
         if path.exists() and not (path.is_dir() and not any(path.iterdir())):
             if changed := difference(json.loads(_attributes(path)["jaxres_sweep"]), identity):

@@ -4,7 +4,7 @@ import importlib
 import itertools
 import os
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent import futures
 from functools import lru_cache
 from types import ModuleType
@@ -16,6 +16,8 @@ from .._arrays import by_precision
 from .chunk import Record, Task
 from .grid import Chunk, Grid
 from .pilot import CANDIDATES
+
+Finished = Generator[tuple[Chunk, Record], None, None]
 
 
 def require(module: str, argument: str) -> ModuleType:
@@ -43,9 +45,7 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _windowed(
-    submit: Callable, wait: Callable, chunks: Iterable[Chunk], window: Callable[[], int]
-) -> Iterator[tuple[Chunk, Record]]:
+def _windowed(submit: Callable, wait: Callable, chunks: Iterable[Chunk], window: Callable[[], int]) -> Finished:
     """Keeps only a few chunks in flight, so that memory stays flat."""
     waiting, running = iter(chunks), dict[Any, Chunk]()
     try:
@@ -60,7 +60,7 @@ def _windowed(
             future.cancel()
 
 
-def on_threads(task: Task, grid: Grid, chunks: list[Chunk]) -> Iterator[tuple[Chunk, Record]]:
+def on_threads(task: Task, grid: Grid, chunks: list[Chunk]) -> Finished:
     """One thread a core: a batch is too small for XLA to spread, and a compiled call releases the interpreter."""
     pilot, double = task.pilot(grid.sample(CANDIDATES), grid.size), by_precision(True, False)
     threads = max(_cores() // jax.local_device_count(), 1) if jax.default_backend() == "cpu" else 2
@@ -81,15 +81,20 @@ def check_client(client: Any) -> None:
         raise TypeError(f"`client` must be a `dask.distributed.Client`, but got {type(client).__name__}.")
 
 
-def on_cluster(task: Task, grid: Grid, chunks: list[Chunk], client: Any) -> Iterator[tuple[Chunk, Record]]:
+def on_cluster(task: Task, grid: Grid, chunks: list[Chunk], client: Any) -> Finished:
     """Everything shared is the result of a task, not scattered data, so Dask can remake it when a worker dies."""
     double, run = by_precision(True, False), uuid.uuid4().hex
     # The run's own name is appended, after the pickle's end, so that no worker reuses what it traced for another.
     packed = client.submit(bytes, require("cloudpickle", "client").dumps(task) + run.encode(), pure=False)
     pilot = client.submit(_call, packed, double, "pilot", grid.sample(CANDIDATES), grid.size, pure=False)
+
+    def wait(*args: Any, **options: Any) -> Any:
+        with client.as_current():
+            return require("distributed", "client").wait(*args, **options)
+
     yield from _windowed(
         lambda chunk: client.submit(_call, packed, double, "run", pilot, grid.points_in(chunk), pure=False),
-        require("distributed", "client").wait,
+        wait,
         chunks,
         lambda: 2 * max(sum(client.nthreads().values()), 2),
     )

@@ -131,7 +131,7 @@ def forward(candidate: Candidate) -> Forward:
     spans = candidate.edges[:-1], jnp.diff(candidate.edges), candidate.states[:-1].at[0].set(model.x0)
     stretch = first.T if full else constant(np.eye(first.shape[1]))
     (last, _), (record, steps, finished) = jax.lax.scan(window, (first, stretch), spans)
-    return Forward(*record, first.T @ last, steps, jnp.all(finished))
+    return Forward._make((*record, first.T @ last, steps, jnp.all(finished)))
 
 
 def growth(replayed: Forward) -> Float[Array, " w"]:

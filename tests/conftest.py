@@ -1,0 +1,32 @@
+import os
+
+import jax
+import pytest
+
+os.environ["MPLBACKEND"] = "Agg"
+# The suite's time is nearly all compilation, so LLVM optimises less. Subprocesses inherit this.
+os.environ["XLA_FLAGS"] = "--xla_llvm_disable_expensive_passes=true --xla_backend_optimization_level=1"
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+_compilations = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, seconds, **_: event.endswith("jaxpr_to_mlir_module_duration") and _compilations.append(event)
+)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _shared_cache(tmp_path_factory):
+    """What one worker compiles, the other can load. It lasts for this run only."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one for each program that JAX lowers."""
+    _compilations.clear()
+    return _compilations
