@@ -95,10 +95,8 @@ class Problem(eqx.Module):
         self.args = jax.tree.map(lambda leaf: constant(leaf) if type(leaf) is float else leaf, args)
 
     def __check_init__(self) -> None:
-        model = _build(self)
-        if not is_traced(model):
-            _models[id(self)] = model
-            weakref.finalize(self, _models.pop, id(self), None)
+        _models[id(self)] = _build(self)
+        weakref.finalize(self, _models.pop, id(self), None)
 
 
 _models: dict[int, Model] = {}  # By identity: a copy made by a pytree operation is traced afresh.

@@ -1,6 +1,7 @@
 """`solve`: checks its arguments, runs a method, and gives the result an implicit derivative."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,7 @@ from ._inputs import count
 from ._method import Method, Start, draw_kicks, zero_tangent
 from ._model import Model, finite_at_start
 from ._problem import Problem, as_model
-from ._results import message, succeeded
+from ._results import code, member, message, succeeded
 from ._solution import Outcome, Solution, SolveError
 
 _MOST_STARTS = 4096
@@ -27,7 +28,10 @@ _DEFAULT = Direct()
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _run(method: Method, model: Model, start: Start) -> tuple[Outcome, tuple[Outcome, ...]]:
-    return method._run(model, start)
+    # `jax.jacfwd` maps over tangents alone, so the values are known and the solve can be thorough.
+    known = not is_traced((model, start, jax.lax.neg(np.float32(0))))
+    with jax.core.eval_context() if known else nullcontext():
+        return method._run(model, start)
 
 
 @_run.defjvp
@@ -109,5 +113,6 @@ def solve(
         checked = solution.result.error_if(checked, ~solution.success)
         return eqx.tree_at(lambda s: (s.effort, s.duration, s.multiplier, s._path), solution, checked)
     if not solution.success:
-        raise SolveError(f"{message(solution.result)} (Pass `throw=False` to get the last attempt.)", solution)
+        result = member(np.int32(int(code(solution.result))))  # A plain value, even under `jax.grad`.
+        raise SolveError(f"{message(result)} (Pass `throw=False` to get the last attempt.)", solution)
     return solution

@@ -60,10 +60,10 @@ def solution(solution: Solution, axes: Sequence[Axes] | None = None, *, phase: t
     else:
         points, labels = state[:, list(phase)], [f"$x_{{{i}}}$" for i in phase]
     panels[2].plot(*points.T)
-    panels[2].plot(*points[0], "ko", markerfacecolor="white", label="start")
-    panels[2].plot(*points[-1], "ko", label="end")
+    for point, name, colour in ((points[0], "start", "white"), (points[-1], "end", "black")):
+        panels[2].plot(*point, "ko", markerfacecolor=colour)
+        panels[2].annotate(name, point, (-5, 4), textcoords="offset points", horizontalalignment="right")
     panels[2].set(xlabel=labels[0], ylabel=labels[1])
-    panels[2].legend()
     return panels
 
 

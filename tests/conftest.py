@@ -4,8 +4,10 @@ import jax
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
-# The suite's time is nearly all compilation, so LLVM optimises less. Subprocesses inherit this.
+# The suite's time is nearly all compilation, so XLA is told to hurry. Subprocesses inherit this.
 os.environ["XLA_FLAGS"] = "--xla_llvm_disable_expensive_passes=true --xla_backend_optimization_level=1"
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -88,6 +88,13 @@ def test_impossible_problem_names_its_cause(name):
     assert not caught.value.solution.success
 
 
+def test_target_with_no_derivative_at_rest():
+    solution = jaxres.solve(
+        Problem(lambda t, x, _: -x * np.array([1, 2]), [0, 0], lambda t, x, _: jnp.linalg.norm(x) - 1, 1)
+    )
+    assert solution.effort == approx(1 / (1 - np.exp(-2)), rel=1e-6)
+
+
 def test_redundant_constraints_solve():
     solution = jaxres.solve(linear(DECAY, [1, 1], [0, 0], [1, 1], 1))
     assert solution.effort == approx(1 / (1 - np.exp(-2)), rel=1e-6)

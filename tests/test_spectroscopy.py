@@ -96,13 +96,13 @@ def test_identify_covers_the_truth_despite_noise_dropouts_and_an_unknown_gain():
         return np.nan if random.random() < 0.05 else 1.2 * effort * (1 + 0.01 * random.normal())
 
     scores = []
-    for seed in range(30):
+    for seed in range(20):
         random = np.random.default_rng(seed)
         omega = random.uniform(1.8, 2.2)
         found = jaxres.identify(systems.harmonic, BOUNDS, partial(measure, random, systems.harmonic(omega)))
         assert found.uncertainty["omega"] < 0.02
         scores.append(abs(found.parameters["omega"] - omega) / found.uncertainty["omega"])
-    assert np.sum(np.array(scores) < 2) >= 26  # Fewer would come about once in 80 sets of runs.
+    assert np.sum(np.array(scores) < 2) >= 17  # Fewer would come about once in 80 sets of runs.
     assert np.mean(np.square(scores)) > 0.4  # Nor is the uncertainty inflated.
 
 

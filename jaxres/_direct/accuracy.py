@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Flag, Scalar, constant, dot, epsilon, magnitudes, ratio
+from .._arrays import Flag, Scalar, dot, epsilon, magnitudes, ratio
 from .._mesh import combine, gauss, lagrange, snap, spread, within
 from .._method import Seed
 from .._model import Force, Model, State
@@ -104,11 +104,8 @@ def remesh(model: Model, path: DirectPath, accuracy: Accuracy, segments: int, po
     """The forcing of `path` on a mesh of `segments` segments that evens out its error."""
     edges = spread(path.edges, accuracy.shares, segments)
     if model.bounds is not None and accuracy.demand is not None:
-        nodes = _half_nodes(path.force.shape[1])
-        fractions = np.linspace(0, 1, 17)
-        half = lagrange(gauss(len(nodes) // 2)[0], 2 * fractions[:9])
-        dense = np.zeros((len(fractions), len(nodes)))
-        dense[:9, : half.shape[1]], dense[9:, half.shape[1] :] = half, half[1:]
-        demand = combine(constant(dense), accuracy.demand).reshape(-1, model.field.inputs)
-        edges = snap(edges, within(path.edges, fractions).ravel(), demand, model.bounds)
+        halves = accuracy.demand.reshape(-1, *path.force.shape[1:])
+        demand = combine(lagrange(gauss(halves.shape[1])[0], np.linspace(0, 1, 9)), halves)
+        times = within(path.edges, np.append(np.linspace(0, 0.5, 9), np.linspace(0.5, 1, 9))).ravel()
+        edges = snap(edges, times, demand.reshape(len(times), -1), model.bounds)
     return resample(path.seed, edges, points)

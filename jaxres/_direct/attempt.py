@@ -66,7 +66,8 @@ def judge(settings: Settings, model: Model, outcome: Outcome, interrupted: Flag,
     )
     accuracy = accuracy._replace(usable=accuracy.usable & ~among(result, RESULTS.non_finite))
     stats = {"discretisation_error": accuracy.excess * settings.rtol, "segments": jnp.int32(len(accuracy.shares))}
-    outcome = Outcome(outcome.path, outcome.effort, outcome.multiplier, result, outcome.stats | stats)
+    effort = jnp.where(among(result, RESULTS.non_finite, RESULTS.invalid_problem), jnp.nan, outcome.effort)
+    outcome = Outcome(outcome.path, effort, outcome.multiplier, result, outcome.stats | stats)
     return Attempt(outcome, accuracy, stationary, interrupted, bend)
 
 

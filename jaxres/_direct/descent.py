@@ -1,49 +1,29 @@
 """Descent on one mesh, as one flat loop with one derivative a pass.
 
-The merit is the augmented Lagrangian ½|z|² + λ·c + ½ρ|T c|², with λ and T frozen at the last accepted point. A step
-is Newton's towards the constraint plus the optimiser's along it. A rejected trial, a move of a free duration and a
-nudge away from a degenerate start are each just another pass: under `vmap`, nested loops wait for their slowest lane.
+A step is Newton's towards the constraint plus the optimiser's along it. A rejected trial, a move of a free duration and
+a nudge away from a degenerate start are each just another pass: under `vmap`, nested loops wait for their slowest lane.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Int
 
-from .._arrays import Flag, Scalar, blank, by_precision, dot, epsilon, magnitudes, norm, ratio, select, when
+from .._arrays import Flag, Scalar, blank, by_precision, dot, epsilon, norm, select, when
 from .._method import Kick, Seed
-from .._model import Model, State
+from .._model import Model
 from .._results import RESULTS, code, first
 from .._solution import Outcome
 from . import duration as durations
+from .merit import Merit, Point, Trial
 from .optimiser import LBFGS, FromOptax, Observation
-from .path import DirectPath, advance, kick_direction, quadrature, resample
-from .projection import Box, Projection, Vector, project
-from .rollout import Constraint, linearise
+from .path import DirectPath, kick_direction, resample
+from .projection import Vector
 from .settings import Settings
 
-_PENALTY = 10.0
+_LARGEST_NUDGE = 1e12
 _RUNNING = -1
-
-
-class Point(NamedTuple):
-    z: Vector
-    duration: Scalar
-    states: Float[Array, "n+1 d"]
-    costates: Float[Array, "n+1 d"]
-    transform: Float[Array, "m m"]
-    weights: Float[Array, " m"]
-    multiplier: Float[Array, " m"]
-    gradient: Vector
-    merit: Scalar
-    miss: Scalar  # The worst constraint, relative to the size of the state.
-    stationarity: Scalar
-    deficient: Flag
-
-    def merit_of(self, z: Vector, c: Float[Array, " m"]) -> Scalar:
-        residual = dot(self.transform, c)
-        return dot(z, z) / 2 + dot(_PENALTY / 2 * residual - self.weights, residual)
 
 
 class Line(NamedTuple):
@@ -77,16 +57,6 @@ class Loop(NamedTuple):
     interrupted: Flag  # The duration moved so far that the mesh must be checked before it goes on.
 
 
-class Trial(NamedTuple):
-    point: Point
-    c: Float[Array, " m"]
-    projection: Projection
-    finite: Flag
-    rounding: Scalar  # In the merit.
-    error: Scalar  # The distance from the optimum at this duration, in which `stationarity` is the tolerance.
-    feasible: Flag
-
-
 class Descent(NamedTuple):
     settings: Settings
     model: Model
@@ -95,58 +65,12 @@ class Descent(NamedTuple):
     lead: Scalar  # and its factor on the first step.
 
     @property
+    def merit(self) -> Merit:
+        return Merit(self.settings, self.model, self.seed)
+
+    @property
     def optimiser(self) -> LBFGS | FromOptax:
         return LBFGS() if self.settings.optimiser is None else FromOptax(self.settings.optimiser)
-
-    def whitening(self, duration: Scalar) -> Float[Array, "n q p"]:
-        root = jnp.sqrt(quadrature(self.seed.edges, 1, self.settings.points)) * jnp.sqrt(duration)
-        return jnp.broadcast_to(root, self.seed.force.shape)
-
-    def box(self, duration: Scalar) -> Box | None:
-        bounds = self.model.bounds
-        return None if bounds is None else (bounds[:, None, None] * self.whitening(duration)[None]).reshape(2, -1)
-
-    def evaluate(self, z: Vector, duration: Scalar) -> Trial:
-        settings, model = self.settings, self.model
-        root, box = self.whitening(duration), self.box(duration)
-        z = z if box is None else jnp.clip(z, *box)
-        times, force = duration * self.seed.edges, z.reshape(root.shape) / root
-        states, c, by_state, by_force = linearise(
-            settings.solver, model.field, Constraint(model.terminal), times, model.x0, force
-        )
-        jacobian = (jnp.moveaxis(by_force, 2, 0) / root[None]).reshape(len(c), -1)
-        scale = dot(jnp.abs(by_state[-1]), magnitudes(states))
-        size, miss = norm(z), jnp.max(jnp.where(c == 0, 0, jnp.abs(c) / scale))
-        unforced = (size == 0) & (miss <= 1e-3 * settings.constraint)
-        c = jnp.where(unforced, 0, c)
-        projection = project(z, c, jacobian, box, settings.constraint * scale)
-        multiplier, gradient = projection.multiplier, projection.tangent(z)
-        reach = norm(dot(jnp.abs(projection.transform), scale))  # A forcing of this size moves the state by its own.
-        distance = jnp.maximum(norm(projection.residual) - 4 * epsilon() * reach, 0)
-        stationarity = norm(gradient if box is None else projection.step)
-        error = jnp.maximum(stationarity, distance * (10 * settings.stationarity / settings.constraint))
-        costates = -jnp.sum(by_state * multiplier[None, :, None], axis=1)
-        point = Point(
-            z, duration, states, costates, projection.transform, projection.weights, multiplier, gradient,
-            size, miss, ratio(stationarity, size), projection.deficient,
-        )  # fmt: skip
-        point = point._replace(merit=point.merit_of(z, c))
-        finite = jnp.isfinite(point.merit + error + jnp.sum(states) + jnp.sum(c) + jnp.sum(by_state[0]))
-        rounding = 10 * epsilon() * (size**2 + dot(jnp.abs(multiplier), scale))
-        error = jnp.where(error == 0, 0, error / size)
-        return Trial(point, c, projection, finite, rounding, error, miss <= settings.constraint)
-
-    def merit_along(self, trial: Trial, move: Vector) -> Scalar:
-        """Differentiable, for optimisers with a line search of their own."""
-        point, model = trial.point, self.model
-        z, root = point.z + trial.projection.tangent(move), self.whitening(point.duration)
-        times = point.duration * self.seed.edges
-
-        def segment(x: State, inputs: tuple[Scalar, Scalar, Array]) -> tuple[State, None]:
-            return advance(self.settings.solver, model.field, *inputs, x), None
-
-        end = jax.lax.scan(segment, model.x0, (times[:-1], jnp.diff(times), z.reshape(root.shape) / root))[0]
-        return point.merit_of(z, model.terminal(point.duration, end))
 
     def new_line(self, loop: Loop, trial: Trial, radius: Scalar) -> tuple[Line, Any]:
         """The step from a newly accepted point."""
@@ -155,21 +79,16 @@ class Descent(NamedTuple):
         along = projection.tangent(moved)
         informative = (loop.line.duration_step == 0) & (loop.steps > 1) & (dot(along, along) > 0.2 * dot(moved, moved))
         change = projection.tangent(point.gradient - loop.point.gradient)
-        seen = Observation(point.z, point.gradient, along, change, informative, lambda v: self.merit_along(trial, v))
+        seen = Observation(point.z, point.gradient, along, change, informative, lambda v: self.merit.along(trial, v))
         proposal, memory = self.optimiser.step(loop.memory, seen)
         proposal = projection.tangent(proposal)
         normal = projection.step + point.gradient
         proposal = jnp.where(dot(proposal, point.gradient) < 0, proposal, 0)
         step = jnp.add(*(part * jnp.minimum(1, radius / norm(part)) for part in (normal, proposal)))
 
-        pull = projection.weights - _PENALTY * projection.residual
-
-        def slope(step: Vector) -> Scalar:
-            return dot(point.z, step) - dot(pull, dot(projection.rows, step))
-
-        if (box := self.box(point.duration)) is not None:
+        if (box := self.merit.box(point.duration)) is not None:
             step = jnp.clip(point.z + step, *box) - point.z
-            step = jnp.where(slope(step) < 0.01 * slope(projection.step), step, projection.step)
+            step = jnp.where(trial.slope(step) < 0.01 * trial.slope(projection.step), step, projection.step)
         # A step far longer than z comes from a constraint that is quadratic near here, and so overshoots by a square.
         size, length = norm(point.z), norm(step)
         step = step * jnp.where((size > 0) & (length > size), jnp.sqrt(size) / jnp.sqrt(length), 1)
@@ -177,7 +96,9 @@ class Descent(NamedTuple):
         kick = loop.kick * jnp.maximum(size, length)
         lead = jnp.where(loop.kick > 0, self.lead, 1)
         trusted = (kick > 0.1 * length) | (lead != 1)
-        return Line(lead * step + kick * self.direction, 0 * size, jnp.ones_like(size), slope(step), trusted), memory
+        return Line(
+            lead * step + kick * self.direction, 0 * size, jnp.ones_like(size), trial.slope(step), trusted
+        ), memory
 
     def accept(self, loop: Loop, trial: Trial) -> Loop:
         point = trial.point
@@ -192,7 +113,7 @@ class Descent(NamedTuple):
         nudge = Line(loop.nudge * self.direction - point.z, line.duration_step, line.length, line.slope, stuck)
         ready = ~stuck & ((loop.kick == 0) | (size == 0))
         converged = ready & (trial.error <= self.settings.stationarity)
-        blocked = converged & point.deficient | stuck & (loop.nudge > 1e12)
+        blocked = converged & point.deficient | stuck & (loop.nudge > _LARGEST_NUDGE)
         pinned = jnp.array(False)
         if self.model.bounds is not None:
             pinned = ready & ~trial.feasible & (trial.error > 10 * self.settings.stationarity)
@@ -229,11 +150,11 @@ class Descent(NamedTuple):
         ready &= solved | pinned | (trial.error <= 0.01 * jnp.abs(slope.value)) & ~move.ends
         result = first((~move.ends, jnp.int32(_RUNNING)), (pinned, RESULTS.out_of_reach), default=move.result)
         # Keep F(t), not F(t/τ): stretching an oscillation would put it out of phase.
-        root = self.whitening(tau)
+        root = self.merit.whitening(tau)
         force = (point.z + loop.line.step).reshape(root.shape) / root
         seed = self.seed._replace(force=force)
         kept = when(ready, lambda _: resample(seed, seed.edges * (target / tau), root.shape[1]).force, force)
-        step = (kept * self.whitening(target)).ravel() - point.z
+        step = (kept * self.merit.whitening(target)).ravel() - point.z
         line = Line(step, target - tau, jnp.ones_like(tau), loop.line.slope, jnp.array(True))
         moved = Timing(move.search, jnp.maximum(effort, timing.largest_effort))
         return loop._replace(
@@ -250,9 +171,18 @@ class Descent(NamedTuple):
         shrink = jnp.where(trial.finite & jnp.isfinite(shrink), shrink, 0)
         length = line.length * jnp.clip(shrink, jnp.where(line.length < 0.01, 0.01, 0.15), 0.5)
         stalled = (length * norm(line.step) <= 10 * epsilon() * norm(point.z)) | (length < by_precision(1e-60, 1e-30))
-        result = first((loop.steps == 1, RESULTS.non_finite), (stalled, RESULTS.stalled), default=jnp.int32(_RUNNING))
-        point = point._replace(states=jnp.where(loop.steps == 1, trial.point.states, point.states))
-        return loop._replace(point=point, line=line._replace(length=length), result=result)
+        # A target such as |x| = 1 has no derivative where an unforced system rests, so that too takes a nudge.
+        kinked = (
+            (loop.nudge > 0) & (loop.nudge < _LARGEST_NUDGE) & line.trusted & jnp.isfinite(jnp.sum(trial.point.states))
+        )
+        lost = ~kinked & ((loop.steps == 1) | (loop.nudge >= _LARGEST_NUDGE))
+        result = first((lost, RESULTS.non_finite), (stalled & ~kinked, RESULTS.stalled), default=jnp.int32(_RUNNING))
+        return loop._replace(
+            point=point._replace(states=jnp.where(loop.steps == 1, trial.point.states, point.states)),
+            line=select(kinked, line._replace(step=loop.nudge * self.direction), line._replace(length=length)),
+            nudge=jnp.where(kinked, 1e4 * loop.nudge, loop.nudge),
+            result=result,
+        )
 
     def step(self, loop: Loop) -> Loop:
         point, line = loop.point, loop.line
@@ -262,7 +192,7 @@ class Descent(NamedTuple):
             duration = point.duration + line.length * line.duration_step
             duration = jnp.where(duration > high * (1 - 4 * epsilon()), high, duration)
             duration = jnp.where(duration < low * (1 + 4 * epsilon()), low, duration)
-        trial = self.evaluate(point.z + line.length * line.step, duration)
+        trial = self.merit.evaluate(point.z + line.length * line.step, duration)
         merit = point.merit_of(trial.point.z, trial.c)
         lower = merit <= point.merit + 1e-4 * line.length * line.slope + trial.rounding
         loop = loop._replace(steps=loop.steps + 1)
@@ -283,10 +213,10 @@ def descend(settings: Settings, model: Model, seed: Seed, kick: Kick, budget: Ar
     if model.limits is not None:
         seed = seed._replace(duration=jnp.clip(seed.duration, *model.limits))
     descent = Descent(settings, model, seed, kick_direction(kick, *seed.force.shape[:2]), kick.lead)
-    z = (seed.force * descent.whitening(seed.duration)).ravel()
+    z = (seed.force * descent.merit.whitening(seed.duration)).ravel()
     zero = jnp.zeros_like(seed.duration)
     loop = Loop(
-        blank(lambda: descent.evaluate(z, seed.duration).point)._replace(z=z, duration=seed.duration),
+        blank(lambda: descent.merit.evaluate(z, seed.duration).point)._replace(z=z, duration=seed.duration),
         Line(jnp.zeros_like(z), zero, zero + 1, zero, jnp.array(True)),
         descent.optimiser.init(z),
         zero + jnp.inf,
@@ -310,7 +240,7 @@ def descend(settings: Settings, model: Model, seed: Seed, kick: Kick, budget: Ar
     )
     if loop.timing is not None:
         result = durations.give_up(model, loop.timing.search, point.duration, result)
-    root = descent.whitening(point.duration)
+    root = descent.merit.whitening(point.duration)
     force = model.clip(point.z.reshape(root.shape) / root)
     path = DirectPath(seed.edges, point.duration, point.states, point.costates, force, None, settings.solver)
     stats = {"steps": loop.steps, "constraint_error": point.miss, "stationarity_error": point.stationarity}

@@ -8,7 +8,7 @@ wrong shape of peak still finds it.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from .._arrays import by_precision
 from .simulator import Simulator, Unit
@@ -71,7 +71,6 @@ class Fit(NamedTuple):
     covariance: Float[np.ndarray, "k k"]
     scatter: float  # Of the measurements about the fit.
     freedom: int
-    used: Bool[np.ndarray, " n"]
 
 
 def fit_peak(
@@ -85,11 +84,9 @@ def fit_peak(
         plants = centre + (shift + step * np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])) @ axes.T
         logs = simulator.predict(trials, plants)
         ahead, behind = logs[:, 1 : count + 1] - logs[:, :1], logs[:, :1] - logs[:, count + 1 :]
-        return logs[:, 0], np.where(
-            np.abs(ahead) < np.abs(behind) / 3,
-            ahead,
-            np.where(np.abs(behind) < np.abs(ahead) / 3, behind, (ahead + behind) / 2),
-        ) / step
+        # Where one side differs far more than the other, it has crossed a jump of the curve.
+        gentler = np.where(np.abs(ahead) < np.abs(behind), ahead, behind)
+        return logs[:, 0], np.where(np.abs(ahead - behind) > 2 * np.abs(gentler), gentler, (ahead + behind) / 2) / step
 
     shift, fit = np.zeros(count), None
     for _ in range(6):
@@ -112,7 +109,7 @@ def fit_peak(
         shift = shift + move / max(np.abs(move).max(), 1)
         scatter = float(np.sqrt(errors @ errors / freedom))
         covariance = np.linalg.pinv(design[used].T @ design[used])[:count, :count] * (scatter / height) ** 2
-        fit = Fit(centre + axes @ shift, axes @ covariance @ axes.T, scatter, freedom, used)
+        fit = Fit(centre + axes @ shift, axes @ covariance @ axes.T, scatter, freedom)
         if np.abs(move).max() < 1e-3:
             break
     return fit

@@ -4,7 +4,7 @@ import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -20,14 +20,8 @@ from .._sweep.family import Family, check_keywords
 from .curve import design_method
 from .drive import as_plant, drive
 from .fit import Fit, best_match, fit_peak, halton, peak_shape
+from .laboratory import Laboratory, Measurement
 from .simulator import Simulator, Unit
-
-
-class Measurement(NamedTuple):
-    """One experiment: the trial parameters that its forcing was designed for, and the effort measured."""
-
-    parameters: dict[str, float]
-    effort: float
 
 
 @dataclass(frozen=True)
@@ -62,54 +56,6 @@ class Identification:
         return table("Identification", (), [*rows, ("experiments", str(self.experiments))])
 
 
-class _Laboratory:
-    """Runs experiments and keeps their results. Those in `earlier` are replayed rather than repeated."""
-
-    def __init__(
-        self,
-        simulator: Simulator,
-        names: tuple[str, ...],
-        experiment: Callable,
-        budget: int,
-        earlier: list[Measurement],
-    ):
-        self.simulator, self._names, self._experiment, self._budget = simulator, names, experiment, budget
-        self.earlier, self.made = earlier, list[Measurement]()
-        self.trials, self.logs = np.zeros((0, len(names))), np.zeros(0)
-
-    @property
-    def left(self) -> int:
-        return self._budget - len(self.made)
-
-    def measure(self, trials: Unit) -> np.ndarray:
-        """The indices of the new measurements. A trial with no optimal forcing is skipped."""
-        before = len(self.made)
-        for trial in trials:
-            if self.left and (solution := self.simulator.design(trial)) is not None:
-                values = self.simulator.parameters(trial)
-                effort = self._recall(values)
-                effort = self._play(solution) if effort is None else effort
-                self.made.append(Measurement(dict(zip(self._names, values.tolist(), strict=True)), effort))
-                self.trials = np.vstack([self.trials, trial])
-                self.logs = np.append(self.logs, np.log(effort) if 0 < effort < np.inf else np.nan)
-        return np.arange(before, len(self.made))
-
-    def _recall(self, values: np.ndarray) -> float | None:
-        for i, (parameters, _) in enumerate(self.earlier):
-            if np.allclose([parameters.get(name, np.nan) for name in self._names], values, rtol=1e-12, atol=0):
-                return self.earlier.pop(i).effort
-        return None
-
-    def _play(self, solution: Solution) -> float:
-        value = self._experiment(solution)
-        try:
-            return float(np.asarray(value).item())
-        except (TypeError, ValueError):
-            raise TypeError(
-                f"`experiment` must return the effort as one number, or NaN, but returned {value!r}."
-            ) from None
-
-
 def _ring(size: int) -> np.ndarray:
     """Unit vectors around a peak: along each axis, and between each pair of them."""
     axes = np.eye(size)
@@ -120,7 +66,7 @@ def _ring(size: int) -> np.ndarray:
     return np.stack([moves, -moves], axis=1).reshape(-1, size)
 
 
-def _scan(lab: _Laboratory, size: int) -> tuple[Unit | None, float]:
+def _scan(lab: Laboratory, size: int) -> tuple[Unit | None, float]:
     """A first estimate from trials all over the bounds, and the noise in the logarithm of a measurement."""
     lab.measure(halton(6 * size + 1, size))
     for denser in (2, 4):  # Mostly gaps so far.
@@ -136,7 +82,7 @@ def _scan(lab: _Laboratory, size: int) -> tuple[Unit | None, float]:
     return best_match(lab.simulator, lab.trials, lab.logs, noise), noise
 
 
-def _close_in(lab: _Laboratory, centre: Unit, noise: float) -> tuple[Unit, Fit | None, np.ndarray]:
+def _close_in(lab: Laboratory, centre: Unit, noise: float) -> tuple[Unit, Fit | None, np.ndarray]:
     """Measures rings around the estimate. Gives the last estimate and fit, and the peak's flat directions.
 
     Without noise each ring is far smaller than the last. With it, they stay where the signal is well above the noise.
@@ -183,7 +129,7 @@ def _as_bounds(bounds: Any) -> np.ndarray:
     return np.array(list(bounds.values()), float).T
 
 
-def _conclude(lab: _Laboratory, names: tuple[str, ...], width: np.ndarray) -> Identification:
+def _conclude(lab: Laboratory, names: tuple[str, ...], width: np.ndarray) -> Identification:
     from scipy.stats import t as student
 
     size = len(names)
@@ -255,7 +201,7 @@ def identify(
     simulator = Simulator(
         Family.trace(family, names), box, design_method() if method is None else as_method(method), limit
     )
-    lab = _Laboratory(simulator, names, play, budget, [Measurement(*item) for item in measurements])
+    lab = Laboratory(simulator, names, play, budget, [Measurement(*item) for item in measurements])
     try:
         found = _conclude(lab, names, box[1] - box[0])
     except BaseException as error:

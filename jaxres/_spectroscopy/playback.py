@@ -67,7 +67,7 @@ class Playback(NamedTuple):
 
     def _next_stop(self, t: Scalar, until: Scalar) -> Scalar:
         if isinstance(self.source, Function):
-            return jnp.minimum(t + self.horizon / 512, until)  # Short enough to notice a pulse.
+            return jnp.minimum(t + self.horizon / 128, until)  # Short enough to notice a pulse.
         breaks = self.source.path.duration * self.source.path.edges
         return jnp.minimum(jnp.min(jnp.where(breaks > t, breaks, jnp.inf)), until)
 

@@ -91,13 +91,12 @@ def efforts(batch: Attempt) -> np.ndarray:
     return np.where(succeeded(batch.outcome.result), batch.outcome.effort, np.inf)
 
 
-def keep_better(batch: Attempt, rows: np.ndarray, rival: Attempt, rtol: float) -> bool:
-    """Overwrites those `rows` of `batch` that `rival` beats, and says if there were any."""
+def keep_better(batch: Attempt, rows: np.ndarray, rival: Attempt, rtol: float) -> None:
+    """Overwrites those `rows` of `batch` that `rival` beats."""
     better = efforts(rival) < efforts(batch)[rows] * (1 - 10 * rtol)
     steps = batch.outcome.stats["steps"][rows] + rival.outcome.stats["steps"]
     overwrite(batch, rows[better], take(rival, better))
     overwrite(batch.outcome.stats["steps"], rows, steps)
-    return bool(better.any())
 
 
 def _spread(points: Points, count: int) -> Int[np.ndarray, " count"]:
@@ -158,18 +157,29 @@ def _cross_check(family: Family, pilot: Pilot, batch: Attempt) -> Bool[np.ndarra
         order = np.argsort(pilot.points[:, np.isfinite(pilot.unit)].ravel())
         rank = np.argsort(order)
         neighbours = order[np.clip([rank - 1, rank + 1], 0, len(order) - 1)]
-    for _ in range(8):
-        contested, improved = np.zeros(len(pilot.points), bool), False
+
+    def compare() -> tuple[np.ndarray, np.ndarray]:
+        """Where a neighbour leads to another answer, and where to a better one."""
+        contested, beaten = np.zeros((2, len(pilot.points)), bool)
         for neighbour in neighbours:
-            rival = solve_batch(family, pilot, pilot.points, take(batch.seed, neighbour), kicked=False)[0]
-            rows = np.flatnonzero(~np.isclose(efforts(rival), efforts(batch), rtol=10 * rtol, atol=0))
-            contested[rows] = contested[neighbour[rows]] = True
-            if len(rows := rows[efforts(rival)[rows] < efforts(batch)[rows]]):
-                kicked = solve_batch(family, pilot, pilot.points[rows], take(rival.seed, rows))[0]
-                improved |= keep_better(batch, rows, kicked, rtol)
-        if not improved:
-            break
-    return contested
+            rival = efforts(solve_batch(family, pilot, pilot.points, take(batch.seed, neighbour), kicked=False)[0])
+            differs = ~np.isclose(rival, efforts(batch), rtol=10 * rtol, atol=0)
+            contested[differs] = contested[neighbour[differs]] = True
+            beaten |= differs & (rival < efforts(batch))
+        return contested, beaten
+
+    contested, beaten = compare()
+    if not beaten.any():
+        return contested
+    # A better minimum spreads from point to point for as long as it stays better.
+    pairs = np.broadcast_to(beaten, neighbours.shape)
+    while pairs.any():
+        before, (which, rows) = efforts(batch), np.nonzero(pairs)
+        rivals = solve_batch(family, pilot, pilot.points[rows], take(batch.seed, neighbours[which, rows]))[0]
+        for i in np.unique(which):
+            keep_better(batch, rows[which == i], take(rivals, which == i), rtol)
+        pairs = (efforts(batch) < before)[neighbours]
+    return compare()[0]
 
 
 def _smooth(family: Family, pilot: Pilot) -> tuple[Edges, Callable] | None:

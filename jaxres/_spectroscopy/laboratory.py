@@ -1,0 +1,64 @@
+"""The experiments that `identify` makes, and their record."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._solution import Solution
+from .simulator import Simulator, Unit
+
+
+class Measurement(NamedTuple):
+    """One experiment: the trial parameters that its forcing was designed for, and the effort measured."""
+
+    parameters: dict[str, float]
+    effort: float
+
+
+class Laboratory:
+    """Runs experiments and keeps their results. Those in `earlier` are replayed rather than repeated."""
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        names: tuple[str, ...],
+        experiment: Callable,
+        budget: int,
+        earlier: list[Measurement],
+    ):
+        self.simulator, self._names, self._experiment, self._budget = simulator, names, experiment, budget
+        self.earlier, self.made = earlier, list[Measurement]()
+        self.trials, self.logs = np.zeros((0, len(names))), np.zeros(0)
+
+    @property
+    def left(self) -> int:
+        return self._budget - len(self.made)
+
+    def measure(self, trials: Unit) -> np.ndarray:
+        """The indices of the new measurements. A trial with no optimal forcing is skipped."""
+        before = len(self.made)
+        for trial in trials:
+            if self.left and (solution := self.simulator.design(trial)) is not None:
+                values = self.simulator.parameters(trial)
+                effort = self._recall(values)
+                effort = self._play(solution) if effort is None else effort
+                self.made.append(Measurement(dict(zip(self._names, values.tolist(), strict=True)), effort))
+                self.trials = np.vstack([self.trials, trial])
+                self.logs = np.append(self.logs, np.log(effort) if 0 < effort < np.inf else np.nan)
+        return np.arange(before, len(self.made))
+
+    def _recall(self, values: np.ndarray) -> float | None:
+        for i, (parameters, _) in enumerate(self.earlier):
+            if np.allclose([parameters.get(name, np.nan) for name in self._names], values, rtol=1e-12, atol=0):
+                return self.earlier.pop(i).effort
+        return None
+
+    def _play(self, solution: Solution) -> float:
+        value = self._experiment(solution)
+        try:
+            return float(np.asarray(value).item())
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"`experiment` must return the effort as one number, or NaN, but returned {value!r}."
+            ) from None
