@@ -28,6 +28,7 @@ from .lanes import in_lanes, overwrite
 CANDIDATES = 4096
 NEIGHBOURS = 3
 _MESHES = (COARSE, 24, 32, 40, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
+_MOST_POINTS = 512
 _COVERED = 2  # With more parameters than this, the pilot points are too sparse to vouch for what lies between them.
 
 
@@ -207,6 +208,28 @@ def _smooth(family: Family, pilot: Pilot) -> tuple[Edges, Callable] | None:
         return None
 
 
+def _denser(family: Family, pilot: Pilot, candidates: Points) -> Pilot:
+    """Eight times the points, if the sweep is large and the interpolation between the first ones is a poor start."""
+    count = min(8 * len(pilot.points), _MOST_POINTS)
+    if pilot.smooth is None or len(candidates) < 6 * count:
+        return pilot
+
+    def solved(points: Points) -> Attempt:
+        return solve_batch(family, pilot, points, *pilot.starts(points, pilot.nearest(points, 1)[:, 0]))[0]
+
+    probe = candidates[np.random.RandomState(0).choice(len(candidates), len(pilot.points), replace=False)]
+    if np.mean(solved(probe).outcome.stats["steps"]) < 8:
+        return pilot
+    points = candidates[_spread(candidates / pilot.unit, count)]
+    batch, contested = solved(points), pilot.contested[pilot.nearest(points, 1)[:, 0]]
+    # Contested ground keeps its first points, which have been checked against each other.
+    new = take((points, batch.seed, contested), succeeded(batch.outcome.result) & ~contested)
+    old = take((pilot.points, pilot.seeds, pilot.contested), pilot.contested)
+    points, seeds, contested = jax.tree.map(lambda a, b: np.concatenate([a, b]), new, old)
+    denser = pilot._replace(points=points, seeds=seeds, contested=contested)
+    return pilot if (smooth := _smooth(family, denser)) is None else denser._replace(smooth=smooth)
+
+
 def fly(
     family: Family, candidates: Points, settings: Settings, segments: int | None, choose_solver: bool, lanes: int
 ) -> Pilot:
@@ -220,4 +243,4 @@ def fly(
     contested = _cross_check(family, pilot, batch)
     solved = succeeded(batch.outcome.result)
     pilot = pilot._replace(points=pilot.points[solved], seeds=take(batch.seed, solved), contested=contested[solved])
-    return pilot._replace(smooth=_smooth(family, pilot))
+    return _denser(family, pilot._replace(smooth=_smooth(family, pilot)), finite)
