@@ -1,0 +1,42 @@
+"""Timing, and a record of the machine that it was done on."""
+
+import json
+import os
+import platform
+import sys
+import time
+from pathlib import Path
+
+
+def use_cores(count):
+    """Restricts this process to `count` cores. Call it before JAX starts its threads."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
+    else:
+        print("This system cannot pin a process to cores, so the timings use them all.", file=sys.stderr)
+
+
+def timed(function, repeats=1):
+    """The result, and the least seconds that a call took."""
+    import jax
+
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = jax.block_until_ready(function())
+        seconds.append(time.perf_counter() - start)
+    return result, min(seconds)
+
+
+def save(path, results):
+    import jax
+
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    machine = {
+        "device": jax.devices()[0].device_kind,
+        "cores": cores,
+        "python": platform.python_version(),
+        "jax": jax.__version__,
+    }
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    Path(path).write_text(json.dumps({"machine": machine, "results": results}, indent=1, default=float))
