@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
 
@@ -66,7 +67,8 @@ def message(result: RESULTS) -> str:
 
 
 def member(result: Int[ArrayLike, "..."]) -> RESULTS:
-    return jax.tree.map(lambda _: result, RESULTS.successful)
+    value = result if isinstance(result, jax.Array) else np.asarray(result, np.int32)  # Equinox wants an array.
+    return jax.tree.map(lambda _: value, RESULTS.successful)
 
 
 def among(result: Any, *members: Any) -> Any:

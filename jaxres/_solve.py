@@ -113,6 +113,6 @@ def solve(
         checked = solution.result.error_if(checked, ~solution.success)
         return eqx.tree_at(lambda s: (s.effort, s.duration, s.multiplier, s._path), solution, checked)
     if not solution.success:
-        result = member(np.int32(int(code(solution.result))))  # A plain value, even under `jax.grad`.
+        result = member(int(code(solution.result)))  # A plain value, even under `jax.grad`.
         raise SolveError(f"{message(result)} (Pass `throw=False` to get the last attempt.)", solution)
     return solution

@@ -275,7 +275,7 @@ _CASES = [
         4.639672,
         COLLOCATION,
         forced=[1],
-        starts=8,
+        starts=16,
         enough=25.0,
     ),
     Case(

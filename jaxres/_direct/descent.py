@@ -172,9 +172,7 @@ class Descent(NamedTuple):
         length = line.length * jnp.clip(shrink, jnp.where(line.length < 0.01, 0.01, 0.15), 0.5)
         stalled = (length * norm(line.step) <= 10 * epsilon() * norm(point.z)) | (length < by_precision(1e-60, 1e-30))
         # A target such as |x| = 1 has no derivative where an unforced system rests, so that too takes a nudge.
-        kinked = (
-            (loop.nudge > 0) & (loop.nudge < _LARGEST_NUDGE) & line.trusted & jnp.isfinite(jnp.sum(trial.point.states))
-        )
+        kinked = trial.kinked & line.trusted & (loop.nudge > 0) & (loop.nudge < _LARGEST_NUDGE)
         lost = ~kinked & ((loop.steps == 1) | (loop.nudge >= _LARGEST_NUDGE))
         result = first((lost, RESULTS.non_finite), (stalled & ~kinked, RESULTS.stalled), default=jnp.int32(_RUNNING))
         return loop._replace(

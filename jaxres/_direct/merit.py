@@ -47,6 +47,7 @@ class Trial(NamedTuple):
     rounding: Scalar  # In the merit.
     error: Scalar  # The distance from the optimum at this duration, in which `stationarity` is the tolerance.
     feasible: Flag
+    kinked: Flag  # The path is finite, but K or its derivative is not at the end.
 
     def slope(self, step: Vector) -> Scalar:
         """The derivative of this point's own merit along `step`."""
@@ -97,7 +98,8 @@ class Merit(NamedTuple):
         finite = jnp.isfinite(point.merit + error + jnp.sum(states) + jnp.sum(c) + jnp.sum(by_state[0]))
         rounding = 10 * epsilon() * (size**2 + dot(jnp.abs(multiplier), scale))
         error = jnp.where(error == 0, 0, error / size)
-        return Trial(point, c, projection, finite, rounding, error, miss <= settings.constraint)
+        kinked = jnp.isfinite(jnp.sum(states)) & ~jnp.isfinite(jnp.sum(c) + jnp.sum(by_state[-1]))
+        return Trial(point, c, projection, finite, rounding, error, miss <= settings.constraint, kinked)
 
     def along(self, trial: Trial, move: Vector) -> Scalar:
         """Differentiable, for optimisers with a line search of their own."""
