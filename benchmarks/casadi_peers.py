@@ -64,6 +64,8 @@ class Shooting:
 
         options = {"print_time": False, "calc_lam_p": False, "show_eval_warnings": False}
         options[plugin] = {"print_level": 0, "tol": tolerance, "max_iter": 300}
+        if workload.box:
+            options[plugin]["mu_init"] = 1e-7  # The box is never touched at the answer.
         if plugin == "fatrop":
             options |= {"structure_detection": "auto", "equality": [True] * g.numel()}
         else:
@@ -74,7 +76,11 @@ class Shooting:
             self.solver = ca.nlpsol("solver", plugin, library, options)
 
         guess, point = ca.MX.sym("guess", nlp["x"].numel()), ca.MX.sym("p", p.numel())
-        found = self.solver(x0=guess, p=point, lbg=0, ubg=0)
+        box = {}
+        if workload.box:
+            for side, (duration, state), force in zip(("lbx", "ubx"), workload.box, (-np.inf, np.inf), strict=True):
+                box[side] = np.tile([*state, duration, force, force, force], intervals + 1)[:-3]
+        found = self.solver(x0=guess, p=point, lbg=0, ubg=0, **box)
         self.solve = ca.Function("solve", [guess, point], [found["x"], found["f"], ca.norm_inf(found["g"])])
 
     def pack(self, duration, states, forces):

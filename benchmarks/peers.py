@@ -142,17 +142,20 @@ def compare(workload):
             judge.errors(points, best, paths),
             best,
             gradients=ours.steps.mean().item(),
+            intervals=intervals,
         )
     ]
-    every, setup = slice(None, None, max(len(points) // FEW, 1)), fatrop_setup + fatrop.compile_seconds
+    # Warm peers follow a stretch of neighbours from the middle of the grid, and cold ones sample all of it.
+    count, setup = min(workload.peer_points, len(points)), fatrop_setup + fatrop.compile_seconds
+    first = (len(points) - count) // 2
     for name, peer, chosen, warm_from, repeats, peer_setup in [
-        ("Fatrop, warm", fatrop, slice(None), paths[0], 2, setup),
-        ("Fatrop, cold", fatrop, slice(None, None, max(len(points) // 256, 1)), None, 2, setup),
-        ("IPOPT, cold", ipopt, every, None, 1, ipopt_setup),
+        ("Fatrop, warm", fatrop, slice(first, first + count), paths[first], 2, setup),
+        ("Fatrop, cold", fatrop, slice(None, None, len(points) // min(count, 2 * FEW)), None, 1, setup),
+        ("IPOPT, cold", ipopt, slice(None, None, len(points) // min(count // 2, FEW)), None, 1, ipopt_setup),
     ]:
         run = peer.runner(points[chosen], warm_from)
         if (finished := unless_it_hangs(lambda: timing.timed(run, repeats), 60)) is None:  # noqa: B023
-            print(f"{name} hung on {workload.name}, and is left out.")
+            print(f"{name} did not finish {workload.name} in a minute, and is left out.")
             continue
         (efforts, found), seconds = peer.answers(finished[0]), finished[1]
         rows.append(
@@ -163,14 +166,18 @@ def compare(workload):
                 efforts,
                 judge.errors(points[chosen], efforts, found),
                 best[chosen],
-                intervals=intervals,
             )
         )
 
-    start = jaxres.solve(workload.family(**dict(zip(grid, points[0], strict=True))))
+    start = jaxres.solve(workload.family(**dict(zip(grid, points[first], strict=True))))
+    stretch = slice(first, first + min(count, FEW))
     for tolerance in (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5):
-        (efforts, found), seconds = timing.timed(lambda t=tolerance: scipy_peer.run(workload, points[:FEW], start, t))
-        scipy = row("solve_bvp, warm", seconds, 0, efforts, judge.errors(points[:FEW], efforts, found), best[:FEW])
+        (efforts, found), seconds = timing.timed(
+            lambda t=tolerance: scipy_peer.run(workload, points[stretch], start, t)
+        )
+        scipy = row(
+            "solve_bvp, warm", seconds, 0, efforts, judge.errors(points[stretch], efforts, found), best[stretch]
+        )
         if scipy["error"] <= ACCURACY:
             break
     rows.append(scipy)
@@ -187,7 +194,7 @@ def compare(workload):
 def show(workload, rows):
     cold, warm = workload.targets
     print(f"\n{workload.name}: targets {cold}x cold Fatrop and {warm}x warm")
-    print(f"jaxres takes {rows[0]['gradients']:.1f} gradients a point; CasADi has {rows[1]['intervals']} intervals")
+    print(f"jaxres takes {rows[0]['gradients']:.1f} gradients a point; CasADi has {rows[0]['intervals']} intervals")
     print(
         f"{'':20}{'µs a point':>11}{'ratio':>8}{'error':>9}{'failed':>8}{'worse':>7}{'set-up s':>10}{'break-even':>12}"
     )

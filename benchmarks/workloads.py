@@ -22,6 +22,8 @@ class Workload:
     targets: tuple[float, float]  # The least speed-up aimed for, over cold and over warm Fatrop.
     free: bool = False
     exact: Callable | None = None  # p -> effort
+    peer_points: int = 4096  # Fewer where the peers are slow.
+    box: tuple | None = None  # The least and the most (τ, state), to keep a peer away from a singularity.
     end_guess: tuple[float, ...] | None = None  # Where the target is a point, a peer's cold start is the line to it.
 
     def family(self, **point):
@@ -97,6 +99,8 @@ WORKLOADS = {
             4.0,
             (5, 2),
             free=True,
+            peer_points=24,
+            box=((1, [0.3, -10]), (20, [5, 10])),
             exact=lambda p: 2 * p[1] * (3.6 - p[0] ** 2 / 2 - 1.00005),
         ),
         Workload(
