@@ -275,7 +275,7 @@ _CASES = [
         4.639672,
         COLLOCATION,
         forced=[1],
-        starts=16,
+        starts=32,
         enough=25.0,
     ),
     Case(

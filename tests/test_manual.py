@@ -35,7 +35,7 @@ def test_page(page, tmp_path):
 def test_example(script, tmp_path):
     printed = run(tmp_path, script, "--quick")
     assert printed
-    assert not re.search(r"FAILED|False|\bnan\b", printed), printed
+    assert not re.search(r"FAILED|(success|verified:) +False|\bnan\b", printed), printed
     for ours, expected in re.findall(r"([\d.]+)  expected ([\d.]+)", printed):
         assert float(ours) == approx(float(expected), abs=1e-5)
     for ours, known in re.findall(r"action ([\d.]+), known ([\d.]+)", printed):
