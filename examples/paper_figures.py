@@ -73,7 +73,7 @@ print(f"  against the best sinusoid: {min(fair.values()):.3f} to {max(fair.value
 print("A Duffing oscillator, whose frequency rises as it gains energy")
 betas = [4.0] if QUICK else [0, 0.5, 2, 4]
 ratios = [
-    best_sinusoid_ratio(systems.duffing(beta=b, eta=0.08, x0=[0.5, 0], duration=jaxres.FreeTime(40))) for b in betas
+    best_sinusoid_ratio(systems.duffing(beta=b, eta=0.2, x0=[0.5, 0], duration=jaxres.FreeTime(15))) for b in betas
 ]
 for beta, ratio in zip(betas, ratios, strict=True):
     print(f"  β = {beta}: optimal effort is {ratio:.3f} of the best sinusoid's")
