@@ -108,15 +108,22 @@ def _refine(job: Job, latest: Attempt, kick: Kick) -> tuple[Job, Attempt]:
 def _starts(job: Job, latest: Attempt, kick: Kick) -> Iterator[Iterate]:
     """Where the stabilised iteration may start from, the likeliest first."""
     settings, model, (seed, guide, _), path = job.settings, job.model, job.start, latest.outcome.path
+    oscillation = spectrum(model, None)[1] if seed is None and kick.scout else 0
+    segments = -(-len(path.force) // BLOCK) * BLOCK
     if guide is not None and seed is not None:
         yield stabilised.from_path(settings, model, seed, guide._path)
-    elif seed is None and kick.scout and spectrum(model, None)[1] > _LONG:
-        segments = -(-len(path.force) // BLOCK) * BLOCK
+    elif oscillation > _LONG:
         if (start := steered(settings, model, segments)) is not None:
             yield start
         elif np.any(np.asarray(_rate_at_start(model))):  # The fast path's last forcing is far out of phase.
             yield stabilised.from_path(settings, model, path.seed._replace(force=0 * path.force), path)
     yield stabilised.from_path(settings, model, path.seed, path)
+    # A frequency that rises with the amplitude makes the horizon longer than it looked at the start.
+    if (
+        _LONG / 5 < oscillation <= _LONG
+        and (start := steered(settings, model, max(segments, _BLIND_LIMIT))) is not None
+    ):
+        yield start
 
 
 @kernel
