@@ -67,7 +67,7 @@ def row(method, seconds, setup, efforts, errors, best, **extra):
         "microseconds": 1e6 * seconds / len(efforts),
         "setup": setup,
         "error": sound.max() if len(sound) else np.nan,
-        "failed": np.mean(np.isnan(efforts)) + (np.mean(wrong) if len(wrong) else 0),
+        "failed": 1 - np.mean(np.isfinite(efforts)) * (1 - np.mean(wrong) if len(wrong) else 0),
         "worse": np.mean(efforts > best * (1 + 1e-4)),
         **extra,
     }
