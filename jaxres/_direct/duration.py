@@ -60,8 +60,14 @@ def _next_step(search: Search, u: Scalar, at: Slope, rtol: float) -> tuple[Searc
 
     has_previous = ~jnp.isnan(search.u)
     last = jnp.where(has_previous, jnp.abs(u - search.u), 0)
-    clear = jnp.abs(slope - search.slope) > noise
-    curvature = jnp.where(clear, ratio(slope - search.slope, u - search.u), search.curvature)
+    # A change of slope that is lost in the noise still bounds the curvature. On a stale one, τ would creep or swing.
+    secant, doubt = ratio(slope - search.slope, u - search.u), ratio(rtol, last)
+    bounded = jnp.where(
+        (last > 0) & (search.curvature > 0),
+        jnp.clip(search.curvature, secant - doubt, secant + doubt),
+        search.curvature,
+    )
+    curvature = jnp.where(jnp.abs(slope - search.slope) > noise, secant, bounded)
     newton = jnp.where(curvature > 0, -ratio(slope, curvature), jnp.inf)
     vouched = search.vouched & (jnp.abs(newton) < 0.05) & (jnp.abs(at.balance) < 0.5)
     settled = level & (last < 0.05) & (jnp.abs(newton) <= jnp.where(was_flat, 3 * noise, rtol / 4))
