@@ -19,6 +19,7 @@ from .._solution import Solution
 from .curvature import curvatures
 from .replay import INSIDE, NODES, WEIGHTS, Candidate, Forward, backward, forward
 from .report import MEANINGS, Report
+from .solver import Dopri8
 from .stability import amplification, lyapunov_exponents
 
 _FACE = "effort", "duration", "multiplier", "forcing", "state", "effective_forcing"
@@ -160,7 +161,7 @@ def _verify(model: Model, solution: Any, *, rtol: float, stiff: bool) -> tuple[R
             f"`solution` is not one of `problem`: its state, forcing and multiplier have shapes {shapes}, "
             f"but the problem's have {expected}. Pass the problem that was solved."
         )
-    solver = diffrax.Kvaerno5(scan_kind="bounded") if stiff else diffrax.Dopri8(scan_kind="bounded")
+    solver = diffrax.Kvaerno5(scan_kind="bounded") if stiff else Dopri8()
     return _report(Candidate(model, solver, solution.forcing, edges, states, costates, multiplier, effort), rtol)
 
 
