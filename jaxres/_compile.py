@@ -10,10 +10,16 @@ from jax.extend.core import get_opaque_trace_state
 T = TypeVar("T")
 P = ParamSpec("P")
 
-# A solve is a few hundred tiny loops. XLA's CPU library for reductions is slower on those than its own code. Its newer
-# emitters take twice as long to compile them, which only a batch repays.
-_BATCH_OPTIONS = (("xla_cpu_experimental_ynn_fusion_type", ""),)
-_SINGLE_OPTIONS = (*_BATCH_OPTIONS, ("xla_cpu_use_fusion_emitters", False))
+# A solve is a few hundred tiny loops. XLA's CPU library for reductions is slower on those than its own code, and its
+# tree of partial sums makes three loops of each inner product. Its newer emitters take twice as long to compile them,
+# which only a batch repays.
+_OPTIONS = ("xla_cpu_experimental_ynn_fusion_type", ""), ("xla_disable_hlo_passes", "tree_reduction_rewriter")
+_SINGLE_OPTIONS = *_OPTIONS, ("xla_cpu_use_fusion_emitters", False)
+_BATCH_OPTIONS = (
+    *_OPTIONS,
+    ("xla_cpu_copy_insertion_use_region_analysis", True),  # Spares a copy of each slope at each stage.
+    ("xla_cpu_prefer_vector_width", 512),
+)
 
 
 def outside_trace() -> bool:

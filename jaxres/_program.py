@@ -6,7 +6,7 @@ while a changed global is noticed rather than served from a stale cache.
 """
 
 from collections.abc import Callable, Hashable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import equinox as eqx
@@ -52,12 +52,18 @@ def _structure(jaxpr: Any) -> Hashable:
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
 
 
+@lru_cache(maxsize=256)
+def _interned(structure: Hashable) -> Hashable:
+    """The first equal structure seen, so that comparing programs, as every compiled call does, is mostly `is`."""
+    return structure
+
+
 class Program:
     """The static half of a traced function."""
 
     def __init__(self, source: Callable[..., Any], inputs: tuple[jax.ShapeDtypeStruct, ...], jaxpr: Any):
         self._source, self._inputs, self.jaxpr = source, inputs, jaxpr
-        self._structure = _structure(jaxpr)
+        self._structure = _interned(_structure(jaxpr))
         self._hash = hash(self._structure)
         # Under `jit`, JAX differentiates and batches the program once, not at each of its many uses.
         self.evaluate = jax.jit(partial(jax.core.eval_jaxpr, jaxpr))

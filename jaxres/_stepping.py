@@ -6,7 +6,7 @@ Any other solver goes through its own `step`.
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import diffrax
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ._arrays import constant, epsilon
+from ._arrays import T, constant, epsilon, take
 
 Slope = Callable[[Any, Array], Array]
 _NEWTON_STEPS = 12
@@ -66,28 +66,31 @@ def check_solver(solver: Any) -> None:
         )
 
 
-def accumulate(weights: np.ndarray, slope: Slope, sums: Array) -> tuple[Array, Array]:
-    """For each stage i in turn, adds `weights[i] * slope(i, sums[i])` to `sums`. Gives the last sum and the others.
+def accumulate(weights: np.ndarray, slope: Callable[[Array, T], T], y: T, shares: np.ndarray) -> tuple[T, T]:
+    """Starts a sum at each of the `shares` of `y`. Stage i then adds `weights[i] * slope(i, sums[i])` to the sums.
 
-    Each slope is carried into the next iteration and added there. Added at once, XLA fuses the right-hand side into
-    the update and recomputes it for every row.
+    Gives the last sum and the others. Each slope is carried into the next iteration and added there. Added at once, XLA
+    fuses the right-hand side into the update and recomputes it for every row.
     """
-    stages = len(weights)
-    late = jnp.asarray(constant(np.roll(weights, 1, axis=0)).reshape(weights.shape + (1,) * (sums.ndim - 1)))
+    stages, late = len(weights), jnp.asarray(constant(np.roll(weights, 1, axis=0)))
 
-    def stage(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        sums = carry[0] + late[i] * carry[1][None]
-        return sums, slope(i, sums[i])
+    def outer(column: Any, leaf: Array) -> Array:
+        return column.reshape(-1, *(1,) * leaf.ndim) * leaf[None]
 
+    def stage(i: Array, carry: tuple[T, T]) -> tuple[T, T]:
+        sums = jax.tree.map(lambda sums, latest: sums + outer(late[i], latest), *carry)
+        return sums, slope(i, take(sums, i))
+
+    start = jax.tree.map(partial(outer, constant(shares)), y), jax.tree.map(jnp.zeros_like, y)
     # Unsigned indices spare XLA the test for negative ones.
-    sums, last = jax.lax.fori_loop(np.uint32(0), np.uint32(stages), stage, (sums, jnp.zeros_like(sums[0])))
-    return sums[stages] + float(weights[-1, stages]) * last, sums[:stages]
+    sums, last = jax.lax.fori_loop(np.uint32(0), np.uint32(stages), stage, start)
+    end = jax.tree.map(lambda sums, last: sums[stages] + float(weights[-1, stages]) * last, sums, last)
+    return end, take(sums, slice(stages))
 
 
-def explicit_step(table: Tableau, slope: Slope, y: Array) -> tuple[Array, Array]:
+def explicit_step(table: Tableau, slope: Callable[[Array, T], T], y: T) -> tuple[T, T]:
     """A step of unit length, with `slope` taking the stage's index. Gives the new state and that at each stage."""
-    weights = np.vstack([table.a, table.b]).T
-    return accumulate(weights, slope, jnp.broadcast_to(y, (len(table.b) + 1, *y.shape)))
+    return accumulate(np.vstack([table.a, table.b]).T, slope, y, np.ones(len(table.b) + 1))
 
 
 def _newton(residual: Callable[[Array], Array], start: Array) -> Array:

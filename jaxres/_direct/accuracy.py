@@ -4,7 +4,7 @@ Each segment is integrated again from its own start, in two half steps, and G is
 run at once, and no error is amplified along the path, so this holds for unstable paths too.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from .._method import Seed
 from .._model import Force, Model, State
 from .._solution import Outcome
 from .._stepping import order
+from .batching import over_segments
 from .path import DirectPath, quadrature, resample
 from .rollout import linearise
 from .settings import Settings
@@ -54,6 +55,15 @@ def _half_nodes(points: int) -> np.ndarray:
     return np.append(nodes / 2, (1 + nodes) / 2)
 
 
+def _unseen_switches(model: Model, path: DirectPath) -> Float[Array, " n"]:
+    """The effort lost where a bound takes hold between a segment's edge and its first node, unseen by any node."""
+    points, times = path.force.shape[1], path.duration * path.edges
+    optimal = jax.vmap(model.optimal_force)(times, path.states, path.costates)
+    ends = model.clip(combine(lagrange(gauss(points)[0], _HALVES[::2]), path.force))
+    gaps = (ends[:, 0] - optimal[:-1]) ** 2 + (ends[:, 1] - optimal[1:]) ** 2
+    return jnp.sum(gaps, axis=1) * jnp.diff(times) * float(_half_nodes(points)[0]) / 6
+
+
 def assess(settings: Settings, model: Model, outcome: Outcome, stationary: Flag) -> Accuracy:
     """Unless the path is `stationary`, only the error in the state means anything."""
     path: DirectPath = outcome.path
@@ -62,19 +72,20 @@ def assess(settings: Settings, model: Model, outcome: Outcome, stationary: Flag)
     weights = jnp.tile(quadrature(path.edges, path.duration, points), (1, 2, 1)) / 2
     field = model.field if model.bounds is None else _Clipped(model)
 
-    def halves(times: Array, x: State, force: Array, costate: State) -> tuple[State, Array]:
+    def halves(field: Any, times: Array, x: State, force: Array, costate: State) -> tuple[State, Array]:
         fine = linearise(settings.solver, field, _Weighted(costate), times, x, force.reshape(2, points, inputs))
         return fine.states[-1], fine.by_force.reshape(2 * points, inputs)
 
     times = path.duration * within(path.edges, _HALVES)
-    ends, by_force = jax.vmap(halves)(times, path.states[:-1], force, path.costates[1:])
+    ends, by_force = over_segments(halves, field, times, path.states[:-1], force, path.costates[1:])
     demand = by_force / weights
     change = ends - path.states[1:]
     rounding = 4 * epsilon() * jnp.maximum(jnp.abs(ends), jnp.abs(path.states[:-1]))
     change -= jnp.clip(change, -rounding, rounding)
 
     state_errors = jnp.max(ratio(jnp.abs(change), magnitudes(path.states)[None]), axis=1)
-    effort_errors = ratio(jnp.abs(dot(path.costates[1:], change)), outcome.effort)
+    unseen = 0 if model.bounds is None else _unseen_switches(model, path)
+    effort_errors = ratio(jnp.abs(dot(path.costates[1:], change)) + unseen, outcome.effort)
     mismatch = weights * (model.clip(force) - model.clip(demand)) ** 2
     forcing_errors = ratio(jnp.sum(mismatch.reshape(segments, -1), axis=1), 2 * outcome.effort)
     errors = jnp.stack(

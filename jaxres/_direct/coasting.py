@@ -12,8 +12,8 @@ from .._mesh import Edges, combine, within
 from .._model import Model, State
 from .._results import RESULTS, code
 from .._solution import Outcome
-from .._stepping import step
 from .path import DirectPath
+from .rollout import roll_out
 from .settings import Settings
 
 _SAMPLES = np.linspace(0, 1, 9)
@@ -48,10 +48,7 @@ def _coast(settings: Settings, model: Model, edges: Edges, horizon: Scalar) -> _
     """The first pass looks for a meeting up to `horizon`; the others are Newton's method on its time."""
     assert model.limits is not None
     earliest = jnp.maximum(model.limits[0], by_precision(1e-9, 1e-5) * horizon)
-    dynamics = model.field.dynamics
-
-    def segment(x: State, span: tuple[Scalar, Scalar]) -> tuple[State, State]:
-        return (step(settings.solver, dynamics, *span, x),) * 2
+    dynamics, unforced = model.field.dynamics, jnp.zeros((len(edges) - 1, 1, model.field.inputs), horizon.dtype)
 
     def constraint(t: Scalar, x: State) -> tuple[Array, Array]:
         return jax.jvp(model.terminal, (t, x), (jnp.ones_like(t), dynamics(t, x)))
@@ -59,7 +56,7 @@ def _coast(settings: Settings, model: Model, edges: Edges, horizon: Scalar) -> _
     def iterate(coast: _Coast) -> _Coast:
         duration = coast.next_duration
         times = duration * edges
-        states = jnp.concatenate([model.x0[None], jax.lax.scan(segment, model.x0, (times[:-1], times[1:]))[1]])
+        states = roll_out(settings.solver, model.field, times, model.x0, unforced)
         c, rate = jax.vmap(constraint)(times, states)
         scale = model.target_scale(duration, states[-1], magnitudes(states))
         unit = jnp.where(scale > 0, scale, 1)[None] if model.constraints > 1 else constant([[1]])

@@ -11,12 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, constant
+from .._arrays import Scalar, T, constant, take
 from .._mesh import combine, gauss, lagrange
 from .._model import State
 from .._program import Function
 from .._stepping import Tableau, accumulate, explicit_step, tableau
+from .batching import is_wide, lanes_last
+from .components import Components
 from .path import Values, advance
+
+End = Callable | None  # (t, x) -> a value and its derivative by x. None: nothing is pulled back.
 
 
 class Linearisation(NamedTuple):
@@ -38,18 +42,21 @@ class Constraint(eqx.Module):
 
 
 def linearise(
-    solver: diffrax.AbstractSolver, field: Callable, end: Callable, times: Array, x0: State, force: Values
+    solver: diffrax.AbstractSolver, field: Callable, end: End, times: Array, x0: State, force: Values
 ) -> Linearisation:
     """Integrates `field` over `times`, then pulls back what `end(t, x)` gives as (value, derivative by x)."""
     table = tableau(solver)
     if table is not None and table.explicit:
-        return _in_lanes(table, field, end, times, x0, force)
+        return lanes_last(partial(_by_components, table), (field, end), times, x0, force)
     return _sweep(partial(_any_forward, solver, field), partial(_any_backward, solver, field), end, times, x0, force)
 
 
-def _sweep(
-    forward: Callable, backward: Callable, end: Callable, times: Array, x0: Array, force: Array
-) -> Linearisation:
+def roll_out(solver: diffrax.AbstractSolver, field: Callable, times: Array, x0: State, force: Values) -> Array:
+    """The states alone."""
+    return linearise(solver, field, None, times, x0, force).states
+
+
+def _sweep(forward: Callable, backward: Callable, end: End, times: Array, x0: Any, force: Any) -> Linearisation:
     segments = times[:-1], times[1:] - times[:-1], force
 
     def ahead(x: Array, segment: tuple) -> tuple[Array, Any]:
@@ -61,9 +68,16 @@ def _sweep(
         return new, (rows, by_force)
 
     last, (states, tape) = jax.lax.scan(ahead, x0, segments)
+    states = _prepend(x0, states)
+    if end is None:
+        return Linearisation._make((states, None, None, None))
     value, rows = end(times[-1], last)
     first, (by_state, by_force) = jax.lax.scan(back, rows, (*segments, tape), reverse=True)
-    return Linearisation(jnp.concatenate([x0[None], states]), value, jnp.concatenate([first[None], by_state]), by_force)
+    return Linearisation(states, value, _prepend(first, by_state), by_force)
+
+
+def _prepend(first: T, others: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, others)
 
 
 def _any_forward(solver: Any, field: Callable, t: Array, width: Array, force: Array, x: Array) -> tuple[Array, Array]:
@@ -77,66 +91,64 @@ def _any_backward(
     return by_state, by_force.swapaxes(0, 1)
 
 
-def _explicit(table: Tableau, field: Callable, end: Callable, times: Array, x0: Array, force: Array) -> Linearisation:
+def _explicit(table: Tableau, field: Any, end: End, times: Array, x0: Any, force: Any) -> Linearisation:
     """Reverse mode through an explicit Runge-Kutta method, which is the same stage loop with the tableau transposed.
 
     Written out, it keeps only the stage states. JAX's own transpose of the loop keeps and copies every intermediate.
+    The state and the forcing are each an array, or a list of components.
     """
     last = len(table.b) - 1
     nodes = jnp.asarray(constant(table.c))
-    basis = lagrange(gauss(force.shape[1])[0], table.c)
+    basis = lagrange(gauss(jax.tree.leaves(force)[0].shape[1])[0], table.c)
     transposed = np.column_stack([table.a[::-1, ::-1], np.ones(last + 1)])
-    weights = constant(np.append(table.b[::-1], 1)).reshape(-1, *(1,) * (x0.ndim + 1))
 
-    def slope(t: Array, width: Array, node: Array, force: Array, x: Array) -> Array:
-        return width[None] * field(t + node * width, x, force)
+    def mix(matrix: np.ndarray, values: T) -> T:
+        return jax.tree.map(lambda leaf: combine(matrix, leaf[None])[0], values)
 
-    def forward(t: Array, width: Array, force: Array, x: Array) -> tuple[Array, Array]:
-        return explicit_step(table, lambda i, y: slope(t, width, nodes[i], force[i], y), x)
+    def slope(t: Array, width: Array, node: Array, x: Any, force: Any) -> Any:
+        return jax.tree.map(lambda rate: jnp.broadcast_to(width, rate.shape) * rate, field(t + node * width, x, force))
 
-    def backward(t: Array, width: Array, force: Array, stages: Array, rows: Array) -> tuple[Array, Array]:
-        def by_state(done: Array, rows: Array) -> Array:
-            i = last - done
-            return jax.vmap(jax.vjp(partial(slope, t, width, nodes[i], force[i]), stages[i])[1])(rows)[0]
+    def forward(t: Array, width: Array, force: Any, x: Any) -> tuple[Any, Any]:
+        force = mix(basis, force)
+        return explicit_step(table, lambda i, y: slope(t, width, nodes[i], y, take(force, i)), x)
 
-        def by_force(node: Array, force: Array, x: Array, rows: Array) -> Array:
-            return jax.vmap(jax.vjp(lambda force: slope(t, width, node, force, x), force)[1])(rows)[0]
-
-        new, by_slope = accumulate(transposed, by_state, weights * rows[None])
-        return new, jax.vmap(by_force)(nodes, force, stages, by_slope[::-1])
-
-    result = _sweep(forward, backward, end, times, x0, combine(basis, force))
-    return result._replace(by_force=combine(basis.T, result.by_force))
-
-
-class _Lanes(eqx.Module):
-    """`function` mapped over the last axis of its arguments, and over the first of its `batched` leaves."""
-
-    function: Any
-    batched: tuple[bool, ...] = eqx.field(static=True)
-
-    def __call__(self, *args: Array) -> Any:
-        leaves, tree = jax.tree.flatten(self.function)
-        axes = ([0 if batched else None for batched in self.batched], *(-1,) * len(args))
-        return jax.vmap(lambda leaves, *args: jax.tree.unflatten(tree, leaves)(*args), axes, -1)(leaves, *args)
-
-
-def _in_lanes(table: Tableau, *operands: Any) -> Linearisation:
-    """`_explicit`, with each enclosing `vmap` as a trailing axis.
-
-    `vmap` puts the batch axis first in a loop's carry, which leaves the short state axis innermost, where it does not
-    vectorise.
-    """
-    function = jax.custom_batching.custom_vmap(partial(_explicit, table))
-
-    @function.def_vmap
-    def _(size: int, batched: list, field: Any, end: Any, *arrays: Array) -> tuple[Linearisation, Linearisation]:
-        functions = (_Lanes(f, tuple(jax.tree.leaves(b))) for f, b in zip((field, end), batched, strict=False))
-        lanes = (
-            jnp.moveaxis(array, 0, -1) if mapped else jnp.broadcast_to(array[..., None], (*array.shape, size))
-            for array, mapped in zip(arrays, batched[2:], strict=True)
+    def backward(t: Array, width: Array, force: Any, stages: Any, rows: Any) -> tuple[Any, Any]:
+        transposes = field.transposes if isinstance(field, Components) else _transposes
+        by_state, by_force = transposes(partial(slope, t, width), nodes, stages, mix(basis, force))
+        new, by_slope = accumulate(
+            transposed, lambda i, rows: by_state(last - i, rows), rows, np.append(table.b[::-1], 1)
         )
-        result = _in_lanes(table, *functions, *lanes)
-        return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), result), jax.tree.map(lambda _: True, result)
+        return new, mix(basis.T, by_force(take(by_slope, slice(None, None, -1))))
 
-    return function(*operands)
+    return _sweep(forward, backward, end, times, x0, force)
+
+
+def _transposes(slope: Callable, nodes: Array, stages: Array, force: Array) -> tuple[Callable, Callable]:
+    """Pull rows back through `slope(node, x, F)`: to the state at one stage, and to the forcing at all of them."""
+
+    def by_state(i: Array, rows: Array) -> Array:
+        return jax.vmap(jax.vjp(lambda x: slope(nodes[i], x, force[i]), stages[i])[1])(rows)[0]
+
+    def by_force(node: Array, x: Array, force: Array, rows: Array) -> Array:
+        return jax.vmap(jax.vjp(partial(slope, node, x), force)[1])(rows)[0]
+
+    return by_state, partial(jax.vmap(by_force), nodes, stages, force)
+
+
+def _by_components(table: Tableau, field: Any, end: End, times: Array, x0: Array, force: Array) -> Linearisation:
+    """`_explicit`, on separate components if there is one wide axis of lanes and the field allows it."""
+    parts = None
+    if x0.ndim == 2 and is_wide(x0.shape[1]):
+        parts = Components.of(field.function, field.batched, len(x0), force.shape[2], x0.shape[1])
+    if parts is None:
+        return _explicit(table, field, end, times, x0, force)
+
+    def split_end(t: Array, x: list[Array]) -> tuple[Array, list[Array]]:
+        assert end is not None
+        value, rows = end(t, jnp.stack(x))
+        return value, list(jnp.unstack(rows, axis=1))
+
+    found = _explicit(
+        table, parts, None if end is None else split_end, times, list(x0), list(jnp.unstack(force, axis=2))
+    )
+    return Linearisation(*(jnp.stack(part, -2) if isinstance(part, list) else part for part in found))
