@@ -1,14 +1,30 @@
 import os
+from concurrent.futures import ThreadPoolExecutor
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.integrate import solve_ivp
 
 import jaxres
 from jaxres import Direct, Indirect, systems
 
-from .helpers import approx, maier_stein, run_python
+from .helpers import approx, maier_stein, run_python, slide, slide_effort
+
+
+def isotonic_duration(omega, eta):
+    """The optimal forcing turns the damping round, until the energy is reached."""
+
+    def gap(t, x):
+        return x[1] ** 2 / 2 + omega**2 * x[0] ** 2 / 2 + 1 / x[0] ** 2 - 3.6
+
+    def rate(t, x):
+        return [x[1], eta * x[1] - omega**2 * x[0] + 2 / x[0] ** 3]
+
+    gap.terminal = True
+    return solve_ivp(rate, (0, 30), [1, 0.01], "DOP853", events=gap, rtol=1e-11, atol=1e-12).t[-1]
 
 
 def test_ten_thousand_free_durations():
@@ -55,11 +71,51 @@ def test_unsettled_points_are_solved_on_a_finer_mesh():
     assert 0 < swept.stationarity_residual.max() < 2e-3
 
 
+def test_threads_that_all_verify_do_not_deadlock():
+    with ThreadPoolExecutor(1) as watched:
+        grid = {"duration": np.linspace(2, 4, 6000)}
+        swept = watched.submit(jaxres.sweep, systems.duffing, grid, method=Direct(segments=16), verify=True)
+        try:
+            assert swept.result(timeout=240).verified.all()
+        except TimeoutError:
+            os._exit(1)  # Nothing else can end a thread that is stuck in XLA.
+
+
 def test_neighbours_never_lock_in_a_worse_minimum():
     starts = np.linspace(2, 7, 400)
     swept = jaxres.sweep(lambda x: systems.lorenz(x0=[x, 5, 20]), {"x": starts})
     alone = np.array([jaxres.solve(systems.lorenz(x0=[x, 5, 20])).effort for x in starts[::10]])
     assert np.all(swept.effort[::10] <= alone * (1 + 1e-5))
+
+
+@pytest.mark.parametrize("shape", [(2500, 1), (70, 70)], ids=["line", "plane"])
+def test_each_side_of_a_crossing_takes_its_own_branch(shape):
+    """ẋ = F reaches (x − 1)(x + 1.5) = 0 at either root, for an effort of half the distance squared."""
+
+    def roots(t, x, _):
+        return (x - 1) * (x + 1.5) * jnp.exp(x / 3)
+
+    def family(a, b):
+        return jaxres.Problem(lambda t, x, _: 0 * x, [a + b**2], roots, 1)
+
+    swept = jaxres.sweep(family, {"a": np.linspace(-1.2, 0.5, shape[0]), "b": np.linspace(-0.5, 0.5, shape[1])})
+    start = swept.a + swept.b**2
+    np.testing.assert_allclose(swept.effort, np.minimum(1 - start, start + 1.5) ** 2 / 2, rtol=1e-6)
+    assert np.median(swept.steps) <= 2
+
+
+def test_a_switch_just_past_an_edge_is_noticed():
+    """A neighbour's mesh has its edges beside the switches, where no node lies."""
+    swept = jaxres.sweep(lambda bound: slide(bound), {"bound": np.linspace(4.1, 5.9, 1500)})
+    np.testing.assert_allclose(swept.effort, slide_effort(swept.bound), rtol=1e-6)
+
+
+def test_durations_beside_a_shelf():
+    """Where the optimum nearly meets a turning point, effort(τ) is far flatter than at the neighbours."""
+    omega, eta = np.linspace(1.9, 2.1, 30), np.linspace(0.29, 0.35, 12)
+    swept = jaxres.sweep(systems.isotonic, {"omega": omega, "eta": eta})
+    exact = [[isotonic_duration(w, e) for e in eta] for w in omega]
+    np.testing.assert_allclose(swept.duration, exact, rtol=1e-4)
 
 
 def test_neighbours_never_follow_a_saddle():
@@ -79,15 +135,15 @@ def test_sharded_over_several_devices():
     output = run_python(
         """
         import jax, numpy as np, jaxres
-        from jaxres._sweep import lanes
+        from jaxres._sweep import pool
         jax.config.update("jax_enable_x64", True)
-        mapped, used = lanes._mapped, set()
+        mapped, used = pool.mapped, set()
         def watched(*args, **options):
             result = mapped(*args, **options)
             shards = jax.tree.leaves(result)[0].addressable_shards
-            used.update(shard.device for shard in shards if shard.data.shape[0] == 64)
+            used.update(shard.device for shard in shards if shard.data.shape[0] == 128)
             return result
-        lanes._mapped = watched
+        pool.mapped = watched
         swept = jaxres.sweep(jaxres.systems.duffing, {"omega": np.linspace(1, 2, 300)}, progress=False)
         print(len(used), swept.effort[0].item(), swept.effort[-1].item())
         """,

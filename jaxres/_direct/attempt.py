@@ -1,6 +1,6 @@
 """Everything that fits in one program of fixed shapes: descend, check the mesh, move its edges, descend again."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,12 +17,13 @@ from .._results import RESULTS, among, first, succeeded
 from .._solution import Outcome
 from .accuracy import Accuracy, assess, remesh
 from .coasting import prefer_coasting
+from .descent import Descended
 from .path import resample
 from .scouting import best_descent
 from .settings import Settings
 
 COARSE, FINE = 16, 64  # Segments. Most problems need no more than the first.
-_ROUNDS = 12
+ROUNDS = 12
 _LONGEST, _SHORTEST = 200.0, 1e-5  # How far from its guess a duration without limits is followed.
 
 
@@ -71,27 +72,23 @@ def judge(settings: Settings, model: Model, outcome: Outcome, interrupted: Flag,
     return Attempt(outcome, accuracy, stationary, interrupted, bend)
 
 
-def _round(settings: Settings, model: Model, seed: Seed, kick: Kick, steps: Array) -> Attempt:
-    outcome, interrupted, bend, *_ = best_descent(settings, model, seed, kick, settings.max_steps - steps)
-    outcome = outcome.after(steps)
+def review(settings: Settings, model: Model, descended: Descended) -> tuple[Attempt, Flag]:
+    """Judges a descent, and says whether another round with the same number of segments is worth while."""
+    outcome, interrupted, bend, longest, *_ = descended
     if model.free:
         interrupted &= may_go_on(model, outcome)
-        outcome, coasts = prefer_coasting(settings, model, outcome, jnp.maximum(seed.duration, outcome.path.duration))
+        outcome, coasts = prefer_coasting(settings, model, outcome, longest)
         interrupted &= ~coasts
-    return judge(settings, model, outcome, interrupted, bend)
-
-
-def _again(latest: Attempt) -> Flag:
-    """Whether another round with the same number of segments is worth while."""
+    latest = judge(settings, model, outcome, interrupted, bend)
     accuracy = latest.accuracy
     fits = (accuracy.excess <= 1) | (jnp.sum(accuracy.shares) <= 1.1 * len(accuracy.shares))
-    return accuracy.usable & fits & (latest.interrupted | latest.stationary & (accuracy.excess > 1))
+    return latest, accuracy.usable & fits & (interrupted | latest.stationary & (accuracy.excess > 1))
 
 
 @kernel
 def one_round(model: Model, seed: Seed, kick: Kick, steps: Array, *, settings: Settings) -> tuple[Attempt, Flag]:
-    latest = _round(settings, model, seed, kick, steps)
-    return latest, _again(latest)
+    descended = best_descent(settings, model, seed, kick, settings.max_steps - steps)
+    return review(settings, model, descended._replace(outcome=descended.outcome.after(steps)))
 
 
 @kernel
@@ -115,13 +112,8 @@ def spent(kick: Kick) -> Kick:
     return kick._replace(size=0 * kick.size, scout=kick.scout & False)
 
 
-def attempt(
-    settings: Settings, model: Model, seed: Seed, kick: Kick, wanted: Flag | bool = True, handicap: Any = 0
-) -> Attempt:
-    """Rounds of descent on as many segments as `seed` has. Costs nothing where it is not `wanted`.
-
-    `handicap` is taken off the budget of steps.
-    """
+def attempt(settings: Settings, model: Model, seed: Seed, kick: Kick, wanted: Flag | bool = True) -> Attempt:
+    """Rounds of descent on as many segments as `seed` has. Costs nothing where it is not `wanted`."""
     segments, points, _ = seed.force.shape
 
     def iterate(carry: tuple[Attempt, Flag, Seed, Kick, int]) -> tuple[Attempt, Flag, Seed, Kick, int]:
@@ -130,17 +122,19 @@ def attempt(
         seed = when(again, lambda _: next_seed(model, latest, segments=segments, points=points), seed)
         return latest, again, seed, spent(kick), done + 1
 
-    empty = blank(lambda: one_round(model, seed, kick, jnp.int32(handicap), settings=settings)[0])
-    start = empty._replace(outcome=empty.outcome.after(handicap)), jnp.asarray(wanted), seed, kick, 0
-    latest = jax.lax.while_loop(lambda carry: carry[1] & (carry[4] < _ROUNDS), iterate, start)[0]
-    return latest._replace(outcome=latest.outcome.after(-handicap))
+    empty = blank(lambda: one_round(model, seed, kick, jnp.int32(0), settings=settings)[0])
+    start = empty, jnp.asarray(wanted), seed, kick, 0
+    return jax.lax.while_loop(lambda carry: carry[1] & (carry[4] < ROUNDS), iterate, start)[0]
 
 
 def attempt_eagerly(settings: Settings, model: Model, seed: Seed, kick: Kick, handicap: int = 0) -> Attempt:
-    """`attempt` with the loop in Python, so that an easy problem never compiles the change of mesh."""
+    """`attempt` with the loop in Python, so that an easy problem never compiles the change of mesh.
+
+    `handicap` is taken off the budget of steps.
+    """
     segments, points, _ = seed.force.shape
     latest, again = one_round(model, seed, kick, np.int32(handicap), settings=settings)
-    for _ in range(_ROUNDS - 1):
+    for _ in range(ROUNDS - 1):
         if not again:
             break
         seed = next_seed(model, latest, segments=segments, points=points)

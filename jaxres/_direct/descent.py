@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
-from .._arrays import Flag, Scalar, blank, by_precision, dot, epsilon, norm, select, when
+from .._arrays import Flag, Scalar, by_precision, dot, epsilon, norm, select, when
 from .._method import Kick, Seed
 from .._model import Model
 from .._results import RESULTS, code, first
@@ -55,6 +55,9 @@ class Loop(NamedTuple):
     steps: Int[Array, ""]
     result: Int[Array, ""]
     interrupted: Flag  # The duration moved so far that the mesh must be checked before it goes on.
+
+    def goes_on(self, budget: ArrayLike) -> Flag:
+        return (self.result == _RUNNING) & (self.steps < budget)
 
 
 class Descent(NamedTuple):
@@ -147,7 +150,11 @@ class Descent(NamedTuple):
         window = durations.window(self.model, self.seed.duration)
         move = durations.next_move(timing.search, tau, slope, window, self.model.limits, rtol, collapsed)
         solved, target = loop.result == code(RESULTS.successful), move.duration
-        ready &= solved | pinned | (trial.error <= 0.01 * jnp.abs(slope.value)) & ~move.ends
+        ready &= (
+            solved
+            | pinned
+            | (trial.error <= jnp.where(timing.search.vouched, 0.1, 0.01) * jnp.abs(slope.value)) & ~move.ends
+        )
         result = first((~move.ends, jnp.int32(_RUNNING)), (pinned, RESULTS.out_of_reach), default=move.result)
         # Keep F(t), not F(t/τ): stretching an oscillation would put it out of phase.
         root = self.merit.whitening(tau)
@@ -194,27 +201,19 @@ class Descent(NamedTuple):
         merit = point.merit_of(trial.point.z, trial.c)
         lower = merit <= point.merit + 1e-4 * line.length * line.slope + trial.rounding
         loop = loop._replace(steps=loop.steps + 1)
-        accepted = trial.finite & (line.trusted | lower)
+        accepted = trial.finite & (line.trusted | lower | point.restored_by(trial.c, merit))
         return select(accepted, self.accept(loop, trial), self.reject(loop, trial, merit))
 
 
-class Descended(NamedTuple):
-    outcome: Outcome
-    interrupted: Flag
-    bend: Scalar  # As in `Seed`.
-    alignment: Scalar  # The cosine between the first step and the answer: 1 for a linear problem.
-    gain: Scalar  # The length of the answer over that of the first step.
-
-
-def descend(settings: Settings, model: Model, seed: Seed, kick: Kick, budget: ArrayLike) -> Descended:
-    """Descends from `seed` on its mesh, for at most `budget` passes."""
+def begin(settings: Settings, model: Model, seed: Seed, kick: Kick) -> tuple[Descent, Loop]:
+    """Descent from `seed` on its mesh, before its first pass."""
     if model.limits is not None:
         seed = seed._replace(duration=jnp.clip(seed.duration, *model.limits))
     descent = Descent(settings, model, seed, kick_direction(kick, *seed.force.shape[:2]), kick.lead)
     z = (seed.force * descent.merit.whitening(seed.duration)).ravel()
     zero = jnp.zeros_like(seed.duration)
-    loop = Loop(
-        blank(lambda: descent.merit.evaluate(z, seed.duration).point)._replace(z=z, duration=seed.duration),
+    return descent, Loop(
+        descent.merit.unevaluated(z),
         Line(jnp.zeros_like(z), zero, zero + 1, zero, jnp.array(True)),
         descent.optimiser.init(z),
         zero + jnp.inf,
@@ -226,9 +225,19 @@ def descend(settings: Settings, model: Model, seed: Seed, kick: Kick, budget: Ar
         jnp.int32(_RUNNING),
         jnp.array(False),
     )
-    loop = jax.lax.while_loop(lambda loop: (loop.result == _RUNNING) & (loop.steps < budget), descent.step, loop)
 
-    point = loop.point
+
+class Descended(NamedTuple):
+    outcome: Outcome
+    interrupted: Flag
+    bend: Scalar  # As in `Seed`.
+    longest: Scalar  # Of the first duration and the last.
+    alignment: Scalar  # The cosine between the first step and the answer: 1 for a linear problem.
+    gain: Scalar  # The length of the answer over that of the first step.
+
+
+def conclude(descent: Descent, loop: Loop) -> Descended:
+    model, seed, point = descent.model, descent.seed, loop.point
     unfinished, stalled = loop.result == _RUNNING, loop.result == code(RESULTS.stalled)
     far = point.miss > 1e-2
     result = first(
@@ -236,17 +245,21 @@ def descend(settings: Settings, model: Model, seed: Seed, kick: Kick, budget: Ar
         (unfinished, RESULTS.max_steps_reached),
         default=loop.result,
     )
+    bend = jnp.zeros_like(point.duration)
     if loop.timing is not None:
         result = durations.give_up(model, loop.timing.search, point.duration, result)
+        bend = jnp.where(result == code(RESULTS.successful), loop.timing.search.curvature, 0)
     root = descent.merit.whitening(point.duration)
     force = model.clip(point.z.reshape(root.shape) / root)
-    path = DirectPath(seed.edges, point.duration, point.states, point.costates, force, None, settings.solver)
+    path = DirectPath(seed.edges, point.duration, point.states, point.costates, force, None, descent.settings.solver)
     stats = {"steps": loop.steps, "constraint_error": point.miss, "stationarity_error": point.stationarity}
     size, first_size = norm(point.z), norm(loop.first_step)
     outcome = Outcome(path, size**2 / 2, point.multiplier, result, stats)
-    bend = (
-        zero if loop.timing is None else jnp.where(result == code(RESULTS.successful), loop.timing.search.curvature, 0)
-    )
-    return Descended(
-        outcome, loop.interrupted, bend, dot(point.z, loop.first_step) / (size * first_size), size / first_size
-    )
+    longest, alignment = jnp.maximum(seed.duration, point.duration), dot(point.z, loop.first_step) / (size * first_size)
+    return Descended(outcome, loop.interrupted, bend, longest, alignment, size / first_size)
+
+
+def descend(settings: Settings, model: Model, seed: Seed, kick: Kick, budget: ArrayLike) -> Descended:
+    """Descends from `seed` on its mesh, for at most `budget` passes."""
+    descent, loop = begin(settings, model, seed, kick)
+    return conclude(descent, jax.lax.while_loop(lambda loop: loop.goes_on(budget), descent.step, loop))

@@ -17,7 +17,7 @@ from .projection import Box, Projection, Vector, project
 from .rollout import Constraint, linearise
 from .settings import Settings
 
-_PENALTY = 10.0
+_PENALTY, _FIRM_PENALTY = 10.0, 1000.0
 
 
 class Point(NamedTuple):
@@ -26,6 +26,7 @@ class Point(NamedTuple):
     states: Float[Array, "n+1 d"]
     costates: Float[Array, "n+1 d"]
     transform: Float[Array, "m m"]
+    residual: Float[Array, " m"]
     weights: Float[Array, " m"]
     multiplier: Float[Array, " m"]
     gradient: Vector
@@ -37,6 +38,15 @@ class Point(NamedTuple):
     def merit_of(self, z: Vector, c: Float[Array, " m"]) -> Scalar:
         residual = dot(self.transform, c)
         return dot(z, z) / 2 + dot(_PENALTY / 2 * residual - self.weights, residual)
+
+    def restored_by(self, c: Float[Array, " m"], merit: Scalar) -> Flag:
+        """Whether a short step has halved the distance to the constraint, at a `merit` that a firmer penalty accepts.
+
+        Across the constraint, the Lagrangian can curve more than the usual penalty, which then cuts back every step.
+        """
+        before, after = norm(self.residual), norm(dot(self.transform, c))
+        lower = merit - self.merit < _FIRM_PENALTY / 2 * (before**2 - after**2)
+        return lower & (after < before / 2) & (before < 0.05 * norm(self.z))
 
 
 class Trial(NamedTuple):
@@ -70,6 +80,15 @@ class Merit(NamedTuple):
         bounds = self.model.bounds
         return None if bounds is None else (bounds[:, None, None] * self.whitening(duration)[None]).reshape(2, -1)
 
+    def unevaluated(self, z: Vector) -> Point:
+        """A point of the right shapes at the seed's duration, for a loop whose first pass fills it in."""
+        m, zero = self.model.constraints, jnp.zeros_like(self.seed.duration)
+        path, weights = jnp.zeros((len(self.seed.edges), self.model.x0.size), z.dtype), jnp.zeros(m, z.dtype)
+        return Point(
+            z, self.seed.duration, path, path, jnp.zeros((m, m), z.dtype), weights, weights, weights,
+            jnp.zeros_like(z), zero, zero, zero, jnp.array(False),
+        )  # fmt: skip
+
     def evaluate(self, z: Vector, duration: Scalar) -> Trial:
         settings, model = self.settings, self.model
         root, box = self.whitening(duration), self.box(duration)
@@ -91,8 +110,8 @@ class Merit(NamedTuple):
         error = jnp.maximum(stationarity, distance * (10 * settings.stationarity / settings.constraint))
         costates = -jnp.sum(by_state * multiplier[None, :, None], axis=1)
         point = Point(
-            z, duration, states, costates, projection.transform, projection.weights, multiplier, gradient,
-            size, miss, ratio(stationarity, size), projection.deficient,
+            z, duration, states, costates, projection.transform, projection.residual, projection.weights, multiplier,
+            gradient, size, miss, ratio(stationarity, size), projection.deficient,
         )  # fmt: skip
         point = point._replace(merit=point.merit_of(z, c))
         finite = jnp.isfinite(point.merit + error + jnp.sum(states) + jnp.sum(c) + jnp.sum(by_state[0]))

@@ -20,11 +20,14 @@ from .._model import Model
 from .._problem import Problem, as_model
 from .._results import NAMES, RESULTS, among, succeeded
 from .._solution import Outcome
+from .atlas import Atlas
+from .batch import efforts, solve_batch
 from .family import Family, model_at
 from .grid import Points
-from .lanes import in_lanes, lane_count, overwrite
-from .pilot import NEIGHBOURS, Pilot, efforts, fly, keep_better, solve_batch
+from .lanes import in_lanes, overwrite
+from .pilot import fly
 from .readings import Reading, Variable
+from .threads import LAPACK_TURN
 
 RESULT_DTYPE = np.dtype("<U24")
 _VERDICTS = RESULTS.invalid_problem, RESULTS.out_of_reach  # Failures that more work would not change.
@@ -85,34 +88,36 @@ class Task:
     def empty(self, shape: tuple[int, ...]) -> Record:
         return {name: np.full((*shape, *v.axes.values()), v.missing) for name, v in self.variables.items()}
 
-    def pilot(self, candidates: Points, size: int) -> Pilot:
-        direct, lanes = self.direct, lane_count(self.family.outline, size)
-        return fly(self.family, candidates, direct._settings, direct.segments, direct.solver is None, lanes)
+    def pilot(self, candidates: Points, size: int) -> Atlas:
+        return fly(self.family, candidates, size, self.direct)
 
-    def run(self, pilot: Pilot, points: Points) -> Record:
-        batch = self._in_batches(pilot, points)
+    def run(self, atlas: Atlas, points: Points) -> Record:
+        batch = self._in_batches(atlas, points)
         outcomes, solved = batch.outcome, np.flatnonzero(succeeded(batch.outcome.result))
         record = self.empty((len(points),))
         self._note(record, slice(None), outcomes)
         if len(solved):
             outcomes = take(outcomes, solved) if len(solved) < len(points) else outcomes
             if isinstance(self.method, Indirect):
-                outcomes = in_lanes(_polish_lane, self.method, self.family, (points[solved], outcomes), pilot.lanes)
+                outcomes = in_lanes(
+                    _polish_lane, self.method, self.family, (points[solved], outcomes), atlas.layout.lanes
+                )
                 self._note(record, solved, outcomes)
                 solved, outcomes = take((solved, outcomes), succeeded(outcomes.result))
         if len(solved) and self._reads:
             found = in_lanes(
-                _read_lane, self.reading, (self.family, self.subject), (points[solved], outcomes), pilot.lanes
+                _read_lane, self.reading, (self.family, self.subject), (points[solved], outcomes), atlas.layout.lanes
             )
             overwrite({name: record[name] for name in found}, solved, found)
 
         for i in np.flatnonzero(~record["success"] & ~among(batch.outcome.result, *_VERDICTS)):
-            model = model_at(self.family, points[i])
-            outcome = self._thoroughly(model, pilot, points[i], take(batch, i))
-            self._note(record, i, jax.device_get(outcome))
-            if record["success"][i] and self._reads:
-                found = _read_one(model, outcome, self.subject, reading=self.reading)
-                overwrite({name: record[name] for name in found}, i, found)
+            with LAPACK_TURN:
+                model = model_at(self.family, points[i])
+                outcome = self._thoroughly(model, atlas, points[i], take(batch, i))
+                self._note(record, i, jax.device_get(outcome))
+                if record["success"][i] and self._reads:
+                    found = _read_one(model, outcome, self.subject, reading=self.reading)
+                    overwrite({name: record[name] for name in found}, i, found)
         return record
 
     @property
@@ -126,28 +131,23 @@ class Task:
         record["success"][rows], record["result"][rows] = solved, np.array(NAMES)[outcome.result]
         record["steps"][rows] = outcome.stats["steps"]
 
-    def _in_batches(self, pilot: Pilot, points: Points) -> Attempt:
-        family, rtol = self.family, pilot.settings.rtol
-        if not len(pilot.points):
-            return solve_batch(family, pilot, points)[0]
-        nearest = pilot.nearest(points, NEIGHBOURS)
-        batch = solve_batch(family, pilot, points, *pilot.starts(points, nearest[:, 0]))[0]
-        if len(rows := np.flatnonzero(pilot.contested[nearest[:, 0]])):
-            for neighbour in nearest[rows].T[1:]:
-                keep_better(
-                    batch, rows, solve_batch(family, pilot, points[rows], take(pilot.seeds, neighbour))[0], rtol
-                )
+    def _in_batches(self, atlas: Atlas, points: Points) -> Attempt:
+        family, layout = self.family, atlas.layout
+        if atlas.landmarks is None:
+            return solve_batch(family, layout, points)[0]
+        batch = atlas.solve(family, points)
         # A point that only needs a finer mesh keeps the minimum that it has found.
         if len(rows := np.flatnonzero(np.isinf(efforts(batch)) & ~_near_a_minimum(batch))):
-            overwrite(batch, rows, solve_batch(family, pilot, points[rows])[0])
+            overwrite(batch, rows, solve_batch(family, layout, points[rows])[0])
         return batch
 
-    def _thoroughly(self, model: Model, pilot: Pilot, point: np.ndarray, latest: Attempt) -> Outcome:
+    def _thoroughly(self, model: Model, atlas: Atlas, point: np.ndarray, latest: Attempt) -> Outcome:
         start = Start(None, None, draw_kicks(1, model.field.inputs, None, True))
-        job = Job(pilot.settings, model, start, self.direct.solver is None and pilot.settings == self.direct._settings)
+        settings = atlas.layout.settings
+        job = Job(settings, model, start, self.direct.solver is None and settings == self.direct._settings)
         outcome = latest.outcome if succeeded(latest.outcome.result) else finish(job, latest, take(start.kicks, 0))
-        if not succeeded(outcome.result) and not among(outcome.result, *_VERDICTS) and len(pilot.points):
-            seed = take(pilot.seeds, pilot.nearest(point[None], 1)[0, 0])
+        if not succeeded(outcome.result) and not among(outcome.result, *_VERDICTS) and atlas.landmarks is not None:
+            seed = take(atlas.landmarks.seeds, atlas.nearest(point[None], 1)[0, 0])
             seed = seed if model.free else seed._replace(duration=model.duration)
             second = solve_one(job._replace(start=start._replace(seed=seed)), None)
             outcome = second if succeeded(second.result) else outcome

@@ -21,7 +21,7 @@ from .identity import identity
 from .lanes import lane_count
 from .readings import Reading
 from .store import Store, as_path
-from .workers import check_client, on_cluster, on_threads
+from .workers import check_client, chunk_size, on_cluster, on_threads
 
 if TYPE_CHECKING:
     import xarray
@@ -85,8 +85,7 @@ def run(
 
     frame, record = _frame(points, task), task.empty(points.shape)
     dims = tuple(dim if dim in frame.dims else f"{dim}_parameter" for dim in points.dims)
-    lanes = lane_count(task.family.outline, points.size)
-    shape = points.chunk_shape(lanes * min(max(points.size // (16 * lanes), 1), 64))
+    shape = points.chunk_shape(chunk_size(points.size, lane_count(task.family.outline, points.size), client))
     saved = None if path is None else Store(path, identity(task, points), frame, dims, task.variables, shape)
     if saved is not None:
         shape = saved.chunk_shape

@@ -2,11 +2,10 @@
 
 import importlib
 import itertools
-import os
 import uuid
 from collections.abc import Callable, Generator, Iterable
 from concurrent import futures
-from functools import lru_cache
+from functools import cache, lru_cache
 from types import ModuleType
 from typing import Any
 
@@ -16,6 +15,7 @@ from .._arrays import by_precision
 from .chunk import Record, Task
 from .grid import Chunk, Grid
 from .pilot import CANDIDATES
+from .threads import local_threads
 
 Finished = Generator[tuple[Chunk, Record], None, None]
 
@@ -41,8 +41,14 @@ def _call(task: Task | bytes, double: bool, method: str, *args: Any) -> Any:
         return getattr(_unpickled(task) if isinstance(task, bytes) else task, method)(*args)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _cluster_threads(client: Any) -> int:
+    return max(sum(client.nthreads().values()), 2)
+
+
+def chunk_size(points: int, lanes: int, client: Any) -> int:
+    """Four chunks for each thread, up to a limit. Lanes stand idle at the end of each, so fewer are faster."""
+    threads = local_threads() if client is None else max(_cluster_threads(client), 4)  # A cluster may be growing.
+    return lanes * min(max(points // (4 * threads * lanes), 1), 64)
 
 
 def _windowed(submit: Callable, wait: Callable, chunks: Iterable[Chunk], window: Callable[[], int]) -> Finished:
@@ -60,18 +66,26 @@ def _windowed(submit: Callable, wait: Callable, chunks: Iterable[Chunk], window:
             future.cancel()
 
 
+@cache
+def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401  Only a library that is loaded can be found.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 def on_threads(task: Task, grid: Grid, chunks: list[Chunk]) -> Finished:
-    """One thread a core: a batch is too small for XLA to spread, and a compiled call releases the interpreter."""
-    pilot, double = task.pilot(grid.sample(CANDIDATES), grid.size), by_precision(True, False)
-    threads = max(_cores() // jax.local_device_count(), 1) if jax.default_backend() == "cpu" else 2
-    pool = futures.ThreadPoolExecutor(threads)
+    threads = local_threads()
+    pool, double = futures.ThreadPoolExecutor(threads), by_precision(True, False)
     try:
-        yield from _windowed(
-            lambda chunk: pool.submit(_call, task, double, "run", pilot, grid.points_in(chunk)),
-            futures.wait,
-            chunks,
-            lambda: 2 * threads,
-        )
+        with _libraries().limit(limits=1, user_api="blas"):  # After each product, its own threads spin on every core.
+            atlas = task.pilot(grid.sample(CANDIDATES), grid.size)
+            yield from _windowed(
+                lambda chunk: pool.submit(_call, task, double, "run", atlas, grid.points_in(chunk)),
+                futures.wait,
+                chunks,
+                lambda: 2 * threads,
+            )
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
@@ -96,5 +110,5 @@ def on_cluster(task: Task, grid: Grid, chunks: list[Chunk], client: Any) -> Fini
         lambda chunk: client.submit(_call, packed, double, "run", pilot, grid.points_in(chunk), pure=False),
         wait,
         chunks,
-        lambda: 2 * max(sum(client.nthreads().values()), 2),
+        lambda: 2 * _cluster_threads(client),
     )

@@ -1,0 +1,110 @@
+"""What the pilot has learnt, and the starts that follow from it for any other point."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .._arrays import take
+from .._direct.attempt import Attempt
+from .._method import Seed
+from .batch import Layout, keep_better, solve_batch
+from .family import Family
+from .grid import Points
+
+NEIGHBOURS, RING = 3, 8  # Enough to notice that minima compete; and enough to surround a point in a plane.
+_COVERED = 2  # With more parameters than this, the pilot points are too sparse to vouch for what lies between them.
+
+
+class Landmarks(NamedTuple):
+    """The pilot points."""
+
+    points: Points
+    seeds: Any
+    branch: Int[np.ndarray, " n"]  # On a line, numbers the stretches along which a minimum continues. Otherwise zero.
+    contested: Bool[np.ndarray, " n"]  # A neighbour leads to another minimum.
+
+
+def nearest(known: Points, points: Points, unit: np.ndarray, count: int) -> Int[np.ndarray, "n count"]:
+    from scipy.spatial import KDTree
+
+    return KDTree(known / unit).query(_scaled(points, unit), list(range(1, min(count, len(known)) + 1)))[1]
+
+
+def _scaled(points: Points, unit: np.ndarray) -> Points:
+    return np.where(np.isfinite(points), points, 0) / unit
+
+
+class Atlas(NamedTuple):
+    layout: Layout
+    unit: Float[np.ndarray, " k"]  # The range of each parameter, or infinity if it does not vary.
+    landmarks: Landmarks | None = None
+    edges: Any = None
+    fits: tuple[Callable, ...] = ()  # Smooth functions through log τ and the forcing on `edges`,
+    fit_of: Any = None  # and the one that serves near each landmark, or −1.
+
+    @property
+    def dimensions(self) -> int:
+        return int(np.isfinite(self.unit).sum())
+
+    def nearest(self, points: Points, count: int) -> Int[np.ndarray, "n count"]:
+        assert self.landmarks is not None
+        return nearest(self.landmarks.points, points, self.unit, count)
+
+    def contested(self, points: Points) -> Bool[np.ndarray, " n"]:
+        assert self.landmarks is not None
+        contested = self.landmarks.contested
+        return contested[self.nearest(points, 1)[:, 0]] if contested.any() else np.zeros(len(points), bool)
+
+    def _coordinates(self, points: Points) -> Points:
+        return _scaled(points, self.unit)[:, np.isfinite(self.unit)]
+
+    def fitted(self, edges: Float[np.ndarray, " n+1"], samples: Landmarks) -> "Atlas":
+        """With a fit for each branch that has enough `samples`, which are solutions on `edges`."""
+        from scipy.interpolate import RBFInterpolator
+
+        assert self.landmarks is not None
+        marks = self.landmarks
+        # Off a line, branches are not told apart, and a jump between them would ring all through a global fit.
+        torn = self.dimensions > 1 and bool(marks.contested.any())
+        local = 6 * self.dimensions**2 if torn else None
+        fits, fit_of = list[Callable](), np.full(len(marks.points), -1)
+        for branch in np.unique(samples.branch):
+            own = take(samples, (samples.branch == branch) & ~(torn & samples.contested))
+            if len(own.points) < 6 * self.dimensions:
+                continue
+            values = np.column_stack([np.log(own.seeds.duration), own.seeds.force.reshape(len(own.points), -1)])
+            with suppress(ValueError):  # The points may lie on a few lines or on a curve.
+                fits.append(RBFInterpolator(self._coordinates(own.points), values, local, kernel="quintic"))
+                fit_of[(marks.branch == branch) & ~(torn & marks.contested)] = len(fits) - 1
+        return self._replace(edges=edges, fits=tuple(fits), fit_of=fit_of)
+
+    def _starts(self, points: Points) -> tuple[Int[np.ndarray, " s"], Seed, Bool[np.ndarray, " s"]]:
+        """Which point each start is for, its seed, and whether it needs a kick. Each point's first start leads."""
+        assert self.landmarks is not None
+        rivals = RING if self.dimensions > 1 else NEIGHBOURS
+        near = self.nearest(points, rivals if self.landmarks.contested.any() else 1)
+        contested, fit = self.landmarks.contested[near[:, 0]], self.fit_of[near] if self.fits else 0 * near - 1
+        repeated = np.tril(fit[:, :, None] == fit[:, None], -1).any(axis=2) & (fit >= 0)
+        turn, rows = np.nonzero(((np.arange(near.shape[1]) == 0) | contested[:, None] & ~repeated).T)
+        seeds = take(self.landmarks.seeds, near[rows, turn])
+        for i, function in enumerate(self.fits):
+            if (served := fit[rows, turn] == i).any():
+                with suppress(np.linalg.LinAlgError):  # The landmarks nearby may lie on a line.
+                    values = function(self._coordinates(points[rows[served]]))
+                    seeds.edges[served], seeds.duration[served] = self.edges, np.exp(values[:, 0])
+                    seeds.force[served] = values[:, 1:].reshape(-1, *seeds.force.shape[1:])
+        kicked = contested[rows] | (self.dimensions > _COVERED)
+        return rows, seeds._replace(bend=seeds.bend * ~kicked), kicked
+
+    def solve(self, family: Family, points: Points) -> Attempt:
+        """Starts each point from the nearest branch; where that is contested, from each one nearby, with a kick."""
+        rows, seeds, kicked = self._starts(points)
+        found = solve_batch(family, self.layout, points[rows], seeds, kicked)[0]
+        if len(rows) == len(points):
+            return found
+        batch, rivals = take(found, slice(len(points))), slice(len(points), None)
+        keep_better(batch, rows[rivals], take(found, rivals), self.layout.settings.rtol)
+        return batch

@@ -1,0 +1,34 @@
+"""How many threads a sweep runs, and what they must not all do at once."""
+
+import os
+import threading
+from typing import Any
+
+import jax
+
+_LAPACK = {
+    "cholesky", "eig", "eigh", "geqrf", "geqp3", "hessenberg", "householder_product", "lu", "qr", "schur", "svd",
+    "triangular_solve", "tridiagonal", "tridiagonal_solve",
+}  # fmt: skip
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def local_threads() -> int:
+    """One a core: a batch is too small for XLA to spread, and a compiled call releases the interpreter."""
+    return max(_cores() // jax.local_device_count(), 1) if jax.default_backend() == "cpu" else 2
+
+
+# In JAX 0.10, batched LAPACK hands its work to XLA's threads and blocks one of them until that is done. If all of them
+# are blocked like this, none is left to do the work. So a program that may call it must hold this while it runs.
+LAPACK_TURN = threading.Semaphore(max(_cores() // 2, 1))
+
+
+def calls_lapack(part: Any) -> bool:
+    """Whether a jaxpr does, or any that a parameter of an equation holds."""
+    if isinstance(part, tuple | list):
+        return any(map(calls_lapack, part))
+    equations = getattr(getattr(part, "jaxpr", part), "eqns", ())
+    return any(eqn.primitive.name in _LAPACK or calls_lapack(list(eqn.params.values())) for eqn in equations)

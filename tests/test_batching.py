@@ -1,0 +1,102 @@
+"""The fast paths of a wide batch give what the plain ones do."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxres
+from jaxres._direct.batching import WIDE
+from jaxres._direct.components import Components, sine_and_cosine
+from jaxres._direct.rollout import Constraint, linearise
+from jaxres._method import Seed
+from jaxres._problem import as_model
+from jaxres._sweep import pool
+from jaxres._sweep.family import Family
+
+MATRIX = np.arange(9.0).reshape(3, 3) / 9 - 0.4
+
+
+def unpacked(t, x, a):
+    p, q, r = x
+    return [jnp.sin(p) * q - a[0] * jnp.cos(t * r), 2.0, jnp.where(q > 0, r**3, jnp.tanh(p)) / (1 + q**2)]
+
+
+def matrices(t, x, a):
+    return (
+        MATRIX @ x + jnp.outer(x, a[::-1]).T.sum(0) * jnp.linalg.norm(x) + jnp.einsum("i,ij,ij->j", x, MATRIX, MATRIX)
+    )
+
+
+def rearranged(t, x, a):
+    return (
+        jnp.concatenate([jnp.diff(x), x[-1:]]) * jnp.clip(x, -0.5, 1) + jnp.stack([x, x**2], 1).reshape(6)[::2] * a[1]
+    )
+
+
+def with_own_derivative(t, x, a):
+    return jax.nn.softplus(x) * a[0]
+
+
+def solved(t, x, a):
+    return jnp.linalg.solve(np.eye(3) + MATRIX * a[0] / 9, x)
+
+
+def model_of(dynamics, a):
+    def matrix(t, x, a):
+        return jnp.array([[0, 1], [jnp.cos(x[0]), 0], [a[1], x[2]]])
+
+    return as_model(
+        jaxres.Problem(dynamics, [0.3, -0.2, 0.1], lambda t, x, a: x[:2] * x[2], 1, input_matrix=matrix, args=a)
+    )
+
+
+def test_sine_and_cosine():
+    x = np.random.default_rng(0).normal(size=4000) * np.geomspace(1e-8, 1e7, 4000)
+    np.testing.assert_allclose(jax.jit(sine_and_cosine)(x), (np.sin(x), np.cos(x)), rtol=0, atol=1e-15)
+    np.testing.assert_allclose(sine_and_cosine(x[:1500])[0], np.sin(x[:1500]), rtol=1e-15)
+    assert np.isnan(sine_and_cosine(np.array([np.nan, np.inf]))).all()
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "splits"),
+    [(unpacked, True), (matrices, True), (rearranged, True), (with_own_derivative, False), (solved, False)],
+)
+def test_a_wide_rollout_equals_single_ones(dynamics, splits):
+    random = np.random.default_rng(1)
+    parameters, force = random.normal(size=(WIDE, 2)), random.normal(size=(WIDE, 4, 2, 2)) / 3
+    field = model_of(dynamics, parameters[0]).field
+    assert (Components.of(field, (False,) * len(jax.tree.leaves(field)), 3, 2, WIDE) is not None) == splits
+
+    def run(a, force):
+        model = model_of(dynamics, a)
+        times = jnp.linspace(0, 0.5, 5)
+        return linearise(diffrax.Bosh3(), model.field, Constraint(model.terminal), times, model.x0, force)
+
+    wide, single = jax.jit(jax.vmap(run))(parameters, force), jax.jit(run)
+    for i in (0, 17, WIDE - 1):
+        for part, expected in zip(wide, single(parameters[i], force[i]), strict=True):
+            np.testing.assert_allclose(part[i], expected, rtol=1e-11, atol=1e-14)
+
+
+def test_a_refilled_lane_keeps_nothing_of_its_last_problem():
+    family, settings, count = Family.trace(jaxres.systems.duffing, ("omega",)), jaxres.Direct()._settings, 3 * WIDE + 5
+    random = np.random.default_rng(2)
+    seeds = Seed(
+        np.tile(np.linspace(0, 1, 17), (count, 1)),
+        np.ones(count),
+        random.normal(size=(count, 16, 5, 1)),
+        np.zeros(count),
+    )
+    flags, budgets = np.ones(count, bool), random.choice(np.int32([3, 300]), count)
+    entries = pool.Entry(random.uniform(1, 2, (count, 1)), seeds, flags, flags, budgets, 0 * budgets, np.ones(count))
+
+    def outcomes(order):
+        found = pool.descend_all(settings, family, jax.tree.map(lambda leaf: leaf[order], entries), WIDE).outcome
+        return jax.tree.map(lambda leaf: leaf[np.argsort(order)], found)
+
+    ordered = outcomes(np.arange(count))
+    jax.tree.map(np.testing.assert_array_equal, ordered, outcomes(random.permutation(count)))
+    np.testing.assert_array_equal(ordered.result == 0, budgets == 300)
+    assert len(np.unique(ordered.stats["steps"])) > 4
