@@ -1,7 +1,7 @@
 """Fatrop and IPOPT through CasADi, by multiple shooting.
 
-The forcing is quadratic on each interval, with one fifth-order Runge-Kutta step across it. A free duration is a state
-that stays constant, which keeps the stagewise structure that Fatrop needs.
+The forcing is a polynomial on each interval, with one Runge-Kutta step across it. A free duration is a state that stays
+constant, which keeps the stagewise structure that Fatrop needs.
 """
 
 import hashlib
@@ -13,10 +13,9 @@ from pathlib import Path
 
 import casadi as ca
 import numpy as np
-from scipy.integrate import RK45, odeint
+from scipy.integrate import DOP853, RK45, odeint
 
-NODES, WEIGHTS = np.polynomial.legendre.leggauss(3)
-BASIS = np.vander(2 * RK45.C - 1, 3) @ np.linalg.inv(np.vander(NODES))
+SCHEMES = {5: (RK45, 3), 8: (DOP853, 4)}  # By order: the step, and the values of the forcing on each interval.
 LIBRARIES = Path(tempfile.gettempdir()) / "jaxres-benchmark"  # Compiling takes minutes, so it is kept between runs.
 
 
@@ -37,63 +36,84 @@ def compiled(solver):
     return str(library), float(seconds.read_text())
 
 
+def interval(workload, scheme, nodes, weights):
+    """(x, the forcing at the nodes, the width, the parameters) -> the end of one step, and its effort."""
+    p, h, force = ca.SX.sym("p", len(workload.ranges)), ca.SX.sym("h"), ca.SX.sym("u", len(nodes))
+    start, slopes = ca.SX.sym("x", len(workload.start(p))), []
+    basis = np.vander(2 * scheme.C - 1, len(nodes)) @ np.linalg.inv(np.vander(nodes))
+    for row, mix in zip(scheme.A, basis, strict=True):
+        x = start + sum(a * slope for a, slope in zip(row, slopes, strict=False))
+        slopes.append(h * (ca.vcat(workload.drift(x, p, ca)) + ca.vcat(workload.push(x, p, ca)) * ca.dot(mix, force)))
+    end = start + sum(b * slope for b, slope in zip(scheme.B, slopes, strict=True))
+    return ca.Function("interval", [start, force, h, p], [ca.cse(end), h * ca.dot(weights / 4, force**2)])
+
+
 class Shooting:
-    def __init__(self, workload, intervals, plugin, *, to_c=False, tolerance=1e-7):
-        self.workload, self.intervals = workload, intervals
+    def __init__(self, workload, intervals, plugin):
+        self.workload, self.intervals, self.plugin = workload, intervals, plugin
+        self.library = None
+        scheme, q = SCHEMES[workload.order]
+        self.nodes, weights = np.polynomial.legendre.leggauss(q)
+        step = interval(workload, scheme, self.nodes, weights)
         p = ca.SX.sym("p", len(workload.ranges))
         self.d = d = len(workload.start(p))
         self.width = d + workload.free
         nodes = [ca.SX.sym("x", self.width) for _ in range(intervals + 1)]
         variables, constraints, effort = [], [], 0
         for k, node in enumerate(nodes[:-1]):
-            force, h = ca.SX.sym("u", 3), (node[d] if workload.free else workload.duration) / intervals
-            slopes = []
-            for row, weights in zip(RK45.A, BASIS, strict=True):
-                x = node[:d] + sum(a * slope for a, slope in zip(row, slopes, strict=False))
-                slopes.append(
-                    h * (ca.vcat(workload.drift(x, p, ca)) + ca.vcat(workload.push(x, p, ca)) * ca.dot(weights, force))
-                )
-            end = node[:d] + sum(b * slope for b, slope in zip(RK45.B, slopes, strict=True))
+            force = ca.SX.sym("u", q)
+            end, cost = step(node[:d], force, (node[d] if workload.free else workload.duration) / intervals, p)
             constraints.append(nodes[k + 1] - (ca.vertcat(end, node[d]) if workload.free else end))
             if k == 0:
                 constraints.append(node[:d] - ca.vcat(workload.start(p)))
             variables += [node, force]
-            effort += h * ca.dot(WEIGHTS / 4, force**2)
+            effort += cost
         g = ca.vcat([*constraints, *workload.terminal(nodes[-1], p)])
-        nlp = {"x": ca.vcat([*variables, nodes[-1]]), "p": p, "f": effort, "g": g}
+        self.nlp = {"x": ca.vcat([*variables, nodes[-1]]), "p": p, "f": effort, "g": g}
 
-        options = {"print_time": False, "calc_lam_p": False, "show_eval_warnings": False}
-        options[plugin] = {"print_level": 0, "tol": tolerance, "max_iter": 300}
-        if workload.box:
-            options[plugin]["mu_init"] = 1e-7  # The box is never touched at the answer.
-        if plugin == "fatrop":
-            options |= {"structure_detection": "auto", "equality": [True] * g.numel()}
+    def compile(self):
+        """From now on, solvers call C. Gives the seconds that the compiler took."""
+        self.library, seconds = compiled(self._solver(1e-7, False))
+        return seconds
+
+    def _solver(self, tolerance, boxed):
+        own = {"print_level": 0, "tol": tolerance, "max_iter": 300, **self.workload.options}
+        if boxed:
+            own |= {"mu_init": 1e-7, "max_iter": 300}  # The box is never touched at the answer.
+        options = {"print_time": False, "calc_lam_p": False, "show_eval_warnings": False, self.plugin: own}
+        options["oracle_options"] = {"cse": True}
+        if self.plugin == "fatrop":
+            options |= {"structure_detection": "auto", "equality": [True] * self.nlp["g"].numel()}
         else:
-            options[plugin]["sb"] = "yes"
-        self.solver, self.compile_seconds = ca.nlpsol("solver", plugin, nlp, options), 0.0
-        if to_c:
-            library, self.compile_seconds = compiled(self.solver)
-            self.solver = ca.nlpsol("solver", plugin, library, options)
+            own["sb"] = "yes"
+        return ca.nlpsol("solver", self.plugin, self.library or self.nlp, options)
 
-        guess, point = ca.MX.sym("guess", nlp["x"].numel()), ca.MX.sym("p", p.numel())
-        box = {}
-        if workload.box:
-            for side, (duration, state), force in zip(("lbx", "ubx"), workload.box, (-np.inf, np.inf), strict=True):
-                box[side] = np.tile([*state, duration, force, force, force], intervals + 1)[:-3]
-        found = self.solver(x0=guess, p=point, lbg=0, ubg=0, **box)
-        self.solve = ca.Function("solve", [guess, point], [found["x"], found["f"], ca.norm_inf(found["g"])])
+    def solver(self, tolerance, cold=False):
+        """(guess, point) -> the variables and the effort; or where the constraints are not met, the guess and NaN."""
+        guess, point = (ca.MX.sym(name, self.nlp[name].numel()) for name in "xp")
+        box, q = {}, len(self.nodes)
+        if cold and self.workload.box:
+            for side, (duration, state), force in zip(
+                ("lbx", "ubx"), self.workload.box, (-np.inf, np.inf), strict=True
+            ):
+                box[side] = np.tile([*state, duration, *[force] * q], self.intervals + 1)[:-q]
+        found = self._solver(tolerance, bool(box))(x0=guess, p=point, lbg=0, ubg=0, **box)
+        met = ca.norm_inf(found["g"]) < 10 * tolerance
+        return ca.Function(
+            "solve", [guess, point], [ca.if_else(met, found["x"], guess), ca.if_else(met, found["f"], np.nan)]
+        )
 
     def pack(self, duration, states, forces):
         """The variables, from states and forces sampled evenly in time."""
         edges = np.linspace(0, 1, self.intervals + 1)
-        inside = edges[:-1, None] + (NODES + 1) / 2 / self.intervals
+        inside = edges[:-1, None] + (self.nodes + 1) / 2 / self.intervals
         columns = [np.interp(edges, np.linspace(0, 1, len(states)), column) for column in np.transpose(states)]
         columns += [np.full(len(edges), duration)] * self.workload.free
         force = np.pad(np.interp(inside, np.linspace(0, 1, len(forces)), forces), ((0, 1), (0, 0)))
-        return np.column_stack([*columns, force]).ravel()[:-3]
+        return np.column_stack([*columns, force]).ravel()[: -len(self.nodes)]
 
     def unpack(self, variables):
-        table = np.append(variables, np.zeros(3)).reshape(self.intervals + 1, -1)
+        table = np.append(variables, 0 * self.nodes).reshape(self.intervals + 1, -1)
         duration = table[0, self.d] if self.workload.free else self.workload.duration
         return duration, table[:, : self.d], table[:-1, self.width :].ravel()
 
@@ -106,15 +126,17 @@ class Shooting:
         states = odeint(lambda x, t: workload.drift(x, point, np), start, times, rtol=1e-4)
         return self.pack(workload.duration, states, [0, 0])
 
-    def runner(self, points, warm_from=None):
-        """A function that solves all `points` in one call, from cold guesses or each from the one before."""
-        if warm_from is None:
-            mapped, guess = self.solve.map(len(points)), np.column_stack([self.cold_guess(point) for point in points])
-        else:
-            mapped, guess = self.solve.mapaccum(len(points)), self.pack(*warm_from)
+    def runner(self, points, tolerance, warm_from=()):
+        """A function that solves all `points` in one call.
+
+        `warm_from` holds a path for each point; or one, and then each starts from the last success; or none.
+        """
+        solve = self.solver(tolerance, cold=not warm_from)
+        mapped = (solve.mapaccum if len(warm_from) == 1 else solve.map)(len(points))
+        guess = np.column_stack([self.pack(*path) for path in warm_from] or list(map(self.cold_guess, points)))
         return partial(mapped, ca.DM(guess), ca.DM(points.T))
 
     def answers(self, output):
-        """The efforts, NaN where the constraints are not met, and each solution's (duration, states, forces)."""
-        variables, efforts, violations = (np.array(part) for part in output)
-        return np.where(violations[0] < 1e-6, efforts[0], np.nan), [self.unpack(column) for column in variables.T]
+        """The efforts, and each solution's (duration, states, forces)."""
+        variables, efforts = (np.array(part) for part in output)
+        return efforts[0], [self.unpack(column) for column in variables.T]

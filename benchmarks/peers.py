@@ -1,15 +1,15 @@
 """jaxres against Fatrop, IPOPT and solve_bvp: same accuracy, same cores, one run.
 
-    python benchmarks/peers.py [--points 4096] [--cores 1] [--output output] [workload ...]
+    python benchmarks/peers.py [--points 4096] [--cores 1] [--seconds 60] [--output output] [workload ...]
 
 Needs the extra `bench` and a C compiler. jaxres runs on whatever device JAX has.
 """
 
 import argparse
-import bisect
 import multiprocessing
 import os
 import warnings
+from functools import partial
 from pathlib import Path
 
 import timing
@@ -18,72 +18,25 @@ parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.R
 parser.add_argument("workloads", nargs="*")
 parser.add_argument("--points", type=int, default=4096)
 parser.add_argument("--cores", type=int, default=1)
+parser.add_argument("--seconds", type=float, default=60, help="for which the methods take turns on each workload")
 parser.add_argument("--output", type=Path, default=Path("output"))
 options = parser.parse_args()
 timing.use_cores(options.cores)
 os.environ.setdefault("OMP_NUM_THREADS", str(options.cores))
 
+import anatomy  # noqa: E402
 import casadi_peers  # noqa: E402
 import jax  # noqa: E402
-import matplotlib.pyplot as plt  # noqa: E402
 import numpy as np  # noqa: E402
+import report  # noqa: E402
 import scipy_peer  # noqa: E402
+from judging import ACCURACY, Judge, coarsest, loosest  # noqa: E402
 from workloads import WORKLOADS  # noqa: E402
 
 import jaxres  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
-ACCURACY = 1e-6
-MESHES = (8, 12, 16, 20, 24, 28, 32, 36, 40, 48, 56, 64, 72, 80, 96, 112, 128, 160, 192)
-CHECKED = 16  # Points at which each method's error is measured.
 FEW = 128  # Points given to the slow peers.
-
-
-class Judge:
-    """The true effort at the minimum that a method found: a closed form, or IPOPT on a far finer mesh started there."""
-
-    def __init__(self, workload):
-        self.workload = workload
-        self.fine = None if workload.exact else casadi_peers.Shooting(workload, 256, "ipopt", tolerance=1e-11)
-
-    def truth(self, point, path):
-        return (
-            self.workload.exact(point) if self.fine is None else float(self.fine.solve(self.fine.pack(*path), point)[1])
-        )
-
-    def errors(self, points, efforts, paths):
-        checked = range(len(points)) if self.fine is None else np.linspace(0, len(points) - 1, CHECKED).astype(int)
-        return np.array(
-            [abs(efforts[i] / self.truth(points[i], paths[i]) - 1) for i in checked if np.isfinite(efforts[i])]
-        )
-
-
-def row(method, seconds, setup, efforts, errors, best, **extra):
-    """A point fails if it has no answer, or one that is plainly no minimum."""
-    wrong = errors > 100 * ACCURACY
-    sound = errors[~wrong & np.isfinite(errors)]
-    return {
-        "method": method,
-        "microseconds": 1e6 * seconds / len(efforts),
-        "setup": setup,
-        "error": sound.max() if len(sound) else np.nan,
-        "failed": 1 - np.mean(np.isfinite(efforts)) * (1 - np.mean(wrong) if len(wrong) else 0),
-        "worse": np.mean(efforts > best * (1 + 1e-4)),
-        **extra,
-    }
-
-
-def coarsest(workload, judge, points, paths):
-    """The fewest intervals with which a peer, started at the answer, is within the accuracy."""
-    rows = np.linspace(0, len(points) - 1, CHECKED).astype(int)
-    truths = np.array([judge.truth(points[i], paths[i]) for i in rows])
-
-    def accurate(intervals):
-        peer = casadi_peers.Shooting(workload, intervals, "ipopt", tolerance=1e-9)
-        efforts = np.array([float(peer.solve(peer.pack(*paths[i]), points[i])[1]) for i in rows])
-        return np.abs(efforts / truths - 1).max() <= ACCURACY
-
-    return MESHES[bisect.bisect_left(MESHES, True, hi=len(MESHES) - 1, key=accurate)]
 
 
 def unless_it_hangs(function, seconds):
@@ -95,12 +48,66 @@ def unless_it_hangs(function, seconds):
         child.start()
     result = receiver.recv() if receiver.poll(seconds) else None
     child.kill()
+    child.join()
     return result
 
 
-def without_a_sweep(workload, judge, points, paths, best):
+def peers(judge, paths, intervals):
+    """Warm peers follow a stretch of neighbours from the middle of the grid, and cold ones sample all of it."""
+    workload, points = judge.workload, judge.points
+    count = min(workload.peer_points, len(points))
+    first = (len(points) - count) // 2
+
+    def mapped(name, peer, setup, chosen, warm_from, tolerance):
+        run, seconds = timing.timed(lambda: peer.runner(points[chosen], tolerance, warm_from))
+        if (output := unless_it_hangs(run, 60)) is None:
+            return print(f"{name} did not finish {workload.name} in a minute at a tolerance of {tolerance}.")
+        return judge.enter(name, run, chosen, setup + seconds, *peer.answers(output))
+
+    def guided(name, peer, setup, tolerance):
+        """Each point starts from the true solution at its neighbour, and only those that then succeed are timed.
+
+        With a free τ, a peer left to follow its own answers soon stops on a shelf in effort(τ), and stays there.
+        """
+        rows, solve = np.linspace(1, len(points) - 1, FEW).astype(int), peer.solver(tolerance)
+        efforts = np.array(
+            [unless_it_hangs(lambda i=i: float(solve(peer.pack(*paths[i - 1]), points[i])[1]), 1) for i in rows], float
+        )
+        found = judge.enter(name, None, rows, setup, efforts, [paths[i] for i in rows])
+        solved = rows[np.isfinite(efforts)][found.errors <= ACCURACY]
+        if len(solved) > 1:
+            return found._replace(
+                run=peer.runner(points[solved], tolerance, [paths[i - 1] for i in solved]), timed=len(solved)
+            )
+
+    fatrop, seconds = timing.timed(lambda: casadi_peers.Shooting(workload, intervals, "fatrop"))
+    setup = seconds + fatrop.compile()
+    ipopt, ipopt_setup = timing.timed(lambda: casadi_peers.Shooting(workload, intervals, "ipopt"))
+    warm = partial(mapped, "Fatrop, warm", fatrop, setup, slice(first, first + count), [paths[first]])
+    samples = [slice(None, None, len(points) // max(min(count // 8, 2 * FEW) // fewer, 1)) for fewer in (1, 4)]
+    for contender_at in [
+        partial(guided, "Fatrop, warm", fatrop, setup) if workload.free else warm,
+        partial(mapped, "Fatrop, cold", fatrop, setup, samples[0], ()),
+        partial(mapped, "IPOPT, cold", ipopt, ipopt_setup, samples[1], ()),
+    ]:
+        yield from loosest(contender_at, (1e-3, 1e-4, 1e-5, 1e-6, 1e-7))
+
+    rows = (
+        np.linspace(1, len(points) - 1, FEW // 4).astype(int) if workload.free else first + np.arange(min(count, FEW))
+    )
+    starts = [scipy_peer.start_from(workload, points[i]) for i in (rows - 1 if workload.free else rows[:1])]
+
+    def scipy(tolerance):
+        run = partial(scipy_peer.run, workload, points[rows], starts, tolerance)
+        return judge.enter("solve_bvp, warm", run, rows, 0, *run())
+
+    yield from loosest(scipy, (1e-2, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6))
+
+
+def without_a_sweep(judge, paths):
     """`solve` from cold: vmapped 128 points at a time, and compiled for one."""
-    single = jax.jit(lambda omega: jaxres.solve(workload.family(omega=omega), throw=False).effort)
+    points = judge.points
+    single = jax.jit(lambda omega: jaxres.solve(judge.workload.family(omega=omega), throw=False).effort)
     for name, solve, size, chosen in [
         ("jaxres, vmap, cold", jax.jit(jax.vmap(single)), (FEW,), slice(len(points) // FEW * FEW)),
         ("jaxres, single, cold", single, (), slice(None, None, max(len(points) // FEW, 1))),
@@ -109,120 +116,47 @@ def without_a_sweep(workload, judge, points, paths, best):
         def run(solve=solve, omegas=points[chosen].reshape(-1, *size)):  # noqa: B008
             return np.ravel([np.asarray(solve(omega)) for omega in omegas])
 
-        first_call = timing.timed(run)[1]
-        efforts, seconds = timing.timed(run, 5)
-        errors = judge.errors(points[chosen], efforts, paths[chosen])
-        yield row(name, seconds, first_call - seconds, efforts, errors, best[chosen])
+        efforts, first_call = timing.timed(run)
+        yield judge.enter(name, run, chosen, first_call - timing.timed(run)[1], efforts, paths[chosen])
 
 
 def compare(workload):
-    grid, (order, points), judge = workload.grid(options.points), workload.path(options.points), Judge(workload)
-
-    def sweep(**extra):
-        return jaxres.sweep(workload.family, grid, progress=False, **extra)
-
-    first_call = timing.timed(sweep)[1]
-    ours = sweep(samples=129)
+    grid, (order, points) = workload.grid(options.points), workload.path(options.points)
+    judge, sweep = Judge(workload, points), partial(jaxres.sweep, workload.family, grid, progress=False)
+    setup = timing.timed(sweep)[1] - timing.timed(sweep)[1]
+    ours = sweep(samples=513)
     best, durations, states, forces = (
         ours[name].values.reshape(len(points), -1)[order] for name in ("effort", "duration", "state", "forcing")
     )
-    best, paths = best[:, 0], [(t[0], x.reshape(129, -1), f) for t, x, f in zip(durations, states, forces, strict=True)]
-    intervals = coarsest(workload, judge, points, paths)
-    fatrop, fatrop_setup = timing.timed(lambda: casadi_peers.Shooting(workload, intervals, "fatrop"))
-    fatrop = casadi_peers.Shooting(workload, intervals, "fatrop", to_c=True)
-    ipopt, ipopt_setup = timing.timed(lambda: casadi_peers.Shooting(workload, intervals, "ipopt"))
-
-    seconds = timing.timed(sweep, 5 if first_call < 25 else 1)[1]
-    rows = [
-        row(
-            "jaxres",
-            seconds,
-            first_call - seconds,
-            best,
-            judge.errors(points, best, paths),
-            best,
-            gradients=ours.steps.mean().item(),
-            intervals=intervals,
-        )
-    ]
-    # Warm peers follow a stretch of neighbours from the middle of the grid, and cold ones sample all of it.
-    count, setup = min(workload.peer_points, len(points)), fatrop_setup + fatrop.compile_seconds
-    first = (len(points) - count) // 2
-    for name, peer, chosen, warm_from, repeats, peer_setup in [
-        ("Fatrop, warm", fatrop, slice(first, first + count), paths[first], 2, setup),
-        ("Fatrop, cold", fatrop, slice(None, None, len(points) // min(count, 2 * FEW)), None, 1, setup),
-        ("IPOPT, cold", ipopt, slice(None, None, len(points) // min(count // 2, FEW)), None, 1, ipopt_setup),
-    ]:
-        run = peer.runner(points[chosen], warm_from)
-        if (finished := unless_it_hangs(lambda: timing.timed(run, repeats), 60)) is None:  # noqa: B023
-            print(f"{name} did not finish {workload.name} in a minute, and is left out.")
-            continue
-        (efforts, found), seconds = peer.answers(finished[0]), finished[1]
-        rows.append(
-            row(
-                name,
-                seconds,
-                peer_setup,
-                efforts,
-                judge.errors(points[chosen], efforts, found),
-                best[chosen],
-            )
-        )
-
-    start = jaxres.solve(workload.family(**dict(zip(grid, points[first], strict=True))))
-    stretch = slice(first, first + min(count, FEW))
-    for tolerance in (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5):
-        (efforts, found), seconds = timing.timed(
-            lambda t=tolerance: scipy_peer.run(workload, points[stretch], start, t)
-        )
-        scipy = row(
-            "solve_bvp, warm", seconds, 0, efforts, judge.errors(points[stretch], efforts, found), best[stretch]
-        )
-        if scipy["error"] <= ACCURACY:
-            break
-    rows.append(scipy)
-
+    best, paths = best[:, 0], [(t[0], x.reshape(513, -1), f) for t, x, f in zip(durations, states, forces, strict=True)]
+    intervals = coarsest(judge, paths)
+    contenders = [judge.enter("jaxres", sweep, slice(None), setup, best, paths), *peers(judge, paths, intervals)]
     if workload.name == "duffing":
-        rows += without_a_sweep(workload, judge, points, paths, best)
-    for entry in rows:
-        entry["ratio"] = entry["microseconds"] / rows[0]["microseconds"]
-        saving = 1e-6 * (entry["microseconds"] - rows[0]["microseconds"])
-        entry["break_even"] = max(rows[0]["setup"] - entry["setup"], 0) / saving if saving > 0 else np.nan
-    return rows
+        contenders += without_a_sweep(judge, paths)
 
-
-def show(workload, rows):
-    cold, warm = workload.targets
-    print(f"\n{workload.name}: targets {cold}x cold Fatrop and {warm}x warm")
-    print(f"jaxres takes {rows[0]['gradients']:.1f} gradients a point; CasADi has {rows[0]['intervals']} intervals")
-    print(
-        f"{'':20}{'µs a point':>11}{'ratio':>8}{'error':>9}{'failed':>8}{'worse':>7}{'set-up s':>10}{'break-even':>12}"
-    )
-    for r in rows:
-        print(
-            f"{r['method']:20}{r['microseconds']:11.0f}{r['ratio']:8.1f}{r['error']:9.0e}{r['failed']:8.0%}{r['worse']:7.0%}"
-            f"{r['setup']:10.1f}{r['break_even']:12.0f}",
-            flush=True,
+    rows = []
+    for entry, seconds in zip(contenders, timing.raced([c.run for c in contenders], options.seconds), strict=True):
+        each = seconds / entry.timed
+        own = rows[0]["microseconds"] / 1e6 if rows else each
+        rows.append(
+            {
+                "method": entry.name,
+                "microseconds": 1e6 * each,
+                "ratio": each / own,
+                "error": max(entry.errors[entry.errors <= ACCURACY], default=np.nan),
+                "failed": entry.failed,
+                "worse": np.mean(entry.efforts > best[entry.chosen] * (1 + 1e-4)),
+                "setup": entry.setup,
+                "break_even": max(setup - entry.setup, 0) / (each - own) if each > own else np.nan,
+            }
         )
-
-
-def draw(results):
-    figure, axes = plt.subplots(
-        1, len(results), figsize=(3.2 * len(results) + 1.5, 3.2), layout="constrained", squeeze=False, sharey=True
-    )
-    for ax, (name, rows) in zip(axes[0], results.items(), strict=True):
-        for entry, marker in zip(rows, "osD^v+x", strict=False):
-            ax.loglog(entry["microseconds"], entry["error"], marker, label=entry["method"])
-        ax.axhline(ACCURACY, color="grey", linestyle=":")
-        ax.set(title=name, xlabel="µs a point")
-    axes[0, 0].set_ylabel("worst error in the effort")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right center")
-    figure.savefig(options.output / "peers.png", dpi=110)
+    inside = anatomy.of_sweep(workload.family, workload.ranges, points[np.argsort(order)])
+    return {"rows": rows, "intervals": intervals, "gradients": ours.steps.mean().item(), **inside}
 
 
 results = {}
 for name in options.workloads or WORKLOADS:
     results[name] = compare(WORKLOADS[name])
-    show(WORKLOADS[name], results[name])
+    report.show(WORKLOADS[name], results[name])
     timing.save(options.output / "peers.json", results)
-draw(results)
+report.draw(results, ACCURACY, options.output / "peers.png")

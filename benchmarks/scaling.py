@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import timing
@@ -29,16 +30,54 @@ def setup(cores):
     return jax, np, jaxres
 
 
-def time_sweep(points, cores=1, verify=False):
+def duffing_sweep(cores, points, verify=False):
+    """A sweep that is compiled and ready to time."""
     _, np, jaxres = setup(cores)
 
     def sweep(count):
         return jaxres.sweep(jaxres.systems.duffing, {"omega": np.linspace(1, 2, count)}, verify=verify, progress=False)
 
-    sweep(300)
-    swept, seconds = timing.timed(lambda: sweep(points), 3 if points < 10**5 else 1)
+    sweep(2000)
+    return lambda: sweep(points)
+
+
+def time_sweep(points):
+    swept, seconds = timing.timed(duffing_sweep(1, points), 3 if points <= 10**5 else 1)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return {"µs a point": 1e6 * seconds / points, "peak MB": peak / 1e6, "of which results": swept.nbytes / 1e6}
+
+
+def time_verify():
+    checked, plain = timing.raced([duffing_sweep(1, 4096, True), duffing_sweep(1, 4096)], 20)
+    return {"µs a point": 1e6 * plain / 4096, "solves that verify adds": checked / plain - 1}
+
+
+def serve(cores, first):
+    """Sweeps once for each line of input."""
+    timing.use_cores(cores, first)
+    sweep = duffing_sweep(cores, 100_000)
+    print(flush=True)
+    for _ in sys.stdin:
+        sweep()
+        print(flush=True)
+
+
+def time_cores():
+    """One sweep on two cores; and as the most that this machine can give, a separate process on each."""
+    with ExitStack() as stack:
+        one, other, both = (
+            stack.enter_context(subprocess.Popen(**python(f"serve{cores}"), stdin=subprocess.PIPE, bufsize=0))
+            for cores in ((1, 0), (1, 1), (2, 0))
+        )
+
+        def run(*servers, ask=b"\n"):
+            for server in servers:
+                server.stdin.write(ask)
+            return [server.stdout.readline() for server in servers]
+
+        run(one, other, both, ask=b"")
+        alone, threads, apart = timing.raced([lambda: run(one), lambda: run(both), lambda: run(one, other)], 60)
+    return {"two cores over one": alone / threads, "two processes over one": 2 * alone / apart}
 
 
 def time_curve():
@@ -47,35 +86,34 @@ def time_curve():
     return timing.timed(lambda: jaxres.resonance_curve(jaxres.systems.harmonic, grid, plant, progress=False), 4)[1]
 
 
-def time_gradient(states, segments, lanes):
-    """Microseconds for the path and its derivative, on a ring of Duffing oscillators."""
+def ring_gradient(states, segments):
+    """The path and its derivative, on a ring of Duffing oscillators."""
     jax, np, jaxres = setup(1)
-    from jaxres._direct.method import DEFAULT_SOLVER
-    from jaxres._direct.rollout import Constraint, linearise
-    from jaxres._problem import as_model
+    import anatomy
 
-    def ring(t, x, _):
+    def ring(t, x, coupling):
         q, v = x[: states // 2], x[states // 2 :]
-        return jax.numpy.concatenate([v, -0.3 * v - q - q**3 / 2 + 0.1 * jax.numpy.roll(q, 1)])
+        return jax.numpy.concatenate([v, -0.3 * v - q - q**3 / 2 + coupling * jax.numpy.roll(q, 1)])
 
-    model = as_model(jaxres.Problem(ring, np.ones(states), lambda t, x, _: x[0], 1, forced=[-1]))
-    times, force = np.linspace(0, segments / 5, segments + 1), np.zeros((lanes, segments, 5, 1))
-    gradient = jax.jit(
-        jax.vmap(
-            lambda f: linearise(DEFAULT_SOLVER, model.field, Constraint(model.terminal), times, model.x0, f).by_force
-        )
-    )
-    return 1e6 * timing.timed(lambda: gradient(force), 50)[1] / lanes
+    def family(coupling):
+        return jaxres.Problem(ring, np.ones(states), lambda t, x, _: x[0], segments / 5, forced=[-1], args=coupling)
+
+    return anatomy.gradient(family, ["coupling"], np.array([[0.1]]), segments)
+
+
+def time_gradients(large, small):
+    slow, fast = timing.raced([ring_gradient(*large), ring_gradient(*small)], 20)
+    return {"large µs": 1e6 * slow, "small µs": 1e6 * fast, "ratio": slow / fast}
+
+
+def python(call):
+    """The arguments of a new process that makes `call`, an expression in this module's functions."""
+    command = [sys.executable, "-c", f"from scaling import *; {call}"]
+    return {"args": command, "cwd": Path(__file__).parent, "stdout": subprocess.PIPE}
 
 
 def fresh(call):
-    """The value of `call`, an expression in this module's functions, in a new process."""
-    code = f"from scaling import *; print(json.dumps({call}))"
-    return json.loads(
-        subprocess.run(
-            [sys.executable, "-c", code], cwd=Path(__file__).parent, check=True, stdout=subprocess.PIPE
-        ).stdout
-    )
+    return json.loads(subprocess.run(**python(f"print(json.dumps({call}))"), check=True).stdout)
 
 
 def first_answer(*flags, **environment):
@@ -91,36 +129,27 @@ def first_answer(*flags, **environment):
 
 def start_up():
     imports = min(
-        timing.timed(lambda: subprocess.run([sys.executable, "-c", "import diffrax"], check=True))[1] for _ in range(2)
+        timing.timed(lambda: subprocess.run([sys.executable, "-c", "import diffrax"], check=True))[1] for _ in range(3)
     )
     with tempfile.TemporaryDirectory() as folder:
         cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-        cached = [first_answer(**cache) for _ in range(3)]
+        cached = [first_answer(**cache) for _ in range(4)]
     return {
-        "cold s": first_answer(),
-        "float32 s": first_answer("--float32"),
+        "cold s": min(first_answer() for _ in range(3)),
+        "float32 s": min(first_answer("--float32") for _ in range(3)),
         "cached s": min(cached[1:]),
         "importing diffrax s": imports,
     }
 
 
-def ratio(slow, fast):
-    return {"slow": slow, "fast": fast, "ratio": slow / fast}
-
-
-def per_point(arguments):
-    return fresh(f"time_sweep({arguments})")["µs a point"]
-
-
 MEASUREMENTS = {
     "start-up": start_up,
     "points": lambda: {points: fresh(f"time_sweep({points})") for points in (10**4, 10**5, 10**6)},
-    "cores": lambda: ratio(per_point("50_000, 1"), per_point("50_000, 2")),
-    "verify": lambda: ratio(per_point("4096, verify=True"), per_point("4096")),
+    "cores": time_cores,
+    "verify": lambda: fresh("time_verify()"),
     "curve": lambda: {"seconds": fresh("time_curve()")},
-    "gradient": lambda: {"µs in a batch": fresh("time_gradient(2, 16, 64)")},
-    "horizon": lambda: ratio(fresh("time_gradient(2, 640, 1)"), fresh("time_gradient(2, 64, 1)")),
-    "states": lambda: ratio(fresh("time_gradient(1000, 16, 1)"), fresh("time_gradient(100, 16, 1)")),
+    "horizon": lambda: fresh("time_gradients((2, 640), (2, 64))"),
+    "states": lambda: fresh("time_gradients((1000, 16), (100, 16))"),
 }
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
-"""SciPy's `solve_bvp` on the state and adjoint equations, each point started from the one before."""
+"""SciPy's `solve_bvp` on the state and adjoint equations, each point started from its neighbour."""
 
 import numpy as np
 from scipy.integrate import solve_bvp
+
+import jaxres
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(4)
 
@@ -38,17 +40,22 @@ def solve(workload, point, mesh, guess, parameters, tolerance):
     return found, effort if found.success else np.nan, (duration(found.p), even[:d].T, force(even))
 
 
-def run(workload, points, first, tolerance):
-    """`first` is a jaxres solution at the first point: the good guess that this method needs."""
+def start_from(workload, point):
+    """The mesh, the guess and the parameters, from jaxres's solution at `point`: the good start that this needs."""
+    solution = jaxres.solve(workload.family(**dict(zip(workload.ranges, point, strict=True))))
     mesh = np.linspace(0, 1, 41)
-    times = mesh * float(first.duration)
-    guess = np.hstack([first.state(times), first.effective_forcing(times)]).T
-    parameters = np.append(first.multiplier, [first.duration] * workload.free)
-    efforts, paths = [], []
-    for point in points:
-        found, effort, path = solve(workload, point, mesh, guess, parameters, tolerance)
+    times = mesh * float(solution.duration)
+    guess = np.hstack([solution.state(times), solution.effective_forcing(times)]).T
+    return mesh, guess, np.append(solution.multiplier, [solution.duration] * workload.free)
+
+
+def run(workload, points, starts, tolerance):
+    """`starts` holds one for each point; or just one, and then each point starts from the last success."""
+    efforts, paths, start = [], [], starts[0]
+    for i, point in enumerate(points):
+        found, effort, path = solve(workload, point, *(starts[i] if len(starts) > 1 else start), tolerance)
         if found.success:
-            mesh, guess, parameters = found.x, found.y, found.p
+            start = found.x, found.y, found.p
         efforts.append(effort)
         paths.append(path)
     return np.array(efforts), paths

@@ -8,10 +8,10 @@ import time
 from pathlib import Path
 
 
-def use_cores(count):
-    """Restricts this process to `count` cores. Call it before JAX starts its threads."""
+def use_cores(count, first=0):
+    """Restricts this process to `count` cores, from the `first`. Call it before JAX starts its threads."""
     if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[first : first + count])
     else:
         print("This system cannot pin a process to cores, so the timings use them all.", file=sys.stderr)
 
@@ -26,6 +26,14 @@ def timed(function, repeats=1):
         result = jax.block_until_ready(function())
         seconds.append(time.perf_counter() - start)
     return result, min(seconds)
+
+
+def raced(functions, seconds):
+    """The least time that each of `functions` takes. They take turns, to share any noise, twice or for `seconds`."""
+    rounds, deadline = [], time.perf_counter() + seconds
+    while len(rounds) < 2 or time.perf_counter() < deadline:
+        rounds.append([timed(function)[1] for function in functions])
+    return [min(times) for times in zip(*rounds, strict=True)]
 
 
 def save(path, results):

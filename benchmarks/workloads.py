@@ -1,7 +1,7 @@
 """The benchmark's problems, each written once for any array library (`xp` is jax.numpy, numpy or casadi)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +23,9 @@ class Workload:
     free: bool = False
     exact: Callable | None = None  # p -> effort
     peer_points: int = 4096  # Fewer where the peers are slow.
-    box: tuple | None = None  # The least and the most (τ, state), to keep a peer away from a singularity.
+    order: int = 8  # Of the CasADi peers' step: whichever of 5 and 8 is faster.
+    options: dict = field(default_factory=dict)  # For Fatrop and IPOPT.
+    box: tuple | None = None  # The least and the most (τ, state), to keep a cold peer away from a singularity.
     end_guess: tuple[float, ...] | None = None  # Where the target is a point, a peer's cold start is the line to it.
 
     def family(self, **point):
@@ -99,7 +101,9 @@ WORKLOADS = {
             4.0,
             (5, 2),
             free=True,
-            peer_points=24,
+            peer_points=256,
+            # The line search crawls along the valley in τ, unless the watchdog takes full steps at once.
+            options={"watchdog_shortened_iter_trigger": 1, "max_iter": 60},
             box=((1, [0.3, -10]), (20, [5, 10])),
             exact=lambda p: 2 * p[1] * (3.6 - p[0] ** 2 / 2 - 1.00005),
         ),
@@ -128,6 +132,7 @@ WORKLOADS = {
             lambda p: [0.0, 0.0, 0.0, 0.0],
             2.0,
             (3, 1),
+            order=5,
             end_guess=(1, np.pi, 0, 0),
         ),
     ]

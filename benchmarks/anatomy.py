@@ -1,0 +1,38 @@
+"""Where jaxres's own time goes. This is the only part of the benchmarks that reaches past the public interface."""
+
+import jax
+import numpy as np
+import timing
+
+from jaxres import Direct
+from jaxres._compile import batch_kernel
+from jaxres._direct.rollout import Constraint, linearise
+from jaxres._sweep.family import Family
+from jaxres._sweep.pilot import fly
+
+
+@batch_kernel
+def _gradients(family, points, forces):
+    def gradient(point, force):
+        model = family(point)
+        times = model.duration * np.linspace(0, 1, len(force) + 1)
+        return linearise(Direct()._settings.solver, model.field, Constraint(model.terminal), times, model.x0, force)
+
+    return jax.vmap(gradient)(points, forces).by_force
+
+
+def gradient(family, names, points, segments):
+    """A function that takes the path and its derivative at all `points` at once."""
+    traced = Family.trace(family, tuple(names))
+    forces = np.zeros((len(points), segments, Direct()._settings.points, traced.outline.field.inputs))
+    operands = jax.device_put((points, forces))
+    return lambda: _gradients(traced, *operands)
+
+
+def of_sweep(family, names, points):
+    """The mesh that a sweep chooses, and the microseconds a point of its pilot and of one gradient."""
+    traced = Family.trace(family, tuple(names))
+    atlas, pilot = timing.timed(lambda: fly(traced, points, len(points), Direct()), 3)
+    _, segments, lanes = atlas.layout
+    one = timing.timed(gradient(family, names, np.resize(points, (lanes, len(names))), segments), 100)[1]
+    return {"segments": segments, "pilot": 1e6 * pilot / len(points), "gradient": 1e6 * one / lanes}
