@@ -101,26 +101,31 @@ def _explicit(table: Tableau, field: Any, end: End, times: Array, x0: Any, force
     nodes = jnp.asarray(constant(table.c))
     basis = lagrange(gauss(jax.tree.leaves(force)[0].shape[1])[0], table.c)
     transposed = np.column_stack([table.a[::-1, ::-1], np.ones(last + 1)])
+    # A batch moves the forcing to the stages segment by segment, to fit the cache. A lone path saves on loops.
+    alone = times.ndim == 1
 
-    def mix(matrix: np.ndarray, values: T) -> T:
-        return jax.tree.map(lambda leaf: combine(matrix, leaf[None])[0], values)
+    def within(matrix: np.ndarray, values: T) -> T:
+        return values if alone else jax.tree.map(lambda leaf: combine(matrix, leaf[None])[0], values)
 
     def slope(t: Array, width: Array, node: Array, x: Any, force: Any) -> Any:
         return jax.tree.map(lambda rate: jnp.broadcast_to(width, rate.shape) * rate, field(t + node * width, x, force))
 
     def forward(t: Array, width: Array, force: Any, x: Any) -> tuple[Any, Any]:
-        force = mix(basis, force)
+        force = within(basis, force)
         return explicit_step(table, lambda i, y: slope(t, width, nodes[i], y, take(force, i)), x)
 
     def backward(t: Array, width: Array, force: Any, stages: Any, rows: Any) -> tuple[Any, Any]:
         transposes = field.transposes if isinstance(field, Components) else _transposes
-        by_state, by_force = transposes(partial(slope, t, width), nodes, stages, mix(basis, force))
+        by_state, by_force = transposes(partial(slope, t, width), nodes, stages, within(basis, force))
         new, by_slope = accumulate(
             transposed, lambda i, rows: by_state(last - i, rows), rows, np.append(table.b[::-1], 1)
         )
-        return new, mix(basis.T, by_force(take(by_slope, slice(None, None, -1))))
+        return new, within(basis.T, by_force(take(by_slope, slice(None, None, -1))))
 
-    return _sweep(forward, backward, end, times, x0, force)
+    if not alone:
+        return _sweep(forward, backward, end, times, x0, force)
+    result = _sweep(forward, backward, end, times, x0, combine(basis, force))
+    return result if end is None else result._replace(by_force=combine(basis.T, result.by_force))
 
 
 def _transposes(slope: Callable, nodes: Array, stages: Array, force: Array) -> tuple[Callable, Callable]:

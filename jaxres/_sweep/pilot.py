@@ -118,11 +118,14 @@ def _grown(family: Family, atlas: Atlas, marks: Landmarks, batch: Attempt, candi
         if not len(new):
             break
         found, points = atlas.solve(family, candidates[new]), np.concatenate([marks.points, candidates[new]])
+        steps = found.outcome.stats["steps"]
+        if steps.mean() < 1.2:  # The starts were answers already.
+            break
         batch = jax.tree.map(lambda *parts: np.concatenate(parts), batch, found)
         marks = cross_check(family, atlas, points, batch, np.append(marks.contested, contested[new]), RING)
         if not (denser := _charted(family, atlas, marks, batch)).fits:
             break
-        atlas, steps = denser, found.outcome.stats["steps"]
+        atlas = denser
         expected = steps[nearest(candidates[new], candidates, atlas.unit, 1)[:, 0]]
         poor = (expected > 2) & (~contested | atlas.contested(candidates))
         candidates = candidates[poor]

@@ -75,7 +75,8 @@ def _libraries() -> Any:
 
 
 def on_threads(task: Task, grid: Grid, chunks: list[Chunk]) -> Finished:
-    threads = local_threads()
+    # A second thread on each core prepares a call while the first one's runs, so that XLA's threads need not sleep.
+    threads = 2 * local_threads() if local_threads() > 1 else 1
     pool, double = futures.ThreadPoolExecutor(threads), by_precision(True, False)
     try:
         with _libraries().limit(limits=1, user_api="blas"):  # After each product, its own threads spin on every core.
