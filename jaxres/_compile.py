@@ -15,11 +15,8 @@ P = ParamSpec("P")
 # which only a batch repays.
 _OPTIONS = ("xla_cpu_experimental_ynn_fusion_type", ""), ("xla_disable_hlo_passes", "tree_reduction_rewriter")
 _SINGLE_OPTIONS = *_OPTIONS, ("xla_cpu_use_fusion_emitters", False)
-_BATCH_OPTIONS = (
-    *_OPTIONS,
-    ("xla_cpu_copy_insertion_use_region_analysis", True),  # Spares a copy of each slope at each stage.
-    ("xla_cpu_prefer_vector_width", 512),
-)
+# Region analysis in copy insertion would save a few percent more, but in JAX 0.12 it miscompiles `verify`.
+_BATCH_OPTIONS = *_OPTIONS, ("xla_cpu_prefer_vector_width", 512)
 
 
 def outside_trace() -> bool:
