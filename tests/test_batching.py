@@ -1,5 +1,7 @@
 """The fast paths of a wide batch give what the plain ones do."""
 
+from functools import partial
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -97,6 +99,7 @@ def test_a_refilled_lane_keeps_nothing_of_its_last_problem():
         return jax.tree.map(lambda leaf: leaf[np.argsort(order)], found)
 
     ordered = outcomes(np.arange(count))
-    jax.tree.map(np.testing.assert_array_equal, ordered, outcomes(random.permutation(count)))
+    same = partial(np.testing.assert_allclose, rtol=1e-10, atol=1e-12)  # Rounding can depend on the lane.
+    jax.tree.map(same, ordered, outcomes(random.permutation(count)))
     np.testing.assert_array_equal(ordered.result == 0, budgets == 300)
     assert len(np.unique(ordered.stats["steps"])) > 4

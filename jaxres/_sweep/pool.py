@@ -58,7 +58,7 @@ def _advance_lane(
 def descend_all(settings: Settings, family: Family, entries: Entry, lanes: int, impatient: bool = False) -> Descended:
     """The result of each of the NumPy `entries`.
 
-    If `impatient`, the last few get only half as long again as the others took. Otherwise none depends on another.
+    If `impatient`, the last few get only half as long again as the others took. Otherwise they are independent.
     """
     count = len(entries.point)
     rows, started = np.arange(lanes) % count, min(lanes, count)
