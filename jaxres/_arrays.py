@@ -1,6 +1,7 @@
 """Small array and pytree helpers that every layer uses."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, TypeVar
 
 import jax
@@ -70,13 +71,21 @@ def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     return jnp.where(zero, 0, jnp.divide(numerator, jnp.where(zero, 1, denominator)))
 
 
+def total(array: Array) -> Array:
+    """Sums the last axis, folded first: XLA on a CPU makes three loops of a sum that has over 32 terms."""
+    length = array.shape[-1]
+    folds = next((n for n in range(-(-length // 32), 17) if length % n == 0), 1)
+    return jnp.sum(reduce(jnp.add, jnp.split(array, folds, -1)), axis=-1)
+
+
+@jax.jit
 def dot(a: Array, b: Array) -> Array:
     """Contracts the last axes. XLA fuses this with its neighbours, which it does not do for a tiny `matmul`."""
     if a.ndim == 2 and b.ndim == 1 and len(a) == 1:  # A broadcast over one row takes a slow path in XLA's CPU library.
         return dot(a[0], b)[None]
     product = a * jnp.expand_dims(b, range(a.ndim - b.ndim))
     if product.shape[-1] > 4:
-        return jnp.sum(product, axis=-1)
+        return total(product)
     return sum((product[..., i] for i in range(1, product.shape[-1])), product[..., 0])
 
 

@@ -34,6 +34,7 @@ def lagrange(nodes: np.ndarray, fractions: np.ndarray) -> Float[np.ndarray, "k q
 def combine(matrix: np.ndarray, values: Float[Array, "n q ..."]) -> Float[Array, "n k ..."]:
     """Applies a small constant (k, q) matrix along the second axis, as a sum that XLA fuses into one loop."""
     columns = constant(matrix).T.reshape(-1, 1, len(matrix), *(1,) * (values.ndim - 2))
+    columns = jax.lax.optimization_barrier(columns)  # Or each column is a constant, which costs time in every call.
     return sum((columns[j] * values[:, j, None] for j in range(1, len(columns))), columns[0] * values[:, 0, None])
 
 

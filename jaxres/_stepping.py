@@ -31,6 +31,16 @@ class Tableau(NamedTuple):
     def explicit(self) -> bool:
         return not self.a.diagonal().any()
 
+    @property
+    def weights(self) -> Float[np.ndarray, "s s+1"]:
+        """What each slope adds to each stage, and to the end."""
+        return np.vstack([self.a, self.b]).T
+
+    @property
+    def transposed(self) -> Float[np.ndarray, "s s+1"]:
+        """The `weights` of reverse mode, which takes the stages last first."""
+        return np.column_stack([self.a[::-1, ::-1], np.ones(len(self.b))])
+
 
 @cache
 def _tableau_of(kind: Any) -> Tableau | None:
@@ -90,7 +100,7 @@ def accumulate(weights: np.ndarray, slope: Callable[[Array, T], T], y: T, shares
 
 def explicit_step(table: Tableau, slope: Callable[[Array, T], T], y: T) -> tuple[T, T]:
     """A step of unit length, with `slope` taking the stage's index. Gives the new state and that at each stage."""
-    return accumulate(np.vstack([table.a, table.b]).T, slope, y, np.ones(len(table.b) + 1))
+    return accumulate(table.weights, slope, y, np.ones(len(table.b) + 1))
 
 
 def _newton(residual: Callable[[Array], Array], start: Array) -> Array:

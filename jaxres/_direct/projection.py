@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import Flag, Scalar, by_precision, constant, dot, expand, norm, ratio
+from .._arrays import Flag, Scalar, by_precision, constant, dot, expand, norm, ratio, total
 
 Vector = Float[Array, " z"]
 Rows = Float[Array, "m z"]
@@ -21,7 +21,7 @@ Box = Float[Array, "2 z"]
 def orthonormalise(rows: Rows) -> tuple[Rows, Float[Array, "m m"], Bool[Array, " m"]]:
     """Gram-Schmidt. Gives Q, T and which rows are independent of those before; the others are zero in Q."""
     m, n = rows.shape
-    size = jnp.sum(jnp.abs(rows), axis=1, keepdims=True)  # Scaled before squaring, which could underflow.
+    size = total(jnp.abs(rows))[:, None]  # Scaled before squaring, which could underflow.
     shrink = 1 / jnp.where(size > 0, size, 1)
     if m == 1:
         length = norm(rows[0] * shrink[0])

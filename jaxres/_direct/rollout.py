@@ -18,6 +18,7 @@ from .._program import Function
 from .._stepping import Tableau, accumulate, explicit_step, tableau
 from .batching import is_wide, lanes_last
 from .components import Components
+from .lone import linearise_alone
 from .path import Values, advance
 
 End = Callable | None  # (t, x) -> a value and its derivative by x. None: nothing is pulled back.
@@ -100,12 +101,9 @@ def _explicit(table: Tableau, field: Any, end: End, times: Array, x0: Any, force
     last = len(table.b) - 1
     nodes = jnp.asarray(constant(table.c))
     basis = lagrange(gauss(jax.tree.leaves(force)[0].shape[1])[0], table.c)
-    transposed = np.column_stack([table.a[::-1, ::-1], np.ones(last + 1)])
-    # A batch moves the forcing to the stages segment by segment, to fit the cache. A lone path saves on loops.
-    alone = times.ndim == 1
 
-    def within(matrix: np.ndarray, values: T) -> T:
-        return values if alone else jax.tree.map(lambda leaf: combine(matrix, leaf[None])[0], values)
+    def within(matrix: np.ndarray, values: T) -> T:  # Segment by segment, to fit the cache.
+        return jax.tree.map(lambda leaf: combine(matrix, leaf[None])[0], values)
 
     def slope(t: Array, width: Array, node: Array, x: Any, force: Any) -> Any:
         return jax.tree.map(lambda rate: jnp.broadcast_to(width, rate.shape) * rate, field(t + node * width, x, force))
@@ -118,14 +116,11 @@ def _explicit(table: Tableau, field: Any, end: End, times: Array, x0: Any, force
         transposes = field.transposes if isinstance(field, Components) else _transposes
         by_state, by_force = transposes(partial(slope, t, width), nodes, stages, within(basis, force))
         new, by_slope = accumulate(
-            transposed, lambda i, rows: by_state(last - i, rows), rows, np.append(table.b[::-1], 1)
+            table.transposed, lambda i, rows: by_state(last - i, rows), rows, np.append(table.b[::-1], 1)
         )
         return new, within(basis.T, by_force(take(by_slope, slice(None, None, -1))))
 
-    if not alone:
-        return _sweep(forward, backward, end, times, x0, force)
-    result = _sweep(forward, backward, end, times, x0, combine(basis, force))
-    return result if end is None else result._replace(by_force=combine(basis.T, result.by_force))
+    return _sweep(forward, backward, end, times, x0, force)
 
 
 def _transposes(slope: Callable, nodes: Array, stages: Array, force: Array) -> tuple[Callable, Callable]:
@@ -142,6 +137,8 @@ def _transposes(slope: Callable, nodes: Array, stages: Array, force: Array) -> t
 
 def _by_components(table: Tableau, field: Any, end: End, times: Array, x0: Array, force: Array) -> Linearisation:
     """`_explicit`, on separate components if there is one wide axis of lanes and the field allows it."""
+    if x0.ndim == 1:
+        return Linearisation(*linearise_alone(table, field, end, times, x0, force))
     parts = None
     if x0.ndim == 2 and is_wide(x0.shape[1]):
         parts = Components.of(field.function, field.batched, len(x0), force.shape[2], x0.shape[1])
