@@ -37,6 +37,13 @@ def rearranged(t, x, a):
     )
 
 
+def down_a_potential(t, x, a):
+    def potential(x):
+        return a[0] * jnp.sum(jnp.diff(x) ** 4) + jnp.sum(x[::2] * x[:2]) + jnp.sum(jnp.append(x[2:], x**2) ** 2)
+
+    return jax.lax.pad(x, a[1], [(-1, -1, 1)]) - jax.grad(potential)(x) / 9
+
+
 def with_own_derivative(t, x, a):
     return jax.nn.softplus(x) * a[0]
 
@@ -63,7 +70,10 @@ def test_sine_and_cosine():
 
 @pytest.mark.parametrize(
     ("dynamics", "splits"),
-    [(unpacked, True), (matrices, True), (rearranged, True), (with_own_derivative, False), (solved, False)],
+    [
+        *((dynamics, True) for dynamics in (unpacked, matrices, rearranged, down_a_potential)),
+        *((dynamics, False) for dynamics in (with_own_derivative, solved)),
+    ],
 )
 def test_a_wide_rollout_equals_single_ones(dynamics, splits):
     random = np.random.default_rng(1)

@@ -107,7 +107,8 @@ def _shares(errors: Float[Array, " n"], power: int) -> Float[Array, " n"]:
     errors = jnp.maximum(errors, 1e-6 / len(errors))
     # One segment's error can vanish by chance; its neighbours' keep it from growing on that account.
     padded = jnp.pad(errors, 1)
-    shares = (3 * jnp.maximum(errors, 0.1 * jnp.maximum(padded[2:], padded[:-2]))) ** (1 / power)
+    errors = 3 * jnp.maximum(errors, 0.1 * jnp.maximum(padded[2:], padded[:-2]))
+    shares = jnp.exp(jnp.log(errors.astype(jnp.float32)) / power).astype(errors.dtype)  # This root vectorises.
     return shares * jnp.sum(shares) ** (1 / (power - 1))
 
 

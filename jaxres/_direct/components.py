@@ -19,9 +19,9 @@ from .._arrays import float_dtype
 
 _MOST_STATES, _MOST_OPERATIONS = 6, 400  # Beyond these, compiling a loop for each component costs more than it saves.
 _ELEMENTWISE = {
-    "abs", "add", "and", "atan", "atan2", "convert_element_type", "cos", "cosh", "div", "eq", "erf", "exp", "expm1",
-    "ge", "gt", "integer_pow", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or",
-    "pow", "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh",
+    "abs", "add", "add_any", "and", "atan", "atan2", "convert_element_type", "cos", "cosh", "div", "eq", "erf", "exp",
+    "expm1", "ge", "gt", "integer_pow", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not",
+    "or", "pow", "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh",
 }  # fmt: skip
 _PI_HEAD = math.floor(math.pi * 2**24) / 2**24  # Short enough for its multiples to be exact.
 _PI_TAIL = math.pi - _PI_HEAD + math.sin(math.pi)
@@ -72,10 +72,10 @@ def _apply(eqn: Any, *values: Any) -> Any:
         return values[0].astype(dtype)
     if name in ("sin", "cos") and dtype == np.float64:
         return sine_and_cosine(values[0])[name == "cos"]
-    if name in ("add", "mul"):
+    if name in ("add", "add_any", "mul"):
         for known, other in (values, values[::-1]):
             if _is(known, 0):
-                return other if name == "add" else known
+                return known if name == "mul" else other
     return eqn.primitive.bind(*values, **eqn.params)
 
 
@@ -86,6 +86,14 @@ def _broadcast(array: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple, 
 
 def _slice(array: Any, *, start_indices: tuple, limit_indices: tuple, strides: tuple | None, **_: Any) -> np.ndarray:
     return array[(*map(slice, start_indices, limit_indices, strides or [1] * array.ndim), ...)]
+
+
+def _pad(array: np.ndarray, value: np.ndarray, *, padding_config: tuple, **_: Any) -> np.ndarray:
+    index = np.arange(array.size).reshape(array.shape)
+    for axis, ((low, high, gap), n) in enumerate(zip(padding_config, array.shape, strict=True)):
+        source, between = np.divmod(np.arange(-low, n + gap * (n - 1) + high), gap + 1)
+        index = np.insert(index, n, -1, axis).take(np.where(between | (source < 0), n, np.minimum(source, n)), axis)
+    return _each([*array.flat, *value.flat].__getitem__, index)
 
 
 def _sum(array: np.ndarray, *, axes: tuple, **_: Any) -> np.ndarray:
@@ -111,10 +119,12 @@ _REARRANGING: dict[str, Callable] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *arrays, dimension, **_: np.concatenate(arrays, dimension),
     "dot_general": _contract,
+    "pad": _pad,
     "reduce_sum": _sum,
     "reshape": _reshape,
     "rev": lambda array, dimensions, **_: np.flip(array, tuple(dimensions)),
     "slice": _slice,
+    "split": lambda array, sizes, axis, **_: np.split(array, np.cumsum(sizes)[:-1], axis),
     "squeeze": lambda array, dimensions, **_: np.squeeze(array, tuple(dimensions)),
     "stack": lambda *arrays, axis, **_: np.stack(arrays, axis),
     "transpose": lambda array, permutation, **_: np.transpose(array, permutation),
