@@ -30,44 +30,45 @@ def setup(cores):
     return jax, np, jaxres
 
 
-def duffing_sweep(cores, points, verify=False):
+def ready_sweep(cores, points, verify=False, system="duffing"):
     """A sweep that is compiled and ready to time."""
     _, np, jaxres = setup(cores)
 
     def sweep(count):
-        return jaxres.sweep(jaxres.systems.duffing, {"omega": np.linspace(1, 2, count)}, verify=verify, progress=False)
+        grid = {"omega": np.linspace(1, 2, count)}
+        return jaxres.sweep(getattr(jaxres.systems, system), grid, verify=verify, progress=False)
 
     sweep(2000)
     return lambda: sweep(points)
 
 
 def time_sweep(points):
-    swept, seconds = timing.timed(duffing_sweep(1, points), 3 if points <= 10**5 else 1)
+    swept, seconds = timing.timed(ready_sweep(1, points), 3 if points <= 10**5 else 1)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return {"µs a point": 1e6 * seconds / points, "peak MB": peak / 1e6, "of which results": swept.nbytes / 1e6}
 
 
 def time_verify():
-    checked, plain = timing.raced([duffing_sweep(1, 4096, True), duffing_sweep(1, 4096)], 20)
+    checked, plain = timing.raced([ready_sweep(1, 4096, True), ready_sweep(1, 4096)], 20)
     return {"µs a point": 1e6 * plain / 4096, "solves that verify adds": checked / plain - 1}
 
 
-def serve(cores, first):
+def serve(cores, first, system, points):
     """Sweeps once for each line of input."""
     timing.use_cores(cores, first)
-    sweep = duffing_sweep(cores, 100_000)
+    sweep = ready_sweep(cores, points, system=system)
     print(flush=True)
     for _ in sys.stdin:
         sweep()
         print(flush=True)
 
 
-def time_cores():
+def time_cores(system, points):
     """One sweep on two cores; and as the most that this machine can give, a separate process on each."""
     with ExitStack() as stack:
         one, other, both = (
-            stack.enter_context(subprocess.Popen(**python(f"serve{cores}"), stdin=subprocess.PIPE, bufsize=0))
-            for cores in ((1, 0), (1, 1), (2, 0))
+            stack.enter_context(subprocess.Popen(**python(f"serve{job}"), stdin=subprocess.PIPE, bufsize=0))
+            for job in ((1, 0, system, points), (1, 1, system, points), (2, 0, system, points))
         )
 
         def run(*servers, ask=b"\n"):
@@ -145,7 +146,7 @@ def start_up():
 MEASUREMENTS = {
     "start-up": start_up,
     "points": lambda: {points: fresh(f"time_sweep({points})") for points in (10**4, 10**5, 10**6)},
-    "cores": time_cores,
+    "cores": lambda: {"duffing": time_cores("duffing", 100_000), "harmonic": time_cores("harmonic", 20_000)},
     "verify": lambda: fresh("time_verify()"),
     "curve": lambda: {"seconds": fresh("time_curve()")},
     "horizon": lambda: fresh("time_gradients((2, 640), (2, 64))"),

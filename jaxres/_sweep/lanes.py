@@ -13,7 +13,7 @@ from .._arrays import take
 from .._compile import batch_kernel
 from .._direct.batching import WIDE
 from .._model import Model
-from .threads import LAPACK_TURN, calls_lapack
+from .threads import LAPACK_TURN, calls_lapack, local_threads
 
 AXIS = "lanes"  # Of one device's lanes, for `jax.lax.psum`.
 _ACCELERATOR_LANES = 16384
@@ -25,8 +25,9 @@ def lane_count(model: Model, points: int) -> int:
     numbers = (model.x0.size + model.field.inputs) * (model.constraints + 1)
     if jax.default_backend() == "cpu":
         each = WIDE if WIDE * numbers <= _CPU_NUMBERS else max(_CPU_NUMBERS // 4 // numbers, 4)
-        if numbers <= _TINY and not model.free:  # Such a batch is over so soon that the cost of a call shows.
-            each *= 2
+        if numbers <= _TINY and not model.free:
+            # Such a batch is over so soon that the cost of a call shows, the more so if threads contend for Python.
+            each *= 4 if local_threads() > 1 else 2
     else:
         each = min(_ACCELERATOR_LANES, _ACCELERATOR_NUMBERS // numbers, max(1024, 2 * points - 1))
     return 2 ** (max(each, 1).bit_length() - 1) * jax.local_device_count()

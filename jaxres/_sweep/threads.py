@@ -17,7 +17,7 @@ def _cores() -> int:
 
 
 def local_threads() -> int:
-    """One a core: a batch is too small for XLA to spread, and a compiled call releases the interpreter."""
+    """How many batches run at once. On a CPU, one a core: a batch is too small for XLA to spread."""
     return max(_cores() // jax.local_device_count(), 1) if jax.default_backend() == "cpu" else 2
 
 
