@@ -1,5 +1,7 @@
 """Saddles, long horizons, large systems, and problems that have no answer."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 import jaxres
 from jaxres import RESULTS, FreeTime, Problem, systems
 
-from .helpers import approx, linear, maier_stein, slide
+from .helpers import approx, linear, maier_stein, run_python, slide
 
 
 def test_saddle_is_reported_and_left():
@@ -108,3 +110,24 @@ def test_starts_are_seeded_and_list_their_minima():
     assert efforts[0] == approx(34.9782708, rel=1e-6)
     assert len(efforts) > 1
     assert min(np.diff(efforts)) > 0
+
+
+def test_many_states_compile_in_little_memory_at_full_optimisation():
+    """The rest of the suite turns off the passes in which XLA can take tens of gigabytes."""
+    output = run_python(
+        """
+        import os, threading, time, jax, jax.numpy as jnp, jaxres, psutil
+        jax.config.update("jax_enable_x64", True)
+        def watch():
+            while psutil.Process().memory_info().rss < 2e9:
+                time.sleep(0.1)
+            os._exit(1)
+        threading.Thread(target=watch, daemon=True).start()
+        def ring(t, x, _):
+            return jnp.array([0.6 * jnp.tanh(x[i - 1]) + 0.5 * jnp.tanh(x[(i + 7) % 40]) - x[i] for i in range(40)])
+        problem = jaxres.Problem(ring, [0.0] * 40, lambda t, x, _: x.mean() - 0.3, 4.0, forced=[0, 10, 20, 30])
+        print(jaxres.solve(problem).effort)
+        """,
+        env=os.environ | {"XLA_FLAGS": ""},
+    )
+    assert float(output) == approx(3.74633321, rel=1e-6)  # By collocation, as in `cases`.

@@ -18,6 +18,8 @@ from .._model import Force, State
 from .._stepping import Tableau
 from .path import Values
 
+MOST_STATES = 12  # At about 30, written one by one, XLA can take tens of gigabytes to compile these loops.
+
 
 def _steps(weights: np.ndarray, shares: np.ndarray, slope: Callable, start: Array, inputs: tuple) -> tuple[Array, Any]:
     """Step after step of `_stepping.accumulate`, with a row of `inputs` a stage. Gives the stages and the end."""

@@ -18,7 +18,7 @@ from .._program import Function
 from .._stepping import Tableau, accumulate, explicit_step, tableau
 from .batching import is_wide, lanes_last
 from .components import Components
-from .lone import linearise_alone
+from .lone import MOST_STATES, linearise_alone
 from .path import Values, advance
 
 End = Callable | None  # (t, x) -> a value and its derivative by x. None: nothing is pulled back.
@@ -137,7 +137,7 @@ def _transposes(slope: Callable, nodes: Array, stages: Array, force: Array) -> t
 
 def _by_components(table: Tableau, field: Any, end: End, times: Array, x0: Array, force: Array) -> Linearisation:
     """`_explicit`, on separate components if there is one wide axis of lanes and the field allows it."""
-    if x0.ndim == 1:
+    if x0.ndim == 1 and len(x0) <= MOST_STATES:
         return Linearisation(*linearise_alone(table, field, end, times, x0, force))
     parts = None
     if x0.ndim == 2 and is_wide(x0.shape[1]):
