@@ -10,6 +10,7 @@ import pytest
 import jaxres
 from jaxres import RESULTS, FreeTime, Problem, systems
 
+from .cases import CASES
 from .helpers import approx, linear, maier_stein, run_python, slide
 
 
@@ -116,18 +117,16 @@ def test_many_states_compile_in_little_memory_at_full_optimisation():
     """The rest of the suite turns off the passes in which XLA can take tens of gigabytes."""
     output = run_python(
         """
-        import os, threading, time, jax, jax.numpy as jnp, jaxres, psutil
+        import os, threading, time, jax, jaxres, psutil
+        from tests.cases import CASES
         jax.config.update("jax_enable_x64", True)
         def watch():
             while psutil.Process().memory_info().rss < 2e9:
                 time.sleep(0.1)
             os._exit(1)
         threading.Thread(target=watch, daemon=True).start()
-        def ring(t, x, _):
-            return jnp.array([0.6 * jnp.tanh(x[i - 1]) + 0.5 * jnp.tanh(x[(i + 7) % 40]) - x[i] for i in range(40)])
-        problem = jaxres.Problem(ring, [0.0] * 40, lambda t, x, _: x.mean() - 0.3, 4.0, forced=[0, 10, 20, 30])
-        print(jaxres.solve(problem).effort)
+        print(jaxres.solve(CASES["ring-40"].problem()).effort)
         """,
         env=os.environ | {"XLA_FLAGS": ""},
     )
-    assert float(output) == approx(3.74633321, rel=1e-6)  # By collocation, as in `cases`.
+    assert float(output) == approx(CASES["ring-40"].effort, rel=1e-6)

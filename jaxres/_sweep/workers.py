@@ -48,7 +48,8 @@ def _cluster_threads(client: Any) -> int:
 def chunk_size(points: int, lanes: int, client: Any) -> int:
     """Four chunks for each thread, up to a limit. Lanes stand idle at the end of each, so fewer are faster."""
     threads = local_threads() if client is None else max(_cluster_threads(client), 4)  # A cluster may be growing.
-    return lanes * min(max(points // (4 * threads * lanes), 1), 64 if lanes <= 128 else 16)
+    most = 64 if lanes <= 128 else 16  # Batches. Each chunk in flight holds all its paths in memory.
+    return lanes * min(max(points // (4 * threads * lanes), 1), most)
 
 
 def _windowed(submit: Callable, wait: Callable, chunks: Iterable[Chunk], window: Callable[[], int]) -> Finished:
