@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxres
+from jaxres._arrays import take
 from jaxres._direct.batching import WIDE
 from jaxres._direct.components import Components, sine_and_cosine
 from jaxres._direct.rollout import Constraint, linearise
@@ -16,6 +17,7 @@ from jaxres._method import Seed
 from jaxres._problem import as_model
 from jaxres._sweep import pool
 from jaxres._sweep.family import Family
+from jaxres._sweep.lanes import in_lanes
 
 MATRIX = np.arange(9.0).reshape(3, 3) / 9 - 0.4
 
@@ -104,12 +106,28 @@ def test_a_refilled_lane_keeps_nothing_of_its_last_problem():
     flags, budgets = np.ones(count, bool), random.choice(np.int32([3, 300]), count)
     entries = pool.Entry(random.uniform(1, 2, (count, 1)), seeds, flags, flags, budgets, 0 * budgets, np.ones(count))
 
-    def outcomes(order):
-        found = pool.descend_all(settings, family, jax.tree.map(lambda leaf: leaf[order], entries), WIDE).outcome
-        return jax.tree.map(lambda leaf: leaf[np.argsort(order)], found)
+    def outcomes(order, batches):
+        found = pool.descend_all(settings, family, take(entries, order), WIDE, batches)
+        return take(found.outcome, np.argsort(order))
 
-    ordered = outcomes(np.arange(count))
+    ordered = outcomes(np.arange(count), 1)
     same = partial(np.testing.assert_allclose, rtol=1e-10, atol=1e-12)  # Rounding can depend on the lane.
-    jax.tree.map(same, ordered, outcomes(random.permutation(count)))
+    # With two batches a call: too few to fill the lanes, one in reserve, a full reserve, and several calls.
+    for some in (1, WIDE - 1, WIDE + 1, 2 * WIDE, 2 * WIDE + 1, count):
+        jax.tree.map(same, take(ordered, slice(some)), outcomes(random.permutation(some), 2))
     np.testing.assert_array_equal(ordered.result == 0, budgets == 300)
     assert len(np.unique(ordered.stats["steps"])) > 4
+
+
+def scaled_row(options, factor, row, flag):
+    return {"sum": factor * row.sum(), "flipped": row[::-1], "flag": ~flag}
+
+
+@pytest.mark.parametrize("batches", [1, 3])
+def test_rows_come_back_in_order_however_they_fill_the_calls(batches):
+    random = np.random.default_rng(3)
+    for count in range(1, 27):
+        rows, flags = random.normal(size=(count, 2)), random.random(count) < 0.5
+        found = in_lanes(scaled_row, None, np.float64(2), (rows, flags), 4, batches)
+        expected = {"sum": 2 * rows.sum(axis=1), "flipped": rows[:, ::-1], "flag": ~flags}
+        jax.tree.map(partial(np.testing.assert_array_equal, strict=True), found, expected)

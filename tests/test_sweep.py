@@ -137,13 +137,13 @@ def test_sharded_over_several_devices():
         import jax, numpy as np, jaxres
         from jaxres._sweep import pool
         jax.config.update("jax_enable_x64", True)
-        mapped, used = pool.mapped, set()
+        run, used = pool.on_devices, set()
         def watched(*args, **options):
-            result = mapped(*args, **options)
+            result = run(*args, **options)
             shards = jax.tree.leaves(result)[0].addressable_shards
             used.update(shard.device for shard in shards if shard.data.shape[0] == 128)
             return result
-        pool.mapped = watched
+        pool.on_devices = watched
         swept = jaxres.sweep(jaxres.systems.duffing, {"omega": np.linspace(1, 2, 300)}, progress=False)
         print(len(used), swept.effort[0].item(), swept.effort[-1].item())
         """,

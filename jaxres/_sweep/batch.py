@@ -16,7 +16,7 @@ from .._results import succeeded
 from .._solution import Outcome
 from .family import Family
 from .grid import Points
-from .lanes import in_lanes, overwrite
+from .lanes import batch_count, in_lanes, overwrite
 from .pool import Entry, descend_all
 
 
@@ -26,6 +26,10 @@ class Layout(NamedTuple):
     settings: Settings
     segments: int
     lanes: int
+
+    def width(self, family: Family) -> tuple[int, int]:
+        """The lanes, and the number of batches of them that a call takes."""
+        return self.lanes, batch_count(family.outline, self.segments, self.settings.points, self.lanes)
 
 
 def _review_lane(settings: Settings, family: Family, point: Array, descended: Descended) -> tuple[Attempt, Flag, Flag]:
@@ -44,7 +48,7 @@ def _scout(family: Family, layout: Layout, entries: Entry, found: Descended) -> 
     rows, numbers = np.tile(rows, SCOUTS), np.repeat(np.arange(1, SCOUTS + 1, dtype=np.int32), len(rows))
     budget = np.minimum(entries.budget[rows], SCOUT_STEPS)
     entries = take(entries, rows)._replace(budget=budget, scout=numbers, gain=found.gain[rows])
-    scouts = descend_all(layout.settings, family, entries, layout.lanes).outcome
+    scouts = descend_all(layout.settings, family, entries, *layout.width(family)).outcome
     _adopt(found.outcome, rows, scouts, improves(layout.settings, scouts, take(found.outcome, rows)))
 
 
@@ -67,7 +71,7 @@ def solve_batch(
     impatient: bool = False,
 ) -> tuple[Attempt, Bool[np.ndarray, " n"]]:
     """Solves `points` from `seeds`, or from nothing. Also says where the mesh was too coarse."""
-    settings, count, warm = layout.settings, len(points), seeds is not None
+    settings, width, count, warm = layout.settings, layout.width(family), len(points), seeds is not None
     if seeds is None:
         cold = cold_seed(family.outline, layout.segments, settings.points)._replace(duration=constant(1))
         seeds = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), cold)
@@ -76,9 +80,9 @@ def solve_batch(
     entries = Entry(points, seeds, *(np.full(count, option) for option in options))
 
     def reviewed(entries: Entry, found: Descended) -> tuple[Attempt, np.ndarray, np.ndarray]:
-        return in_lanes(_review_lane, settings, family, (entries.point, found), layout.lanes)
+        return in_lanes(_review_lane, settings, family, (entries.point, found), *width)
 
-    found = descend_all(settings, family, entries, layout.lanes, impatient)
+    found = descend_all(settings, family, entries, *width, impatient)
     steps = found.outcome.stats["steps"].copy()
     if not warm and may_scout(settings, family.outline):
         _scout(family, layout, entries, found)
@@ -89,7 +93,7 @@ def solve_batch(
         seeds = in_lanes(_remesh_lane, layout, family, take((points, batch), rows), layout.lanes)
         true = np.ones(len(rows), bool)
         later = take(entries, rows)._replace(seed=seeds, warm=true, kicked=~true, budget=budget - steps[rows])
-        latest, too_coarse[rows], again[rows] = reviewed(later, descend_all(settings, family, later, layout.lanes))
+        latest, too_coarse[rows], again[rows] = reviewed(later, descend_all(settings, family, later, *width))
         steps[rows] += latest.outcome.stats["steps"]
         _adopt(batch, rows, latest, true)
     return batch, too_coarse

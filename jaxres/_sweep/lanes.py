@@ -1,23 +1,26 @@
 """Runs a function of one problem over many, a fixed number of lanes at a time, on every local device."""
 
+import math
 from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
-from .._arrays import take
+from .._arrays import T, take
 from .._compile import batch_kernel
 from .._direct.batching import WIDE
 from .._model import Model
-from .threads import LAPACK_TURN, calls_lapack, local_threads
+from .threads import LAPACK_TURN, calls_lapack
 
 AXIS = "lanes"  # Of one device's lanes, for `jax.lax.psum`.
 _ACCELERATOR_LANES = 16384
 _TINY, _CPU_NUMBERS, _ACCELERATOR_NUMBERS = 8, 2**12, 2**19
+_CALL_NUMBERS = 2**18  # In the paths that one call returns.
 
 
 def lane_count(model: Model, points: int) -> int:
@@ -26,49 +29,98 @@ def lane_count(model: Model, points: int) -> int:
     if jax.default_backend() == "cpu":
         each = WIDE if WIDE * numbers <= _CPU_NUMBERS else max(_CPU_NUMBERS // 4 // numbers, 4)
         if numbers <= _TINY and not model.free:
-            # Such a batch is over so soon that the cost of a call shows, the more so if threads contend for Python.
-            each *= 4 if local_threads() > 1 else 2
+            each *= 2  # The loops of such a system are so short that the cost of starting them shows.
     else:
         each = min(_ACCELERATOR_LANES, _ACCELERATOR_NUMBERS // numbers, max(1024, 2 * points - 1))
     return 2 ** (max(each, 1).bit_length() - 1) * jax.local_device_count()
 
 
+def batch_count(model: Model, segments: int, points: int, lanes: int) -> int:
+    """How many batches one call works through, on a mesh with `points` nodes in each segment.
+
+    On a CPU, a call costs as much as a gradient of a small system, and holds Python's lock for much of that time.
+    """
+    if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
+        return 1
+    numbers = segments * (2 * model.x0.size + points * model.field.inputs + 1)
+    return min(max(_CALL_NUMBERS // (lanes * numbers), 1), 64)
+
+
 @batch_kernel
-def _mapped(shared: PyTree, lanes: PyTree, *, function: Callable, options: Hashable) -> PyTree:
-    batch: Any = jax.vmap(lambda shared, lane: function(options, shared, *lane), (None, 0), axis_name=AXIS)
+def _on_devices(shared: PyTree, rows: PyTree, *, function: Callable, options: Hashable) -> PyTree:
+    run: Any = partial(function, options)
     if jax.local_device_count() > 1:
         # Each device runs its own loops, and waits for no other. diffrax needs `check_vma` off.
         mesh, split = Mesh(np.array(jax.local_devices()), "devices"), PartitionSpec("devices")
-        batch = jax.shard_map(batch, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
-    return batch(shared, lanes)
+        run = jax.shard_map(run, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
+    return run(shared, rows)
 
 
 @lru_cache(maxsize=256)
 def _takes_turns(function: Callable, options: Hashable, structure: Any, shapes: tuple) -> bool:
     operands = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
-    return calls_lapack(jax.make_jaxpr(partial(_mapped, function=function, options=options))(*operands))
+    return calls_lapack(jax.make_jaxpr(partial(_on_devices, function=function, options=options))(*operands))
 
 
-def mapped(shared: PyTree, lanes: PyTree, *, function: Callable, options: Hashable) -> PyTree:
-    """`function(options, shared, *lane)` for each of the `lanes`."""
-    run = partial(_mapped, shared, lanes, function=function, options=options)
+def on_devices(function: Callable, options: Hashable, shared: PyTree, rows: PyTree) -> PyTree:
+    """`function(options, shared, rows)`, with each device given its part of the `rows`."""
+    run = partial(_on_devices, shared, rows, function=function, options=options)
     if jax.default_backend() == "cpu":
-        leaves, structure = jax.tree.flatten((shared, lanes))
+        leaves, structure = jax.tree.flatten((shared, rows))
         if _takes_turns(function, options, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)):
             with LAPACK_TURN:
                 return jax.block_until_ready(run())
     return run()
 
 
-def in_lanes(function: Callable, options: Hashable, shared: PyTree, operands: tuple, lanes: int) -> Any:
+def _in_turn(plan: tuple[Callable, Hashable, int], given: tuple[PyTree, Array], rows: tuple) -> PyTree:
+    """Maps over the `wanted` first of the batches in `rows`, and gives zeros for the rest."""
+    (function, options, batches), (shared, wanted) = plan, given
+    batch: Any = jax.vmap(lambda row: function(options, shared, *row))
+    if batches == 1:
+        return batch(rows)
+    batch = jax.jit(batch)  # So that it is traced only once.
+    size = len(jax.tree.leaves(rows)[0])
+    lanes = size // batches
+
+    def part(start: ArrayLike) -> PyTree:
+        return batch(jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, lanes), rows))
+
+    def fill(i: Array, table: PyTree) -> PyTree:
+        start = (i * lanes).astype(np.uint32)
+        return jax.tree.map(
+            lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, start, 0), table, part(start)
+        )
+
+    empty = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype), jax.eval_shape(lambda: part(0)))
+    return jax.lax.fori_loop(0, wanted, fill, empty)
+
+
+def in_lanes(
+    function: Callable, options: Hashable, shared: PyTree, operands: tuple, lanes: int, batches: int = 1
+) -> Any:
     """`function(options, shared, *row)` for each row of the NumPy `operands`, as NumPy arrays."""
-    count = len(jax.tree.leaves(operands)[0])
-    rows = (
-        slice(start, start + lanes) if start + lanes <= count else np.minimum(np.arange(lanes) + start, count - 1)
-        for start in range(0, count, lanes)
-    )
-    batches = [mapped(shared, take(operands, index), function=function, options=options) for index in rows]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *batches)
+    count, size, parts = len(jax.tree.leaves(operands)[0]), batches * lanes, []
+    for start in range(0, count, size):
+        stop = min(start + size, count)
+        wanted = math.ceil((stop - start) / lanes)
+        rows = padded(take(operands, slice(start, stop)), size, wanted * lanes)
+        parts.append(on_devices(_in_turn, (function, options, batches), (shared, np.int32(wanted)), rows))
+    *whole, last = jax.tree.map(np.asarray, parts)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *whole, take(last, slice(stop - start)))
+
+
+def padded(rows: T, size: int, read: int = 0) -> T:
+    """The NumPy `rows`, lengthened to `size`. The last one repeats as far as `read`, and the rest are left unset."""
+
+    def pad(leaf: np.ndarray) -> np.ndarray:
+        if len(leaf) == size:
+            return leaf
+        longer = np.empty((size, *leaf.shape[1:]), leaf.dtype)
+        longer[: len(leaf)], longer[len(leaf) : read] = leaf, leaf[-1]
+        return longer
+
+    return jax.tree.map(pad, rows)
 
 
 def overwrite(tree: PyTree, index: Any, values: PyTree) -> None:

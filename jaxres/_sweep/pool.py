@@ -1,17 +1,20 @@
 """Descends on many problems with a fixed number of lanes, handing each lane a new problem as it finishes one."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from .._arrays import Flag, Scalar, blank, select, take
+from .._arrays import Flag, Scalar, blank, constant, select, take
 from .._direct.descent import Descended, Descent, Loop, begin, conclude
 from .._direct.scouting import scout_kick
 from .._direct.settings import Settings
 from .._method import Seed, draw_kicks
 from .family import Family
-from .lanes import AXIS, mapped, overwrite
+from .lanes import AXIS, on_devices, overwrite, padded
 
 _BUSY = 0.75  # While problems wait, the lanes are refilled once no more than this share of them are at work.
 _FEW = 0.07  # The share of the lanes that count as stragglers.
@@ -37,8 +40,8 @@ def _begin(settings: Settings, family: Family, entry: Entry) -> tuple[Descent, L
     return begin(settings, model, entry.seed._replace(duration=duration), kick)
 
 
-def _empty_lane(settings: Settings, family: Family, entry: Entry) -> Loop:
-    return blank(lambda: _begin(settings, family, entry)[1])
+def _empty_lanes(settings: Settings, family: Family, entries: Entry) -> Loop:
+    return blank(jax.vmap(lambda entry: _begin(settings, family, entry)[1]), entries)
 
 
 def _advance_lane(
@@ -55,29 +58,73 @@ def _advance_lane(
     return loop, loop.goes_on(entry.budget), conclude(descent, loop)
 
 
-def descend_all(settings: Settings, family: Family, entries: Entry, lanes: int, impatient: bool = False) -> Descended:
-    """The result of each of the NumPy `entries`.
+class _Turn(NamedTuple):
+    again: Any
+    taken: Any  # From the reserve.
+    slots: Any  # The entry that each lane is on.
+    loop: Loop
+    fresh: Any
+    unfinished: Any
+    results: Descended  # For each entry.
+
+
+def _serve(settings: Settings, shared: tuple[Family, Array, Scalar], operands: tuple) -> tuple[Loop, tuple]:
+    """Advances the lanes, which are on the first entries, and refills them while the others, a reserve, suffice.
+
+    `waiting` problems have no lane yet, and the reserve holds the first of those. Once none waits, the lanes go on
+    while more than the share `last` of them are at work.
+    """
+    (family, waiting, last), (rows, entries, loop, fresh) = shared, operands
+    lanes, size = len(fresh), len(rows)
+    advance = jax.vmap(partial(_advance_lane, settings, family), (0, 0, 0, None), axis_name=AXIS)
+
+    def turn(old: _Turn) -> _Turn:
+        more = old.taken < waiting
+        loop, unfinished, latest = advance(take(entries, old.slots), old.loop, old.fresh, jnp.where(more, _BUSY, last))
+        results = jax.tree.map(lambda leaf, new: leaf.at[old.slots].set(new, unique_indices=True), old.results, latest)
+        place = old.taken + jnp.cumsum(~unfinished, dtype=np.uint32)
+        taken = jnp.minimum(place[-1], waiting)
+        again = more & (taken <= size - lanes)
+        fresh = again & ~unfinished & (place <= waiting)
+        return _Turn(again, taken, jnp.where(fresh, lanes - 1 + place, old.slots), loop, fresh, unfinished, results)
+
+    empty = blank(jax.vmap(lambda entry: conclude(*_begin(settings, family, entry))), entries)
+    start = _Turn(True, np.uint32(0), np.arange(lanes, dtype=np.uint32), loop, fresh, fresh, empty)
+    end = jax.lax.while_loop(lambda state: state.again, turn, start)
+    return end.loop, (rows[end.slots], end.unfinished, end.results)
+
+
+def _span(rows: np.ndarray) -> slice | np.ndarray:
+    return slice(rows[0], rows[-1] + 1) if np.all(np.diff(rows) == 1) else rows  # A slice is far cheaper.
+
+
+def descend_all(
+    settings: Settings, family: Family, entries: Entry, lanes: int, batches: int, impatient: bool = False
+) -> Descended:
+    """The result of each of the NumPy `entries`, of which a call takes up to `batches` times `lanes`.
 
     If `impatient`, the last few get only half as long again as the others took. Otherwise they are independent.
     """
-    count = len(entries.point)
+    count, size = len(entries.point), batches * lanes
     rows, started = np.arange(lanes) % count, min(lanes, count)
     fresh, working = np.ones((2, lanes), bool)
-    loop = mapped(family, (take(entries, rows),), function=_empty_lane, options=settings)
+    loop = on_devices(_empty_lanes, settings, family, take(entries, rows))
     results: Any = None
     while working.any():
-        least = _BUSY if started < count else impatient * _FEW
-        span = slice(rows[0], rows[-1] + 1) if np.all(np.diff(rows) == 1) else rows  # A slice is far cheaper.
-        operands = take(entries, span), loop, fresh, np.full(lanes, least, entries.gain.dtype)
-        loop, unfinished, latest = mapped(family, operands, function=_advance_lane, options=settings)
-        unfinished, latest = jax.tree.map(np.asarray, (unfinished, latest))
+        given = np.concatenate([rows, np.arange(started, min(started + size - lanes, count))], dtype=np.int32)
+        operands = *padded((given, take(entries, _span(given))), size), loop, fresh
+        shared = family, np.uint32(count - started), constant(impatient * _FEW)
+        loop, report = on_devices(_serve, settings, shared, operands)
+        rows, unfinished, latest = jax.tree.map(np.asarray, report)
+        taken = max(int(rows.max()) + 1 - started, 0)
         if results is None:
             results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), latest)
-        overwrite(results, span, latest)
-        if least == _FEW:
+        overwrite(results, _span(given[: lanes + taken]), take(latest, slice(lanes + taken)))
+        started += taken
+        if impatient and started == count:
             limit = results.outcome.stats["steps"].max() * 3 // 2 + 10
             entries, impatient = entries._replace(budget=np.minimum(entries.budget, limit)), False
         fresh = ~unfinished & (np.cumsum(~unfinished) <= count - started)
-        rows[fresh] = started + np.arange(fresh.sum())
-        started, working = started + fresh.sum(), unfinished | fresh
+        rows = np.where(fresh, started + np.cumsum(fresh) - 1, rows)
+        started, working = started + int(fresh.sum()), unfinished | fresh
     return results

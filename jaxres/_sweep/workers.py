@@ -2,6 +2,7 @@
 
 import importlib
 import itertools
+import math
 import uuid
 from collections.abc import Callable, Generator, Iterable
 from concurrent import futures
@@ -48,8 +49,8 @@ def _cluster_threads(client: Any) -> int:
 def chunk_size(points: int, lanes: int, client: Any) -> int:
     """Four chunks for each thread, up to a limit. Lanes stand idle at the end of each, so fewer are faster."""
     threads = local_threads() if client is None else max(_cluster_threads(client), 4)  # A cluster may be growing.
-    most = 64 if lanes <= 128 else 16  # Batches. Each chunk in flight holds all its paths in memory.
-    return lanes * min(max(points // (4 * threads * lanes), 1), most)
+    most = min(max(4096 // lanes, 16), 64)  # Batches. Each chunk in flight holds all its paths in memory.
+    return lanes * min(math.ceil(points / (4 * threads * lanes)), most)
 
 
 def _windowed(submit: Callable, wait: Callable, chunks: Iterable[Chunk], window: Callable[[], int]) -> Finished:
