@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import timing
@@ -30,8 +31,8 @@ def setup(cores):
     return jax, np, jaxres
 
 
-def ready_sweep(cores, points, verify=False, system="duffing"):
-    """A sweep that is compiled and ready to time."""
+def ready_sweep(cores, verify=False, system="duffing"):
+    """A sweep of a given number of points, compiled and ready to time."""
     _, np, jaxres = setup(cores)
 
     def sweep(count):
@@ -39,46 +40,50 @@ def ready_sweep(cores, points, verify=False, system="duffing"):
         return jaxres.sweep(getattr(jaxres.systems, system), grid, verify=verify, progress=False)
 
     sweep(2000)
-    return lambda: sweep(points)
+    return sweep
 
 
 def time_sweep(points):
-    swept, seconds = timing.timed(ready_sweep(1, points), 3 if points <= 10**5 else 1)
+    swept, seconds = timing.timed(partial(ready_sweep(1), points), 3 if points <= 10**5 else 1)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return {"µs a point": 1e6 * seconds / points, "peak MB": peak / 1e6, "of which results": swept.nbytes / 1e6}
 
 
 def time_verify():
-    checked, plain = timing.raced([ready_sweep(1, 4096, True), ready_sweep(1, 4096)], 20)
+    checked, plain = timing.raced([partial(ready_sweep(1, verify), 4096) for verify in (True, False)], 20)
     return {"µs a point": 1e6 * plain / 4096, "solves that verify adds": checked / plain - 1}
 
 
-def serve(cores, first, system, points):
-    """Sweeps once for each line of input."""
+def serve(cores, first, system):
+    """Sweeps as many points as each line of input asks for."""
     timing.use_cores(cores, first)
-    sweep = ready_sweep(cores, points, system=system)
+    sweep = ready_sweep(cores, system=system)
     print(flush=True)
-    for _ in sys.stdin:
-        sweep()
+    for line in sys.stdin:
+        sweep(int(line))
         print(flush=True)
 
 
-def time_cores(system, points):
+def time_cores(system):
     """One sweep on two cores; and as the most that this machine can give, a separate process on each."""
     with ExitStack() as stack:
         one, other, both = (
             stack.enter_context(subprocess.Popen(**python(f"serve{job}"), stdin=subprocess.PIPE, bufsize=0))
-            for job in ((1, 0, system, points), (1, 1, system, points), (2, 0, system, points))
+            for job in ((1, 0, system), (1, 1, system), (2, 0, system))
         )
 
-        def run(*servers, ask=b"\n"):
+        def run(ask, *servers):
             for server in servers:
                 server.stdin.write(ask)
             return [server.stdout.readline() for server in servers]
 
-        run(one, other, both, ask=b"")
-        alone, threads, apart = timing.raced([lambda: run(one), lambda: run(both), lambda: run(one, other)], 60)
-    return {"two cores over one": alone / threads, "two processes over one": 2 * alone / apart}
+        def ratios(points, seconds):
+            runs = [partial(run, b"%d\n" % points, *servers) for servers in ([one], [both], [one, other])]
+            alone, threads, apart = timing.raced(runs, seconds)
+            return {"two cores over one": alone / threads, "two processes over one": 2 * alone / apart}
+
+        run(b"", one, other, both)
+        return {points: ratios(points, seconds) for points, seconds in ((4096, 10), (20_000, 30), (100_000, 60))}
 
 
 def time_curve():
@@ -146,7 +151,7 @@ def start_up():
 MEASUREMENTS = {
     "start-up": start_up,
     "points": lambda: {points: fresh(f"time_sweep({points})") for points in (10**4, 10**5, 10**6)},
-    "cores": lambda: {"duffing": time_cores("duffing", 100_000), "harmonic": time_cores("harmonic", 20_000)},
+    "cores": lambda: {system: time_cores(system) for system in ("duffing", "harmonic")},
     "verify": lambda: fresh("time_verify()"),
     "curve": lambda: {"seconds": fresh("time_curve()")},
     "horizon": lambda: fresh("time_gradients((2, 640), (2, 64))"),
