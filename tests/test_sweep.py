@@ -27,10 +27,19 @@ def isotonic_duration(omega, eta):
     return solve_ivp(rate, (0, 30), [1, 0.01], "DOP853", events=gap, rtol=1e-11, atol=1e-12).t[-1]
 
 
-def test_ten_thousand_free_durations():
-    swept = jaxres.sweep(systems.harmonic, {"omega": np.linspace(1.5, 2.5, 100), "eta": np.linspace(0.2, 0.5, 100)})
-    assert swept.effort.dims == ("omega", "eta")
+def harmonic_map(omegas, etas):
+    swept = jaxres.sweep(systems.harmonic, {"omega": np.linspace(1.5, 2.5, omegas), "eta": etas})
     np.testing.assert_allclose(swept.effort / (2 * swept.eta * (3.6 - 5e-5 - swept.omega**2 / 2)), 1, rtol=1e-6)
+    return swept
+
+
+def test_ten_thousand_free_durations():
+    assert harmonic_map(100, np.linspace(0.2, 0.5, 100)).effort.dims == ("omega", "eta")
+
+
+@pytest.mark.parametrize("etas", [[0.3], [0.5, 0.2]], ids=["one line", "two lines"])
+def test_starts_along_a_fine_line_are_mostly_answers_already(etas):
+    assert np.median(harmonic_map(20_000 // len(etas), etas).steps) == 1
 
 
 def test_equals_a_loop_and_compiles_once(compilations, capsys):

@@ -1,6 +1,5 @@
 """What the pilot has learnt, and the starts that follow from it for any other point."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from .._direct.attempt import Attempt
 from .._method import Seed
 from .batch import Layout, keep_better, solve_batch
 from .family import Family
+from .fits import FEWEST, Fit, lines, radial, spline
 from .grid import Points
 
 NEIGHBOURS, RING = 3, 8  # Enough to notice that minima compete; and enough to surround a point in a plane.
@@ -42,7 +42,7 @@ class Atlas(NamedTuple):
     unit: Float[np.ndarray, " k"]  # The range of each parameter, or infinity if it does not vary.
     landmarks: Landmarks | None = None
     edges: Any = None
-    fits: tuple[Callable, ...] = ()  # Smooth functions through log τ and the forcing on `edges`,
+    fits: tuple[Fit, ...] = ()  # Smooth functions through log τ and the forcing on `edges`,
     fit_of: Any = None  # and the one that serves near each landmark, or −1.
 
     @property
@@ -61,24 +61,20 @@ class Atlas(NamedTuple):
     def _coordinates(self, points: Points) -> Points:
         return _scaled(points, self.unit)[:, np.isfinite(self.unit)]
 
-    def fitted(self, edges: Float[np.ndarray, " n+1"], samples: Landmarks) -> "Atlas":
-        """With a fit for each branch that has enough `samples`, which are solutions on `edges`."""
-        from scipy.interpolate import RBFInterpolator
-
+    def fitted(self, edges: Float[np.ndarray, " n+1"], seeds: Seed, suited: Bool[np.ndarray, " m"]) -> "Atlas":
+        """With a fit for each branch or line, from the `seeds` of those landmarks that are `suited` to `edges`."""
         assert self.landmarks is not None
-        marks = self.landmarks
-        # Off a line, branches are not told apart, and a jump between them would ring all through a global fit.
-        torn = self.dimensions > 1 and bool(marks.contested.any())
-        local = 6 * self.dimensions**2 if torn else None
-        fits, fit_of = list[Callable](), np.full(len(marks.points), -1)
-        for branch in np.unique(samples.branch):
-            own = take(samples, (samples.branch == branch) & ~(torn & samples.contested))
-            if len(own.points) < 6 * self.dimensions:
+        marks, fits = self.landmarks, list[Fit]()
+        points, fit_of = self._coordinates(marks.points), np.full(len(marks.points), -1)
+        torn = self.dimensions > 1 and bool(marks.contested.any())  # Off a line, branches are not told apart.
+        line = marks.branch if self.dimensions == 1 else None if torn else lines(points)
+        for own in [~marks.contested] if line is None else line == np.unique(line)[:, None]:
+            if len(rows := np.flatnonzero(own & suited)) < FEWEST * (self.dimensions if line is None else 1):
                 continue
-            values = np.column_stack([np.log(own.seeds.duration), own.seeds.force.reshape(len(own.points), -1)])
-            with suppress(ValueError):  # The points may lie on a few lines or on a curve.
-                fits.append(RBFInterpolator(self._coordinates(own.points), values, local, kernel="quintic"))
-                fit_of[(marks.branch == branch) & ~(torn & marks.contested)] = len(fits) - 1
+            values = np.column_stack([np.log(seeds.duration[rows]), seeds.force[rows].reshape(len(rows), -1)])
+            with suppress(ValueError):  # Scattered points may lie on a curve.
+                fits.append(radial(points[rows], values, torn) if line is None else spline(points[rows], values))
+                fit_of[own] = len(fits) - 1
         return self._replace(edges=edges, fits=tuple(fits), fit_of=fit_of)
 
     def _starts(self, points: Points) -> tuple[Int[np.ndarray, " s"], Seed, Bool[np.ndarray, " s"]]:

@@ -105,7 +105,7 @@ def _charted(family: Family, atlas: Atlas, marks: Landmarks, batch: Attempt) -> 
         batch = solve_batch(family, atlas.layout, marks.points, _moved(atlas.layout, marks.seeds, edges), False)[0]
         suited = np.all(batch.seed.edges == edges, axis=1) & succeeded(batch.outcome.result)
         marks = marks._replace(seeds=batch.seed)
-    return atlas.fitted(edges, take(marks, suited)) if suited.mean() >= 0.9 else atlas
+    return atlas.fitted(edges, marks.seeds, suited) if suited.mean() >= 0.9 else atlas
 
 
 def _grown(family: Family, atlas: Atlas, marks: Landmarks, batch: Attempt, candidates: Points, size: int) -> Atlas:
