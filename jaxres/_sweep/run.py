@@ -85,7 +85,8 @@ def run(
 
     frame, record = _frame(points, task), task.empty(points.shape)
     dims = tuple(dim if dim in frame.dims else f"{dim}_parameter" for dim in points.dims)
-    shape = points.chunk_shape(chunk_size(points.size, lane_count(task.family.outline, points.size), client))
+    lanes = lane_count(task.family.outline, points.size)
+    shape = points.chunk_shape(chunk_size(points.size, lanes, client, stored=path is not None))
     saved = None if path is None else Store(path, identity(task, points), frame, dims, task.variables, shape)
     if saved is not None:
         shape = saved.chunk_shape

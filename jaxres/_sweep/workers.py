@@ -46,11 +46,13 @@ def _cluster_threads(client: Any) -> int:
     return max(sum(client.nthreads().values()), 2)
 
 
-def chunk_size(points: int, lanes: int, client: Any) -> int:
-    """Four chunks for each thread, up to a limit. Lanes stand idle at the end of each, so fewer are faster."""
+def chunk_size(points: int, lanes: int, client: Any, stored: bool) -> int:
+    """A few chunks for each thread, up to a limit. Lanes stand idle at the end of each, so fewer are faster."""
     threads = local_threads() if client is None else max(_cluster_threads(client), 4)  # A cluster may be growing.
+    # Two chunks a thread all run at once, which would leave a store empty until the end.
+    chunks = 4 * threads if stored or client is not None else max(2 * threads, 4)
     most = min(max(4096 // lanes, 16), 64)  # Batches. Each chunk in flight holds all its paths in memory.
-    return lanes * min(math.ceil(points / (4 * threads * lanes)), most)
+    return lanes * min(math.ceil(points / (chunks * lanes)), most)
 
 
 def _windowed(submit: Callable, wait: Callable, chunks: Iterable[Chunk], window: Callable[[], int]) -> Finished:
