@@ -25,7 +25,13 @@ def show(workload, result):
 
 def draw(results, accuracy, path):
     figure, axes = plt.subplots(
-        1, len(results), figsize=(3.2 * len(results) + 1.5, 3.2), layout="constrained", squeeze=False, sharey=True
+        1,
+        len(results),
+        figsize=(3.2 * len(results) + 1.5, 3.2),
+        layout="constrained",
+        squeeze=False,
+        sharex=True,
+        sharey=True,
     )
     for ax, (name, result) in zip(axes[0], results.items(), strict=True):
         for entry, marker in zip(result["rows"], "osD^v+x", strict=False):
