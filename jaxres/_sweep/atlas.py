@@ -1,6 +1,8 @@
 """What the pilot has learnt, and the starts that follow from it for any other point."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,19 +63,27 @@ class Atlas(NamedTuple):
     def _coordinates(self, points: Points) -> Points:
         return _scaled(points, self.unit)[:, np.isfinite(self.unit)]
 
+    def _groups(self, marks: Landmarks) -> tuple[Bool[np.ndarray, "g m"], Callable[..., Fit], int]:
+        """The sets of `marks` that each share a fit, the kind of fit, and the fewest points that it needs."""
+        line: np.ndarray | None = marks.branch
+        torn = bool(marks.contested.any())
+        if self.dimensions > 1:  # Here branches are not told apart.
+            line = None if torn else lines(self._coordinates(marks.points))
+        if line is None:
+            return ~marks.contested[None], partial(radial, local=torn), FEWEST * self.dimensions
+        return line == np.unique(line)[:, None], spline, FEWEST
+
     def fitted(self, edges: Float[np.ndarray, " n+1"], seeds: Seed, suited: Bool[np.ndarray, " m"]) -> "Atlas":
         """With a fit for each branch or line, from the `seeds` of those landmarks that are `suited` to `edges`."""
         assert self.landmarks is not None
-        marks, fits = self.landmarks, list[Fit]()
-        points, fit_of = self._coordinates(marks.points), np.full(len(marks.points), -1)
-        torn = self.dimensions > 1 and bool(marks.contested.any())  # Off a line, branches are not told apart.
-        line = marks.branch if self.dimensions == 1 else None if torn else lines(points)
-        for own in [~marks.contested] if line is None else line == np.unique(line)[:, None]:
-            if len(rows := np.flatnonzero(own & suited)) < FEWEST * (self.dimensions if line is None else 1):
+        points, (groups, fit, fewest) = self._coordinates(self.landmarks.points), self._groups(self.landmarks)
+        fits, fit_of = list[Fit](), np.full(len(points), -1)
+        for own in groups:
+            if len(rows := np.flatnonzero(own & suited)) < fewest:
                 continue
             values = np.column_stack([np.log(seeds.duration[rows]), seeds.force[rows].reshape(len(rows), -1)])
             with suppress(ValueError):  # Scattered points may lie on a curve.
-                fits.append(radial(points[rows], values, torn) if line is None else spline(points[rows], values))
+                fits.append(fit(points[rows], values))
                 fit_of[own] = len(fits) - 1
         return self._replace(edges=edges, fits=tuple(fits), fit_of=fit_of)
 

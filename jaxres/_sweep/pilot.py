@@ -98,14 +98,14 @@ def _charted(family: Family, atlas: Atlas, marks: Landmarks, batch: Attempt) -> 
     atlas = Atlas(atlas.layout, atlas.unit, marks if len(marks.points) else None)
     if not 0 < atlas.dimensions <= 4 or len(marks.points) < 12 or family.outline.bounds is not None:
         return atlas
-    edges = np.median(marks.seeds.edges, axis=0)
-    suited = np.all(marks.seeds.edges == edges, axis=1)
+    seeds, edges = marks.seeds, np.median(marks.seeds.edges, axis=0)
+    suited = np.all(seeds.edges == edges, axis=1)
     if suited.mean() < 0.9:
-        edges = np.mean(marks.seeds.edges, axis=0)
-        batch = solve_batch(family, atlas.layout, marks.points, _moved(atlas.layout, marks.seeds, edges), False)[0]
-        suited = np.all(batch.seed.edges == edges, axis=1) & succeeded(batch.outcome.result)
-        marks = marks._replace(seeds=batch.seed)
-    return atlas.fitted(edges, marks.seeds, suited) if suited.mean() >= 0.9 else atlas
+        edges = np.mean(seeds.edges, axis=0)
+        batch = solve_batch(family, atlas.layout, marks.points, _moved(atlas.layout, seeds, edges), False)[0]
+        seeds = batch.seed
+        suited = np.all(seeds.edges == edges, axis=1) & succeeded(batch.outcome.result)
+    return atlas.fitted(edges, seeds, suited) if suited.mean() >= 0.9 else atlas
 
 
 def _grown(family: Family, atlas: Atlas, marks: Landmarks, batch: Attempt, candidates: Points, size: int) -> Atlas:
