@@ -5,8 +5,8 @@ import numpy as np
 import timing
 
 from jaxres import Direct
-from jaxres._compile import batch_kernel
-from jaxres._direct.rollout import Constraint, linearise
+from jaxres._methods.direct.rollout import Constraint, linearise
+from jaxres._numerics.compile import batch_kernel
 from jaxres._sweep.family import Family
 from jaxres._sweep.pilot import fly
 

@@ -4,12 +4,12 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from . import analytic, systems
-from ._direct.method import Direct
-from ._indirect.method import Indirect
-from ._problem import FreeTime, Problem
-from ._results import RESULTS
-from ._solution import Solution, SolveError
-from ._solve import solve
+from ._methods.direct.method import Direct
+from ._methods.indirect.method import Indirect
+from ._problem.problem import FreeTime, Problem
+from ._problem.results import RESULTS
+from ._problem.solution import Solution, SolveError
+from ._solve.solve import solve
 from ._spectroscopy.curve import resonance_curve
 from ._spectroscopy.drive import Response, drive
 from ._spectroscopy.identify import Identification, identify

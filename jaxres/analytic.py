@@ -11,10 +11,10 @@ import numpy as np
 from jax.scipy.linalg import expm
 from jaxtyping import Array, ArrayLike, Float
 
-from ._arrays import Scalar, by_precision, constant
-from ._inputs import finite_array, positive_scalar, real_array
-from ._problem import FreeTime, Numbers
-from ._solution import Solution
+from ._numerics.arrays import Scalar, by_precision, constant
+from ._problem.inputs import finite_array, positive_scalar, real_array
+from ._problem.problem import FreeTime, Numbers
+from ._problem.solution import Solution
 
 __all__ = ["Exact", "ExactHarmonic", "compare", "harmonic", "linear", "linear_pair", "oscillator"]
 

@@ -13,7 +13,7 @@ except ImportError as error:
         '`jaxres.plot` needs Matplotlib, from the extra `plot`. In your clone of jaxres, run: pip install ".[plot]"'
     ) from error
 
-from ._solution import Solution
+from ._problem.solution import Solution
 from ._verify.report import Report
 
 __all__ = ["report", "resonance_curve", "solution", "sweep"]

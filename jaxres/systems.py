@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike
 
-from ._inputs import as_pytree, real_scalar
-from ._problem import FreeTime, Numbers, Problem
+from ._problem.inputs import as_pytree, real_scalar
+from ._problem.problem import FreeTime, Numbers, Problem
 
 __all__ = ["coupled_oscillators", "duffing", "harmonic", "isotonic", "linear_pair", "lorenz", "oscillator"]
 

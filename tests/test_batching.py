@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import jaxres
-from jaxres._arrays import take
-from jaxres._direct.batching import WIDE
-from jaxres._direct.components import Components, sine_and_cosine
-from jaxres._direct.rollout import Constraint, linearise
-from jaxres._method import Seed
-from jaxres._problem import as_model
+from jaxres._methods.direct.batching import WIDE
+from jaxres._methods.direct.components import Components, sine_and_cosine
+from jaxres._methods.direct.rollout import Constraint, linearise
+from jaxres._methods.interface import Seed
+from jaxres._numerics.arrays import take
+from jaxres._problem.problem import as_model
 from jaxres._sweep import pool
 from jaxres._sweep.family import Family
 from jaxres._sweep.lanes import in_lanes

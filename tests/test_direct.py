@@ -11,8 +11,8 @@ import pytest
 
 import jaxres
 from jaxres import RESULTS, Direct, FreeTime, analytic, systems
-from jaxres._direct.rollout import Constraint, linearise
-from jaxres._problem import as_model
+from jaxres._methods.direct.rollout import Constraint, linearise
+from jaxres._problem.problem import as_model
 
 from .cases import CASES
 from .helpers import DUFFING_EFFORT, approx, run_python, slide, slide_effort

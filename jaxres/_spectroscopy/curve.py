@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._arrays import Scalar, by_precision, constant
-from .._direct.method import Direct
-from .._guess import check_solution
-from .._inputs import positive_scalar
-from .._model import Model
-from .._problem import Problem
-from .._solution import Solution
+from .._methods.direct.method import Direct
+from .._numerics.arrays import Scalar, by_precision, constant
+from .._problem.inputs import positive_scalar
+from .._problem.model import Model
+from .._problem.problem import Problem
+from .._problem.solution import Solution
+from .._solve.guess import check_solution
 from .._sweep.readings import Variable
 from .._sweep.run import run
 from .drive import as_plant, respond

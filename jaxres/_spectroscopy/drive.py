@@ -7,17 +7,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import Flag, Scalar, over_times
-from .._callables import trace
-from .._compile import kernel, refusing
-from .._format import describe, table
-from .._guess import check_solution
-from .._inputs import positive_scalar, real_array
-from .._model import Model
-from .._problem import Problem, as_model
-from .._program import Function
-from .._results import RESULTS, member
-from .._solution import Solution
+from .._numerics.arrays import Flag, Scalar, over_times
+from .._numerics.compile import kernel, refusing
+from .._problem.callables import trace
+from .._problem.format import describe, table
+from .._problem.inputs import positive_scalar, real_array
+from .._problem.model import Model
+from .._problem.problem import Problem, as_model
+from .._problem.program import Function
+from .._problem.results import RESULTS, member
+from .._problem.solution import Solution
+from .._solve.guess import check_solution
 from .playback import Design, Playback
 
 _PATIENCE = 10  # The default horizon, in durations.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import by_precision
+from .._numerics.arrays import by_precision
 from .simulator import Simulator, Unit
 
 Logs = Float[np.ndarray, " n"]

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._arrays import by_precision
-from .._format import table
-from .._inputs import count, finite_array, positive_scalar
-from .._method import Method
-from .._problem import Problem
-from .._solution import Solution
-from .._solve import as_method
+from .._methods.interface import Method
+from .._numerics.arrays import by_precision
+from .._problem.format import table
+from .._problem.inputs import count, finite_array, positive_scalar
+from .._problem.problem import Problem
+from .._problem.solution import Solution
+from .._solve.solve import as_method
 from .._sweep.family import Family, check_keywords
 from .curve import design_method
 from .drive import as_plant, drive

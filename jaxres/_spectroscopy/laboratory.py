@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._solution import Solution
+from .._problem.solution import Solution
 from .simulator import Simulator, Unit
 
 

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Flag, Scalar, blank, by_precision, constant, dot, magnitudes, ratio, select
-from .._model import Force, Model
-from .._program import Function
-from .._results import RESULTS, first
-from .._solution import Path
+from .._numerics.arrays import Flag, Scalar, blank, by_precision, constant, dot, magnitudes, ratio, select
+from .._problem.model import Force, Model
+from .._problem.program import Function
+from .._problem.results import RESULTS, first
+from .._problem.solution import Path
 
 _SOLVER = diffrax.Dopri8(scan_kind="lax")
 _SAMPLES = np.linspace(0, 1, 5)

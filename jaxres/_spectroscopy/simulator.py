@@ -4,10 +4,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, constant
-from .._method import Method
-from .._solution import Solution
-from .._solve import solve_model
+from .._methods.interface import Method
+from .._numerics.arrays import Scalar, constant
+from .._problem.solution import Solution
+from .._solve.solve import solve_model
 from .._sweep.family import Family, model_at
 from .._sweep.lanes import in_lanes
 from .drive import respond

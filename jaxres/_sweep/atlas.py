@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._arrays import take
-from .._direct.attempt import Attempt
-from .._method import Seed
+from .._methods.direct.attempt import Attempt
+from .._methods.interface import Seed
+from .._numerics.arrays import take
 from .batch import Layout, keep_better, solve_batch
 from .family import Family
 from .fits import FEWEST, Fit, lines, radial, spline

@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._arrays import Flag, constant, take
-from .._direct.attempt import ROUNDS, Attempt, next_seed, review
-from .._direct.descent import Descended
-from .._direct.scouting import SCOUT_STEPS, SCOUTS, improves, may_scout, wants_scouts
-from .._direct.settings import Settings
-from .._method import Seed, cold_seed
-from .._results import succeeded
-from .._solution import Outcome
+from .._methods.direct.attempt import ROUNDS, Attempt, next_seed, review
+from .._methods.direct.descent import Descended
+from .._methods.direct.scouting import SCOUT_STEPS, SCOUTS, improves, may_scout, wants_scouts
+from .._methods.direct.settings import Settings
+from .._methods.interface import Seed, cold_seed
+from .._numerics.arrays import Flag, constant, take
+from .._problem.results import succeeded
+from .._problem.solution import Outcome
 from .family import Family
 from .grid import Points
 from .lanes import batch_count, in_lanes, overwrite

@@ -9,17 +9,17 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import constant, take
-from .._compile import kernel
-from .._direct.attempt import Attempt
-from .._direct.method import Direct
-from .._direct.thorough import Job, finish, solve_one
-from .._indirect.method import Indirect
-from .._method import Start, draw_kicks
-from .._model import Model
-from .._problem import Problem, as_model
-from .._results import NAMES, RESULTS, among, succeeded
-from .._solution import Outcome
+from .._methods.direct.attempt import Attempt
+from .._methods.direct.method import Direct
+from .._methods.direct.thorough import Job, finish, solve_one
+from .._methods.indirect.method import Indirect
+from .._methods.interface import Start, draw_kicks
+from .._numerics.arrays import constant, take
+from .._numerics.compile import kernel
+from .._problem.model import Model
+from .._problem.problem import Problem, as_model
+from .._problem.results import NAMES, RESULTS, among, succeeded
+from .._problem.solution import Outcome
 from .atlas import Atlas
 from .batch import efforts, solve_batch
 from .family import Family, model_at

@@ -8,12 +8,12 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
-from .._arrays import float_dtype
-from .._callables import explain
-from .._compile import kernel
-from .._model import Model
-from .._problem import Problem, as_model
-from .._program import Program, trace_program
+from .._numerics.arrays import float_dtype
+from .._numerics.compile import kernel
+from .._problem.callables import explain
+from .._problem.model import Model
+from .._problem.problem import Problem, as_model
+from .._problem.program import Program, trace_program
 
 
 def check_keywords(family: Any, names: tuple[str, ...], argument: str) -> None:

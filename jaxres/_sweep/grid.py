@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._arrays import constant, is_traced
+from .._numerics.arrays import constant, is_traced
 
 MOST_POINTS = 10**8
 Chunk = tuple[slice, ...]

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import by_precision, constant, float_dtype
-from .._compile import kernel
-from .._model import Model
+from .._numerics.arrays import by_precision, constant, float_dtype
+from .._numerics.compile import kernel
+from .._problem.model import Model
 from .chunk import Task
 from .family import Family
 from .grid import Grid

@@ -11,10 +11,10 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._arrays import T, take
-from .._compile import batch_kernel
-from .._direct.batching import WIDE
-from .._model import Model
+from .._methods.direct.batching import WIDE
+from .._numerics.arrays import T, take
+from .._numerics.compile import batch_kernel
+from .._problem.model import Model
 from .threads import LAPACK_TURN, calls_lapack
 
 AXIS = "lanes"  # Of one device's lanes, for `jax.lax.psum`.

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from .._arrays import constant, take
-from .._direct.attempt import COARSE, Attempt
-from .._direct.method import Direct
-from .._direct.path import resample
-from .._direct.thorough import spectrum, stiff_settings
-from .._mesh import Edges
-from .._method import Seed
-from .._results import succeeded
+from .._methods.direct.attempt import COARSE, Attempt
+from .._methods.direct.method import Direct
+from .._methods.direct.path import resample
+from .._methods.direct.thorough import spectrum, stiff_settings
+from .._methods.interface import Seed
+from .._numerics.arrays import constant, take
+from .._numerics.mesh import Edges
+from .._problem.results import succeeded
 from .atlas import NEIGHBOURS, RING, Atlas, Landmarks, nearest
 from .batch import Layout, solve_batch
 from .family import Family, model_at

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Flag, Scalar, blank, constant, select, take
-from .._direct.descent import Descended, Descent, Loop, begin, conclude
-from .._direct.scouting import scout_kick
-from .._direct.settings import Settings
-from .._method import Seed, draw_kicks
+from .._methods.direct.descent import Descended, Descent, Loop, begin, conclude
+from .._methods.direct.scouting import scout_kick
+from .._methods.direct.settings import Settings
+from .._methods.interface import Seed, draw_kicks
+from .._numerics.arrays import Flag, Scalar, blank, constant, select, take
 from .family import Family
 from .lanes import AXIS, on_devices, overwrite, padded
 

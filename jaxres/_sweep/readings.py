@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import constant
-from .._model import Model
-from .._solution import Outcome, Solution
+from .._numerics.arrays import constant
+from .._problem.model import Model
+from .._problem.solution import Outcome, Solution
 from .._verify.check import residual_names, verify_model
 
 

@@ -8,8 +8,8 @@ contested.
 import numpy as np
 from jaxtyping import Bool, Int
 
-from .._arrays import take
-from .._direct.attempt import Attempt
+from .._methods.direct.attempt import Attempt
+from .._numerics.arrays import take
 from .atlas import Atlas, Landmarks, nearest
 from .batch import efforts, keep_better, solve_batch
 from .family import Family

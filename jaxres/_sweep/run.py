@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._arrays import by_precision
-from .._compile import outside_trace
-from .._inputs import count
-from .._method import Method
-from .._problem import Problem
-from .._solve import as_method
+from .._methods.interface import Method
+from .._numerics.arrays import by_precision
+from .._numerics.compile import outside_trace
+from .._problem.inputs import count
+from .._problem.problem import Problem
+from .._solve.solve import as_method
 from .chunk import Record, Task
 from .family import check_keywords
 from .grid import Grid, as_grid

@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-from .._arrays import by_precision
+from .._numerics.arrays import by_precision
 from .chunk import Record, Task
 from .grid import Chunk, Grid
 from .pilot import CANDIDATES

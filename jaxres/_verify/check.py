@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Flag, Scalar, by_precision, constant, dot, is_traced
-from .._compile import kernel, refusing
-from .._inputs import tolerance
-from .._mesh import uniform, within
-from .._model import Force, Model, State
-from .._problem import Problem, as_model
-from .._solution import Solution
+from .._numerics.arrays import Flag, Scalar, by_precision, constant, dot, is_traced
+from .._numerics.compile import kernel, refusing
+from .._numerics.mesh import uniform, within
+from .._problem.inputs import tolerance
+from .._problem.model import Force, Model, State
+from .._problem.problem import Problem, as_model
+from .._problem.solution import Solution
 from .curvature import curvatures
 from .replay import INSIDE, NODES, WEIGHTS, Candidate, Forward, backward, forward
 from .report import MEANINGS, Report

@@ -12,9 +12,9 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, by_precision, constant, dot, norm, ratio
-from .._mesh import interpolate
-from .._model import State
+from .._numerics.arrays import Scalar, by_precision, constant, dot, norm, ratio
+from .._numerics.mesh import interpolate
+from .._problem.model import State
 from .replay import INSIDE, NODES, SAMPLES, WEIGHTS, Candidate, Forward
 
 _PRODUCTS = 16

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Flag, Scalar, by_precision, constant, magnitudes
-from .._mesh import gauss, interpolate
-from .._model import Force, Model, State
+from .._numerics.arrays import Flag, Scalar, by_precision, constant, magnitudes
+from .._numerics.mesh import gauss, interpolate
+from .._problem.model import Force, Model, State
 
 NODES, WEIGHTS = gauss(5)
 SAMPLES = np.concatenate([[0], NODES, [1]])  # The fractions of each window at which everything is recorded.

@@ -3,8 +3,8 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._arrays import Flag, Scalar, is_traced
-from .._format import describe, table
+from .._numerics.arrays import Flag, Scalar, is_traced
+from .._problem.format import describe, table
 
 MEANINGS = {
     "constraint": "K at the end of the replay",

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import constant
+from .._numerics.arrays import constant
 
 
 class Dopri8(diffrax.Dopri8):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, by_precision
+from .._numerics.arrays import Scalar, by_precision
 from .replay import Candidate, Forward, growth
 
 

@@ -1,0 +1,79 @@
+"""The rollout of one problem, not a batch, by an explicit Runge-Kutta method.
+
+Its time goes on starting kernels, not on arithmetic. XLA on a CPU starts those of a loop three times as fast if there
+are at most eight, so all that can be is done before or after the loops, for all the stages at once.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._numerics.arrays import Scalar, constant, take
+from ..._numerics.mesh import combine, gauss, lagrange, within
+from ..._numerics.stepping import Tableau
+from ..._problem.model import Force, State
+from .path import Values
+
+MOST_STATES = 12  # At about 30, written one by one, XLA can take tens of gigabytes to compile these loops.
+
+
+def _steps(weights: np.ndarray, shares: np.ndarray, slope: Callable, start: Array, inputs: tuple) -> tuple[Array, Any]:
+    """Step after step of `_stepping.accumulate`, with a row of `inputs` a stage. Gives the stages and the end."""
+    stages, count = np.uint32(len(weights)), len(inputs[0])
+    late = np.vstack([0 * weights[-1], weights[:-1]])
+    late_by, shared_by = (jnp.asarray(constant(a)).reshape(*a.shape, *(1,) * start.ndim) for a in (late, shares))
+
+    def stage(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        j, sums, latest = carry
+        i = jax.lax.rem(j, stages)
+        sums += late_by[i] * latest[None]
+        return j + 1, sums, slope(sums[i], *take(inputs, j))
+
+    def step(carry: tuple[Any, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        j, value, latest, tape = carry
+        stop = j + stages
+        j, sums, latest = jax.lax.while_loop(lambda c: c[0] < stop, stage, (j, shared_by * value[None], latest))
+        tape = jax.lax.dynamic_update_slice_in_dim(tape, sums[:-1], stop - stages, 0, allow_negative_indices=False)
+        return j, sums[-1] + float(weights[-1, -1]) * latest, latest, tape
+
+    carry: Any = np.uint32(0), start, jnp.zeros_like(start), jnp.zeros((count, *start.shape), start.dtype)
+    _, end, _, tape = jax.lax.while_loop(lambda carry: carry[0] < count, step, carry)
+    return tape, end
+
+
+def linearise_alone(
+    table: Tableau, field: Callable, end: Callable | None, times: Float[Array, " n+1"], x0: State, force: Values
+) -> tuple[Array, Any, Any, Any]:
+    """The fields of a `Linearisation`."""
+    segments, stages = len(force), len(table.b)
+    basis = lagrange(gauss(force.shape[1])[0], table.c)
+    inputs = (
+        combine(basis, force).reshape(segments * stages, -1),
+        within(times, table.c).ravel(),
+        jnp.repeat(times[1:] - times[:-1], stages),
+    )
+
+    def slope(x: State, force: Force, t: Scalar, width: Scalar) -> State:
+        return width * field(t, x, force)
+
+    def pull_back(rows: Array, x: State, force: Force, t: Scalar, width: Scalar) -> tuple[Array, Array]:
+        return jax.vmap(jax.vjp(lambda x, force: slope(x, force, t, width), x, force)[1])(rows)
+
+    tape, last = _steps(table.weights, np.ones(stages + 1), slope, x0, inputs)
+    states = jnp.concatenate([tape[::stages], last[None]])
+    if end is None:
+        return states, None, None, None
+    value, rows = end(times[-1], last)
+
+    # The first stage backward is a multiple of the rows at the edge. With that factor moved, it records them.
+    factor = np.append(table.b[-1], np.ones(stages - 1))
+    weights, shares = table.transposed * factor[:, None], np.append(table.b[::-1] / factor, 1)
+    backward = take((tape, *inputs), slice(None, None, -1))
+    pulled, first = _steps(weights, shares, lambda *stage: pull_back(*stage)[0], rows, backward)
+    by_force = jax.vmap(pull_back)(pulled, *backward)[1].reshape(segments, stages, len(rows), -1)
+    by_state = jnp.concatenate([pulled[::stages], first[None]])
+    return states, value, by_state[::-1], combine(basis[::-1].T * factor, by_force)[::-1]

@@ -1,0 +1,91 @@
+"""The step along the constraint: L-BFGS by default, or any optax optimiser."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._numerics.arrays import Flag, Scalar, dot, expand, norm, ratio, select
+from .projection import Vector
+
+_PAIRS = 6
+
+
+class Observation(NamedTuple):
+    """What an optimiser is told at each accepted point."""
+
+    z: Vector
+    gradient: Vector  # Of the effort, along the constraint.
+    moved: Vector  # The part of the last step along the constraint,
+    change: Vector  # and how the gradient changed over it,
+    informative: Flag  # if that says anything about curvature.
+    merit: Callable[[Vector], Scalar]  # After a further move along the constraint.
+
+
+class _History(NamedTuple):
+    """Steps S and changes of gradient Y, in a ring, scaled so that each s·y is 1."""
+
+    moves: Float[Array, "pairs z"]
+    changes: Float[Array, "pairs z"]
+    triangle: Float[Array, "pairs pairs"]  # The inverse of the upper triangle, by age, of S Yᵀ.
+    added: Array
+
+
+class LBFGS:
+    """Starts from the identity, which is the Hessian in z but for the curvature of the constraint.
+
+    `optax.lbfgs` does not serve as the default: it rescales that identity, keeps pairs of negative curvature, and its
+    line search is a nested loop, in which every lane of a batch waits for the slowest.
+    """
+
+    def init(self, z: Vector) -> _History:
+        vectors = jnp.zeros((_PAIRS, z.size), jnp.float32)  # Ample for curvature, at half the memory traffic.
+        return _History(vectors, vectors, jnp.zeros((_PAIRS, _PAIRS), z.dtype), jnp.int32(0))
+
+    def step(self, history: _History, seen: Observation) -> tuple[Vector, _History]:
+        """The two-loop recursion, with each loop as one product with the triangle: far fewer kernels to compile."""
+        s, y = seen.moved, seen.change
+        ss, sy = dot(s, s), dot(s, y)
+        curvature = jnp.maximum(jnp.abs(sy), 1e-5 * ss)  # Reflected, so that descent leaves a saddle quickly.
+        unit = ratio(1, jnp.sqrt(curvature))
+        s, y = unit * s, unit * (y + ratio(curvature - sy, ss) * s)
+        slot = (jnp.arange(_PAIRS) == history.added % _PAIRS) & seen.informative
+        others = jnp.where(slot[:, None] | slot[None], 0, history.triangle)
+        column = jnp.where(slot, 1, -dot(others, dot(history.moves.astype(s.dtype), y)))
+        history = _History(
+            jnp.where(slot[:, None], s[None].astype(jnp.float32), history.moves),
+            jnp.where(slot[:, None], y[None].astype(jnp.float32), history.changes),
+            jnp.where(slot[None], column[:, None], others),
+            history.added + seen.informative,
+        )
+        moves, changes = history.moves.astype(s.dtype), history.changes.astype(s.dtype)
+        weights = dot(history.triangle, dot(moves, seen.gradient))
+        direction = seen.gradient - expand(weights, changes)
+        weights = dot(history.triangle.T, weights - dot(changes, direction))
+        return -direction - expand(weights, moves), history
+
+
+class FromOptax(NamedTuple):
+    """Runs an optax optimiser on z/|z|, so that a learning rate means the same in any units."""
+
+    optimiser: Any
+
+    def init(self, z: Vector) -> Any:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), self.optimiser.init(z))
+
+    def step(self, state: Any, seen: Observation) -> tuple[Vector, Any]:
+        import optax
+
+        size = norm(seen.z)
+        unit = jnp.where(size > 0, size, 1)
+        point, gradient = seen.z / unit, seen.gradient / unit
+
+        def value(trial: Vector) -> Scalar:
+            return seen.merit(unit * (trial - point)) / unit**2
+
+        update, new = optax.with_extra_args_support(self.optimiser).update(
+            gradient, state, point, value=value(point), grad=gradient, value_fn=value
+        )
+        return jnp.where(size > 0, unit * update, 0), select(size > 0, new, state)

@@ -1,0 +1,156 @@
+"""The path under a forcing, and the derivative of its end by reverse mode: nearly all of a solve's time."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._numerics.arrays import Scalar, T, constant, take
+from ..._numerics.mesh import combine, gauss, lagrange
+from ..._numerics.stepping import Tableau, accumulate, explicit_step, tableau
+from ..._problem.model import State
+from ..._problem.program import Function
+from .batching import is_wide, lanes_last
+from .components import Components
+from .lone import MOST_STATES, linearise_alone
+from .path import Values, advance
+
+End = Callable | None  # (t, x) -> a value and its derivative by x. None: nothing is pulled back.
+
+
+class Linearisation(NamedTuple):
+    """Each field may have trailing axes of lanes."""
+
+    states: Float[Array, "n+1 d"]
+    value: Float[Array, " m"]
+    by_state: Float[Array, "n+1 m d"]  # The derivative of `value` by the state at each edge,
+    by_force: Float[Array, "n q m p"]  # and by each value of the forcing.
+
+
+class Constraint(eqx.Module):
+    """K and its derivative at the end of a path."""
+
+    terminal: Function
+
+    def __call__(self, t: Scalar, x: State) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
+        return self.terminal(t, x), jax.jacrev(self.terminal, 1)(t, x)
+
+
+def linearise(
+    solver: diffrax.AbstractSolver, field: Callable, end: End, times: Array, x0: State, force: Values
+) -> Linearisation:
+    """Integrates `field` over `times`, then pulls back what `end(t, x)` gives as (value, derivative by x)."""
+    table = tableau(solver)
+    if table is not None and table.explicit:
+        return lanes_last(partial(_by_components, table), (field, end), times, x0, force)
+    return _sweep(partial(_any_forward, solver, field), partial(_any_backward, solver, field), end, times, x0, force)
+
+
+def roll_out(solver: diffrax.AbstractSolver, field: Callable, times: Array, x0: State, force: Values) -> Array:
+    """The states alone."""
+    return linearise(solver, field, None, times, x0, force).states
+
+
+def _sweep(forward: Callable, backward: Callable, end: End, times: Array, x0: Any, force: Any) -> Linearisation:
+    segments = times[:-1], times[1:] - times[:-1], force
+
+    def ahead(x: Array, segment: tuple) -> tuple[Array, Any]:
+        new, tape = forward(*segment, x)
+        return new, (new, tape)
+
+    def back(rows: Array, segment: tuple) -> tuple[Array, Any]:
+        new, by_force = backward(*segment, rows)
+        return new, (rows, by_force)
+
+    last, (states, tape) = jax.lax.scan(ahead, x0, segments)
+    states = _prepend(x0, states)
+    if end is None:
+        return Linearisation._make((states, None, None, None))
+    value, rows = end(times[-1], last)
+    first, (by_state, by_force) = jax.lax.scan(back, rows, (*segments, tape), reverse=True)
+    return Linearisation(states, value, _prepend(first, by_state), by_force)
+
+
+def _prepend(first: T, others: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, others)
+
+
+def _any_forward(solver: Any, field: Callable, t: Array, width: Array, force: Array, x: Array) -> tuple[Array, Array]:
+    return advance(solver, field, t, width, force, x), x
+
+
+def _any_backward(
+    solver: Any, field: Callable, t: Array, width: Array, force: Array, x: Array, rows: Array
+) -> tuple[Array, Array]:
+    by_force, by_state = jax.vmap(jax.vjp(partial(advance, solver, field, t, width), force, x)[1])(rows)
+    return by_state, by_force.swapaxes(0, 1)
+
+
+def _explicit(table: Tableau, field: Any, end: End, times: Array, x0: Any, force: Any) -> Linearisation:
+    """Reverse mode through an explicit Runge-Kutta method, which is the same stage loop with the tableau transposed.
+
+    Written out, it keeps only the stage states. JAX's own transpose of the loop keeps and copies every intermediate.
+    The state and the forcing are each an array, or a list of components.
+    """
+    last = len(table.b) - 1
+    nodes = jnp.asarray(constant(table.c))
+    basis = lagrange(gauss(jax.tree.leaves(force)[0].shape[1])[0], table.c)
+
+    def within(matrix: np.ndarray, values: T) -> T:  # Segment by segment, to fit the cache.
+        return jax.tree.map(lambda leaf: combine(matrix, leaf[None])[0], values)
+
+    def slope(t: Array, width: Array, node: Array, x: Any, force: Any) -> Any:
+        return jax.tree.map(lambda rate: jnp.broadcast_to(width, rate.shape) * rate, field(t + node * width, x, force))
+
+    def forward(t: Array, width: Array, force: Any, x: Any) -> tuple[Any, Any]:
+        force = within(basis, force)
+        return explicit_step(table, lambda i, y: slope(t, width, nodes[i], y, take(force, i)), x)
+
+    def backward(t: Array, width: Array, force: Any, stages: Any, rows: Any) -> tuple[Any, Any]:
+        transposes = field.transposes if isinstance(field, Components) else _transposes
+        by_state, by_force = transposes(partial(slope, t, width), nodes, stages, within(basis, force))
+        new, by_slope = accumulate(
+            table.transposed, lambda i, rows: by_state(last - i, rows), rows, np.append(table.b[::-1], 1)
+        )
+        return new, within(basis.T, by_force(take(by_slope, slice(None, None, -1))))
+
+    return _sweep(forward, backward, end, times, x0, force)
+
+
+def _transposes(slope: Callable, nodes: Array, stages: Array, force: Array) -> tuple[Callable, Callable]:
+    """Pull rows back through `slope(node, x, F)`: to the state at one stage, and to the forcing at all of them."""
+
+    def by_state(i: Array, rows: Array) -> Array:
+        return jax.vmap(jax.vjp(lambda x: slope(nodes[i], x, force[i]), stages[i])[1])(rows)[0]
+
+    def by_force(node: Array, x: Array, force: Array, rows: Array) -> Array:
+        return jax.vmap(jax.vjp(partial(slope, node, x), force)[1])(rows)[0]
+
+    return by_state, partial(jax.vmap(by_force), nodes, stages, force)
+
+
+def _by_components(table: Tableau, field: Any, end: End, times: Array, x0: Array, force: Array) -> Linearisation:
+    """`_explicit`, on separate components if there is one wide axis of lanes and the field allows it."""
+    if x0.ndim == 1 and len(x0) <= MOST_STATES:
+        return Linearisation(*linearise_alone(table, field, end, times, x0, force))
+    parts = None
+    if x0.ndim == 2 and is_wide(x0.shape[1]):
+        parts = Components.of(field.function, field.batched, len(x0), force.shape[2], x0.shape[1])
+    if parts is None:
+        return _explicit(table, field, end, times, x0, force)
+
+    def split_end(t: Array, x: list[Array]) -> tuple[Array, list[Array]]:
+        assert end is not None
+        value, rows = end(t, jnp.stack(x))
+        return value, list(jnp.unstack(rows, axis=1))
+
+    found = _explicit(
+        table, parts, None if end is None else split_end, times, list(x0), list(jnp.unstack(force, axis=2))
+    )
+    return Linearisation(*(jnp.stack(part, -2) if isinstance(part, list) else part for part in found))

@@ -1,0 +1,1 @@
+"""A problem, its traced model, and its solution."""

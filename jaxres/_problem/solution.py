@@ -1,0 +1,199 @@
+"""The answer to a problem."""
+
+import abc
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .._numerics.arrays import Scalar, by_precision, is_traced, magnitudes, over_times
+from .._numerics.compile import kernel
+from .._numerics.mesh import Edges
+from .format import describe, table
+from .inputs import real_array
+from .model import Force, Model, State
+from .results import RESULTS, member, message, succeeded
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Path(eqx.Module):
+    """What a method found, with the means to evaluate it at any normalised time s = t/τ in [0, 1]."""
+
+    edges: Edges
+    duration: Scalar
+    states: Float[Array, "n+1 d"]
+    costates: Float[Array, "n+1 d"]
+
+    @abc.abstractmethod
+    def forcing(self, model: Model, s: Scalar) -> Force: ...
+
+    @abc.abstractmethod
+    def state(self, model: Model, s: Scalar) -> State: ...
+
+    @abc.abstractmethod
+    def costate(self, model: Model, s: Scalar) -> State: ...
+
+
+class Outcome(eqx.Module):
+    """A solution without its model: what the methods return, and what the implicit derivative is defined on."""
+
+    path: Any
+    effort: Scalar
+    multiplier: Float[Array, " m"]
+    result: Int[Array, ""]
+    stats: dict[str, Array]
+
+    def after(self, steps: ArrayLike) -> "Outcome":
+        """The same, with earlier `steps` added to its count."""
+        return dataclasses.replace(self, stats=self.stats | {"steps": self.stats["steps"] + steps})
+
+
+@kernel
+def _sample(model: Model, path: Path, times: Array, *, quantity: str) -> Array:
+    def one(operands: tuple[Model, Path], t: Scalar) -> Array:
+        s = t / operands[1].duration
+        return getattr(operands[1], quantity)(operands[0], jnp.where(s < 0, 0, jnp.where(s > 1, 1, s)))
+
+    return over_times(one, (model, path), path.duration.ndim, times)
+
+
+@kernel
+def _continue(model: Model, path: Path, times: Float[Array, " n"]) -> Float[Array, "n p"]:
+    """The forcing from the state and adjoint equations, run on from τ to each time that is past it."""
+    scale = jnp.stack([magnitudes(path.states), magnitudes(path.costates)])
+    scale = jnp.where(scale > 0, scale, 1)
+    rank = jnp.argsort(times)
+    late = jnp.maximum(times[rank], path.duration)
+    tolerance = by_precision(1e-11, 1e-6)
+    pairs = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda s, y, _: path.duration * model.extremal(path.duration * s, y * scale) / scale),
+        diffrax.Dopri8(),
+        1,
+        late[-1] / path.duration,
+        None,
+        jnp.stack([path.states[-1], path.costates[-1]]) / scale,
+        saveat=diffrax.SaveAt(ts=jnp.maximum(late / path.duration, 1)),
+        stepsize_controller=diffrax.PIDController(tolerance, tolerance),
+        max_steps=100_000,
+        throw=False,
+    ).ys
+    force = jax.vmap(lambda t, y: model.optimal_force(t, *(y * scale)))(late, pairs)
+    return jnp.where(jnp.isfinite(pairs).all((1, 2))[:, None], force, jnp.nan)[jnp.argsort(rank)]
+
+
+class Solution(eqx.Module):
+    """The least-effort forcing of a problem, or the last attempt at it when `success` is False.
+
+    `forcing`, `state` and `effective_forcing` take a time or an array of times, and add one axis to its shape. A
+    time outside [0, τ] means the nearer end. A solution made under `jax.vmap` has the batch axes in front.
+
+    Attributes:
+        effort: ½∫|F|² dt.
+        duration: τ.
+        multiplier: λ, of shape (m,).
+        success: Whether the constraint, stationarity and the estimated discretisation error are within tolerance.
+        result: A member of `RESULTS`, which says why not.
+        stats: `steps` (evaluations of the derivative), `segments`, and the relative `constraint_error`,
+            `stationarity_error` and `discretisation_error`.
+    """
+
+    effort: Scalar
+    duration: Scalar
+    multiplier: Float[Array, " m"]
+    success: Bool[Array, ""]
+    result: RESULTS
+    stats: dict[str, Array]
+    _model: Model
+    _path: Path
+    _rivals: tuple[Outcome, ...]
+
+    def __init__(self, model: Model, outcome: Outcome, rivals: tuple[Outcome, ...] = ()):
+        self.effort, self.duration, self.multiplier = outcome.effort, outcome.path.duration, outcome.multiplier
+        result = outcome.result
+        self.success = succeeded(result) if is_traced(result) else jax.device_put(succeeded(np.asarray(result)))
+        self.result, self.stats = member(result), outcome.stats
+        self._model, self._path, self._rivals = model, outcome.path, rivals
+
+    def forcing(self, t: ArrayLike) -> Float[Array, "... p"]:
+        """F(t)."""
+        return _sample(self._model, self._path, real_array("t", t), quantity="forcing")
+
+    def state(self, t: ArrayLike) -> Float[Array, "... d"]:
+        """x(t)."""
+        return _sample(self._model, self._path, real_array("t", t), quantity="state")
+
+    def effective_forcing(self, t: ArrayLike) -> Float[Array, "... d"]:
+        """G(t), the costate: Ġ = −JᵀG, and F = BᵀG within the bounds."""
+        return _sample(self._model, self._path, real_array("t", t), quantity="costate")
+
+    def continued_forcing(self, t: ArrayLike) -> Float[Array, "... p"]:
+        """F(t), carried on past τ by the model's state and adjoint equations: the waveform that `drive` plays."""
+        self._require_single("continued_forcing")
+        times = real_array("t", t)
+        late = _continue(self._model, self._path, times.ravel()).reshape(*times.shape, -1)
+        return jnp.where((times > self.duration)[..., None], late, self.forcing(times))
+
+    @property
+    def mesh(self) -> Float[Array, "... n"]:
+        """The times from 0 to τ between which the forcing is smooth. τ may repeat at the end."""
+        return self._path.edges * self.duration[..., None]
+
+    @property
+    def minima(self) -> tuple["Solution", ...]:
+        """The local minima of distinct effort that `solve(..., starts=n)` found, the least first."""
+        self._require_single("minima")
+        if is_traced(self.effort):
+            raise ValueError("`minima` has a length that depends on values, so read it outside jit, vmap and grad.")
+        found = [self] if self.success else []
+        for rival in sorted((r for r in self._rivals if succeeded(int(r.result))), key=lambda r: float(r.effort)):
+            if found and rival.effort > found[-1].effort * (1 + by_precision(1e-5, 3e-3)):
+                found.append(Solution(self._model, rival))
+        return tuple(found)
+
+    def to_dataset(self, ts: ArrayLike | None = None) -> "xarray.Dataset":
+        """F, x and G at the times `ts` (default: 201 from 0 to τ), with the scalar results."""
+        import xarray
+
+        self._require_single("to_dataset")
+        times = np.linspace(0, float(self.duration), 201) if ts is None else np.atleast_1d(real_array("ts", ts))
+        if times.ndim != 1:
+            raise ValueError(f"`ts` must have shape (n,), but has shape {times.shape}.")
+        data = {
+            "forcing": (("time", "input"), self.forcing(times)),
+            "state": (("time", "component"), self.state(times)),
+            "effective_forcing": (("time", "component"), self.effective_forcing(times)),
+            "multiplier": ("constraint", self.multiplier),
+            **{name: ((), getattr(self, name)) for name in ("effort", "duration", "success")},
+        }
+        variables = {name: (dims, np.asarray(values)) for name, (dims, values) in data.items()}
+        return xarray.Dataset(variables, {"time": times}, {"result": message(self.result)})
+
+    def _require_single(self, name: str) -> None:
+        if self.effort.ndim:
+            raise ValueError(
+                f"`{name}` needs a single solution, but this is a batch of shape {self.effort.shape}. "
+                "Use `jax.vmap`, or pick one with `jax.tree.map(lambda leaf: leaf[i], solution)`."
+            )
+
+    def __repr__(self) -> str:
+        names = "success", "result", "effort", "duration", "multiplier"
+        batch = np.shape(self.effort)
+        rows = [(name, describe(getattr(self, name), batch)) for name in names]
+        return table(
+            "Solution", batch, [*rows, *((key, describe(self.stats[key], batch)) for key in ("steps", "segments"))]
+        )
+
+
+class SolveError(RuntimeError):
+    """Raised by `solve(..., throw=True)`. `solution` holds the last attempt."""
+
+    def __init__(self, message: str, solution: Solution | None = None):
+        super().__init__(message)
+        self.solution = solution

@@ -1,0 +1,72 @@
+"""Turns the `guess` of `solve`, and any other forcing given as a function of time, into arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._methods.interface import Seed
+from .._numerics.arrays import constant, float_dtype, is_traced
+from .._numerics.compile import kernel
+from .._numerics.mesh import gauss, uniform, within
+from .._problem.callables import explain
+from .._problem.model import Model
+from .._problem.solution import Solution
+
+_SEGMENTS, _POINTS = 64, 5
+
+
+def as_force(name: str, value: Any, inputs: int) -> Float[Array, " p"]:
+    """What a user's F(t) returned, as shape (p,)."""
+    force = jnp.asarray(value, float_dtype())
+    if force.size != inputs:
+        raise ValueError(f"`{name}` must give shape ({inputs},), a value for each input, but gave {force.shape}.")
+    return force.reshape(inputs)
+
+
+def check_solution(name: str, solution: Solution, model: Model) -> None:
+    solution._require_single(name)
+    inputs = solution._model.field.inputs
+    if inputs != model.field.inputs:
+        raise ValueError(
+            f"`{name}` has a forcing with {inputs} components, but this problem takes {model.field.inputs}. "
+            "Use a solution of a problem with the same inputs."
+        )
+
+
+@kernel
+def _from_solution(model: Model, guess: Solution) -> Seed:
+    edges = guess._path.edges
+    force = jax.vmap(jax.vmap(lambda s: guess._path.forcing(guess._model, s)))(within(edges, gauss(_POINTS)[0]))
+    sound = jnp.all(jnp.isfinite(force)) & (guess.duration > 0) & (edges[-1] == 1)
+    duration = jnp.where(sound, guess.duration, model.duration) if model.free else model.duration
+    return Seed(jnp.where(sound, edges, uniform(len(force))), duration, jnp.where(sound, force, 0), constant(0))
+
+
+def _from_function(model: Model, guess: Callable) -> Seed:
+    edges = uniform(_SEGMENTS)
+    times = (model.duration * within(edges, gauss(_POINTS)[0])).ravel()
+    try:
+        values = jax.vmap(lambda t: jnp.asarray(guess(t)))(times)
+    except Exception as error:
+        if is_traced(times) or not isinstance(error, jax.errors.JAXTypeError):
+            raise explain("guess", error, "`guess(t)`, with t a scalar") from error
+        values = constant([guess(float(t)) for t in np.asarray(times)])  # A guess may be plain NumPy.
+    force = jax.vmap(lambda value: as_force("guess", value, model.field.inputs))(values)
+    if not is_traced(force) and not np.isfinite(force).all():
+        raise ValueError("`guess` must be finite from 0 to the duration, but gave NaN or infinity.")
+    return Seed(edges, model.duration, force.reshape(_SEGMENTS, _POINTS, -1), constant(0))
+
+
+def as_seed(model: Model, guess: Solution | Callable | None) -> Seed | None:
+    if guess is None:
+        return None
+    if isinstance(guess, Solution):
+        check_solution("guess", guess, model)
+        return _from_solution(model, guess)
+    if not callable(guess):
+        raise TypeError(f"`guess` must be a `Solution` or a function F(t), but got {type(guess).__name__}.")
+    return _from_function(model, guess)
