@@ -1,17 +1,19 @@
 """Where jaxres's own time goes. This is the only part of the benchmarks that reaches past the public interface."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import timing
 
 from jaxres import Direct
 from jaxres._methods.direct.rollout import Constraint, linearise
-from jaxres._numerics.compile import batch_kernel
+from jaxres._numerics.driver import kernel
 from jaxres._sweep.family import Family
 from jaxres._sweep.pilot import fly
 
 
-@batch_kernel
+@partial(kernel, batch=True)
 def _gradients(family, points, forces):
     def gradient(point, force):
         model = family(point)

@@ -7,7 +7,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .driver import on_host, xp
 
 T = TypeVar("T")
 Scalar = Float[Array, ""]
@@ -16,11 +18,11 @@ Flag = Bool[Array, ""]
 
 def float_dtype() -> np.dtype:
     """The working precision, which follows JAX's `jax_enable_x64`."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+    return np.dtype(by_precision(np.float64, np.float32))
 
 
 def by_precision(double: T, single: T) -> T:
-    return double if float_dtype() == np.float64 else single
+    return double if jax.enable_x64.value else single
 
 
 def epsilon() -> float:
@@ -32,29 +34,8 @@ def constant(value: ArrayLike | list) -> Any:
     return np.asarray(value, float_dtype())
 
 
-def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
-
-
 def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def blank(function: Callable[..., T], *args: Any) -> T:
-    """Zeros shaped like `function(*args)`, to start a loop whose body makes the only compiled call."""
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *args))
-
-
-def when(condition: Flag, function: Callable[[T], T], value: T) -> T:
-    """`function(value)` where `condition` holds, and `value` elsewhere.
-
-    Under `vmap`, `lax.cond` runs both branches always. This loop is skipped when no lane needs it.
-    """
-    return jax.lax.while_loop(lambda c: c[0], lambda c: (jnp.array(False), function(c[1])), (condition, value))[1]
 
 
 def over_times(function: Callable[[T, Scalar], Array], operands: T, batch_axes: int, times: Array) -> Array:
@@ -67,37 +48,43 @@ def over_times(function: Callable[[T, Scalar], Array], operands: T, batch_axes: 
 
 def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     """A quotient that is zero, with a finite derivative, where the denominator is."""
-    zero = jnp.equal(denominator, 0)
-    return jnp.where(zero, 0, jnp.divide(numerator, jnp.where(zero, 1, denominator)))
+    zero = xp.equal(denominator, 0)
+    return xp.where(zero, 0, xp.divide(numerator, xp.where(zero, 1, denominator)))
 
 
 def total(array: Array) -> Array:
     """Sums the last axis, folded first: XLA on a CPU makes three loops of a sum that has over 32 terms."""
+    if on_host():
+        return array.sum(-1)
     length = array.shape[-1]
     folds = next((n for n in range(-(-length // 32), 17) if length % n == 0), 1)
     return jnp.sum(reduce(jnp.add, jnp.split(array, folds, -1)), axis=-1)
 
 
 @jax.jit
-def dot(a: Array, b: Array) -> Array:
-    """Contracts the last axes. XLA fuses this with its neighbours, which it does not do for a tiny `matmul`."""
+def _fused_dot(a: Array, b: Array) -> Array:
     if a.ndim == 2 and b.ndim == 1 and len(a) == 1:  # A broadcast over one row takes a slow path in XLA's CPU library.
-        return dot(a[0], b)[None]
+        return _fused_dot(a[0], b)[None]
     product = a * jnp.expand_dims(b, range(a.ndim - b.ndim))
     if product.shape[-1] > 4:
         return total(product)
     return sum((product[..., i] for i in range(1, product.shape[-1])), product[..., 0])
 
 
+def dot(a: Array, b: Array) -> Array:
+    """Contracts the last axes. XLA fuses this with its neighbours, which it does not do for a tiny `matmul`."""
+    return xp.vecdot(a, b) if on_host() else _fused_dot(a, b)
+
+
 def expand(weights: Float[Array, " m"], rows: Float[Array, "m n"]) -> Float[Array, " n"]:
     """`weights @ rows`, as a sum that XLA fuses when the rows are few."""
-    if len(rows) > 8:
+    if on_host() or len(rows) > 8:
         return weights @ rows
     return sum((weights[i] * rows[i] for i in range(1, len(rows))), weights[0] * rows[0])
 
 
 def norm(vector: Array) -> Array:
-    return jnp.sqrt(dot(vector, vector))
+    return xp.sqrt(dot(vector, vector))
 
 
 def magnitudes(states: Float[Array, "n d"]) -> Float[Array, " d"]:
@@ -105,5 +92,5 @@ def magnitudes(states: Float[Array, "n d"]) -> Float[Array, " d"]:
 
     The floor keeps a component that holds only rounding noise from being held to that noise.
     """
-    size = jnp.max(jnp.abs(states), axis=0)
-    return jnp.maximum(size, by_precision(1e-9, 1e-5) * jnp.max(size))
+    size = xp.abs(states).max(axis=0)
+    return xp.maximum(size, by_precision(1e-9, 1e-5) * size.max())

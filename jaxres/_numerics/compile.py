@@ -30,14 +30,11 @@ def _supported(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     """Those of the CPU `options` that this version of XLA knows."""
     if jax.default_backend() != "cpu":
         return {}
-    known = {}
-    for name, value in options:
-        try:
-            jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+    try:
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {} if len(options) == 1 else {name: value for name, value in options if _supported(((name, value),))}
+    return dict(options)
 
 
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
@@ -62,22 +59,14 @@ def refusing(message: str) -> Callable[[T], T]:
     return identity
 
 
-def kernel(function: Callable[..., T], options: tuple[tuple[str, Any], ...] = _SINGLE_OPTIONS) -> Callable[..., T]:
+def compiled(function: Callable[..., T], batch: bool) -> Callable[..., T]:
     """`jax.jit` at full precision. Keyword-only arguments are static."""
     code = function.__code__
     static = code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
-    precise = full_precision(function)
+    precise, options = full_precision(function), _BATCH_OPTIONS if batch else _SINGLE_OPTIONS
 
     @cache
     def jitted(outermost: bool) -> Any:  # Only the outermost jit may set compiler options.
         return jax.jit(precise, static_argnames=static, compiler_options=_supported(options) if outermost else None)
 
-    @wraps(function)
-    def call(*args: Any, **kwargs: Any) -> T:
-        return jitted(outside_trace())(*args, **kwargs)
-
-    return call
-
-
-def batch_kernel(function: Callable[..., T]) -> Callable[..., T]:
-    return kernel(function, _BATCH_OPTIONS)
+    return lambda *args, **kwargs: jitted(outside_trace())(*args, **kwargs)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import is_traced
+from .._numerics.driver import is_traced
 from .results import NAMES, RESULTS, code, message
 
 

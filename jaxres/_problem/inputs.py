@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import by_precision, float_dtype, is_traced
+from .._numerics.arrays import by_precision, float_dtype
+from .._numerics.driver import is_traced
 
 MAX_SEGMENTS = 2**20
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import Flag, Scalar, constant, dot, ratio
-from .._numerics.compile import kernel
+from .._numerics.driver import kernel
 from .program import Function
 
 State = Float[Array, " d"]

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._numerics.arrays import Scalar, constant, float_dtype, is_traced
+from .._numerics.arrays import Scalar, constant, float_dtype
+from .._numerics.driver import is_traced
 from .callables import trace
 from .inputs import as_pytree, finite_array, positive_scalar, real_array, real_scalar
 from .model import Field, Model

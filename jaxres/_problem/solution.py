@@ -4,16 +4,16 @@ import abc
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._numerics.arrays import Scalar, by_precision, is_traced, magnitudes, over_times
-from .._numerics.compile import kernel
+from .._numerics.arrays import Scalar, by_precision, over_times
+from .._numerics.driver import is_traced, kernel
 from .._numerics.mesh import Edges
+from .continuation import continued_forcing
 from .format import describe, table
 from .inputs import real_array
 from .model import Force, Model, State
@@ -64,30 +64,6 @@ def _sample(model: Model, path: Path, times: Array, *, quantity: str) -> Array:
     return over_times(one, (model, path), path.duration.ndim, times)
 
 
-@kernel
-def _continue(model: Model, path: Path, times: Float[Array, " n"]) -> Float[Array, "n p"]:
-    """The forcing from the state and adjoint equations, run on from τ to each time that is past it."""
-    scale = jnp.stack([magnitudes(path.states), magnitudes(path.costates)])
-    scale = jnp.where(scale > 0, scale, 1)
-    rank = jnp.argsort(times)
-    late = jnp.maximum(times[rank], path.duration)
-    tolerance = by_precision(1e-11, 1e-6)
-    pairs = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda s, y, _: path.duration * model.extremal(path.duration * s, y * scale) / scale),
-        diffrax.Dopri8(),
-        1,
-        late[-1] / path.duration,
-        None,
-        jnp.stack([path.states[-1], path.costates[-1]]) / scale,
-        saveat=diffrax.SaveAt(ts=jnp.maximum(late / path.duration, 1)),
-        stepsize_controller=diffrax.PIDController(tolerance, tolerance),
-        max_steps=100_000,
-        throw=False,
-    ).ys
-    force = jax.vmap(lambda t, y: model.optimal_force(t, *(y * scale)))(late, pairs)
-    return jnp.where(jnp.isfinite(pairs).all((1, 2))[:, None], force, jnp.nan)[jnp.argsort(rank)]
-
-
 class Solution(eqx.Module):
     """The least-effort forcing of a problem, or the last attempt at it when `success` is False.
 
@@ -136,9 +112,7 @@ class Solution(eqx.Module):
     def continued_forcing(self, t: ArrayLike) -> Float[Array, "... p"]:
         """F(t), carried on past τ by the model's state and adjoint equations: the waveform that `drive` plays."""
         self._require_single("continued_forcing")
-        times = real_array("t", t)
-        late = _continue(self._model, self._path, times.ravel()).reshape(*times.shape, -1)
-        return jnp.where((times > self.duration)[..., None], late, self.forcing(times))
+        return continued_forcing(self, real_array("t", t))
 
     @property
     def mesh(self) -> Float[Array, "... n"]:

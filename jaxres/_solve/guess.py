@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._methods.interface import Seed
-from .._numerics.arrays import constant, float_dtype, is_traced
-from .._numerics.compile import kernel
+from .._numerics.arrays import constant, float_dtype
+from .._numerics.driver import is_traced, kernel
 from .._numerics.mesh import gauss, uniform, within
 from .._problem.callables import explain
 from .._problem.model import Model

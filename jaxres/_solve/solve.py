@@ -13,8 +13,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._methods.direct.method import Direct
 from .._methods.interface import Method, Start, draw_kicks, zero_tangent
-from .._numerics.arrays import is_traced
 from .._numerics.compile import outside_trace
+from .._numerics.driver import is_traced
 from .._problem.inputs import count
 from .._problem.model import Model, finite_at_start
 from .._problem.problem import Problem, as_model

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._numerics.arrays import Flag, Scalar, over_times
-from .._numerics.compile import kernel, refusing
+from .._numerics.compile import refusing
+from .._numerics.driver import kernel
 from .._problem.callables import trace
 from .._problem.format import describe, table
 from .._problem.inputs import positive_scalar, real_array

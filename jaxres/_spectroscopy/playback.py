@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Flag, Scalar, blank, by_precision, constant, dot, magnitudes, ratio, select
+from .._numerics.arrays import Flag, Scalar, by_precision, constant, dot, magnitudes, ratio
+from .._numerics.driver import blank, select
 from .._problem.model import Force, Model
 from .._problem.program import Function
 from .._problem.results import RESULTS, first

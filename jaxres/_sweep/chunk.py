@@ -15,7 +15,7 @@ from .._methods.direct.thorough import Job, finish, solve_one
 from .._methods.indirect.method import Indirect
 from .._methods.interface import Start, draw_kicks
 from .._numerics.arrays import constant, take
-from .._numerics.compile import kernel
+from .._numerics.driver import kernel
 from .._problem.model import Model
 from .._problem.problem import Problem, as_model
 from .._problem.results import NAMES, RESULTS, among, succeeded

@@ -9,7 +9,7 @@ import jax
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import float_dtype
-from .._numerics.compile import kernel
+from .._numerics.driver import kernel
 from .._problem.callables import explain
 from .._problem.model import Model
 from .._problem.problem import Problem, as_model

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._numerics.arrays import constant, is_traced
+from .._numerics.arrays import constant
+from .._numerics.driver import is_traced
 
 MOST_POINTS = 10**8
 Chunk = tuple[slice, ...]

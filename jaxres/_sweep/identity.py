@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._numerics.arrays import by_precision, constant, float_dtype
-from .._numerics.compile import kernel
+from .._numerics.driver import kernel
 from .._problem.model import Model
 from .chunk import Task
 from .family import Family

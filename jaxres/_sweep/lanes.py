@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._methods.direct.batching import WIDE
 from .._numerics.arrays import T, take
-from .._numerics.compile import batch_kernel
+from .._numerics.driver import kernel
 from .._problem.model import Model
 from .threads import LAPACK_TURN, calls_lapack
 
@@ -46,7 +46,7 @@ def batch_count(model: Model, segments: int, points: int, lanes: int) -> int:
     return min(max(_CALL_NUMBERS // (lanes * numbers), 1), 64)
 
 
-@batch_kernel
+@partial(kernel, batch=True)
 def _on_devices(shared: PyTree, rows: PyTree, *, function: Callable, options: Hashable) -> PyTree:
     run: Any = partial(function, options)
     if jax.local_device_count() > 1:

@@ -12,7 +12,8 @@ from .._methods.direct.descent import Descended, Descent, Loop, begin, conclude
 from .._methods.direct.scouting import scout_kick
 from .._methods.direct.settings import Settings
 from .._methods.interface import Seed, draw_kicks
-from .._numerics.arrays import Flag, Scalar, blank, constant, select, take
+from .._numerics.arrays import Flag, Scalar, constant, take
+from .._numerics.driver import blank, select
 from .family import Family
 from .lanes import AXIS, on_devices, overwrite, padded
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Flag, Scalar, by_precision, constant, dot, is_traced
-from .._numerics.compile import kernel, refusing
+from .._numerics.arrays import Flag, Scalar, by_precision, constant, dot
+from .._numerics.compile import refusing
+from .._numerics.driver import is_traced, kernel
 from .._numerics.mesh import uniform, within
 from .._problem.inputs import tolerance
 from .._problem.model import Force, Model, State

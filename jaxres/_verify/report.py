@@ -3,7 +3,8 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Flag, Scalar, is_traced
+from .._numerics.arrays import Flag, Scalar
+from .._numerics.driver import is_traced
 from .._problem.format import describe, table
 
 MEANINGS = {

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._numerics.arrays import Flag, Scalar, blank, select, when
-from ..._numerics.compile import kernel
+from ..._numerics.arrays import Flag, Scalar
+from ..._numerics.driver import blank, kernel, select, when
 from ..._numerics.mesh import regrade
 from ..._problem.model import Model
 from ..._problem.results import RESULTS, among, first, succeeded

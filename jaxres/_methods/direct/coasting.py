@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numerics.arrays import Flag, Scalar, by_precision, constant, dot, magnitudes, ratio, select
+from ..._numerics.arrays import Flag, Scalar, by_precision, constant, dot, magnitudes, ratio
+from ..._numerics.driver import select
 from ..._numerics.mesh import Edges, combine, within
 from ..._problem.model import Model, State
 from ..._problem.results import RESULTS, code

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Scalar, by_precision, dot, expand, norm, ratio
-from ..._numerics.compile import kernel
+from ..._numerics.driver import kernel
 from ..._problem.model import Model, State
 from ..._problem.results import RESULTS, among
 from ..._problem.solution import Outcome

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
-from ..._numerics.arrays import Flag, Scalar, by_precision, dot, epsilon, norm, select, when
+from ..._numerics.arrays import Flag, Scalar, by_precision, dot, epsilon, norm
+from ..._numerics.driver import select, when
 from ..._problem.model import Model
 from ..._problem.results import RESULTS, code, first
 from ..._problem.solution import Outcome

@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..._numerics.arrays import by_precision, is_traced, take
-from ..._numerics.compile import kernel, outside_trace
+from ..._numerics.arrays import by_precision, take
+from ..._numerics.compile import outside_trace
+from ..._numerics.driver import is_traced, kernel
 from ..._numerics.stepping import check_solver
 from ..._problem.inputs import MAX_SEGMENTS, count, tolerance
 from ..._problem.model import Model

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._numerics.arrays import Flag, Scalar, dot, expand, norm, ratio, select
+from ..._numerics.arrays import Flag, Scalar, dot, expand, norm, ratio
+from ..._numerics.driver import select
 from .projection import Vector
 
 _PAIRS = 6

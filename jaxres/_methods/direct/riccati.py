@@ -9,7 +9,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Flag, Scalar, magnitudes
-from ..._numerics.compile import kernel
+from ..._numerics.driver import kernel
 from ..._problem.model import Model, State
 from .path import Feedback, advance, quadrature
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._numerics.arrays import Flag, Scalar, blank, constant, select
+from ..._numerics.arrays import Flag, Scalar, constant
+from ..._numerics.driver import blank, select
 from ..._problem.model import Model
 from ..._problem.results import succeeded
 from ..._problem.solution import Outcome

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics.arrays import Scalar, constant
-from ..._numerics.compile import kernel
+from ..._numerics.driver import kernel
 from ..._problem.model import Model
 from ..._problem.results import RESULTS, among, code, succeeded
 from ..._problem.solution import Outcome, Path

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Scalar, constant, dot, magnitudes
-from ..._numerics.compile import kernel
+from ..._numerics.driver import kernel
 from ..._numerics.mesh import gauss, uniform
 from ..._numerics.stepping import step
 from ..._problem.model import Force, Model, State

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import take
-from ..._numerics.compile import kernel
+from ..._numerics.driver import kernel
 from ..._numerics.mesh import occupied
 from ..._numerics.stepping import order
 from ..._problem.model import Model

@@ -8,8 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..._numerics.arrays import Flag, blank, by_precision, is_traced, select
-from ..._numerics.compile import kernel
+from ..._numerics.arrays import Flag, by_precision
+from ..._numerics.driver import blank, is_traced, kernel, select
 from ..._numerics.mesh import occupied, regrade
 from ..._numerics.stepping import check_solver
 from ..._problem.inputs import MAX_SEGMENTS, count, tolerance

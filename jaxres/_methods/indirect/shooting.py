@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._numerics.arrays import Flag, Scalar, by_precision, dot, epsilon, magnitudes, ratio, select
-from ..._numerics.compile import kernel
+from ..._numerics.arrays import Flag, Scalar, by_precision, dot, epsilon, magnitudes, ratio
+from ..._numerics.driver import kernel, select
 from ..._problem.model import Model
 from ..._problem.results import RESULTS, first
 from ..._problem.solution import Outcome

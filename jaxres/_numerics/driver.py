@@ -1,0 +1,212 @@
+"""Runs one piece of code in two ways: in NumPy on the host outside a trace, and as part of an XLA program inside.
+
+XLA takes tens of milliseconds to compile each array operation, so outside a trace only the `kernel`s, which touch the
+user's model, are compiled. An `algorithm` takes its arrays from `xp`, and its loops and branches from here.
+
+On the host, arithmetic may run in float64 whatever the working precision, as kernels round what they are given.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from .compile import compiled, outside_trace
+
+T = TypeVar("T")
+C = TypeVar("C")
+
+
+class _Namespace(threading.local):
+    """`numpy` on the host, and otherwise `jax.numpy`."""
+
+    host = False
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(np if self.host else jnp, name)
+
+
+xp: Any = _Namespace()
+
+
+def on_host() -> bool:
+    return xp.host
+
+
+@contextmanager
+def running(host: bool) -> Iterator[None]:
+    """Chooses what `xp` means. A trial step may overflow, and is then rejected, so NumPy is as quiet as JAX."""
+    before, xp.host = xp.host, host
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        xp.host = before
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def to_host(tree: T) -> T:
+    """With NumPy arrays for JAX's, since arithmetic with even one of those would compile."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+
+
+def to_device(tree: T) -> T:
+    """With JAX arrays in the working precision for NumPy's. This compiles nothing."""
+    leaves, structure = jax.tree.flatten(tree)
+    moved = iter(jax.device_put([leaf for leaf in leaves if isinstance(leaf, np.ndarray | np.generic)]))
+    leaves = [next(moved) if isinstance(leaf, np.ndarray | np.generic) else leaf for leaf in leaves]
+    return jax.tree.unflatten(structure, leaves)
+
+
+def kernel(function: Callable[..., T], *, batch: bool = False) -> Callable[..., T]:
+    """Always compiled, and on the host gives NumPy arrays. Keyword-only arguments are static.
+
+    A new shape compiles anew, so on the host pass it blocks of a fixed size: see `in_blocks`. `batch` marks a large
+    program for many problems, which repays slower compilation.
+    """
+    run = compiled(function, batch)
+
+    @wraps(function)
+    def call(*args: Any, **options: Any) -> T:
+        if not xp.host:
+            return run(*args, **options)
+        xp.host = False
+        try:
+            return jax.tree.map(np.asarray, run(*args, **options))
+        finally:
+            xp.host = True
+
+    return call
+
+
+def algorithm(function: Callable[..., T]) -> Callable[..., T]:
+    """Runs on the host outside a trace, and as one `kernel` inside. Keyword-only arguments are static.
+
+    It gives JAX arrays, unless its caller is on the host too.
+    """
+    traced = kernel(function)
+
+    @wraps(function)
+    def call(*args: Any, **options: Any) -> T:
+        if not outside_trace() or is_traced(args):
+            with running(host=False):
+                return traced(*args, **options)
+        if xp.host:
+            return function(*args, **options)
+        with running(host=True):
+            return to_device(function(*to_host(args), **options))
+
+    return call
+
+
+def in_blocks(function: Callable[..., T], size: int, shared: PyTree, *rows: Any, **options: Any) -> T:
+    """The kernel `function(shared, *rows)`, which treats its rows alike, on any number of them.
+
+    The host calls it on `size` rows at a time, so that it compiles only once.
+    """
+    if not xp.host:
+        return function(shared, *rows, **options)
+    count = len(rows[0])
+    if count == size:
+        return function(shared, *rows, **options)
+    blocks = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    parts = [function(shared, *(array[block] for array in rows), **options) for block in blocks]
+    return jax.tree.map(lambda *leaves: (np.concatenate(leaves) if len(leaves) > 1 else leaves[0])[:count], *parts)
+
+
+def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], value: T) -> T:
+    if not xp.host:
+        return jax.lax.while_loop(condition, body, value)
+    while condition(value):
+        value = body(value)
+    return value
+
+
+def fori_loop(start: int, stop: int, body: Callable[[Any, T], T], value: T) -> T:
+    if not xp.host:
+        return jax.lax.fori_loop(start, stop, body, value)
+    for i in range(start, stop):
+        value = body(i, value)
+    return value
+
+
+def scan(body: Callable[[C, tuple], tuple[C, tuple]], carry: C, rows: tuple, reverse: bool = False) -> tuple[C, tuple]:
+    """As `jax.lax.scan`, where `rows`, and what `body` gives for each, are flat tuples of arrays."""
+    if not xp.host:
+        return jax.lax.scan(body, carry, rows, reverse=reverse)
+    order, found = slice(None, None, -1 if reverse else 1), []
+    for row in zip(*(array[order] for array in rows), strict=True):
+        carry, output = body(carry, row)
+        found.append(output)
+    return carry, tuple(np.array(column) for column in zip(*found[order], strict=True))
+
+
+def select(condition: Any, chosen: T, otherwise: T) -> T:
+    """One of two pytrees, by a scalar `condition`."""
+    if xp.host:
+        return chosen if condition else otherwise
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def branch(condition: Any, chosen: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """As `select`, but the host works out only the one that it needs."""
+    if xp.host:
+        return chosen() if condition else otherwise()
+    return select(condition, chosen(), otherwise())
+
+
+def when(condition: Any, function: Callable[[T], T], value: T) -> T:
+    """`function(value)` where `condition` holds, and `value` elsewhere: for work that is costly and seldom needed.
+
+    Under `vmap`, `lax.cond` runs both branches always. This loop is skipped when no lane needs it.
+    """
+    if xp.host:
+        return function(value) if condition else value
+    return jax.lax.while_loop(lambda c: c[0], lambda c: (jnp.array(False), function(c[1])), (condition, value))[1]
+
+
+def blank(function: Callable[..., T], *args: Any) -> T:
+    """Zeros shaped like `function(*args)`, to start a loop whose body makes the only call. None on the host."""
+    if xp.host:
+        return None  # type: ignore[return-value]
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *args))
+
+
+def put(array: Any, index: Any, values: Any) -> Any:
+    """A copy of `array` with `values` at `index`."""
+    if not xp.host:
+        return jnp.asarray(array).at[index].set(values)
+    array = np.array(array)
+    array[index] = values
+    return array
+
+
+def stop_gradient(tree: T) -> T:
+    return tree if xp.host else jax.lax.stop_gradient(tree)
+
+
+def _each_or_nan(function: Callable[..., np.ndarray], *stacks: np.ndarray) -> np.ndarray:
+    """NumPy raises for a whole stack of matrices where JAX gives NaN, which the algorithms look for."""
+    try:
+        return function(*stacks)
+    except np.linalg.LinAlgError:
+        return np.full(stacks[-1].shape, np.nan)
+
+
+def linear_solve(matrices: Any, right: Any) -> Any:
+    """For stacks of matrices on both sides. Not finite if one is singular."""
+    return _each_or_nan(np.linalg.solve, matrices, right) if xp.host else jnp.linalg.solve(matrices, right)
+
+
+def cholesky(matrices: Any) -> Any:
+    """The lower factors of a stack of matrices. Not finite unless all are positive definite."""
+    return _each_or_nan(np.linalg.cholesky, matrices) if xp.host else jnp.linalg.cholesky(matrices)
