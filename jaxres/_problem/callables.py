@@ -1,8 +1,9 @@
 """Traces the functions that a user passes in, and explains what went wrong when that fails."""
 
 import inspect
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import equinox as eqx
@@ -11,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._numerics.arrays import constant, float_dtype
+from .._numerics.arrays import float_dtype
+from .._numerics.driver import is_traced
+from .graph import Constant
 from .inputs import real_array
-from .program import Function
+from .program import Function, Program, trace_program
 
 _ADVICE = (
     (jax.errors.TracerBoolConversionError, "uses a Python `if`, `min` or `max` on a traced value. Use `jnp.where`"),
@@ -56,11 +59,8 @@ class _BadOutput(ValueError):
     pass
 
 
-def _call(name: str, function: Callable, static: PyTree, tree: Any, scalar: bool, t: Array, x: Array, *leaves: Array
-          ) -> Array:  # fmt: skip
-    """The user's function on flat arguments, with its output as an array of at least one axis."""
-    args = eqx.combine(jax.tree.unflatten(tree, leaves), static)
-    output = function(t, x[0] if scalar else x, args)
+def _output(name: str, output: Any) -> Array:
+    """What the user's function returned, as an array of at least one axis."""
     if output is None:
         raise _BadOutput(f"`{name}` returned None. Is its `return` missing?")
     if name != "input_matrix" and isinstance(output, list | tuple) and output:
@@ -78,38 +78,182 @@ def _call(name: str, function: Callable, static: PyTree, tree: Any, scalar: bool
     return output.astype(float_dtype())
 
 
-def _is_parameter(leaf: Any, integers: bool) -> bool:
-    return eqx.is_array(leaf) or isinstance(leaf, float) or (integers and type(leaf) is int)
+def _same(a: Any, b: Any) -> bool:
+    if a is b:
+        return True
+    if eqx.is_array(a) and eqx.is_array(b):
+        return not is_traced((a, b)) and a.shape == b.shape and Constant.of(a, a.dtype) == Constant.of(b, b.dtype)
+    return type(a) is type(b) and (a == b) is True
 
 
-def _as_parameter(leaf: Any) -> Any:
-    is_real = not eqx.is_array(leaf) or jnp.issubdtype(leaf.dtype, jnp.floating)
-    return real_array("args", leaf) if is_real else leaf if isinstance(leaf, jax.Array) else np.array(leaf)
+def _is_number(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, float) or type(leaf) is int
+
+
+def _is_real(leaf: Any) -> bool:
+    return not eqx.is_array(leaf) or jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+@dataclass(frozen=True, eq=False)
+class _Fixed:
+    """A value that is part of the program."""
+
+    value: Any
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Fixed) and _same(self.value, other.value)
+
+    def takes(self, leaf: Any) -> bool:
+        return _same(self.value, leaf)
+
+
+@dataclass(frozen=True)
+class _Input:
+    """A leaf that is an input of the program."""
+
+    shape: tuple[int, ...]
+    dtype: Any  # None for the working precision.
+    held: bool = False  # No derivative is taken by it.
+
+    def takes(self, leaf: Any) -> bool:
+        if not _is_number(leaf) or np.shape(leaf) != self.shape:
+            return False
+        if self.dtype is not None:
+            return eqx.is_array(leaf) and leaf.dtype == self.dtype
+        is_whole = not eqx.is_array(leaf) or jnp.issubdtype(leaf.dtype, jnp.integer)
+        return is_whole or (not self.held and _is_real(leaf))
+
+    def convert(self, leaf: Any) -> Any:
+        return real_array("args", leaf) if self.dtype is None else leaf
+
+
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """A user's function as it was when traced, ready for new values in the leaves of (function, args)."""
+
+    name: str
+    program: Program
+    tree: Any
+    slots: tuple[_Fixed | _Input, ...]  # One for each leaf.
+    state: tuple[int, np.dtype, bool]  # The size and dtype of x, and whether the function gets it as a scalar.
+    closed_over: tuple[_Fixed | None, ...]  # None for a tracer, which has to be kept as a leaf of some pytree.
+
+    def __hash__(self) -> int:
+        return hash(self.program)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Traced) and vars(self) == vars(other)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The tree structure of an Equinox module does not survive pickling, but a module does.
+        return _restore, (vars(self) | {"tree": jax.tree.unflatten(self.tree, self.slots)},)
+
+    def fits(self, function: Any, x0: Array, args: PyTree) -> bool:
+        leaves, tree = jax.tree.flatten((function, args))
+        return (tree, x0.size, x0.dtype) == (self.tree, *self.state[:2]) and all(
+            slot.takes(leaf) for slot, leaf in zip(self.slots, leaves, strict=True)
+        )
+
+    def bind(self, function: Any, args: PyTree, tracers: Sequence[Array]) -> Function:
+        rest, pairs = iter(tracers), zip(self.slots, jax.tree.leaves((function, args)), strict=True)
+        return Function(
+            self.program,
+            tuple(next(rest) if fixed is None else fixed.value for fixed in self.closed_over),
+            tuple(slot.convert(leaf) for slot, leaf in pairs if isinstance(slot, _Input)),
+        )
+
+    def check_unchanged(self, function: Any) -> None:
+        """Raises if `function` is the one that was traced, but no longer does what it did."""
+        (leaves, tree), (size, dtype, scalar) = jax.tree.flatten(function), self.state
+        pairs = zip(self.slots, leaves, strict=False)
+        same = tree == self.tree.children()[0] and all(isinstance(s, _Input) or s.takes(leaf) for s, leaf in pairs)
+        if not same or None in self.closed_over:
+            return
+        with jax.enable_x64(dtype == np.float64):
+            if _attempt(self.name, self.tree, self.slots, size, scalar)[0] != self:
+                raise ValueError(
+                    f"`{self.name}` must be traced again, as the precision or the structure of `args` or `x0` is new, "
+                    "but something that it reads has changed since the `Problem` was built. Build a new `Problem`."
+                )
+
+
+def _restore(fields: dict[str, Any]) -> Traced:
+    return Traced(**fields | {"tree": jax.tree.structure(fields["tree"])})
+
+
+def _attempt(name: str, tree: Any, slots: tuple, size: int, scalar: bool) -> tuple[Traced, tuple[Array, ...]]:
+    def source(t: Array, x: Array, *inputs: Array) -> Array:
+        rest = iter(inputs)
+        leaves = [
+            slot.value if isinstance(slot, _Fixed) else jax.lax.stop_gradient(next(rest)) if slot.held else next(rest)
+            for slot in slots
+        ]
+        function, args = jax.tree.unflatten(tree, leaves)
+        return _output(name, function(t, x[0] if scalar else x, args))
+
+    inputs = [_Input((), None), _Input((size,), None), *(slot for slot in slots if isinstance(slot, _Input))]
+    shapes = [jax.ShapeDtypeStruct(i.shape, float_dtype() if i.dtype is None else i.dtype) for i in inputs]
+    program, arrays = trace_program(source, shapes)
+    known = tuple(None if is_traced(array) else _Fixed(array) for array in arrays)
+    return Traced(name, program, tree, slots, (size, float_dtype(), scalar), known), tuple(filter(is_traced, arrays))
+
+
+def _choices(own: list[Any], given: list[Any]) -> list[tuple[_Fixed | _Input, ...]]:
+    """Which leaves of the function and of `args` to make inputs, from the most to the fewest.
+
+    A Python integer is an input if it can be, as then a new one compiles nothing. An index or a loop count cannot.
+    """
+
+    def slots(leaves: list[Any], fixed: Callable[[Any], bool]) -> list[_Fixed | _Input]:
+        return [
+            _Input(np.shape(leaf), None if _is_real(leaf) else leaf.dtype)
+            if _is_number(leaf) and not fixed(leaf)
+            else _Fixed(leaf)
+            for leaf in leaves
+        ]
+
+    tests = (lambda leaf: False), (lambda leaf: type(leaf) is int), (lambda leaf: not is_traced(leaf))
+    choices = [(*slots(own, first), *slots(given, second)) for first in tests for second in tests[:2]]
+    return list({tuple(map(type, choice)): choice for choice in choices}.values())
+
+
+def _hold_exponents(traced: Traced, leaves: list[Any]) -> tuple[_Fixed | _Input, ...]:
+    """Holds the Python numbers that end up in an exponent. At x < 0, xⁿ has no derivative by n, not even times zero."""
+    places = [i for i, slot in enumerate(traced.slots) if isinstance(slot, _Input)]
+    first = len(traced.program.graph.inputs) - len(places)
+    found = {places[i - first] for i in traced.program.exponents if i >= first}
+    return tuple(
+        _Input((), None, held=True) if i in found and type(leaves[i]) in (int, float) else slot
+        for i, slot in enumerate(traced.slots)
+    )
+
+
+def record(name: str, function: Any, x0: Array, args: PyTree, call: str | None = None) -> tuple[Traced, tuple]:
+    """Traces `function(t, x, args)`, and also returns the tracers that it closes over.
+
+    A state of one component is tried with shape (1,), then as a scalar.
+    """
+    _check_signature(name, function)
+    leaves, tree = jax.tree.flatten((function, args))
+    own = len(jax.tree.leaves(function))
+    choices, errors = _choices(leaves[:own], leaves[own:]), []
+    for scalar, slots in product((False, True)[: 1 + (x0.size == 1)], choices):
+        try:
+            traced, tracers = _attempt(name, tree, slots, x0.size, scalar)
+        except _BadOutput as error:
+            raise ValueError(str(error)) from None
+        except Exception as error:
+            errors.append(error)
+            continue
+        if (held := _hold_exponents(traced, leaves)) != slots:
+            traced, tracers = _attempt(name, tree, held, x0.size, scalar)
+        if (index := traced.program.index_past_end(len(traced.closed_over) + 1)) is not None:
+            raise ValueError(f"`{name}` reads x[{index}], but `x0` has only {x0.size} components. Lengthen `x0`.")
+        return traced, tracers
+    call = call or f"`{name}(t, x, args)`, with t a scalar, x of shape {x0.shape} and args={args!r}"
+    raise explain(name, errors[len(choices) - 1], call) from errors[len(choices) - 1]
 
 
 def trace(name: str, function: Any, x0: Array, args: PyTree, call: str | None = None) -> Function:
-    """Traces `function(t, x, args)`.
-
-    Python integers in `args` are first tried as numbers that may change without compiling again, then as constants,
-    which indices and loop counts must be. A state of one component is tried with shape (1,), then as a scalar.
-    """
-    _check_signature(name, function)
-    has_integers = any(type(leaf) is int for leaf in jax.tree.leaves(args))
-    errors: list[Exception] = []
-    for scalar in (False, True)[: 1 + (x0.size == 1)]:
-        for integers in (True, False)[: 1 + has_integers]:
-            dynamic, static = eqx.partition(args, partial(_is_parameter, integers=integers))
-            leaves, tree = jax.tree.flatten(dynamic)
-            source = partial(_call, name, function, static, tree, scalar)
-            try:
-                traced = Function.trace(source, constant(0), x0, [_as_parameter(leaf) for leaf in leaves])
-            except _BadOutput as error:
-                raise ValueError(str(error)) from None
-            except Exception as error:
-                errors.append(error)
-                continue
-            if (index := traced.index_past_end()) is not None:
-                raise ValueError(f"`{name}` reads x[{index}], but `x0` has only {x0.size} components. Lengthen `x0`.")
-            return traced
-    call = call or f"`{name}(t, x, args)`, with t a scalar, x of shape {x0.shape} and args={args!r}"
-    raise explain(name, errors[has_integers], call) from errors[has_integers]
+    traced, tracers = record(name, function, x0, args, call)
+    return traced.bind(function, args, tracers)

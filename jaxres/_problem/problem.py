@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._numerics.arrays import Scalar, constant, float_dtype
 from .._numerics.driver import is_traced
-from .callables import trace
+from .callables import Traced, record
 from .inputs import as_pytree, finite_array, positive_scalar, real_array, real_scalar
 from .model import Field, Model
 from .program import Function
@@ -57,7 +57,8 @@ class Problem(eqx.Module):
         bounds: `(low, high)` on the forcing, each a scalar or of shape (p,). Use ±inf or None for an open side.
         args: Any pytree, passed to each function.
 
-    The functions are traced here, so a mistake in one shows at once, and what they close over is read now.
+    The functions are traced here, so a mistake in one shows at once, and what they close over is read now. Copies
+    and pickles keep them as they were.
     """
 
     dynamics: Callable[..., Any]
@@ -68,6 +69,9 @@ class Problem(eqx.Module):
     input_matrix: Float[Array, "d p"] | Callable[..., Any] | None
     bounds: tuple[Array, Array] | None
     args: PyTree
+    # The functions as they were traced. As fields, they go with every copy, and through `jit` and `vmap`.
+    _traced: tuple[Traced, ...] = eqx.field(static=True, init=False, repr=False, default=())
+    _tracers: dict[str, tuple[Array, ...]] | None = eqx.field(init=False, repr=False, default=None)
 
     def __init__(
         self,
@@ -84,23 +88,37 @@ class Problem(eqx.Module):
         if forced is not None and input_matrix is not None:
             raise ValueError("Got both `forced` and `input_matrix`, which each define B. Pass one of them.")
         self.x0 = _state(x0)
-        self.dynamics = as_pytree(dynamics) if callable(dynamics) else dynamics
-        self.terminal = as_pytree(terminal) if callable(terminal) else terminal
+        self.dynamics = _function(dynamics)
+        self.terminal = _function(terminal)
         self.duration = duration if isinstance(duration, FreeTime) else positive_scalar("duration", duration)
         self.forced = None if input_matrix is not None else _indices(forced, self.x0.size)
         if input_matrix is None or callable(input_matrix):
-            self.input_matrix = None if input_matrix is None else as_pytree(input_matrix)
+            self.input_matrix = _function(input_matrix)
         else:
             self.input_matrix = finite_array("input_matrix", input_matrix)
         self.bounds = None if bounds is None else _pair(bounds)
-        self.args = jax.tree.map(lambda leaf: constant(leaf) if type(leaf) is float else leaf, args)
+        self.args = jax.tree.map(lambda leaf: constant(leaf) if type(leaf) is float else _copied(leaf), args)
 
     def __check_init__(self) -> None:
-        _models[id(self)] = _build(self)
+        model, records = _build(self)
+        object.__setattr__(self, "_traced", tuple(traced for traced, _ in records))
+        object.__setattr__(self, "_tracers", {traced.name: tracers for traced, tracers in records if tracers})
+        _models[id(self)] = model
         weakref.finalize(self, _models.pop, id(self), None)
 
 
-_models: dict[int, Model] = {}  # By identity: a copy made by a pytree operation is traced afresh.
+_models: dict[int, Model] = {}  # By identity, to spare `solve` the checks that building the problem has just made.
+
+
+def _copied(leaf: Any) -> Any:
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+
+
+def _function(function: Any) -> Any:
+    if not callable(function):
+        return function
+    shares = any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(function))
+    return jax.tree.map(_copied, function) if shares else as_pytree(function)
 
 
 def as_model(problem: Problem, name: str = "problem") -> Model:
@@ -108,7 +126,7 @@ def as_model(problem: Problem, name: str = "problem") -> Model:
         hint = " Call the family with its parameters to get one." if callable(problem) else ""
         raise TypeError(f"`{name}` must be a `jaxres.Problem`, but got {type(problem).__name__}.{hint}")
     model = _models.get(id(problem))
-    return model if model is not None and model.x0.dtype == float_dtype() else _build(problem)
+    return model if model is not None and model.x0.dtype == float_dtype() else _build(problem)[0]
 
 
 def _state(x0: Any) -> Array:
@@ -163,11 +181,11 @@ def _box(bounds: Any, inputs: int) -> Float[Array, "2 p"]:
     return box
 
 
-def _input_matrix(problem: Problem, x0: Array) -> Function | Array | None:
+def _input_matrix(problem: Problem, x0: Array, trace: Callable[[str], Function]) -> Function | Array | None:
     if problem.input_matrix is None:
         return None
     if callable(problem.input_matrix):
-        matrix: Any = trace("input_matrix", problem.input_matrix, x0, problem.args)
+        matrix: Any = trace("input_matrix")
     else:
         matrix = real_array("input_matrix", problem.input_matrix)
         matrix = matrix.reshape(-1, 1) if matrix.ndim < 2 else matrix
@@ -179,22 +197,39 @@ def _input_matrix(problem: Problem, x0: Array) -> Function | Array | None:
     return matrix
 
 
-def _build(problem: Problem) -> Model:
-    x0 = _state(problem.x0)
-    dynamics = trace("dynamics", problem.dynamics, x0, problem.args)
+def _record(problem: Problem, name: str, x0: Array) -> tuple[Traced, tuple[Array, ...]]:
+    """A function as it was first traced, unless an edit of the pytree, or a new precision, rules that out."""
+    function = getattr(problem, name)
+    for traced in problem._traced:
+        if traced.name == name:
+            if traced.fits(function, x0, problem.args):
+                return traced, (problem._tracers or {}).get(name, ())
+            traced.check_unchanged(function)
+    return record(name, function, x0, problem.args)
+
+
+def _build(problem: Problem) -> tuple[Model, list[tuple[Traced, tuple[Array, ...]]]]:
+    x0, records = _state(problem.x0), []
+
+    def trace(name: str) -> Function:
+        traced, tracers = _record(problem, name, x0)
+        records.append((traced, tracers))
+        return traced.bind(getattr(problem, name), problem.args, tracers)
+
+    dynamics = trace("dynamics")
     if dynamics.shape != x0.shape:
         raise ValueError(
             f"`dynamics` must return shape {x0.shape}, a rate for each component of x0, but returned {dynamics.shape}."
         )
-    terminal = trace("terminal", problem.terminal, x0, problem.args)
+    terminal = trace("terminal")
     if len(terminal.shape) != 1 or terminal.shape == (0,):
         raise ValueError(
             f"`terminal` must return a scalar or shape (m,) with m >= 1, but returned {terminal.shape}. Flatten it."
         )
-    field = Field(dynamics, _input_matrix(problem, x0), problem.forced)
+    field = Field(dynamics, _input_matrix(problem, x0, trace), problem.forced)
     duration, limits = problem.duration, None
     if isinstance(duration, FreeTime):
         limits = real_array("duration", list(duration._limits))
         duration = duration.guess
     bounds = None if problem.bounds is None else _box(problem.bounds, field.inputs)
-    return Model(field, terminal, x0, positive_scalar("duration", duration), limits, bounds)
+    return Model(field, terminal, x0, positive_scalar("duration", duration), limits, bounds), records

@@ -5,91 +5,89 @@ derivatives see it. Programs compare by structure, so a fresh lambda or a new pa
 while a changed global is noticed rather than served from a stale cache.
 """
 
-from collections.abc import Callable, Hashable
-from functools import lru_cache, partial
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
-from jax.extend import core
 from jaxtyping import Array
 
 from .._numerics.compile import full_precision
+from .graph import Constant, Graph, Primitive, Step, capture, parts, primitives
+
+_REMEMBERED = 256  # Programs. One that is forgotten still equals its twin, and only takes longer to compare.
 
 
-def _describe(value: Any) -> Hashable:
-    """A hashable stand-in for a constant, or for a parameter of a primitive."""
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        return _structure(getattr(value, "jaxpr", value)), _describe(getattr(value, "consts", ()))
-    if isinstance(value, tuple | list):
-        return tuple(map(_describe, value))
-    if hasattr(value, "__array__") and not isinstance(value, type):
-        array = np.asarray(value)
-        return array.shape, array.dtype.str, array.tobytes()
-    if hasattr(value, "call_wrapped"):  # A custom derivative rule, wrapped anew at each trace.
-        return value.debug_info.func_src_info
-    try:
-        hash(value)
-    except TypeError:
-        return id(value)
-    return value
-
-
-def _structure(jaxpr: Any) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return _describe(np.asarray(atom.val))
-        return numbers.setdefault(atom, len(numbers))
-
-    def equation(eqn: Any) -> Hashable:
-        params = tuple((key, _describe(value)) for key, value in eqn.params.items() if key != "out_trees")
-        return eqn.primitive.name, tuple(map(name, [*eqn.invars, *eqn.outvars])), params
-
-    inputs = tuple((name(var), var.aval.shape, var.aval.dtype) for var in [*jaxpr.constvars, *jaxpr.invars])
-    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
-
-
-@lru_cache(maxsize=256)
-def _interned(structure: Hashable) -> Hashable:
-    """The first equal structure seen, so that comparing programs, as every compiled call does, is mostly `is`."""
-    return structure
+def _name(step: Step) -> str | None:
+    return step.operation.primitive.name if isinstance(step.operation, Primitive) else None
 
 
 class Program:
-    """The static half of a traced function."""
+    """The static half of a traced function. Copies and pickles carry its graph, and never trace the function again."""
 
-    def __init__(self, source: Callable[..., Any], inputs: tuple[jax.ShapeDtypeStruct, ...], jaxpr: Any):
-        self._source, self._inputs, self.jaxpr = source, inputs, jaxpr
-        self._structure = _interned(_structure(jaxpr))
-        self._hash = hash(self._structure)
+    def __init__(self, graph: Graph):
+        self.graph, self._hash = graph, hash(graph)
         # Under `jit`, JAX differentiates and batches the program once, not at each of its many uses.
-        self.evaluate = jax.jit(partial(jax.core.eval_jaxpr, jaxpr))
+        self.evaluate = jax.jit(lambda arrays, *inputs: graph.evaluate((), *arrays, *inputs))
+
+    @cached_property
+    def jaxpr(self) -> Any:
+        """Its inputs are the closed-over arrays, then those of the function."""
+        return jax.make_jaxpr(partial(self.graph.evaluate, ()))(*self.graph.shapes).jaxpr
+
+    @cached_property
+    def exponents(self) -> frozenset[int]:
+        """The inputs that may reach the exponent of a power."""
+        found: set[int] = set()
+
+        def apply(step: Step, sources: list[set[int]]) -> list[set[int]]:
+            reached = set().union(*sources)
+            if _name(step) == "pow":
+                found.update(sources[1])
+            elif any(p.primitive.name == "pow" for part in parts(step.operation) for p in primitives(part)):
+                found.update(reached)
+            return [reached] * step.results
+
+        self.graph.fold([{i} for i in range(len(self.graph.inputs))], lambda _: set(), apply)
+        return frozenset(found)
+
+    def index_past_end(self, vector: int) -> int | None:
+        """A constant index beyond the end of the input numbered `vector`, which JAX would clamp without a word."""
+        found, (length,) = [], self.graph.inputs[vector][0]
+
+        def apply(step: Step, known: list[Constant | None]) -> list[Constant | None]:
+            if _name(step) == "dynamic_slice" and step.operands[0] == vector and known[1] is not None:
+                found.append(int(known[1].value))
+            # JAX passes such an index through a select that wraps negative ones.
+            return [known[1] if _name(step) == "select_n" else None] * step.results
+
+        self.graph.fold([None] * len(self.graph.inputs), lambda constant: constant, apply)
+        return next((index for index in found if index >= length), None)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self._structure == other._structure)
+        return self is other or (isinstance(other, Program) and self.graph == other.graph)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _retrace, (self._source, self._inputs)  # A jaxpr does not pickle.
+        return _program, (self.graph,)
+
+    def __deepcopy__(self, memo: dict) -> "Program":
+        return self
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _program(graph: Graph) -> Program:
+    """One object for equal graphs, so that comparing programs, as every compiled call does, is mostly `is`."""
+    return Program(graph)
 
 
 @full_precision
-def trace_program(
-    source: Callable[..., Any], inputs: tuple[jax.ShapeDtypeStruct, ...]
-) -> tuple[Program, tuple[Any, ...]]:
-    # The lambda defeats JAX's own cache of traces, which would not notice a changed global.
-    closed = jax.make_jaxpr(lambda *values: source(*values))(*inputs)
-    consts = tuple(c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts)
-    return Program(source, inputs, closed.jaxpr), consts
-
-
-def _retrace(source: Callable[..., Any], inputs: tuple[jax.ShapeDtypeStruct, ...]) -> Program:
-    return trace_program(source, inputs)[0]
+def trace_program(source: Callable[..., Any], inputs: Sequence[Any]) -> tuple[Program, tuple[Any, ...]]:
+    graph, closed_over = capture(source, inputs)
+    return _program(graph), closed_over
 
 
 class Function(eqx.Module):
@@ -98,14 +96,6 @@ class Function(eqx.Module):
     program: Program = eqx.field(static=True)
     closed_over: tuple[Array, ...]
     arguments: tuple[Array, ...]
-
-    @classmethod
-    def trace(cls, source: Callable[..., Array], t: Any, x: Any, arguments: list[Any]) -> "Function":
-        """Traces `source(t, x, *arguments)`."""
-        program, consts = trace_program(
-            source, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in (t, x, *arguments))
-        )
-        return cls(program, consts, tuple(arguments))
 
     def __call__(self, t: Any, x: Array) -> Array:
         t = jax.numpy.asarray(t, x.dtype)
@@ -121,18 +111,3 @@ class Function(eqx.Module):
         reads = [*jaxpr.outvars, *(var for eqn in jaxpr.eqns for var in eqn.invars)]
         time = jaxpr.invars[-2 - len(self.arguments)]
         return any(var is time for var in reads)
-
-    def index_past_end(self) -> int | None:
-        """A constant index beyond the end of x, which JAX would clamp without a word."""
-        jaxpr = self.program.jaxpr
-        x = jaxpr.invars[-1 - len(self.arguments)]
-        constants = {}  # JAX passes such an index through a select that wraps negative ones.
-        for eqn in jaxpr.eqns:
-            if eqn.primitive.name == "select_n" and isinstance(eqn.invars[1], core.Literal):
-                constants[eqn.outvars[0]] = eqn.invars[1].val
-            elif eqn.primitive.name == "dynamic_slice" and eqn.invars[0] is x:
-                start = eqn.invars[1]
-                index = start.val if isinstance(start, core.Literal) else constants.get(start, 0)
-                if index >= x.aval.shape[0]:
-                    return int(index)
-        return None

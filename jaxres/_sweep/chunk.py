@@ -1,7 +1,6 @@
 """Solves one chunk of a sweep: from the pilot's solutions, then from nothing, then one by one the thorough way."""
 
 import dataclasses
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +16,6 @@ from .._methods.interface import Start, draw_kicks
 from .._numerics.arrays import constant, take
 from .._numerics.driver import kernel
 from .._problem.model import Model
-from .._problem.problem import Problem, as_model
 from .._problem.results import NAMES, RESULTS, among, succeeded
 from .._problem.solution import Outcome
 from .atlas import Atlas
@@ -49,26 +47,12 @@ def _polish_lane(method: Indirect, family: Family, point: Array, outcome: Outcom
 
 @dataclasses.dataclass
 class Task:
-    """All that a worker needs to know. It pickles as the user's own objects, which each worker traces for itself."""
+    """All that a worker needs to know. The models are traced already, so it runs none of the user's Python."""
 
-    source: Callable[..., Problem]
-    names: tuple[str, ...]
+    family: Family
     method: Direct | Indirect
     reading: Reading
-    plant: Problem | None = None
-    horizon: Any = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
-    @cached_property
-    def family(self) -> Family:
-        return Family.trace(self.source, self.names)
-
-    @cached_property
-    def subject(self) -> Any:
-        """What the reading's experiment is done on."""
-        return None if self.plant is None else (as_model(self.plant), self.horizon)
+    subject: tuple[Model, Any] | None = None  # The plant and the horizon of the reading's experiment.
 
     @property
     def direct(self) -> Direct:

@@ -57,6 +57,10 @@ class Family(eqx.Module):
             raise explain("family", error, f"`family({', '.join(names)})` with traced floats") from error
         return cls(program, layouts[0], consts)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The tree structure of an Equinox module does not survive pickling, but a module does.
+        return _restore, (self.program, jax.tree.map(lambda _: 0, self.outline), self.closed_over)
+
     def __call__(self, point: Float[Array, " k"]) -> Model:
         return jax.tree.unflatten(self.layout, self.program.evaluate(self.closed_over, point))
 
@@ -64,6 +68,10 @@ class Family(eqx.Module):
     def outline(self) -> Model:
         """The model, with shapes in place of arrays."""
         return jax.tree.unflatten(self.layout, [var.aval for var in self.program.jaxpr.outvars])
+
+
+def _restore(program: Program, skeleton: Model, closed_over: tuple[Array, ...]) -> Family:
+    return Family(program, jax.tree.structure(skeleton), closed_over)
 
 
 @kernel

@@ -8,6 +8,7 @@ store's format, and must stay as they are.
 import hashlib
 import json
 import math
+import sys
 from typing import Any
 
 import jax
@@ -77,26 +78,34 @@ def _optimiser_probe(optimiser: Any) -> list[float]:
     return _condense([z[None]])
 
 
+def _is_public(kind: type) -> bool:
+    """Whether a class is the user's own, or one that jaxres exports."""
+    package = __name__.partition(".")[0]
+    inside = kind.__module__.partition(".")[0] == package
+    return kind.__name__ in sys.modules[package].__all__ if inside else not kind.__name__.startswith("_")
+
+
 def identity(task: Task, grid: Grid) -> dict[str, Any]:
     digest = hashlib.sha256()
     for _, values in grid.parameters.values():
         digest.update(np.ascontiguousarray(values, "<f8").tobytes())
     method, optimiser = task.method, getattr(task.method, "optimiser", None)
     options = {name: getattr(method, name) for name in ("segments", "rtol", "max_steps")}
-    solver = None if method.solver is None else type(method.solver).__name__
+    solver, horizon = getattr(method, "solver", None), None if task.subject is None else task.subject[1]
+    name = next(kind.__name__ for kind in type(method).__mro__ if _is_public(kind))
     described = {
         "precision": str(float_dtype()),
         "grid": {
             "sizes": list(zip(grid.dims, grid.shape, strict=True)),
-            "keywords": task.names,
+            "keywords": list(grid.parameters),
             "values": digest.hexdigest(),
         },
-        "method": {"name": type(method).__name__, "solver": solver, **options},
+        "method": {"name": name, "solver": None if solver is None else type(solver).__name__, **options},
         "optimiser": [] if optimiser is None else _optimiser_probe(optimiser),
         "options": {
             "samples": task.reading.samples,
             "verify": task.reading.verify_rtol is not None,
-            "horizon": None if task.horizon is None else float(task.horizon),
+            "horizon": None if horizon is None else float(horizon),
         },
         "problem": _condense(_probe_family(task.family, grid.sample(_POINTS))),
         "plant": [] if task.subject is None else _condense(_probe(task.subject[0])),

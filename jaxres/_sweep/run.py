@@ -12,10 +12,10 @@ from .._methods.interface import Method
 from .._numerics.arrays import by_precision
 from .._numerics.compile import outside_trace
 from .._problem.inputs import count
-from .._problem.problem import Problem
+from .._problem.problem import Problem, as_model
 from .._solve.solve import as_method
 from .chunk import Record, Task
-from .family import check_keywords
+from .family import Family, check_keywords
 from .grid import Grid, as_grid
 from .identity import identity
 from .lanes import lane_count
@@ -76,7 +76,8 @@ def run(
         check_client(client)
     verify_rtol = max(getattr(chosen, "rtol", None) or 0, by_precision(1e-6, 1e-3)) if verify else None
     reading = Reading(count("samples", samples, 0, 10**6), verify_rtol, experiment[0])
-    task = Task(family, names, chosen, reading, *experiment[1:])  # type: ignore[arg-type]
+    subject = None if experiment[1] is None else (as_model(experiment[1]), experiment[2])
+    task = Task(Family.trace(family, names), chosen, reading, subject)  # type: ignore[arg-type]
     size = points.size * sum(v.missing.itemsize * math.prod(v.axes.values()) for v in task.variables.values())
     if size > _MOST_BYTES:
         raise ValueError(

@@ -3,7 +3,6 @@
 import importlib
 import itertools
 import math
-import uuid
 from collections.abc import Callable, Generator, Iterable
 from concurrent import futures
 from functools import cache, lru_cache
@@ -102,9 +101,8 @@ def check_client(client: Any) -> None:
 
 def on_cluster(task: Task, grid: Grid, chunks: list[Chunk], client: Any) -> Finished:
     """Everything shared is the result of a task, not scattered data, so Dask can remake it when a worker dies."""
-    double, run = by_precision(True, False), uuid.uuid4().hex
-    # The run's own name is appended, after the pickle's end, so that no worker reuses what it traced for another.
-    packed = client.submit(bytes, require("cloudpickle", "client").dumps(task) + run.encode(), pure=False)
+    double = by_precision(True, False)
+    packed = client.submit(bytes, require("cloudpickle", "client").dumps(task), pure=False)
     pilot = client.submit(_call, packed, double, "pilot", grid.sample(CANDIDATES), grid.size, pure=False)
 
     def wait(*args: Any, **options: Any) -> Any:

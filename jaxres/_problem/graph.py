@@ -1,0 +1,335 @@
+"""A traced program as plain, immutable data: the one definition of "the same model".
+
+A jaxpr will not do. It does not pickle, it shares NumPy arrays with the user, and it holds custom derivative rules as
+Python functions that are traced later, with whatever they close over then. A `Graph` holds copies and traced rules, and
+no names. Equal graphs compute the same thing, because the graph is what gets evaluated.
+"""
+
+import importlib
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
+
+_MOST_ORDERS = 5  # Of rules that never repeat. The second derivative of a solve takes the third of the dynamics.
+_INLINED = {"jit": "jaxpr", "custom_vmap_call": "call"}  # A batching rule only says how to do the same thing faster.
+_CUSTOM = "custom_jvp_call", "custom_vjp_call"
+
+
+@dataclass(frozen=True, slots=True)
+class Constant:
+    shape: tuple[int, ...]
+    dtype: Any
+    data: bytes
+
+    @classmethod
+    def of(cls, value: Any, dtype: Any) -> "Constant":
+        is_key = jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+        array = np.asarray(jax.random.key_data(value)) if is_key else np.asarray(value, dtype)
+        return cls(array.shape, dtype, array.tobytes())
+
+    @property
+    def value(self) -> Any:
+        if jax.dtypes.issubdtype(self.dtype, jax.dtypes.prng_key):
+            words: Any = np.ndarray(self.shape, np.uint32, self.data)
+            return jax.random.wrap_key_data(words, dtype=self.dtype)
+        return np.ndarray(self.shape, self.dtype, self.data)[()]
+
+
+Operand = int | Constant  # Values are numbered: the inputs, then the results of each step.
+
+
+class Step(NamedTuple):
+    operation: "Primitive | Custom"
+    operands: tuple[Operand, ...]
+    results: int
+
+
+@dataclass(frozen=True, slots=True)
+class Graph:
+    inputs: tuple[tuple[tuple[int, ...], Any], ...]  # Shapes and dtypes.
+    steps: tuple[Step, ...]
+    outputs: tuple[Operand, ...]
+
+    @property
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(*pair) for pair in self.inputs]
+
+    def fold(self, inputs: Sequence[Any], constant: Callable, apply: Callable) -> list[Any]:
+        """The outputs, given what a constant stands for and what `apply(step, operands)` makes of each step."""
+        values = list(inputs)
+
+        def read(operands: tuple[Operand, ...]) -> list[Any]:
+            return [values[operand] if isinstance(operand, int) else constant(operand) for operand in operands]
+
+        for step in self.steps:
+            values += apply(step, read(step.operands))
+        return read(self.outputs)
+
+    def evaluate(self, enclosing: tuple["Custom", ...], *inputs: Any) -> list[Any]:
+        """`enclosing` lists the functions whose rules this graph is part of."""
+        return self.fold(inputs, lambda c: c.value, lambda step, operands: step.operation(enclosing, *operands))
+
+
+@dataclass(frozen=True, slots=True)
+class Body:
+    """A program that is a parameter of a primitive, such as the body of a loop."""
+
+    graph: Graph
+    closed: bool
+
+    def jaxpr(self, enclosing: tuple["Custom", ...]) -> Any:
+        function = partial(self.graph.evaluate, enclosing)
+        traced = jax.make_jaxpr(function)(*self.graph.shapes)
+        if traced.consts:  # Only `jit` may keep arrays of its own.
+            traced = jax.make_jaxpr(jax.jit(function))(*self.graph.shapes)
+        return traced if self.closed else traced.jaxpr
+
+
+@dataclass(frozen=True, slots=True)
+class Primitive:
+    primitive: Any
+    parameters: tuple[tuple[str, Any], ...]
+
+    def __call__(self, enclosing: tuple["Custom", ...], *operands: Any) -> list[Any]:
+        if self.primitive.name == "pow" and isinstance(operands[1], jax.Array):
+            return [_power(*operands)]
+        thaw = partial(_map_parameter, lambda value: value.jaxpr(enclosing) if isinstance(value, Body) else value)
+        results = _bind(self.primitive, {name: thaw(value) for name, value in self.parameters}, *operands)
+        return results if self.primitive.multiple_results else [results]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _import_primitive, (*_address(self.primitive), self.parameters)
+
+
+@dataclass(frozen=True, slots=True)
+class Custom:
+    """A function with a `custom_jvp` or a `custom_vjp`."""
+
+    reverse: bool
+    primal: Graph
+    # The rule's graph; or which enclosing function this one is, as most rules call their own; or why there is no rule.
+    rule: Graph | int | str
+
+    def __call__(self, enclosing: tuple["Custom", ...], *operands: Any) -> list[Any]:
+        if isinstance(self.rule, int):
+            return enclosing[self.rule](enclosing[: self.rule], *operands)
+
+        def rule(*inputs: Any) -> tuple[list[Any], list[Any]]:
+            if not isinstance(self.rule, Graph):
+                raise NotImplementedError(self.rule)
+            outputs, count = self.rule.evaluate((*enclosing, self), *inputs), len(self.primal.outputs)
+            return outputs[:count], outputs[count:]
+
+        def primal(*inputs: Any) -> list[Any]:
+            return self.primal.evaluate((), *inputs)
+
+        def forward(*inputs: Any) -> Any:
+            zeros = [np.zeros(out.shape, out.dtype) for out in _inexact(jax.eval_shape(primal, *inputs))]
+            return rule(*inputs, *zeros)[0], inputs
+
+        def backward(inputs: Any, cotangents: Any) -> Any:
+            return tuple(_spread(inputs, rule(*inputs, *_inexact(cotangents))[1], lambda _: None))
+
+        def jvp(inputs: Any, tangents: Any) -> Any:
+            outputs, changes = rule(*inputs, *_inexact(tangents))
+            return outputs, _spread(outputs, changes, lambda out: np.zeros(out.shape, jax.dtypes.float0))
+
+        function: Any = (jax.custom_vjp if self.reverse else jax.custom_jvp)(_batchable(primal, self.primal))
+        function.defvjp(forward, backward) if self.reverse else function.defjvp(jvp)
+        return function(*operands)
+
+
+def _batchable(function: Callable, graph: Graph) -> Callable:
+    """Code outside JAX may rely on a `custom_vmap`, which a graph does not keep. It is then called lane by lane."""
+    unbatched = any(dict(p.parameters).get("vmap_method", "") is None for p in primitives(graph))
+    return jax.custom_batching.sequential_vmap(function) if unbatched else function
+
+
+def _inexact(values: Sequence[Any]) -> list[Any]:
+    return [value for value in values if jnp.issubdtype(value.dtype, jnp.inexact)]
+
+
+def _spread(like: Sequence[Any], inexact: Sequence[Any], other: Callable) -> list[Any]:
+    """Undoes `_inexact`."""
+    rest = iter(inexact)
+    return [next(rest) if _inexact([value]) else other(value) for value in like]
+
+
+@jax.custom_jvp
+def _power(x: Any, y: Any) -> Any:
+    """x ** y. With JAX's own rule, the derivatives of a whole power beyond the y-th are 0 × ∞ at x = 0."""
+    return jax.lax.pow(x, y)
+
+
+@partial(_power.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    (x, y), (dx, dy) = primals, tangents
+    power = _power(x, y)
+    terms = [] if isinstance(dx, SymbolicZero) else [y.astype(x.dtype) * _power(x, jnp.where(y == 0, y, y - 1)) * dx]
+    terms += [] if isinstance(dy, SymbolicZero) else [jnp.log(jnp.where(x == 0, 1, x)) * power * dy]
+    return power, sum(terms[1:], terms[0])
+
+
+def _bind(primitive: Any, parameters: dict[str, Any], *operands: Any) -> Any:
+    return primitive.bind(*operands, **primitive.get_bind_params(parameters))
+
+
+def _map_parameter(function: Callable, value: Any) -> Any:
+    if not isinstance(value, tuple):
+        return function(value)
+    items = [_map_parameter(function, item) for item in value]
+    if all(new is old for new, old in zip(items, value, strict=True)):
+        return value
+    return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
+
+
+@cache
+def _address(primitive: Any) -> tuple[str, str]:
+    """The module and the name under which another process finds a primitive."""
+    for module in ("jax.lax", *sorted(sys.modules, key=lambda name: not name.startswith(("jax.", "equinox.")))):
+        for name, value in list(getattr(sys.modules.get(module), "__dict__", {}).items()):
+            if value is primitive:
+                return module, name
+    raise TypeError(f"The primitive `{primitive}` cannot be pickled. Define it at the top level of a module.")
+
+
+def _import_primitive(module: str, name: str, parameters: tuple) -> Primitive:
+    return Primitive(getattr(importlib.import_module(module), name), parameters)
+
+
+def parts(operation: Primitive | Custom) -> list[Graph]:
+    """The graphs that an operation holds."""
+    if isinstance(operation, Custom):
+        return [graph for graph in (operation.primal, operation.rule) if isinstance(graph, Graph)]
+    values = (value if isinstance(value, tuple) else (value,) for _, value in operation.parameters)
+    return [item.graph for value in values for item in value if isinstance(item, Body)]
+
+
+def primitives(graph: Graph) -> Iterator[Primitive]:
+    """Every primitive in a graph, at any depth."""
+    for operation, _, _ in graph.steps:
+        if isinstance(operation, Primitive):
+            yield operation
+        for part in parts(operation):
+            yield from primitives(part)
+
+
+def _trace_rule(eqn: Any, reverse: bool) -> Any:
+    """(inputs, tangents) -> (outputs, their tangents), or the same for cotangents in `reverse`."""
+    inputs, outputs = (
+        [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in atoms]
+        for atoms in (eqn.invars, eqn.outvars)
+    )
+    held = eqn.params["num_consts"]  # What the function closes over, which its rule takes to be constant.
+
+    def rule(operands: list[Any], seeds: list[Any]) -> list[Any]:
+        def call(*moving: Any) -> tuple[list[Any], list[Any]]:
+            results = _bind(eqn.primitive, eqn.params, *operands[:held], *_spread(operands[held:], moving, lambda v: v))
+            return _inexact(results), results
+
+        moving, still = _inexact(operands[held:]), _inexact(operands[:held])
+        if reverse:
+            _, pull_back, results = jax.vjp(call, *moving, has_aux=True)
+            return [*results, *map(jnp.zeros_like, still), *pull_back(seeds)]
+        _, changes, results = jax.jvp(call, moving, seeds[len(still) :], has_aux=True)
+        return [*results, *changes]
+
+    return jax.make_jaxpr(rule)(inputs, _inexact(outputs if reverse else inputs))
+
+
+def _custom(eqn: Any, enclosing: tuple | None) -> Custom:
+    reverse, primal = eqn.primitive.name == "custom_vjp_call", _capture(eqn.params["call_jaxpr"], None)
+    if enclosing is None or len(enclosing) == _MOST_ORDERS:
+        return Custom(reverse, primal, f"Custom derivative rules are followed to order {_MOST_ORDERS} at most.")
+    try:
+        traced = _trace_rule(eqn, reverse)
+        outline = reverse, primal, _capture(traced, None)
+    except Exception as error:  # As in JAX, a rule that is never used need not work.
+        return Custom(
+            reverse,
+            primal,
+            "A custom derivative rule of the problem could not be traced. If it closes over `args`, `x` or another "
+            f"traced value, pass that to the function as an argument. It raised {type(error).__name__}: "
+            + str(error).partition("\n")[0],
+        )
+    if outline in enclosing:
+        return Custom(reverse, primal, enclosing.index(outline))
+    return Custom(reverse, primal, _capture(traced, (*enclosing, outline)))
+
+
+def _parameter(enclosing: tuple | None, value: Any) -> Any:
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        inputs = getattr(value, "jaxpr", value).invars
+        if all(isinstance(var.aval, jax.core.ShapedArray) for var in inputs):  # A kernel on references stays as it is.
+            return Body(_capture(value, enclosing), isinstance(value, core.ClosedJaxpr))
+    return value
+
+
+def _literal(atom: Any) -> Constant:
+    return Constant.of(atom.val, atom.aval.dtype)
+
+
+def _capture(traced: Any, enclosing: tuple | None, arrays: list[Any] | None = None) -> Graph:
+    """`enclosing` outlines the rules that lead here, or is None where rules do not matter.
+
+    Closed-over arrays are added to `arrays` and become the first inputs. Without that list they become constants.
+    """
+    inputs = [(var.aval.shape, var.aval.dtype) for var in getattr(traced, "jaxpr", traced).invars]
+    steps: list[Step] = []
+    leading: list[Any] = []
+    count = len(inputs)
+
+    def closed_over(value: Any, aval: Any) -> Operand:
+        if arrays is None:
+            return Constant.of(value, aval.dtype)
+        arrays.append(value if isinstance(value, jax.Array) else np.array(value, aval.dtype))
+        leading.append((aval.shape, aval.dtype))
+        return -len(arrays)
+
+    def walk(closed: Any, operands: Sequence[Operand]) -> tuple[Operand, ...]:
+        nonlocal count
+        jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        names = {var: closed_over(value, var.aval) for var, value in zip(jaxpr.constvars, consts, strict=True)}
+        names.update(zip(jaxpr.invars, operands, strict=True))
+
+        def read(atoms: Sequence[Any]) -> tuple[Operand, ...]:
+            return tuple(_literal(atom) if isinstance(atom, core.Literal) else names[atom] for atom in atoms)
+
+        for eqn in jaxpr.eqns:
+            name, results = eqn.primitive.name, len(eqn.outvars)
+            if name in _INLINED:
+                names.update(zip(eqn.outvars, walk(eqn.params[_INLINED[name]], read(eqn.invars)), strict=True))
+                continue
+            operation: Primitive | Custom
+            if name in _CUSTOM:
+                operation = _custom(eqn, enclosing)
+            else:
+                freeze = partial(_map_parameter, partial(_parameter, enclosing))
+                operation = Primitive(eqn.primitive, tuple((key, freeze(value)) for key, value in eqn.params.items()))
+            steps.append(Step(operation, read(eqn.invars), results))
+            names.update(zip(eqn.outvars, range(count, count + results), strict=True))
+            count += results
+        return read(jaxpr.outvars)
+
+    def renumbered(operands: tuple[Operand, ...]) -> tuple[Operand, ...]:
+        return tuple((i + len(leading) if i >= 0 else -1 - i) if isinstance(i, int) else i for i in operands)
+
+    outputs = walk(traced, range(count))
+    if leading:
+        steps, outputs = [step._replace(operands=renumbered(step.operands)) for step in steps], renumbered(outputs)
+    return Graph((*leading, *inputs), tuple(steps), outputs)
+
+
+def capture(function: Callable[..., Any], inputs: Sequence[Any]) -> tuple[Graph, tuple[Any, ...]]:
+    """The graph of `function`, and copies of the arrays that it closes over, which are the graph's first inputs."""
+    arrays: list[Any] = []
+    # The lambda defeats JAX's own cache of traces, which would not notice a changed global.
+    return _capture(jax.make_jaxpr(lambda *values: function(*values))(*inputs), (), arrays), tuple(arrays)
