@@ -31,8 +31,11 @@ class Constant:
 
     @classmethod
     def of(cls, value: Any, dtype: Any) -> "Constant":
-        is_key = jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(value)) if is_key else np.asarray(value, dtype)
+        if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+            with jax.core.eval_context():
+                array = np.asarray(jax.random.key_data(value))
+        else:
+            array = np.asarray(value, dtype)
         return cls(array.shape, dtype, array.tobytes())
 
     @property

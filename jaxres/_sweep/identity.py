@@ -1,34 +1,38 @@
 """What a store records about its sweep, so that a different one is never resumed into it.
 
-Functions are identified by their values at fixed probes, not by their source or their compiled form: those change
-with a rename or an upgrade of JAX, and do not change with a global that the function reads. The probes are part of the
-store's format, and must stay as they are.
+The `fingerprint` is of the traced programs, and so sees every change, but also a harmless one to the way that they are
+written. The values at fixed probes see only what a function does there. The probes are part of the store's format, and
+must stay as they are.
 """
 
 import hashlib
 import json
 import math
 import sys
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._numerics.arrays import by_precision, constant, float_dtype
+from .._numerics.arrays import by_precision, constant, epsilon, float_dtype
 from .._numerics.driver import kernel
 from .._problem.model import Model
 from .chunk import Task
 from .family import Family
+from .fingerprint import fingerprint, same_program
 from .grid import Grid
 
 _POINTS, _STATES = 16, 24
-_NUMERIC = "problem", "plant", "optimiser"
+_SETTINGS = "precision", "grid", "method", "options"
+_RATES, _PUSHES, _TARGETS, _NUMBERS = range(4)
+_NUDGE = 16  # Units in the last place: enough to change how a probe rounds, and far too few to change its value.
 
 
 @kernel
-def _probe(model: Model) -> list[Array]:
+def _probe(model: Model, nudge: Array) -> list[Array]:
     """f + BF and K at states from near x0 to far from it, and the problem's own numbers."""
     random, d = np.random.RandomState(0), model.x0.size
     spread = np.geomspace(1e-2, 30, _STATES)[:, None]
@@ -36,7 +40,7 @@ def _probe(model: Model) -> list[Array]:
     size = jnp.where(np.arange(_STATES)[:, None] % 2 == 0, size, jnp.max(size))
     offsets = random.standard_normal((_STATES, d))
     offsets[::3] = np.abs(offsets[::3])  # Some stay positive, where logarithms and roots are defined.
-    states = model.x0[None] + size * constant(spread * offsets)
+    states = (model.x0[None] + size * constant(spread * offsets)) * (1 + nudge)
     times = model.duration * constant(random.permutation(np.linspace(0.01, 2, _STATES)))
     forces = constant(random.standard_normal((_STATES, model.field.inputs)))
     numbers = [model.x0, model.duration, *(a.ravel() for a in (model.limits, model.bounds) if a is not None)]
@@ -45,8 +49,8 @@ def _probe(model: Model) -> list[Array]:
 
 
 @kernel
-def _probe_family(family: Family, points: Array) -> list[Array]:
-    return jax.vmap(lambda point: _probe(family(point)))(points)
+def _probe_family(family: Family, points: Array, nudge: Array) -> list[Array]:
+    return jax.vmap(lambda point: _probe(family(point), nudge))(points)
 
 
 def _condense(probes: list[Array]) -> list[float]:
@@ -85,6 +89,17 @@ def _is_public(kind: type) -> bool:
     return kind.__name__ in sys.modules[package].__all__ if inside else not kind.__name__.startswith("_")
 
 
+def _constantly(plant: Model, point: Array) -> Model:
+    return plant
+
+
+def _probes(task: Task, grid: Grid, nudge: float = 0) -> dict[str, list[Array]]:
+    return {
+        "problem": _probe_family(task.family, grid.sample(_POINTS), constant(nudge)),
+        "plant": [] if task.subject is None else _probe(task.subject[0], constant(nudge)),
+    }
+
+
 def identity(task: Task, grid: Grid) -> dict[str, Any]:
     digest = hashlib.sha256()
     for _, values in grid.parameters.values():
@@ -107,21 +122,51 @@ def identity(task: Task, grid: Grid) -> dict[str, Any]:
             "verify": task.reading.verify_rtol is not None,
             "horizon": None if horizon is None else float(horizon),
         },
-        "problem": _condense(_probe_family(task.family, grid.sample(_POINTS))),
-        "plant": [] if task.subject is None else _condense(_probe(task.subject[0])),
+        **{name: _condense(probes) if probes else [] for name, probes in _probes(task, grid).items()},
+        "fingerprints": {
+            "problem": fingerprint(task.family, len(grid.parameters)),
+            "plant": None if task.subject is None else fingerprint(partial(_constantly, task.subject[0]), 0),
+        },
     }
     return json.loads(json.dumps(described))
 
 
-def difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
-    """How the sweep that a store was made for differs from this one, in words."""
-    for name, value in wanted.items():
-        old: Any = stored.get(name)
-        if name not in _NUMERIC:
-            if old != value:
-                return f"another {name.removesuffix('s')} ({old}, not {value})"
-        elif np.shape(old) != np.shape(value) or not np.allclose(
-            old, value, by_precision(1e-12, 1e-6), by_precision(1e-9, 2e-4)
-        ):
-            return "another method (its optimiser differs)" if name == "optimiser" else f"another {name}"
-    return None
+def _close(old: Any, new: Any) -> bool:
+    return np.shape(old) == np.shape(new) and np.allclose(old, new, by_precision(1e-12, 1e-6), by_precision(1e-9, 2e-4))
+
+
+def _probes_differ(stored: list[float], probes: list[Array], nudged: list[Array]) -> bool:
+    """Leaves out the probes that rounding decides, as where terms cancel. On one CPU they may do so exactly."""
+    blocks = [_condense([probe]) for probe in probes]
+    if len(stored) != sum(map(len, blocks)):
+        return True
+    olds = np.split(np.array(stored), np.cumsum([len(block) for block in blocks]))
+    for kind, (old, new, probe, other) in enumerate(zip(olds, blocks, probes, nudged, strict=False)):
+        vanishes = kind in (_RATES, _TARGETS) and (np.median(np.abs(probe), axis=-2) == 0).any()
+        if not vanishes and _close(_condense([other]), new) and not _close(old, new):
+            return True
+    return False
+
+
+class Match(NamedTuple):
+    changed: str | None = None  # How the sweep that the store was made for differs from this one, in words.
+    unsure: str | None = None  # What the identities cannot tell, so that the stored results have to be checked.
+
+
+def compare(stored: dict[str, Any], wanted: dict[str, Any], task: Task, grid: Grid) -> Match:
+    for name in _SETTINGS:
+        if stored.get(name) != wanted[name]:
+            return Match(f"another {name.removesuffix('s')} ({stored.get(name)}, not {wanted[name]})")
+    if not _close(stored["optimiser"], wanted["optimiser"]):
+        return Match("another method (its optimiser differs)")
+    unsure = []
+    for name, new in wanted["fingerprints"].items():
+        old = stored.get("fingerprints", {}).get(name)
+        same = (not stored[name]) if new is None else None if old is None else same_program(old, new)
+        if same is None:
+            probes = (_probes(task, grid, nudge)[name] for nudge in (0, _NUDGE * epsilon()))
+            same = not _probes_differ(stored[name], *probes)
+            unsure.append(name)
+        if not same:
+            return Match(f"another {name}")
+    return Match(unsure=" or ".join(unsure) or None)

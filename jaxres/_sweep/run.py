@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,17 +17,18 @@ from .._problem.problem import Problem, as_model
 from .._solve.solve import as_method
 from .chunk import Record, Task
 from .family import Family, check_keywords
-from .grid import Grid, as_grid
+from .grid import Chunk, Grid, as_grid
 from .identity import identity
 from .lanes import lane_count
 from .readings import Reading
+from .resume import resume
 from .store import Store, as_path
-from .workers import check_client, chunk_size, on_cluster, on_threads
+from .workers import Finished, check_client, chunk_size, on_cluster, on_threads
 
 if TYPE_CHECKING:
     import xarray
 
-_MOST_BYTES = 2**35
+_MOST_BYTES = 2**35  # The results are held in memory.
 _BAR_DELAY = 2.0  # Seconds.
 
 
@@ -88,26 +90,34 @@ def run(
     dims = tuple(dim if dim in frame.dims else f"{dim}_parameter" for dim in points.dims)
     lanes = lane_count(task.family.outline, points.size)
     shape = points.chunk_shape(chunk_size(points.size, lanes, client, stored=path is not None))
-    saved = None if path is None else Store(path, identity(task, points), frame, dims, task.variables, shape)
-    if saved is not None:
-        shape = saved.chunk_shape
-        saved.read_into(record)
-    chunks = [chunk for chunk in points.chunks(shape) if (record["result"][chunk] == "").any()]
 
-    if chunks:
+    def solve(chunks: list[Chunk], label: str | None = None) -> Finished:
+        """Yields each chunk as it is finished, in the shape that it has in the grid."""
         done = points.size - sum(record["result"][chunk].size for chunk in chunks)
         delay = _BAR_DELAY if progress is None else 0
         finished = on_threads(task, points, chunks) if client is None else on_cluster(task, points, chunks, client)
         with (
             closing(finished),
-            tqdm(total=points.size, initial=done, unit="point", delay=delay, disable=progress is False) as bar,
+            tqdm(
+                desc=label, total=points.size, initial=done, unit="point", delay=delay, disable=progress is False
+            ) as bar,
         ):
             for chunk, values in finished:
+                yield chunk, {name: values[name].reshape(array[chunk].shape) for name, array in record.items()}
+                bar.update(len(values["result"]))
+
+    saved, chunks = None, points.chunks(shape)
+    if path is not None:
+        wanted = identity(task, points)
+        saved = Store(path, wanted, frame, dims, task.variables, shape)
+        chunks = resume(saved, wanted, task, points, record, partial(solve, label="checking the store"))
+    if chunks:
+        with closing(solve(chunks)) as finished:
+            for chunk, values in finished:
                 for name, array in record.items():
-                    array[chunk] = values[name].reshape(array[chunk].shape)
+                    array[chunk] = values[name]
                 if saved is not None:
                     saved.write(chunk, record)
-                bar.update(len(values["result"]))
     _warn_of_failures(record)
     return frame.assign({name: ((*dims, *variable.axes), record[name]) for name, variable in task.variables.items()})
 

@@ -1,12 +1,14 @@
 """The Zarr store of a sweep.
 
-It appears whole, by a rename, and Zarr replaces each chunk's file atomically. A chunk's `result` is written last, and
-only a chunk with one counts as done. So a process may be killed at any moment.
+Each of its arrays appears whole, by a rename, and Zarr replaces each chunk's file atomically. A chunk counts as done
+only if every variable's file for it can be read. So a process may be killed at any time, and several may share a store.
 """
 
 import json
 import os
 import shutil
+import tempfile
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,11 +18,13 @@ import numpy as np
 
 from .chunk import Record
 from .grid import Chunk
-from .identity import difference
 from .readings import Variable
 from .workers import require
 
 FORMAT = 1
+# A copy of the attributes, which xarray's `to_zarr(mode="a")` drops. Zarr ignores a file inside an array's folder.
+_LABEL = Path("result", ".jaxres")
+_DRAFT = ".jaxres-draft-"
 _OTHER = "It was left untouched. Choose a new or an empty folder."
 
 
@@ -43,62 +47,126 @@ def _writing(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _attributes(path: Path) -> dict[str, Any]:
+def _json(file: Path) -> dict[str, Any]:
     try:
-        attributes = json.loads((path / ".zattrs").read_text())
-        version = attributes["jaxres_format"]
-    except (OSError, ValueError, KeyError, TypeError):
-        raise ValueError(f"`store` {path} exists but is not a jaxres sweep store. {_OTHER}") from None
-    if version != FORMAT:
-        raise ValueError(f"`store` {path} has format {version}, but this jaxres reads format {FORMAT}. Upgrade jaxres.")
-    return attributes
+        return dict(json.loads(file.read_text()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def _storable(frame: Any) -> Any:
+    """Zarr has no type for some labels. Times with a zone are kept in UTC, and intervals and the like as text."""
+    import pandas
+
+    for name, labels in frame.coords.items():
+        if labels.values.dtype == object:
+            index = pandas.Index(labels.values.ravel())
+            plain = index.tz_convert(None).to_numpy() if getattr(index, "tz", None) else np.array(list(map(str, index)))
+            frame = frame.assign_coords({name: (labels.dims, plain.reshape(labels.shape))})
+    return frame
 
 
 class Store:
     def __init__(self, path: Path, identity: dict[str, Any], frame: Any, dims: tuple[str, ...],
                  variables: dict[str, Variable], chunk_shape: tuple[int, ...]):  # fmt: skip
-        """Opens the store, or makes it with the coordinates of the Dataset `frame`. An old one keeps its chunks."""
-        self.path, zarr = path, require("zarr", "store")
-        if path.exists() and not (path.is_dir() and not any(path.iterdir())):
-            if changed := difference(json.loads(_attributes(path)["jaxres_sweep"]), identity):
-                raise ValueError(f"`store` {path} was made for {changed}. {_OTHER}")
-        else:
-            with _writing(path):
-                self._create(identity, frame, dims, variables, chunk_shape)
-        group = zarr.open_group(path, mode="r+" if os.access(path, os.W_OK) else "r", zarr_format=2)
-        # Without this, Zarr would skip a chunk that holds only NaN or False.
-        self._arrays = {name: group[name].with_config({"write_empty_chunks": True}) for name in variables}
-        self.chunk_shape: tuple[int, ...] = self._arrays["result"].chunks
+        """Opens the store, or begins one with the coordinates of the Dataset `frame`. An old one keeps its chunks."""
+        self.path, self._frame, self._dims, self._variables = path, frame, dims, variables
+        self._attributes = {"jaxres_format": FORMAT, "jaxres_sweep": json.dumps(identity)}
+        if not path.exists() or (path.is_dir() and all(name.startswith(_DRAFT) for name in os.listdir(path))):
+            # Of several processes, the first to put `result` in place decides which sweep the store is for.
+            self._add(["result"], chunk_shape)
+        found = _json(path / ".zattrs")
+        version, found = found.get("jaxres_format"), found | _json(path / _LABEL)
+        if (version := version or found.get("jaxres_format")) not in (None, FORMAT):
+            raise ValueError(
+                f"`store` {path} has format {version}, but this jaxres reads format {FORMAT}. Upgrade jaxres."
+            )
+        self.chunk_shape = tuple(_json(path / "result" / ".zarray").get("chunks", ()))
+        if version is None or "jaxres_sweep" not in found or not self.chunk_shape:
+            raise ValueError(f"`store` {path} exists but is not a jaxres sweep store. {_OTHER}")
+        self.identity: dict[str, Any] = json.loads(found["jaxres_sweep"])
+        self._arrays: dict[str, Any] = {}
 
-    def _create(self, identity: dict[str, Any], frame: Any, dims: tuple[str, ...], variables: dict[str, Variable],
-                chunk_shape: tuple[int, ...]) -> None:  # fmt: skip
-        zarr, draft = require("zarr", "store"), self.path.with_name(f".{self.path.name}.jaxres-draft")
-        shutil.rmtree(draft, ignore_errors=True)
+    def refusal(self, changed: str) -> ValueError:
+        return ValueError(f"`store` {self.path} was made for {changed}. {_OTHER}")
+
+    def _add(self, names: list[str] | None, chunk_shape: tuple[int, ...]) -> None:
+        """Drafts an empty store, and moves in those of its parts that are missing: by default, all of them."""
+        zarr, draft = require("zarr", "store"), self.path / f"{_DRAFT}{uuid.uuid4().hex}"
         try:
-            attributes = {"jaxres_format": FORMAT, "jaxres_sweep": json.dumps(identity)}
-            frame.assign_attrs(attributes).to_zarr(draft, zarr_format=2, consolidated=False)
-            group = zarr.open_group(draft, mode="r+", zarr_format=2)
-            for name, (axes, missing) in variables.items():
-                group.create_array(
-                    name,
-                    shape=(*(frame.sizes[dim] for dim in dims), *axes.values()),
-                    chunks=(*chunk_shape, *axes.values()),
-                    dtype=missing.dtype,
-                    fill_value=np.nan if missing.dtype.kind == "f" else None,  # xarray would mask any other.
-                    attributes={"_ARRAY_DIMENSIONS": [*dims, *axes]},
-                )
-            zarr.consolidate_metadata(draft, zarr_format=2)
-            if self.path.exists():
-                self.path.rmdir()
-            draft.rename(self.path)
+            with _writing(self.path):
+                draft.mkdir(parents=True)
+                _storable(self._frame).assign_attrs(self._attributes).to_zarr(draft, zarr_format=2, consolidated=False)
+                group = zarr.open_group(draft, mode="r+", zarr_format=2)
+                for name, (axes, missing) in self._variables.items():
+                    group.create_array(
+                        name,
+                        shape=(*(self._frame.sizes[dim] for dim in self._dims), *axes.values()),
+                        chunks=(*chunk_shape, *axes.values()),
+                        dtype=missing.dtype,
+                        fill_value=np.nan if missing.dtype.kind == "f" else None,  # xarray would mask any other.
+                        attributes={"_ARRAY_DIMENSIONS": [*self._dims, *axes]},
+                    )
+                zarr.consolidate_metadata(draft, zarr_format=2)
+                (draft / _LABEL).write_text(json.dumps(self._attributes))
+                for name in names or sorted(os.listdir(draft), reverse=True):  # The group's own files come last.
+                    try:
+                        if not (self.path / name).exists():
+                            (draft / name).rename(self.path / name)
+                    except OSError:
+                        if not (self.path / name).exists():  # Otherwise another process was quicker.
+                            raise
         finally:
             shutil.rmtree(draft, ignore_errors=True)
 
-    def read_into(self, record: Record) -> None:
-        for name, array in self._arrays.items():
-            record[name][...] = array[...]
+    def _array(self, name: str) -> Any:
+        if name not in self._arrays:
+            array = require("zarr", "store").open_array(self.path / name, mode="r+", zarr_format=2)
+            # Without this, Zarr would skip a chunk that holds only NaN or False.
+            self._arrays[name] = array.with_config({"write_empty_chunks": True})
+        return self._arrays[name]
+
+    def _file(self, name: str, chunk: Chunk) -> Path:
+        index = [part.start // size for part, size in zip(chunk, self.chunk_shape, strict=True)]
+        return self.path / name / ".".join(map(str, index + [0] * len(self._variables[name].axes)))
+
+    def read(self, chunk: Chunk) -> Record | None:
+        """None unless the chunk is whole. Zarr itself would read a lost file as NaN."""
+        found = {}
+        for name in reversed(self._variables):
+            if not self._file(name, chunk).is_file():
+                return None
+            try:
+                found[name] = self._array(name)[chunk]
+            except OSError:
+                raise
+            except Exception:  # Each codec has errors of its own for a file that was cut short.
+                return None
+        return found if (found["result"] != "").all() else None
+
+    def prepare(self) -> None:
+        """Completes the store, and shows that it can be written, before any work is spent on it."""
+        parts = *self._variables, *self._frame.coords, ".zgroup", ".zattrs", ".zmetadata"
+        if not all((self.path / name).exists() for name in parts):
+            self._add(None, self.chunk_shape)
+        with _writing(self.path):
+            for name in self._variables:
+                with tempfile.TemporaryFile(dir=self.path / name, buffering=0) as trial:
+                    trial.write(b"0")
+
+    def relabel(self) -> None:
+        """Records the present identity, once the stored results are known to be those of this sweep."""
+        draft = self.path / _LABEL.with_name(f"{_DRAFT}{uuid.uuid4().hex}")
+        with _writing(self.path):
+            draft.write_text(json.dumps(self._attributes))
+            draft.replace(self.path / _LABEL)
+
+    def discard(self, chunks: list[Chunk]) -> None:
+        with _writing(self.path):
+            for chunk in chunks:
+                self._file("result", chunk).unlink(missing_ok=True)
 
     def write(self, chunk: Chunk, record: Record) -> None:
         with _writing(self.path):
             for name in sorted(record, key=lambda name: name == "result"):
-                self._arrays[name][chunk] = record[name][chunk]
+                self._array(name)[chunk] = record[name][chunk]
