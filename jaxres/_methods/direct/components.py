@@ -4,9 +4,10 @@ XLA does not vectorise a loop that slices and concatenates a short state, nor on
 each component an array over the batch, and nothing but arithmetic between them, it vectorises them all.
 """
 
+import inspect
 import math
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +24,8 @@ _ELEMENTWISE = {
     "expm1", "ge", "gt", "integer_pow", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not",
     "or", "pow", "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh",
 }  # fmt: skip
+_DTYPES = bool, np.int32, np.int64, np.float32, np.float64  # Narrower sums may be accumulated in a wider type.
+_TERMS = 11  # Of each Taylor series: the next is below 1e-17 within π/2 of zero.
 _PI_HEAD = math.floor(math.pi * 2**24) / 2**24  # Short enough for its multiples to be exact.
 _PI_TAIL = math.pi - _PI_HEAD + math.sin(math.pi)
 
@@ -35,7 +38,7 @@ def sine_and_cosine(x: Array) -> tuple[Array, Array]:
     sign = 1 - 2 * (turns - 2 * jnp.floor(turns / 2))
 
     def series(first: int) -> Any:
-        terms = [(-1) ** k / math.factorial(2 * k + first) for k in range(10, -1, -1)]
+        terms = [(-1) ** k / math.factorial(2 * k + first) for k in reversed(range(_TERMS))]
         return reduce(lambda total, term: total * (rest * rest) + term, terms)
 
     # XLA repeats a product in every loop that reads it, but works out a quotient once.
@@ -65,30 +68,34 @@ def _is(value: Any, number: int) -> bool:
     return isinstance(value, np.generic) and value == number
 
 
-def _apply(eqn: Any, *values: Any) -> Any:
-    """An elementwise equation on scalars. Known zeros, as in a column of B, drop out."""
+def _apply(eqn: Any, given: set[int], *values: Any) -> Any:
+    """An elementwise equation on scalars. Known zeros, as in a column of B, drop out.
+
+    In a product they do so only beside an input, whose `id` is in `given`. Any other factor might be NaN or infinite.
+    """
     name, dtype = eqn.primitive.name, eqn.outvars[0].aval.dtype
-    if name == "convert_element_type" and isinstance(values[0], np.generic):
+    if name == "convert_element_type" and (_is(values[0], 0) or _is(values[0], 1)):
         return values[0].astype(dtype)
     if name in ("sin", "cos") and dtype == np.float64:
         return sine_and_cosine(values[0])[name == "cos"]
-    if name in ("add", "add_any", "mul"):
+    if name in ("add", "add_any", "mul") and all(atom.aval.dtype == dtype for atom in eqn.invars):
         for known, other in (values, values[::-1]):
-            if _is(known, 0):
+            if _is(known, 0) and (name != "mul" or id(other) in given):
                 return known if name == "mul" else other
-    return eqn.primitive.bind(*values, **eqn.params)
+    result = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
+    return result[0] if eqn.primitive.multiple_results else result
 
 
-def _broadcast(array: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> np.ndarray:
+def _broadcast(array: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple) -> np.ndarray:
     new = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
-    return np.broadcast_to(np.expand_dims(array, new), shape)
+    return np.broadcast_to(np.expand_dims(array.transpose(np.argsort(broadcast_dimensions)), new), shape)
 
 
-def _slice(array: Any, *, start_indices: tuple, limit_indices: tuple, strides: tuple | None, **_: Any) -> np.ndarray:
+def _slice(array: Any, *, start_indices: tuple, limit_indices: tuple, strides: tuple | None) -> np.ndarray:
     return array[(*map(slice, start_indices, limit_indices, strides or [1] * array.ndim), ...)]
 
 
-def _pad(array: np.ndarray, value: np.ndarray, *, padding_config: tuple, **_: Any) -> np.ndarray:
+def _pad(array: np.ndarray, value: np.ndarray, *, padding_config: tuple) -> np.ndarray:
     index = np.arange(array.size).reshape(array.shape)
     for axis, ((low, high, gap), n) in enumerate(zip(padding_config, array.shape, strict=True)):
         source, between = np.divmod(np.arange(-low, n + gap * (n - 1) + high), gap + 1)
@@ -96,13 +103,13 @@ def _pad(array: np.ndarray, value: np.ndarray, *, padding_config: tuple, **_: An
     return _each([*array.flat, *value.flat].__getitem__, index)
 
 
-def _sum(array: np.ndarray, *, axes: tuple, **_: Any) -> np.ndarray:
+def _sum(array: np.ndarray, *, axes: tuple) -> np.ndarray:
     terms = np.moveaxis(array, axes, range(len(axes)))
     terms = terms.reshape(-1, *terms.shape[len(axes) :])
     return reduce(partial(_each, jnp.add), (terms[i, ...] for i in range(len(terms))))
 
 
-def _contract(left: np.ndarray, right: np.ndarray, *, dimension_numbers: tuple, **_: Any) -> np.ndarray:
+def _contract(left: np.ndarray, right: np.ndarray, *, dimension_numbers: tuple) -> np.ndarray:
     """`dot_general`, which sums over its first pair of axes and keeps the second pair in front."""
     summed, shared = dimension_numbers
     lead = len(summed[0]) + len(shared[0])
@@ -111,28 +118,59 @@ def _contract(left: np.ndarray, right: np.ndarray, *, dimension_numbers: tuple, 
     return _sum(_each(jnp.multiply, left, right), axes=tuple(range(len(summed[0]))))
 
 
-def _reshape(array: np.ndarray, *, new_sizes: tuple, dimensions: tuple | None, **_: Any) -> np.ndarray:
+def _reshape(array: np.ndarray, *, new_sizes: tuple, dimensions: tuple | None) -> np.ndarray:
     return (array if dimensions is None else array.transpose(dimensions)).reshape(new_sizes)
 
 
 _REARRANGING: dict[str, Callable] = {
     "broadcast_in_dim": _broadcast,
-    "concatenate": lambda *arrays, dimension, **_: np.concatenate(arrays, dimension),
+    "concatenate": lambda *arrays, dimension: np.concatenate(arrays, dimension),
     "dot_general": _contract,
     "pad": _pad,
     "reduce_sum": _sum,
     "reshape": _reshape,
-    "rev": lambda array, dimensions, **_: np.flip(array, tuple(dimensions)),
+    "rev": lambda array, *, dimensions: np.flip(array[..., None], tuple(dimensions))[..., 0],
     "slice": _slice,
-    "split": lambda array, sizes, axis, **_: np.split(array, np.cumsum(sizes)[:-1], axis),
-    "squeeze": lambda array, dimensions, **_: np.squeeze(array, tuple(dimensions)),
-    "stack": lambda *arrays, axis, **_: np.stack(arrays, axis),
-    "transpose": lambda array, permutation, **_: np.transpose(array, permutation),
-    "unstack": lambda array, axis, **_: [part.squeeze(axis) for part in np.split(array, array.shape[axis], axis)],
+    "split": lambda array, *, sizes, axis: np.split(array, np.cumsum(sizes)[:-1], axis),
+    "squeeze": lambda array, *, dimensions: np.squeeze(array, tuple(dimensions)),
+    "stack": lambda *arrays, axis: np.stack(arrays, axis),
+    "transpose": lambda array, *, permutation: np.transpose(array, permutation),
+    "unstack": lambda array, *, axis: [part.squeeze(axis) for part in np.split(array, array.shape[axis], axis)],
 }
 
 
-def _evaluate(closed: Any, arguments: list[np.ndarray]) -> list[np.ndarray]:
+@cache
+def _keywords(name: str) -> list[str]:
+    parameters = inspect.signature(_REARRANGING[name]).parameters.values()
+    return [parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY]
+
+
+def _is_moot(eqn: Any, name: str) -> bool:
+    """Whether a parameter of an equation has no bearing on its value."""
+    value = eqn.params[name]
+    if name == "precision":
+        return value is None or isinstance(value, tuple | jax.lax.Precision)  # Not an algorithm, which may round.
+    return value is None or name.endswith("sharding") or name == "preferred_element_type"  # That shows in the dtypes.
+
+
+def _is_elementwise(eqn: Any) -> bool:
+    if eqn.primitive.name != "custom_jvp_call":
+        return eqn.primitive.name in _ELEMENTWISE
+    scalar = len(eqn.outvars) == 1 and all(atom.aval.shape == () for atom in (*eqn.invars, *eqn.outvars))
+    return scalar and _operations(eqn.params["call_jaxpr"].jaxpr) < math.inf
+
+
+def _is_known(eqn: Any) -> bool:
+    """Whether a rule here does exactly what the equation does."""
+    name, dtypes = eqn.primitive.name, [atom.aval.dtype for atom in (*eqn.invars, *eqn.outvars)]
+    if name == "convert_element_type" and jnp.issubdtype(dtypes[1], jnp.integer):
+        return not jnp.issubdtype(dtypes[0], jnp.floating)  # Out of range, NumPy and XLA give different integers.
+    if name not in _REARRANGING:
+        return _is_elementwise(eqn)
+    return len(set(dtypes)) == 1 and all(_is_moot(eqn, key) for key in eqn.params.keys() - _keywords(name))
+
+
+def _evaluate(closed: Any, arguments: list[np.ndarray], given: set[int]) -> list[np.ndarray]:
     jaxpr = closed.jaxpr
     values = dict(
         zip([*jaxpr.constvars, *jaxpr.invars], [*map(_known, closed.consts, jaxpr.constvars), *arguments], strict=True)
@@ -145,12 +183,12 @@ def _evaluate(closed: Any, arguments: list[np.ndarray]) -> list[np.ndarray]:
         name, operands = eqn.primitive.name, list(map(read, eqn.invars))
         results: Any
         if name == "jit":
-            results = _evaluate(eqn.params["jaxpr"], operands)
-        elif name in _ELEMENTWISE:
-            results = _each(partial(_apply, eqn), *operands)
+            results = _evaluate(eqn.params["jaxpr"], operands, given)
+        elif name in _REARRANGING:
+            results = _REARRANGING[name](*operands, **{key: eqn.params[key] for key in _keywords(name)})
         else:
-            results = _REARRANGING[name](*operands, **eqn.params)
-        values.update(zip(eqn.outvars, results if eqn.primitive.multiple_results else [results], strict=True))
+            results = _each(partial(_apply, eqn, given), *operands)
+        values.update(zip(eqn.outvars, results if isinstance(results, list) else [results], strict=True))
     return list(map(read, jaxpr.outvars))
 
 
@@ -158,12 +196,12 @@ def _operations(jaxpr: Any) -> float:
     """The scalar operations that a program would become: infinitely many if it has no rule here."""
 
     def count(eqn: Any) -> float:
-        name, sizes = eqn.primitive.name, [atom.aval.size for atom in (*eqn.invars, *eqn.outvars)]
+        name, avals = eqn.primitive.name, [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
         if name == "jit":
             return _operations(eqn.params["jaxpr"].jaxpr)
-        if name not in _ELEMENTWISE | _REARRANGING.keys() or not 0 < min(sizes) <= max(sizes) <= _MOST_OPERATIONS:
+        if not _is_known(eqn) or not all(0 < aval.size <= _MOST_OPERATIONS and aval.dtype in _DTYPES for aval in avals):
             return math.inf
-        return max(sizes) if name in _ELEMENTWISE or name in ("reduce_sum", "dot_general") else 0
+        return max(a.size for a in avals) if name not in _REARRANGING or name in ("reduce_sum", "dot_general") else 0
 
     return sum(map(count, jaxpr.eqns))
 
@@ -203,7 +241,7 @@ class Components(NamedTuple):
                 _each(scalars.__getitem__, np.arange(len(scalars)).reshape(aval.shape))
                 for scalars, aval in zip(arguments, closed.in_avals, strict=True)
             ]
-            return list(_evaluate(closed, arrays)[0])
+            return list(_evaluate(closed, arrays, {id(scalar) for group in arguments for scalar in group})[0])
 
         scalars = [[jax.ShapeDtypeStruct((), aval.dtype)] * aval.size for aval in closed.in_avals]
         flat = jax.make_jaxpr(program)(*scalars).jaxpr
