@@ -1,171 +1,214 @@
 """Minimum or saddle: the second variation of the effort along the constraint, by Hessian-vector products.
 
-δF is linear on each window, so the least curvature found is an upper estimate: a negative one proves a saddle.
+δF is linear on each window, so the least curvature found is an upper estimate: a negative one proves a saddle. Vectors
+are the columns of arrays, and the effort is in units of twice its own value.
 """
 
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Scalar, by_precision, constant, dot, norm, ratio
-from .._numerics.mesh import interpolate
+from .._numerics.arrays import Scalar, by_precision, epsilon, ratio
+from .._numerics.driver import cholesky, fori_loop, linear_solve, put, scan, xp
 from .._problem.model import State
-from .replay import INSIDE, NODES, SAMPLES, WEIGHTS, Candidate, Forward
+from .ending import Ending
+from .flow import Dense, Flow, MatrixFree, each
+from .lobatto import BACKWARD, FORWARD, NODES, WEIGHTS, apply, product
 
-_PRODUCTS = 16
-# (a window's data, δx at its start, its variables) -> (δx at its end, its share of the second variation)
-Window = Callable[[Any, State, Array], tuple[State, Scalar]]
+_PRODUCTS = 16  # The Hessian is the identity plus a compact part, so Lanczos finds its extremes in this few.
+_DOUBT = 0.25  # The error in G that is allowed for, as a part of its tolerance.
+_SMOOTH = 0.1  # Between nodes, the Hessians of a smooth field explain the change in its gradient to within this part.
+_GRAZING = 0.01  # A kink that is crossed at a smaller angle than this counts for no more.
+# In float64, and in float32:
+_REDUNDANT = 1e-6, 1e-4  # A constraint that δF moves this much less than another repeats the others.
+_EXHAUSTED = 1e-8, 1e-3  # A Lanczos vector that shrinks to this part of itself holds nothing new.
+_FLAT = 1e-6, 1e-3  # The least curvature that is divided by.
+
+Variables = Float[Array, "w 2p c"]
 
 
-def _bend(candidate: Candidate, t: Scalar, costate: State) -> Callable[[Array], Scalar]:
-    """−G·(f + BF) as a function of (x in its own units, F), in units of twice the effort."""
-    d, scale = costate.size, candidate.scale
-    return lambda y: -dot(costate, candidate.model.field(t, y[:d] * scale, y[d:])) / candidate.unit**2
+def _length(vectors: Array) -> Array:
+    return xp.sqrt((vectors**2).sum(axis=-1, keepdims=True))
 
 
-def _dense_windows(candidate: Candidate, replayed: Forward, costates: Array, rows: Array) -> tuple[Window, Any]:
+def _kinks(flow: Dense, costates: Array, hessians: Array) -> Float[Array, "w q d d"]:
+    """Where J jumps, the Hessian holds a delta function, which differentiation misses. This is its share at each node.
+
+    Across a kink the gradient of G·rate jumps by some y along the kink's normal, while x moves by s. The mean Hessian
+    over that move is yyᵀ/y·s, which is the symmetric rank-one update.
+    """
+    d, moves, noise = flow.d, xp.diff(flow.points, axis=1), epsilon() ** 0.5
+    costates = (costates[:, 1:] + costates[:, :-1]) / 2
+    before, after = apply(hessians[:, :-1, :d], moves), apply(hessians[:, 1:, :d], moves)
+    jumps, moves = apply(flow.jacobian_changes().mT, costates) - (before + after) / 2, moves[..., :d]
+    smooth = _length(before) + _length(after) + noise * _length(apply(flow.jacobians[:, 1:].mT, costates))
+    along, size = (jumps * moves).sum(axis=-1, keepdims=True), _length(jumps) * _length(moves)
+    found = (_length(jumps) > _SMOOTH * smooth + _length(after - before)) & (_length(moves) > noise)
+    factors = xp.where(found, ratio(along, along**2 + (_GRAZING * size) ** 2), 0) * np.diff(NODES)[:, None] / 2
+    halves = xp.pad((factors * jumps)[..., None] * jumps[..., None, :], ((0, 0), (1, 1), (0, 0), (0, 0)))
+    return (halves[:, 1:] + halves[:, :-1]) / WEIGHTS[:, None, None]
+
+
+class _Regulated:
     """Windows as matrices, in variables with the feedback that keeps an unstable path's variations small.
 
-    With the gains of the regulator for the constraint, those variables have the same norm as δF along it.
+    With the gains of a linear-quadratic regulator, those variables have the norm |δF|² + η|δx|² along the constraint,
+    where η is how much an allowed error in G could change the Hessian. It matters on a path that rests on a saddle:
+    there a δF far below the tolerance moves the state by its whole size, and the curvature by |δF|² alone is noise.
     """
-    assert replayed.responses is not None
-    d, inputs = candidate.model.x0.size, candidate.model.field.inputs
 
-    def form(t: Scalar, width: Scalar, s: Scalar, x: State, force: Array, costate: State, response: Array) -> Array:
-        shapes = candidate.variations(width, s, force)[:, None] * constant(np.eye(inputs))[None]
-        moves = jnp.concatenate([response, jnp.pad(shapes.reshape(-1, inputs).T, ((0, 0), (d, 0)))])
-        hessian = jax.hessian(_bend(candidate, t + s * width, costate))(jnp.concatenate([x / candidate.scale, force]))
-        return width * moves.T @ hessian @ moves
+    def __init__(self, flow: Dense, costates: Array, jacobian: Float[Array, "m d"]):
+        candidate, windows, d = flow.candidate, flow.windows, flow.d
+        shapes = candidate.variations(windows)
+        w, q, _, p = shapes.shape
+        # A component that hardly moves on this path is measured by how far the forcing could move it.
+        self.size = xp.sqrt(1 + (flow.responses[:, -1, :, d:] ** 2).sum(axis=2).max(axis=0))
+        responses = flow.responses * xp.concatenate([self.size, xp.ones(2 * p)])
+        pushes = (np.eye(p)[:, None] * shapes[:, :, None]).reshape(w, q, p, 2 * p)
+        moves = xp.concatenate([responses, xp.concatenate([xp.zeros((w, q, p, d)), pushes], axis=-1)], axis=2)
+        weights = (windows.widths[:, None] * WEIGHTS)[..., None, None] / candidate.unit**2
+        hessians = flow.hessians(costates)
+        largest = apply(xp.abs(hessians[..., :d, :d]), self.size).max(axis=(0, 1)) * self.size / candidate.unit**2
+        self._costs = _DOUBT * candidate.shape * windows.widths[:, None] * largest
+        hessians = hessians + xp.pad(_kinks(flow, costates, hessians), ((0, 0), (0, 0), (0, p), (0, p)))
+        loads = (weights * product(hessians, moves)).reshape(w, -1, d + 2 * p)
+        forms = np.diag(np.arange(d + 2 * p) >= d) - moves.reshape(loads.shape).mT @ loads
+        ends = responses[:, -1] / self.size[:, None]
 
-    def regulate(value: Array, window: tuple) -> tuple[Array, tuple[Array, Array]]:
-        t, width, end, *samples = window
-        forms = jax.vmap(form, (None, None, 0, 0, 0, 0, 0))(t, width, constant(NODES), *samples)
-        own = jnp.tensordot(constant(WEIGHTS), forms, 1) + constant(np.diag(np.arange(d + 2 * inputs) >= d))
-        transition, push = end[:, :d], end[:, d:]
-        factor = jnp.linalg.cholesky(jnp.eye(2 * inputs) + push.T @ value @ push)
-        gain = -cho_solve((factor, True), push.T @ value @ transition)
-        shaping = solve_triangular(factor, jnp.eye(2 * inputs), lower=True).T
-        change = jnp.block([[jnp.eye(d), jnp.zeros((d, 2 * inputs))], [gain, shaping]])
-        closed = transition + push @ gain
-        return gain.T @ gain + closed.T @ value @ closed, (end @ change, change.T @ own @ change)
+        def regulate(value: Array, row: tuple) -> tuple[Array, tuple]:
+            transition, push, cost = row[0][:, :d], row[0][:, d:], row[1]
+            weighted = product(push.T, value)
+            shaping = linear_solve(cholesky(np.eye(2 * p) + product(weighted, push)), xp.eye(2 * p)).T
+            gain = -product(shaping, product(shaping.T, product(weighted, transition)))
+            closed = transition + product(push, gain)
+            value = product(gain.T, gain) + product(closed.T, product(value, closed)) + xp.diag(cost)
+            return value, (xp.concatenate([gain, shaping], axis=1),)
 
-    def window(data: tuple[Array, Array], dx: State, v: Array) -> tuple[State, Scalar]:
-        both = jnp.concatenate([dx, v])
-        return dot(data[0], both), dot(dot(data[1], both), both) / 2
+        rows = _unit_rows(jacobian * self.size)[0]
+        feedback = scan(regulate, product(rows.T, rows), (ends, self._costs), reverse=True)[1][0]
+        change = xp.concatenate([xp.broadcast_to(np.eye(d, d + 2 * p), (w, d, d + 2 * p)), feedback], axis=1)
+        closed = product(ends, change)
+        self._transitions, self._pushes = closed[..., :d], closed[..., d:]
+        self._forms = product(change.mT, product(forms, change))
 
-    samples = (array[:, INSIDE] for array in (replayed.states, replayed.forces, costates, replayed.responses))
-    spans = candidate.edges[:-1], jnp.diff(candidate.edges), replayed.responses[:, -1], *samples
-    return window, jax.lax.scan(regulate, rows.T @ rows, spans, reverse=True)[1]
+    def forward(self, v: Variables, damped: Array) -> tuple[Float[Array, "d c"], Any]:
+        """δx(τ), and the gradient of the second variation by each window's δx and v. `damped` columns count η."""
+        start = xp.zeros((len(self.size), v.shape[-1]))
+        rows = self._transitions, product(self._pushes, v)
+        end, (starts,) = scan(lambda dx, row: (product(row[0], dx) + row[1], (dx,)), start, rows)
+        loads = product(self._forms, xp.concatenate([starts, v], axis=1))
+        return end, (loads[:, : len(start)] + damped * self._costs[..., None] * starts, loads[:, len(start) :])
 
-
-def _matrix_free_windows(candidate: Candidate, replayed: Forward, costates: Array) -> tuple[Window, Any]:
-    """Windows for a large system: δx by classical Runge-Kutta steps from one sample to the next."""
-    scale, d = candidate.scale, candidate.model.x0.size
-
-    def window(data: tuple, dx: State, v: Array) -> tuple[State, Scalar]:
-        t, width, states, forces, costates = data
-
-        def at(s: Scalar, dx: State) -> tuple[Array, Array]:
-            force = interpolate(SAMPLES, forces, s)
-            push = jnp.sum(candidate.variations(width, s, force) * v.reshape(2, -1), axis=0)
-            return jnp.concatenate([interpolate(SAMPLES, states, s) / scale, force]), jnp.concatenate([dx, push])
-
-        def rate(s: Scalar, dx: State) -> State:
-            point, move = at(s, dx)
-            field = candidate.model.field
-            return width * jax.jvp(lambda y: field(t + s * width, y[:d] * scale, y[d:]), (point,), (move,))[1] / scale
-
-        def interval(dx: State, sample: tuple) -> tuple[State, Scalar]:
-            s, h, weight, costate = sample
-
-            def stage(slope: State, fraction: Scalar) -> tuple[State, State]:
-                return (rate(s + fraction * h, dx + fraction * h * slope),) * 2
-
-            slopes = jax.lax.scan(stage, 0 * dx, constant([0, 0.5, 0.5, 1]))[1]
-            dx = dx + h * constant(np.array([1, 2, 2, 1]) / 6) @ slopes
-            point, move = at(s + h, dx)
-            bend = _bend(candidate, t + (s + h) * width, costate)
-            return dx, weight * width * jax.jvp(lambda y: jax.jvp(bend, (y,), (move,))[1], (point,), (move,))[1]
-
-        samples = constant(SAMPLES[:-1]), constant(np.diff(SAMPLES)), constant(np.append(WEIGHTS, 0)), costates[1:]
-        dx, bends = jax.lax.scan(interval, dx, samples)
-        return dx, (dot(v, v) + jnp.sum(bends)) / 2
-
-    spans = candidate.edges[:-1], jnp.diff(candidate.edges), replayed.states, replayed.forces, costates
-    return jax.checkpoint(window), spans
+    def backward(self, end: Float[Array, "d c"], loads: Any = None) -> Variables:
+        """The gradient by v, given those by δx(τ) and by each window's own variables."""
+        by_state, by_own = loads or (xp.zeros((len(self._pushes), *end.shape)), 0)
+        rows = self._transitions.mT, by_state
+        ends = scan(lambda pull, row: (product(row[0], pull) + row[1], (pull,)), end, rows, reverse=True)[1][0]
+        return by_own + product(self._pushes.mT, ends)
 
 
-def _lanczos(product: Callable[[Array], Array], tangent: Callable[[Array], Array], start: Array) -> Float[Array, "k k"]:
-    """The Hessian along the constraint, restricted to the Krylov space of `start`."""
+class _OpenLoop:
+    """The same for a large system, in δF itself."""
 
-    def extend(carry: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], Array]:
-        basis, vector = carry
-        size = norm(vector)
+    def __init__(self, flow: MatrixFree, costates: Array):
+        self._flow, self._costates, self.size = flow, costates, xp.ones(flow.d)
+        self._shapes, self._widths = flow.candidate.variations(flow.windows), flow.windows.widths[:, None, None]
+
+    def _sweep(self, start: State, sources: Float[Array, "w q d"], backward: bool) -> tuple[State, tuple]:
+        def window(value: State, row: tuple) -> tuple[State, tuple]:
+            nodes = self._flow.solve(row[1:], value + row[0], backward)
+            return nodes[0 if backward else -1], (nodes,)
+
+        known = self._widths * product(BACKWARD if backward else FORWARD, sources)
+        return scan(window, start, (known, *self._flow.steps), reverse=backward)
+
+    def forward(self, v: Variables, damped: Array) -> tuple[Float[Array, "d c"], Any]:
+        def column(_: None, row: tuple) -> tuple[None, tuple]:
+            forces = (self._shapes * row[0].reshape(len(v), 1, 2, -1)).sum(axis=2)
+            end, (states,) = self._sweep(0 * self.size, self._flow.pushes(forces), False)
+            bends = self._flow.products(self._costates, xp.concatenate([states, forces], axis=-1))[1][1]
+            return None, (end, -bends / self._flow.candidate.unit**2)
+
+        ends, bends = scan(column, None, (xp.moveaxis(v, -1, 0),))[1]
+        return ends.T, (bends, v)
+
+    def backward(self, end: Float[Array, "d c"], loads: Any = None) -> Variables:
+        flow = self._flow
+
+        def column(end: State, bends: Array) -> Array:
+            pulls = flow.demands(self._sweep(end, bends[..., : flow.d], True)[1][0]) + bends[..., flow.d :]
+            return ((self._widths * WEIGHTS[:, None] * pulls)[:, :, None] * self._shapes).sum(1).reshape(len(pulls), -1)
+
+        bends, by_own = loads or (xp.broadcast_to(0 * flow.points, (end.shape[1], *flow.points.shape)), 0)
+        return by_own + xp.moveaxis(each(column, end.T, bends), 0, -1)
+
+
+def _unit_rows(matrix: Array) -> tuple[Array, Array]:
+    lengths = xp.abs(matrix).sum(axis=1, keepdims=True)
+    return ratio(matrix, lengths), lengths[:, 0]
+
+
+def _lanczos(multiply: Callable, tangent: Callable, starts: Float[Array, "c n"]) -> Float[Array, "c k k"]:
+    """The Hessian along the constraint, restricted to the Krylov space of each start."""
+
+    def extend(i: Array, carry: tuple) -> tuple:
+        basis, vectors, lower = carry
+        size = _length(vectors)
         for _ in range(2):
-            vector = tangent(vector - (basis @ vector) @ basis)
-        fresh = norm(vector) > by_precision(1e-8, 1e-3) * size
-        vector = jnp.where(fresh, ratio(vector, norm(vector)), 0)
-        basis, image = basis.at[i].set(vector), product(vector)
-        return (basis, image), jnp.where(fresh, basis @ image, jnp.arange(_PRODUCTS) == i)
+            vectors = tangent(vectors - ((basis @ vectors[..., None]).mT @ basis)[:, 0])
+        fresh = _length(vectors) > by_precision(*_EXHAUSTED) * size
+        vectors = xp.where(fresh, ratio(vectors, _length(vectors)), 0)
+        basis, images = put(basis, (slice(None), i), vectors), multiply(vectors)
+        row = xp.where(fresh, (basis @ images[..., None])[..., 0], xp.arange(_PRODUCTS) == i)
+        return basis, images, put(lower, (slice(None), i), row)
 
-    lower = jax.lax.scan(extend, (jnp.zeros((_PRODUCTS, start.size)), start), jnp.arange(_PRODUCTS))[1]
-    return lower + jnp.tril(lower, -1).T
+    c, n = starts.shape
+    lower = fori_loop(0, _PRODUCTS, extend, (xp.zeros((c, _PRODUCTS, n)), starts, xp.zeros((c, _PRODUCTS, _PRODUCTS))))[
+        2
+    ]
+    return lower + xp.tril(lower, -1).mT
 
 
-def curvatures(candidate: Candidate, replayed: Forward, costates: Array) -> tuple[Scalar, Scalar | None]:
+def curvatures(flow: Flow, costates: Array, end: Ending) -> tuple[Scalar, Scalar | None]:
     """The least δ²effort/|δF|² at fixed τ, which is 1 for a linear problem; and τ²·effort″(τ)/effort if τ is free."""
-    model, scale, tau = candidate.model, candidate.scale, candidate.edges[-1]
-    end, force = replayed.states[-1, -1], replayed.forces[-1, -1]
-    unit = model.target_scale(tau, end, scale)
-    unit = jnp.where(unit > 0, unit, 1)
-    rows = jax.jacrev(model.terminal, 1)(tau, end) * scale[None] / unit[:, None]
-    if candidate.full:
-        window, data = _dense_windows(candidate, replayed, costates, rows)
-    else:
-        window, data = _matrix_free_windows(candidate, replayed, costates)
+    candidate, count = flow.candidate, len(costates)
+    jacobian, tau = end.jacobian[:, 1:] * candidate.scale, candidate.duration
+    windows = _Regulated(flow, costates, jacobian) if isinstance(flow, Dense) else _OpenLoop(flow, costates)
+    size = candidate.scale * windows.size
+    rows, lengths = _unit_rows(jacobian * windows.size)
+    final = end.hessian[1:, 1:] * size * size[:, None] / candidate.unit**2
 
-    rate, pull_back = jax.vjp(lambda t, x: model.field(t, x, force), tau, end)
-    by_time, by_state = pull_back(costates[-1, -1])
+    def flat(v: Variables) -> Float[Array, "c n"]:
+        return v.reshape(-1, v.shape[-1]).T
 
-    def finish(dx: State, dt: Scalar) -> tuple[Scalar, Array]:
-        """The second variation of λ·K, and the first of K, as the end moves by δx and then runs on for δτ."""
-        move = dt, dx * scale + dt * rate
-        first, second = jax.jvp(lambda *point: jax.jvp(model.terminal, point, move)[1], (tau, end), move)
-        swerve = dt * (dt * by_time + dot(by_state, 2 * dx * scale + dt * rate))  # G · the second-order move of x.
-        return (dot(candidate.multiplier, second) - swerve) / (2 * candidate.unit**2), first / unit
+    def multiply(vectors: Array, damped: Any, pull: Any = 0) -> tuple[Array, Array]:
+        dx, loads = windows.forward(vectors.T.reshape(count, -1, len(vectors)), damped)
+        return flat(windows.backward(product(final, dx) + pull, loads)), dx
 
-    def variation(v: Array, du: Scalar) -> tuple[Scalar, Array]:
-        inputs = data, v.reshape(len(costates), -1)
-        dx, shares = jax.lax.scan(lambda dx, item: window(item[0], dx, item[1]), 0 * end, inputs)
-        bend, c = finish(dx, du * tau)
-        return jnp.sum(shares) + bend, c
+    normals = flat(windows.backward(rows.T))
+    finite = xp.isfinite(normals).all()
+    inverse = xp.linalg.pinv(xp.where(finite, normals, 0), rtol=by_precision(*_REDUNDANT)).T
 
-    zero, still = jnp.zeros(len(costates) * 2 * model.field.inputs), 0 * tau
-    jacobian = jax.jacrev(lambda v: variation(v, still)[1])(zero)
-    lengths = norm(jacobian)
-    lengths = jnp.where(lengths > 0, lengths, 1)
-    jacobian /= lengths[:, None]
-    inverse = jnp.linalg.pinv(jacobian, by_precision(1e-8, 1e-4))
+    def tangent(vectors: Array) -> Array:
+        return vectors - product(vectors @ normals.T, inverse)
 
-    def tangent(v: Array) -> Array:
-        return v - inverse @ (jacobian @ v)
-
-    starts = constant(np.random.RandomState(1).standard_normal((1, zero.size)))
-    product = jax.grad(lambda v: variation(v, still)[0])
-    if model.free:
-        particular = -inverse @ (finish(0 * end, tau)[1] / lengths)
-        value, slope = jax.value_and_grad(lambda v: variation(v, still + 1)[0])(particular)
-        starts = jnp.stack([starts[0], tangent(slope)])
-    hessians = jax.vmap(lambda start: _lanczos(product, tangent, start))(starts)
-    values, vectors = jnp.linalg.eigh(hessians)
-    # The explicit steps for a large system are sound only where the adaptive solve found the windows easy.
-    known = jnp.where(candidate.full | (jnp.max(replayed.steps) <= 8), 1, jnp.nan)
-    if not model.free:
-        return known * jnp.min(values), None
-    relief = dot(starts[1], starts[1]) * jnp.sum(vectors[1, 0] ** 2 / jnp.maximum(values[1], by_precision(1e-6, 1e-3)))
-    return known * jnp.min(values), known * 2 * (2 * value - relief)
+    starts = xp.asarray(np.random.RandomState(1).standard_normal((1, normals.shape[1])))
+    if end.rate is not None and end.pull is not None:
+        # The end runs on for δτ = τ, and δF puts it back on the target.
+        move = tau * xp.concatenate([xp.ones(1), end.rate])
+        swerve = (end.hessian @ move - tau * end.pull) / candidate.unit**2
+        cross = (swerve[1:] * size)[:, None]
+        particular = -ratio(end.jacobian @ move, lengths)[None] @ inverse
+        slope, dx = multiply(particular, 0, cross)
+        bend = (particular * slope).sum() + (cross * dx).sum() + swerve @ move
+        starts = xp.concatenate([starts, tangent(slope)])
+    hessians = _lanczos(lambda vectors: multiply(vectors, np.arange(len(starts)) == 0)[0], tangent, starts)
+    finite = finite & xp.isfinite(hessians).all() & xp.isfinite(final).all() & xp.isfinite(costates).all()
+    values, vectors = xp.linalg.eigh(xp.where(finite, hessians, 0))
+    least = xp.where(finite, values[0, 0], xp.nan)
+    if end.rate is None:
+        return least, None
+    relief = (starts[1] ** 2).sum() * (vectors[1, 0] ** 2 / xp.maximum(values[1], by_precision(*_FLAT))).sum()
+    return least, xp.where(finite, 2 * (bend - relief), xp.nan)

@@ -1,10 +1,11 @@
 """What `verify` returns."""
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import Flag, Scalar
-from .._numerics.driver import is_traced
+from .._numerics.driver import is_traced, to_device, to_host
 from .._problem.format import describe, table
 
 MEANINGS = {
@@ -31,7 +32,7 @@ class Report(eqx.Module):
         tolerances: The limit on each residual.
         passed: The verdict on each residual and each curvature.
         curvature: The least curvature of the effort along the constraint at fixed τ: 1 for a linear problem, negative
-            at a saddle. NaN, and not judged, for a system both large and stiff.
+            at a saddle. NaN, which does not pass, if it could not be found.
         duration_curvature: τ²·effort″(τ)/effort, or None when τ is fixed.
         lyapunov_exponents: The finite-time exponents, the largest first. Above 64 states, the leading four.
         amplification: The most that an open-loop replay magnifies an error, relative to the size of the state.
@@ -62,7 +63,7 @@ class Report(eqx.Module):
     @property
     def stable(self) -> Flag:
         """Whether a nearby trajectory is drawn towards the forced one. An unstable forcing may still be optimal."""
-        return self.lyapunov_exponents[..., 0] < 0
+        return to_device((self if is_traced(self) else to_host(self)).lyapunov_exponents[..., 0] < 0)
 
     def __getattr__(self, name: str) -> Scalar:
         if name in MEANINGS and name in self.residuals:
@@ -73,7 +74,9 @@ class Report(eqx.Module):
         batch = self.ok.shape
 
         def row(name: str, value: Array, meaning: str) -> tuple[str, str]:
-            verdict = "" if is_traced(value) else "ok" if self.passed[name].all() else "FAILED"
+            verdict = "" if is_traced(value) else "ok" if np.all(np.asarray(self.passed[name])) else "FAILED"
+            if verdict == "FAILED" and np.isnan(np.asarray(value)).all():
+                meaning = f"could not be checked: {meaning}"
             return name, f"{describe(value, batch, 2):{20 if batch else 9}} {verdict:7}{meaning}"
 
         rows = [("ok", describe(self.ok, batch))]

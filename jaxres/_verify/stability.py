@@ -1,39 +1,65 @@
 """How the forcing treats a nearby trajectory."""
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Scalar, by_precision
-from .replay import Candidate, Forward, growth
+from .._numerics.arrays import Scalar, by_precision, epsilon, float_dtype, ratio
+from .._numerics.driver import put, scan, while_loop, xp
+from .lobatto import product
+from .replay import Tangents
+
+_APART = 12, 6  # Modes this many e-folds apart no longer affect each other: in float64, and in float32.
+_RANGE = 600, 70  # The e-folds that a number can span.
+_QR_STEPS = 100  # For one eigenvalue, which takes about five.
 
 
-def amplification(replayed: Forward) -> Scalar:
+def amplification(tangents: Tangents) -> Scalar:
     """The largest factor by which an open-loop replay magnifies an error made at some time along the path."""
-    total = jnp.cumsum(jnp.pad(growth(replayed), (1, 0)))
-    return jnp.exp(jnp.max(total - jax.lax.cummin(total)))
+    total = xp.cumsum(xp.pad(tangents.growth, (1, 0)))
+    return xp.exp(xp.max(total - xp.minimum.accumulate(total)))
 
 
-def lyapunov_exponents(candidate: Candidate, replayed: Forward) -> Float[Array, " r"]:
+def _eigenvalue_moduli(matrix: Float[Array, "r r"]) -> Float[Array, " r"]:
+    """By the QR algorithm with Wilkinson's shift, since JAX's own `eigvals` cannot be exported for a GPU."""
+    size, finite = len(matrix), xp.isfinite(matrix).all()
+    identity = xp.eye(size)
+
+    def step(carry: tuple) -> tuple:
+        """The rows after `k` are done, and are kept as those of the identity."""
+        a, k, steps, found = carry
+        active = (xp.arange(size) <= k)[:, None] & (xp.arange(size) <= k)
+        half, coupling = (a[k - 1, k - 1] - a[k, k]) / 2, a[k - 1, k] * a[k, k - 1]
+        root = xp.sqrt(half**2 + coupling)
+        far = half + xp.where((half.conj() * root).real < 0, -root, root)
+        shift = (a[k, k] - ratio(coupling, far)) * identity
+        q, r = xp.linalg.qr(xp.where(active, a - shift, identity))
+        a = product(r, q) + shift
+        left = xp.where(xp.arange(size) < k, xp.abs(a[k]), 0).max()
+        done = (left <= size * epsilon() * (xp.abs(a[k, k]) + xp.abs(a[k - 1, k - 1]))) | (steps >= _QR_STEPS)
+        return a, k - done, xp.where(done, 0, steps + 1), put(found, k, xp.abs(a[k, k]))
+
+    start = xp.where(finite, matrix, 0) + 0j, xp.array(size - 1), xp.array(0), xp.zeros(size)
+    a, _, _, found = while_loop(lambda carry: carry[1] > 0, step, start)
+    return xp.where(finite, put(found, 0, xp.abs(a[0, 0])), xp.nan)
+
+
+def lyapunov_exponents(tangents: Tangents, duration: Scalar) -> Float[Array, " r"]:
     """log|μ|/τ for the eigenvalues μ of the map ε(0) -> ε(τ), the largest first.
 
     Unlike its singular values, these do not depend on the units of the state. With ε sampled they are the leading
     rates of growth instead.
     """
-    size = replayed.turn.shape[0]
-    tiny = jnp.finfo(replayed.turn.dtype).tiny
-
-    def multiply(carry: tuple[Array, Array], triangle: Array) -> tuple[tuple[Array, Array], None]:
-        """The product of the triangles, as exp(logs) times rows of modest size, so that nothing overflows."""
-        logs, rows = carry
-        new = logs + jnp.log(jnp.maximum(jnp.abs(jnp.diagonal(triangle)), tiny))
-        return (new, jnp.triu(triangle * jnp.exp(jnp.triu(logs[None] - new[:, None]))) @ rows), None
-
-    logs, rows = jax.lax.scan(multiply, (jnp.zeros(size), jnp.eye(size)), replayed.triangles)[0]
-    if candidate.full:
+    size = len(tangents.turn)
+    diagonals = xp.abs(xp.diagonal(tangents.triangles, axis1=1, axis2=2))
+    totals = xp.cumsum(xp.pad(xp.log(xp.maximum(diagonals, np.finfo(float_dtype()).tiny)), ((1, 0), (0, 0))), axis=0)
+    logs = totals[-1]
+    if tangents.full:
+        # The product of the triangles is exp(logs) times rows of modest size, so that nothing overflows.
+        factors = tangents.triangles * xp.exp(xp.triu(totals[:-1, None] - totals[1:, :, None]))
+        rows = scan(lambda rows, factor: (product(factor[0], rows), ()), xp.eye(size), (factors,))[0]
         # Scales far apart do not interact, so bring them nearer, and put the difference back afterwards.
-        gap = min(by_precision(12, 6), by_precision(600, 70) / size)
-        near = jnp.cumsum(jnp.pad(jnp.maximum(jnp.diff(logs), -gap), (1, 0)))
-        values = jnp.linalg.eigvals(jnp.exp(near)[:, None] * (rows @ replayed.turn))
-        logs = jnp.sort(jnp.log(jnp.abs(values)), descending=True) + jnp.sort(logs - near, descending=True)
-    return jnp.sort(logs, descending=True) / candidate.edges[-1]
+        gap = min(by_precision(*_APART), by_precision(*_RANGE) / size)
+        near = xp.cumsum(xp.pad(xp.maximum(xp.diff(logs), -gap), (1, 0)))
+        values = _eigenvalue_moduli(xp.exp(near - near.mean())[:, None] * product(rows, tangents.turn))
+        logs = xp.sort(xp.log(values)) + xp.sort(logs - near) + near.mean()
+    return xp.sort(logs)[::-1] / duration

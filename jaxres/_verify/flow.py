@@ -1,0 +1,236 @@
+"""The equations linearised about the solution's path, solved on each window with matrices, or without them.
+
+The state equation becomes linear too, as one Newton step from the solution's own path. That step is the true gap
+between the two paths, but for a term in its square. States are in units of their size, and costates in the inverse.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._numerics.arrays import Scalar, by_precision, constant
+from .._numerics.driver import in_blocks, kernel, linear_solve, on_host, scan, xp
+from .._problem.model import Force, Model, State
+from .candidate import Candidate, Windows
+from .lobatto import BACKWARD, FORWARD, NODES, WEIGHTS, apply, product
+
+DENSE = 160  # The most states, or inputs, for which a window's matrix is inverted: beyond, iterating is quicker.
+_SMALL = 48  # Up to this many states and inputs, needless Hessians cost less than compiling a kernel without them.
+_BLOCK, _LARGE_BLOCK = 256, 32  # Nodes in one call of a kernel, for a small system and for any other.
+_AT_ONCE = 2**24  # The most entries of window matrices that are held together.
+_ITERATIONS = 60  # Enough for h·|J| up to about 5. A window that needs more is split.
+_CONVERGED = 1e-10, 1e-5  # The relative change at which the iteration stops: in float64, and in float32.
+
+
+def _scaled(model: Model, scale: State, t: Scalar) -> Callable[[State, Force], State]:
+    return lambda x, force: model.field(t, x * scale, force) / scale
+
+
+@kernel
+def _matrices(shared: tuple[Model, State], *rows: Array, second: bool) -> tuple[Array, ...]:
+    """The rate, its Jacobian by (x, F), and if `second` the Hessian of G·rate."""
+
+    def node(t: Scalar, point: Array, costate: State) -> tuple[Array, ...]:
+        def first(point: Array) -> tuple[tuple[Array, ...], State]:
+            rate, pull_back = jax.vjp(lambda y: _scaled(*shared, t)(y[: costate.size], y[costate.size :]), point)
+            return (rate, *pull_back(costate))[: 1 + second], rate
+
+        derivatives, rate = jax.jacfwd(first, has_aux=True)(point)
+        return rate, *derivatives
+
+    return jax.vmap(node)(*rows)
+
+
+@kernel
+def _products(shared: tuple[Model, State], *rows: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """The rate and the gradient of G·rate by (x, F); and how both change along a move of (x, F)."""
+
+    def node(t: Scalar, point: Array, costate: State, move: Array) -> Any:
+        def first(point: Array) -> tuple[State, Array]:
+            rate, pull_back = jax.vjp(lambda y: _scaled(*shared, t)(y[: costate.size], y[costate.size :]), point)
+            return rate, pull_back(costate)[0]
+
+        return jax.jvp(first, (point,), (move,))
+
+    return jax.vmap(node)(*rows)
+
+
+@kernel
+def _iterate(
+    shared: tuple[Model, State], width: Scalar, times: Array, points: Array, known: Array, *, backward: bool
+) -> Float[Array, "q d"]:
+    """Solves y = known + h·A·Jy on one window by Picard iteration. NaN if that does not converge."""
+    d = known.shape[1]
+    rates = jax.vmap(lambda t, x, force: _scaled(*shared, t)(x, force))
+    linear = (jax.vjp if backward else jax.linearize)(lambda x: rates(times, x, points[:, d:]), points[:, :d])[1]
+
+    def improve(carry: tuple) -> tuple:
+        y, _, count = carry
+        new = known + width * constant(BACKWARD if backward else FORWARD) @ (linear(y)[0] if backward else linear(y))
+        return new, jnp.abs(new - y).max() <= by_precision(*_CONVERGED) * jnp.abs(new).max(), count + 1
+
+    y, converged, _ = jax.lax.while_loop(lambda c: ~c[1] & (c[2] < _ITERATIONS), improve, (known, False, 0))
+    return jnp.where(converged, y, jnp.nan)
+
+
+def each(function: Callable[..., Array], *rows: Array) -> Array:
+    """`function` of one row at a time."""
+    return scan(lambda _, row: (None, (function(*row),)), None, rows)[1][0]
+
+
+class _Flow:
+    def __init__(self, candidate: Candidate, windows: Windows):
+        self.candidate, self.windows, self.d = candidate, windows, candidate.scale.size
+        self.shared = candidate.model, candidate.scale
+        self.points = xp.concatenate([windows.states / candidate.scale, windows.forces], axis=-1)
+        self.small = self.points.shape[-1] <= _SMALL
+
+    def at_nodes(self, function: Callable, *arrays: Array, times: Array | None = None, **options: Any) -> Any:
+        times = self.windows.times if times is None else times
+        rows = (array.reshape(-1, *array.shape[2:]) for array in (times, self.points, *arrays))
+        found = in_blocks(function, _BLOCK if self.small else _LARGE_BLOCK, self.shared, *rows, **options)
+        return jax.tree.map(lambda leaf: leaf.reshape(*self.windows.times.shape, *leaf.shape[1:]), found)
+
+    def defects(self, rates: Float[Array, "w q d"]) -> Float[Array, "w q d"]:
+        """How far the solution's state is from the integral of its rate."""
+        states = self.points[..., : self.d]
+        return states[:, :1] - states + self.windows.widths[:, None, None] * product(FORWARD, rates)
+
+
+class Dense(_Flow):
+    """Inverts the matrix of each window.
+
+    Attributes:
+        rates: f + BF on the solution's path.
+        finite: Whether those and J are.
+        gaps: The replay less that path, where the two start each window together.
+        steps: What `across` and `back` need, with a row for each window.
+        responses: Of x at each node to its own start in the window, and to the `variations` of F.
+    """
+
+    def __init__(self, candidate: Candidate, windows: Windows, known: dict[bytes, Any]):
+        super().__init__(candidate, windows)
+        d, self._second = self.d, self.small and on_host()
+        self.rates, jacobians = self.at_nodes(_matrices, 0 * windows.states, second=self._second)[:2]
+        self.jacobians, self.matrices = jacobians[..., :d], jacobians[..., d:]
+        self.finite = xp.isfinite(self.rates).all() & xp.isfinite(jacobians).all()
+        widths = windows.widths[:, None, None, None]
+        pushes = self.matrices[..., None, :] * candidate.variations(windows)[:, :, None]
+        rows = widths * self.jacobians, widths * pushes.reshape(*self.rates.shape, -1), self.defects(self.rates)
+
+        def one(times: Array, *row: Array) -> Array:
+            if not on_host():
+                return self._solve(*(array[None] for array in row))[0]
+            if times.tobytes() not in known:
+                known[times.tobytes()] = self._solve(*(array[None] for array in row))[0]
+            return known[times.tobytes()]
+
+        together = self.small and self.jacobians.size * len(NODES) <= _AT_ONCE
+        solved = self._solve(*rows) if together else each(one, windows.times, *rows)
+        self.responses, self.gaps, self._adjoints = solved[..., : -d - 1], solved[..., -d - 1], solved[..., -d:]
+        self.steps = (self.responses[:, -1, :, :d],)
+
+    @staticmethod
+    def _solve(jacobians: Array, pushes: Array, defects: Array) -> Array:
+        w, q, d = defects.shape
+        identity = np.eye(q * d)
+        blocks = FORWARD[:, None, :, None] * jacobians.swapaxes(1, 2)[:, None]
+        inverse = linear_solve(identity - blocks.reshape(w, q * d, -1), xp.broadcast_to(identity, (w, q * d, q * d)))
+        pushed = product(FORWARD, pushes.reshape(w, q, -1)).reshape(w, q, d, -1)
+        known = xp.concatenate([xp.broadcast_to(np.eye(d), (w, q, d, d)), pushed, defects[..., None]], axis=-1)
+        forward = product(inverse, known.reshape(w, q * d, -1)).reshape(w, q, d, -1)
+        backward = product((FORWARD / WEIGHTS).T, inverse[:, -d:].mT.reshape(w, q, -1)).reshape(w, q, d, d)
+        return xp.concatenate([forward, backward], axis=-1)
+
+    def across(self, step: Any, starts: Float[Array, "d r"]) -> Float[Array, "d r"]:
+        """ε at the end of one window."""
+        return product(step[0], starts)
+
+    def back(self, step: Any, end: State) -> State:
+        """G at the start of one window."""
+        return apply(step[0].T, end)
+
+    def tangents(self, starts: Float[Array, "w d r"]) -> Float[Array, "w q d r"]:
+        return product(self.responses[..., : self.d], starts[:, None])
+
+    def costates(self, ends: Float[Array, "w d"]) -> Float[Array, "w q d"]:
+        return apply(self._adjoints, ends[:, None])
+
+    def rates_at(self, gaps: Float[Array, "w q d"]) -> Float[Array, "w q d"]:
+        return self.rates + apply(self.jacobians, gaps)
+
+    def demands(self, costates: Float[Array, "w q d"]) -> Float[Array, "w q p"]:
+        """BᵀG."""
+        return apply(self.matrices.mT, costates)
+
+    def pushes(self, forces: Float[Array, "w q p"]) -> Float[Array, "w q d"]:
+        """BF."""
+        return apply(self.matrices, forces)
+
+    def hessians(self, costates: Float[Array, "w q d"]) -> Float[Array, "w q d+p d+p"]:
+        return self.at_nodes(_matrices, costates, second=True)[2]
+
+    def jacobian_changes(self) -> Float[Array, "w q-1 d d"]:
+        """How J changes from each node to the next, but for its own dependence on t."""
+        before = self.jacobians
+        if self.candidate.model.field.reads_time:
+            later = xp.roll(self.windows.times, -1, axis=1)
+            before = self.at_nodes(_matrices, 0 * self.rates, times=later, second=self._second)[1][..., : self.d]
+        return self.jacobians[:, 1:] - before[:, :-1]
+
+
+class MatrixFree(_Flow):
+    """The same by products with J alone, one window and one vector at a time."""
+
+    def __init__(self, candidate: Candidate, windows: Windows):
+        super().__init__(candidate, windows)
+        self.steps = windows.widths, windows.times, self.points
+        (self.rates, _), (changes, _) = self.products(0 * windows.states, 1 + 0 * self.points)
+        self.finite = xp.isfinite(self.rates).all() & xp.isfinite(changes).all()
+        self.gaps = each(lambda *row: self.solve(row[:-1], row[-1]), *self.steps, self.defects(self.rates))
+
+    def products(self, costates: Float[Array, "w q d"], moves: Float[Array, "w q d+p"]) -> Any:
+        return self.at_nodes(_products, costates, moves)
+
+    def solve(self, step: Any, known: Array, backward: bool = False) -> Float[Array, "q d"]:
+        return _iterate(self.shared, *step, known + xp.zeros((len(NODES), self.d)), backward=backward)
+
+    def _tangents(self, step: Any, starts: Float[Array, "d r"]) -> Float[Array, "q d r"]:
+        return xp.moveaxis(each(lambda start: self.solve(step, start), starts.T), 0, -1)
+
+    def across(self, step: Any, starts: Float[Array, "d r"]) -> Float[Array, "d r"]:
+        return self._tangents(step, starts)[-1]
+
+    def back(self, step: Any, end: State) -> State:
+        return self.solve(step, end, backward=True)[0]
+
+    def tangents(self, starts: Float[Array, "w d r"]) -> Float[Array, "w q d r"]:
+        return each(lambda *row: self._tangents(row[:-1], row[-1]), *self.steps, starts)
+
+    def costates(self, ends: Float[Array, "w d"]) -> Float[Array, "w q d"]:
+        return each(lambda *row: self.solve(row[:-1], row[-1], backward=True), *self.steps, ends)
+
+    def rates_at(self, gaps: Float[Array, "w q d"]) -> Float[Array, "w q d"]:
+        return self.rates + self.products(0 * gaps, xp.concatenate([gaps, 0 * self.windows.forces], axis=-1))[1][0]
+
+    def demands(self, costates: Float[Array, "w q d"]) -> Float[Array, "w q p"]:
+        return self.products(costates, 0 * self.points)[0][1][..., self.d :]
+
+    def pushes(self, forces: Float[Array, "w q p"]) -> Float[Array, "w q d"]:
+        return self.products(0 * self.rates, xp.concatenate([0 * self.rates, forces], axis=-1))[1][0]
+
+
+Flow = Dense | MatrixFree
+
+
+def is_dense(model: Model) -> bool:
+    return max(model.x0.size, model.field.inputs) <= DENSE
+
+
+def linearise(candidate: Candidate, windows: Windows, known: dict[bytes, Any]) -> Flow:
+    """On the host, `known` keeps the costly windows from one round of refinement to the next."""
+    return Dense(candidate, windows, known) if is_dense(candidate.model) else MatrixFree(candidate, windows)

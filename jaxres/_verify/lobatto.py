@@ -1,0 +1,47 @@
+"""The Lobatto IIIC method on seven nodes, which no solver uses, and the small matrix products that apply it.
+
+It has order 12 and is L-stable, so stiffness costs it nothing. It is its own adjoint, so one matrix serves ε and G. Its
+nodes include both ends, so no kink can hide next to an edge.
+"""
+
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import legendre
+
+from .._numerics.driver import on_host, xp
+
+_COUNT = 7
+_FUSED = 8  # XLA runs a product with this few terms faster as a sum than as a batch of tiny matrix products.
+NODES = (np.concatenate([[-1], legendre.Legendre.basis(_COUNT - 1).deriv().roots(), [1]]) + 1) / 2
+INSIDE = slice(1, -1)
+LEGENDRE = np.linalg.inv(legendre.legvander(2 * NODES - 1, _COUNT - 1))  # Values at the nodes to coefficients.
+WEIGHTS = LEGENDRE[0]
+
+
+def _tableau() -> Float[np.ndarray, "q q"]:
+    """The first column is the first weight, and the rest integrate polynomials of degree q − 2 exactly."""
+    powers = np.arange(_COUNT - 1)
+    integrals = NODES[:, None] ** (powers + 1) / (powers + 1) - WEIGHTS[0] * (powers == 0)
+    rest = np.linalg.solve(NODES[1:] ** powers[:, None], integrals.T).T
+    return np.column_stack([np.full(_COUNT, WEIGHTS[0]), rest])
+
+
+FORWARD = _tableau()
+BACKWARD = FORWARD.T * WEIGHTS / WEIGHTS[:, None]  # Integrates from each node to the window's end.
+
+
+def product(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
+    """`a @ b`, for stacks of matrices."""
+    if on_host() or a.shape[-1] > _FUSED:
+        return xp.matmul(a, b)
+    terms = [a[..., :, i, None] * b[..., None, i, :] for i in range(a.shape[-1])]
+    return sum(terms[1:], terms[0])
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    return product(matrices, vectors[..., None])[..., 0]
+
+
+def tail(values: Float[Array, "w q k"], terms: int) -> Float[Array, " w"]:
+    """The largest of the last Legendre coefficients on each window: a generous estimate of what the nodes miss."""
+    return xp.abs(product(LEGENDRE[-terms:], values)).max(axis=(1, 2))
