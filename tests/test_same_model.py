@@ -10,6 +10,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -96,6 +97,11 @@ PROGRAMS = {
     "powers": lambda x: (2 + x) ** x[0],
     "callback": on_the_host,
     "diffrax": inner_ode,
+    "lineax": lambda x: (
+        lineax.linear_solve(
+            lineax.FunctionLinearOperator(lambda v: MATRIX @ v + x * v, jax.eval_shape(lambda: x)), x
+        ).value
+    ),
 }
 
 
@@ -204,6 +210,14 @@ def test_a_pickled_solution_keeps_its_model(double):
         assert duplicate.continued_forcing(2.0)[0] == approx(np.exp(2) / np.sinh(1), rel=1e-5)
 
 
+def host_rate():
+    return RATE * GAIN
+
+
+def calling_back(k):
+    return Problem(lambda t, x, k: -k * x * jax.pure_callback(host_rate, jax.typeof(x)), 0, to_one, 1.0, args=k)
+
+
 def test_workers_run_the_callers_model(double):
     double()
     options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -212,6 +226,8 @@ def test_workers_run_the_callers_model(double):
         Client(cluster, set_as_default=False) as client,
     ):
         curve = jaxres.resonance_curve(family, {"k": [1.0]}, family(1.0), client=client)
+        with pytest.raises(ValueError, match=r"calls back into Python.*worker"):
+            jaxres.sweep(calling_back, {"k": [1.0]}, client=client)
     assert curve.model_effort.item() == approx(exact(2.0), rel=1e-5)
     assert curve.time.item() == approx(1, rel=1e-5)
 

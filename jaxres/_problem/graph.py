@@ -5,11 +5,9 @@ Python functions that are traced later, with whatever they close over then. A `G
 no names. Equal graphs compute the same thing, because the graph is what gets evaluated.
 """
 
-import importlib
-import sys
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache, partial
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +16,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
-_MOST_ORDERS = 5  # Of rules that never repeat. The second derivative of a solve takes the third of the dynamics.
+_MOST_ORDERS = 4  # Of rules that never repeat. The second derivative of a solve takes the third of the dynamics.
 _INLINED = {"jit": "jaxpr", "custom_vmap_call": "call"}  # A batching rule only says how to do the same thing faster.
 _CUSTOM = "custom_jvp_call", "custom_vjp_call"
 
@@ -99,7 +97,7 @@ class Body:
 @dataclass(frozen=True, slots=True)
 class Primitive:
     primitive: Any
-    parameters: tuple[tuple[str, Any], ...]
+    parameters: tuple[tuple[str, Any], ...] = field(hash=False)  # Not all of them have a hash.
 
     def __call__(self, enclosing: tuple["Custom", ...], *operands: Any) -> list[Any]:
         if self.primitive.name == "pow" and isinstance(operands[1], jax.Array):
@@ -107,9 +105,6 @@ class Primitive:
         thaw = partial(_map_parameter, lambda value: value.jaxpr(enclosing) if isinstance(value, Body) else value)
         results = _bind(self.primitive, {name: thaw(value) for name, value in self.parameters}, *operands)
         return results if self.primitive.multiple_results else [results]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _import_primitive, (*_address(self.primitive), self.parameters)
 
 
 @dataclass(frozen=True, slots=True)
@@ -194,20 +189,6 @@ def _map_parameter(function: Callable, value: Any) -> Any:
     return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
 
 
-@cache
-def _address(primitive: Any) -> tuple[str, str]:
-    """The module and the name under which another process finds a primitive."""
-    for module in ("jax.lax", *sorted(sys.modules, key=lambda name: not name.startswith(("jax.", "equinox.")))):
-        for name, value in list(getattr(sys.modules.get(module), "__dict__", {}).items()):
-            if value is primitive:
-                return module, name
-    raise TypeError(f"The primitive `{primitive}` cannot be pickled. Define it at the top level of a module.")
-
-
-def _import_primitive(module: str, name: str, parameters: tuple) -> Primitive:
-    return Primitive(getattr(importlib.import_module(module), name), parameters)
-
-
 def parts(operation: Primitive | Custom) -> list[Graph]:
     """The graphs that an operation holds."""
     if isinstance(operation, Custom):
@@ -248,7 +229,7 @@ def _trace_rule(eqn: Any, reverse: bool) -> Any:
     return jax.make_jaxpr(rule)(inputs, _inexact(outputs if reverse else inputs))
 
 
-def _custom(eqn: Any, enclosing: tuple | None) -> Custom:
+def _custom(eqn: Any, enclosing: tuple | None) -> Custom | Primitive:
     reverse, primal = eqn.primitive.name == "custom_vjp_call", _capture(eqn.params["call_jaxpr"], None)
     if enclosing is None or len(enclosing) == _MOST_ORDERS:
         return Custom(reverse, primal, f"Custom derivative rules are followed to order {_MOST_ORDERS} at most.")
@@ -256,6 +237,8 @@ def _custom(eqn: Any, enclosing: tuple | None) -> Custom:
         traced = _trace_rule(eqn, reverse)
         outline = reverse, primal, _capture(traced, None)
     except Exception as error:  # As in JAX, a rule that is never used need not work.
+        if eqn.params["symbolic_zeros"]:  # It may work when only some inputs move. Left in Python, it equals no other.
+            return Primitive(eqn.primitive, tuple(eqn.params.items()))
         return Custom(
             reverse,
             primal,
@@ -268,11 +251,14 @@ def _custom(eqn: Any, enclosing: tuple | None) -> Custom:
     return Custom(reverse, primal, _capture(traced, (*enclosing, outline)))
 
 
-def _parameter(enclosing: tuple | None, value: Any) -> Any:
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        inputs = getattr(value, "jaxpr", value).invars
-        if all(isinstance(var.aval, jax.core.ShapedArray) for var in inputs):  # A kernel on references stays as it is.
-            return Body(_capture(value, enclosing), isinstance(value, core.ClosedJaxpr))
+def as_body(enclosing: tuple | None, value: Any) -> Any:
+    """A jaxpr that needs nothing but arrays as a `Body`, and anything else as it is."""
+    if not isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        return value
+    jaxpr: Any = getattr(value, "jaxpr", value)
+    is_whole = len(jaxpr.constvars) == len(getattr(value, "consts", ()))
+    if is_whole and all(isinstance(var.aval, jax.core.ShapedArray) for var in jaxpr.invars):
+        return Body(_capture(value, enclosing), isinstance(value, core.ClosedJaxpr))
     return value
 
 
@@ -314,8 +300,10 @@ def _capture(traced: Any, enclosing: tuple | None, arrays: list[Any] | None = No
             operation: Primitive | Custom
             if name in _CUSTOM:
                 operation = _custom(eqn, enclosing)
+            elif "flatten" in eqn.params:  # Made with Equinox, whose parameters refer to each other by identity.
+                operation = Primitive(eqn.primitive, tuple(eqn.params.items()))
             else:
-                freeze = partial(_map_parameter, partial(_parameter, enclosing))
+                freeze = partial(_map_parameter, partial(as_body, enclosing))
                 operation = Primitive(eqn.primitive, tuple((key, freeze(value)) for key, value in eqn.params.items()))
             steps.append(Step(operation, read(eqn.invars), results))
             names.update(zip(eqn.outvars, range(count, count + results), strict=True))

@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from .._numerics.compile import full_precision
 from .graph import Constant, Graph, Primitive, Step, capture, parts, primitives
+from .pickling import dumps, loads
 
 _REMEMBERED = 256  # Programs. One that is forgotten still equals its twin, and only takes longer to compare.
 
@@ -72,7 +73,7 @@ class Program:
         return self is other or (isinstance(other, Program) and self.graph == other.graph)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _program, (self.graph,)
+        return _load, (dumps(self.graph),)
 
     def __deepcopy__(self, memo: dict) -> "Program":
         return self
@@ -82,6 +83,10 @@ class Program:
 def _program(graph: Graph) -> Program:
     """One object for equal graphs, so that comparing programs, as every compiled call does, is mostly `is`."""
     return Program(graph)
+
+
+def _load(data: bytes) -> Program:
+    return _program(loads(data))
 
 
 @full_precision

@@ -19,11 +19,13 @@ from jaxtyping import Array
 
 from .._numerics.arrays import by_precision, constant, epsilon, float_dtype
 from .._numerics.driver import kernel
+from .._problem.graph import primitives
 from .._problem.model import Model
+from .._problem.program import Function
 from .chunk import Task
 from .family import Family
 from .fingerprint import fingerprint, same_program
-from .grid import Grid
+from .grid import Grid, Points
 
 _POINTS, _STATES = 16, 24
 _SETTINGS = "precision", "grid", "method", "options"
@@ -93,9 +95,9 @@ def _constantly(plant: Model, point: Array) -> Model:
     return plant
 
 
-def _probes(task: Task, grid: Grid, nudge: float = 0) -> dict[str, list[Array]]:
+def _probes(task: Task, points: Points, nudge: float = 0) -> dict[str, list[Array]]:
     return {
-        "problem": _probe_family(task.family, grid.sample(_POINTS), constant(nudge)),
+        "problem": _probe_family(task.family, points, constant(nudge)),
         "plant": [] if task.subject is None else _probe(task.subject[0], constant(nudge)),
     }
 
@@ -122,7 +124,7 @@ def identity(task: Task, grid: Grid) -> dict[str, Any]:
             "verify": task.reading.verify_rtol is not None,
             "horizon": None if horizon is None else float(horizon),
         },
-        **{name: _condense(probes) if probes else [] for name, probes in _probes(task, grid).items()},
+        **{name: _condense(probes) if probes else [] for name, probes in _probes(task, grid.sample(_POINTS)).items()},
         "fingerprints": {
             "problem": fingerprint(task.family, len(grid.parameters)),
             "plant": None if task.subject is None else fingerprint(partial(_constantly, task.subject[0]), 0),
@@ -148,6 +150,27 @@ def _probes_differ(stored: list[float], probes: list[Array], nudged: list[Array]
     return False
 
 
+def callback_probes(task: Task, grid: Grid) -> tuple[Points, dict[str, list[float]]] | None:
+    """For a model that calls back into Python, which another process may have its own version of."""
+    models = task.family.outline, task.subject
+    functions = jax.tree.leaves(models, is_leaf=lambda node: isinstance(node, Function))
+    graphs = [task.family.program.graph, *(f.program.graph for f in functions if isinstance(f, Function))]
+    if not any("callback" in p.primitive.name for graph in graphs for p in primitives(graph)):
+        return None
+    points = grid.sample(_POINTS)
+    return points, {name: _condense(probes) for name, probes in _probes(task, points).items() if probes}
+
+
+def check_callbacks(task: Task, points: Points, expected: dict[str, list[float]]) -> None:
+    found, nudged = (_probes(task, points, nudge) for nudge in (0, _NUDGE * epsilon()))
+    for name, values in expected.items():
+        if _probes_differ(values, found[name], nudged[name]):
+            raise ValueError(
+                f"The {name} calls back into Python, and gives other values on a worker of `client` than it does here. "
+                "Pass what the callback reads as its arguments, or give the workers the same code and settings."
+            )
+
+
 class Match(NamedTuple):
     changed: str | None = None  # How the sweep that the store was made for differs from this one, in words.
     unsure: str | None = None  # What the identities cannot tell, so that the stored results have to be checked.
@@ -164,7 +187,7 @@ def compare(stored: dict[str, Any], wanted: dict[str, Any], task: Task, grid: Gr
         old = stored.get("fingerprints", {}).get(name)
         same = (not stored[name]) if new is None else None if old is None else same_program(old, new)
         if same is None:
-            probes = (_probes(task, grid, nudge)[name] for nudge in (0, _NUDGE * epsilon()))
+            probes = (_probes(task, grid.sample(_POINTS), nudge)[name] for nudge in (0, _NUDGE * epsilon()))
             same = not _probes_differ(stored[name], *probes)
             unsure.append(name)
         if not same:

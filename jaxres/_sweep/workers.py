@@ -14,6 +14,7 @@ import jax
 from .._numerics.arrays import by_precision
 from .chunk import Record, Task
 from .grid import Chunk, Grid
+from .identity import callback_probes, check_callbacks
 from .pilot import CANDIDATES
 from .threads import local_threads
 
@@ -31,8 +32,11 @@ def require(module: str, argument: str) -> ModuleType:
 
 
 @lru_cache(maxsize=4)
-def _unpickled(task: bytes) -> Task:
-    return require("cloudpickle", "client").loads(task)
+def _unpickled(packed: bytes) -> Task:
+    task, probes = require("cloudpickle", "client").loads(packed)
+    if probes is not None:
+        check_callbacks(task, *probes)
+    return task
 
 
 def _call(task: Task | bytes, double: bool, method: str, *args: Any) -> Any:
@@ -102,7 +106,9 @@ def check_client(client: Any) -> None:
 def on_cluster(task: Task, grid: Grid, chunks: list[Chunk], client: Any) -> Finished:
     """Everything shared is the result of a task, not scattered data, so Dask can remake it when a worker dies."""
     double = by_precision(True, False)
-    packed = client.submit(bytes, require("cloudpickle", "client").dumps(task), pure=False)
+    packed = client.submit(
+        bytes, require("cloudpickle", "client").dumps((task, callback_probes(task, grid))), pure=False
+    )
     pilot = client.submit(_call, packed, double, "pilot", grid.sample(CANDIDATES), grid.size, pure=False)
 
     def wait(*args: Any, **options: Any) -> Any:
