@@ -18,7 +18,7 @@ def _gradients(family, points, forces):
     def gradient(point, force):
         model = family(point)
         times = model.duration * np.linspace(0, 1, len(force) + 1)
-        return linearise(Direct()._settings.solver, model.field, Constraint(model.terminal), times, model.x0, force)
+        return linearise(Direct()._solver.ode_solver, model.field, Constraint(model.terminal), times, model.x0, force)
 
     return jax.vmap(gradient)(points, forces).by_force
 
@@ -26,7 +26,7 @@ def _gradients(family, points, forces):
 def gradient(family, names, points, segments):
     """A function that takes the path and its derivative at all `points` at once."""
     traced = Family.trace(family, tuple(names))
-    forces = np.zeros((len(points), segments, Direct()._settings.points, traced.outline.field.inputs))
+    forces = np.zeros((len(points), segments, Direct()._solver.points, traced.outline.field.inputs))
     operands = jax.device_put((points, forces))
     return lambda: _gradients(traced, *operands)
 

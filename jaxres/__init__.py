@@ -4,6 +4,7 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from . import analytic, systems
+from ._methods.collocation.method import Collocation
 from ._methods.direct.method import Direct
 from ._methods.indirect.method import Indirect
 from ._problem.problem import FreeTime, Problem
@@ -20,6 +21,7 @@ from ._verify.report import Report
 __version__ = "0.1.0"
 __all__ = [
     "RESULTS",
+    "Collocation",
     "Direct",
     "FreeTime",
     "Identification",

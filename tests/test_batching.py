@@ -11,6 +11,7 @@ import pytest
 import jaxres
 from jaxres._methods.direct.batching import WIDE
 from jaxres._methods.direct.components import Components, sine_and_cosine
+from jaxres._methods.direct.descent import Linearity
 from jaxres._methods.direct.rollout import Constraint, linearise
 from jaxres._methods.interface import Seed
 from jaxres._numerics.arrays import take
@@ -95,7 +96,7 @@ def test_a_wide_rollout_equals_single_ones(dynamics, splits):
 
 
 def test_a_refilled_lane_keeps_nothing_of_its_last_problem():
-    family, settings, count = Family.trace(jaxres.systems.duffing, ("omega",)), jaxres.Direct()._settings, 3 * WIDE + 5
+    family, settings, count = Family.trace(jaxres.systems.duffing, ("omega",)), jaxres.Direct()._solver, 3 * WIDE + 5
     random = np.random.default_rng(2)
     seeds = Seed(
         np.tile(np.linspace(0, 1, 17), (count, 1)),
@@ -104,7 +105,9 @@ def test_a_refilled_lane_keeps_nothing_of_its_last_problem():
         np.zeros(count),
     )
     flags, budgets = np.ones(count, bool), random.choice(np.int32([3, 300]), count)
-    entries = pool.Entry(random.uniform(1, 2, (count, 1)), seeds, flags, flags, budgets, 0 * budgets, np.ones(count))
+    entries = pool.Entry(
+        random.uniform(1, 2, (count, 1)), seeds, flags, flags, budgets, 0 * budgets, Linearity(*np.ones((2, count)))
+    )
 
     def outcomes(order, batches):
         found = pool.descend_all(settings, family, take(entries, order), WIDE, batches)

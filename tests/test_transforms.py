@@ -114,10 +114,7 @@ def test_second_derivative_by_an_array_that_is_closed_over():
     )
 
 
-def test_derivative_on_a_stabilised_path():
-    solution = jaxres.solve(maier_stein())
-    assert solution._path.feedback is not None
-
+def test_derivative_on_an_unstable_path():
     def height(beta):
         found = jaxres.solve(maier_stein(beta[0]))
         return jnp.stack([found.effort, jnp.sum(found.state(jnp.linspace(0, 10, 101))[:, 1] ** 2)])
@@ -126,7 +123,7 @@ def test_derivative_on_a_stabilised_path():
     np.testing.assert_allclose(jax.jacfwd(height)(point), central(height, point, 0.1), rtol=1e-3)
 
 
-def test_derivative_through_an_implicit_solver():
+def test_derivative_on_a_stiff_path():
     case = CASES["stiff"]
 
     def effort(level):

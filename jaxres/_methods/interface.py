@@ -1,78 +1,281 @@
-"""What `solve` asks of a method."""
+"""What `solve` and `sweep` ask of a method.
+
+A public `Method` holds a user's options, and gives a `Solver`. That begins an iteration on one mesh at one duration, as
+a `Stepper` and its state, and can estimate its own error. All else is shared: restarts, meshes, the search for a free
+duration, and derivatives. Everything here runs both on the host and under a trace.
+"""
 
 import abc
-from typing import NamedTuple
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import primal_dtype_to_tangent_dtype
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Flag, Scalar, T, constant
-from .._numerics.mesh import Edges, uniform
-from .._problem.model import Model
-from .._problem.results import succeeded
-from .._problem.solution import Outcome, Solution
+from .._numerics.arrays import Flag, Scalar, by_precision, constant
+from .._numerics.driver import to_host, xp
+from .._numerics.mesh import Edges, gauss, locate, piecewise, uniform, within
+from .._problem.inputs import tolerance
+from .._problem.model import Model, State
+from .._problem.results import RESULTS, among, succeeded
+from .._problem.solution import Outcome, Path
 
-MODES = 12
+Values = Float[Array, "n q k"]  # At the Gauss nodes of each segment.
+TIGHTEST = 1e-12  # The least `rtol` that float64 can meet.
+MODES = 12  # In a perturbation: enough to tell apart paths of a few swings.
+SLIGHT = 1e-3  # A perturbation that breaks a symmetry, and leads to no other minimum.
+_EXTRAPOLATED = 1.3  # Segments. Farther past its end, a polynomial says nothing of the function that it fits.
+_ON_BOUND = 1e-9, 1e-5  # Relative, in float64 and float32: above the rounding of a value that was set to its bound.
+_SAMPLES = 5  # In each segment of a path that one method hands to another: what all of them use by default.
+_GOLDEN_ANGLE = 2.4  # Radians. Its multiples never bunch up.
 
 
 class Seed(NamedTuple):
-    """A forcing to start from, as its values at the Gauss nodes of a mesh."""
+    """Where an iteration starts. A method that has the states as unknowns also fills in the last three."""
 
     edges: Edges
     duration: Scalar
-    force: Float[Array, "n q p"]
-    bend: Scalar  # The derivative by log τ of the effort's slope, where a minimum in τ is known to be near; else zero.
+    force: Values
+    curvature: Scalar  # The derivative by log τ of the effort's slope, if a minimum in τ is known to be near; or zero.
+    states: Values | None = None
+    costates: Values | None = None
+    multiplier: Float[Array, " m"] | None = None
+
+    @classmethod
+    def unforced(cls, model: Model, segments: int, points: int) -> "Seed":
+        force = constant(np.zeros((segments, points, model.field.inputs)))
+        return cls(uniform(segments), model.duration, force, constant(0))
+
+    @classmethod
+    def sampled(cls, model: Model, path: Path, multiplier: Float[Array, " m"]) -> "Seed":
+        """The whole of a path of any method, on its own mesh."""
+        s = within(path.edges, gauss(_SAMPLES)[0])
+        values = (
+            quantity(model, s.ravel()).reshape(*s.shape, -1) for quantity in (path.forcing, path.state, path.costate)
+        )
+        force, states, costates = values
+        return cls(path.edges, path.duration, force, 0 * path.duration, states, costates, multiplier)
+
+    def resampled(self, edges: Edges, points: int) -> "Seed":
+        """On `edges`. Past its own end it is extrapolated a little, then held."""
+        segment, fraction = locate(self.edges, within(edges, gauss(points)[0]))
+        fraction = xp.minimum(fraction, _EXTRAPOLATED)
+        force, states, costates = jax.tree.map(
+            lambda values: piecewise(gauss(values.shape[1])[0], values, segment, fraction),
+            (self.force, self.states, self.costates),
+        )
+        return self._replace(edges=edges, force=force, states=states, costates=costates)
 
 
-class Kick(NamedTuple):
-    """A smooth random addition to the first step, which breaks any symmetry that could hold descent on a saddle."""
+class Perturbation(NamedTuple):
+    """A smooth random addition to a start. A slight one breaks any symmetry that could hold it on a saddle."""
 
-    size: Scalar  # Relative to the step.
-    modes: Float[Array, "modes p"]  # The weights of cosines.
-    lead: Scalar  # A factor on the step itself: the best path may set out against the linear prediction.
-    scout: Flag  # Whether to look for a lower minimum should the problem prove strongly nonlinear.
+    size: Scalar  # Relative to the first step, or to the size of the path.
+    lead: Scalar  # A factor on the move straight towards the target: the best path may set out against it.
+    force: Float[Array, "modes p"]  # The weights of sinusoids, in the forcing
+    states: Float[Array, "modes d"]  # and in the state.
+    restart: Flag  # Whether the method may follow this start with others of its own.
 
+    @classmethod
+    def draw(cls, model: Model, starts: int, key: Array | None, restart: bool) -> "Perturbation":
+        """One for each start, along a leading axis. The first is slight; the others range from gentle to large."""
+        size = np.append(SLIGHT, np.geomspace(0.1, 3, starts - 1))
+        lead = np.cos(_GOLDEN_ANGLE * np.arange(starts)) * np.append(1, np.minimum(2 * size[1:], 1))
 
-class Start(NamedTuple):
-    seed: Seed | None  # None: from zero forcing.
-    guide: Solution | None  # The guess, when it is a whole solution.
-    kicks: Kick  # One for each start, along a leading axis.
+        def modes(seed: int, width: int) -> Array:
+            shape = starts, MODES, width
+            if key is None:
+                weights: Any = constant(np.random.RandomState(seed).standard_normal(shape))
+            else:
+                weights = to_host(jax.random.normal(jax.random.fold_in(key, seed) if seed else key, shape))
+            return weights * constant((1 + np.arange(MODES)) ** -0.5)[None, :, None]
 
+        first = (np.arange(starts) == 0) & restart
+        return cls(constant(size), constant(lead), modes(0, model.field.inputs), modes(1, model.x0.size), first)
 
-def cold_seed(model: Model, segments: int, points: int) -> Seed:
-    return Seed(
-        uniform(segments), model.duration, constant(np.zeros((segments, points, model.field.inputs))), constant(0)
-    )
+    def removed(self) -> "Perturbation":
+        return self._replace(size=0 * self.size, restart=self.restart & False)
 
-
-def draw_kicks(starts: int, inputs: int, key: Array | None, scout: bool) -> Kick:
-    """The first kick is slight, so that start is the plain one. The others range from gentle to several steps."""
-    size = np.append(1e-3, np.geomspace(0.1, 3, starts - 1))
-    lead = np.cos(2.4 * np.arange(starts)) * np.append(1, np.minimum(2 * size[1:], 1))
-    shape = (starts, MODES, inputs)
-    modes = np.random.RandomState(0).standard_normal(shape) if key is None else jax.random.normal(key, shape)
-    modes = modes * constant((1 + np.arange(MODES)) ** -0.5)[None, :, None]
-    return Kick(constant(size), modes, constant(lead), (np.arange(starts) == 0) & scout)
-
-
-def rank(outcome: Outcome) -> Array:
-    """Lower is better. Failures tie, so the first of them, the plain start, is the one reported."""
-    return jnp.where(succeeded(outcome.result), outcome.effort, jnp.inf)
+    def reshuffled(self, number: Any) -> "Perturbation":
+        return self._replace(force=xp.roll(self.force, number, axis=0), states=xp.roll(self.states, number, axis=0))
 
 
-def zero_tangent(tree: T) -> T:
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, primal_dtype_to_tangent_dtype(leaf.dtype)), tree)
+class PolynomialPath(Path):
+    """A path whose forcing is a polynomial on each segment, clipped to the bounds."""
+
+    force: Values
+
+    @property
+    def seed(self) -> Seed:
+        return Seed(self.edges, self.duration, self.force, 0 * self.duration)
+
+    def forcing(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k p"]:
+        return model.clip(piecewise(gauss(self.force.shape[1])[0], self.force, *locate(self.edges, s)))
+
+    def padded(self, segments: int) -> Self:
+        """The same path, with segments of zero width added at its end."""
+
+        def pad(array: Array) -> Array:
+            added = [(0, segments - len(self.force))] + [(0, 0)] * (array.ndim - 1)
+            return xp.pad(array, added, mode="edge") if array.ndim else array
+
+        return jax.tree.map(pad, self)
+
+
+class Progress(NamedTuple):
+    """What a step tells the search for a free duration."""
+
+    ready: Flag  # The step reached a new point, which the other fields describe.
+    error: Scalar  # The relative distance from the optimum at this duration.
+    out_of_reach: Flag  # The bounds keep the target out of reach at this duration.
+    duration: Scalar
+    effort: Scalar
+    end: State
+    multiplier: Float[Array, " m"]
+
+
+class Bisection(NamedTuple):
+    """Each segment of a path, integrated again in two halves from its own start, and G back from its own end."""
+
+    ends: Float[Array, "n d"]
+    costates: Float[Array, "n d"]  # At the starts.
+    demand: Float[Array, "n 2q p"]  # BᵀG at the Gauss nodes of the halves.
+    # The worst error inside each segment, in x and in G, where a path is less accurate there than at its edges.
+    inside: tuple[Float[Array, "n d"], Float[Array, "n d"]] | None = None
+
+
+class Optimality(NamedTuple):
+    """The conditions that define a solution, from which it is differentiated. These run only under a trace.
+
+    The functions take (unknowns, model, edges of the mesh).
+    """
+
+    unknowns: Any  # At the solution.
+    lagrangian: Callable[[Any, Model, Edges], Scalar]
+    conditions: Callable[[Any, Model, Edges], tuple[Any, tuple[Any, Array]]]  # Residuals; and the path, with λ.
+    solve: Callable[[Callable, Any], Any]  # Given a product with their Jacobian and a right-hand side. NaN on failure.
+    solve_transposed: Callable[[Callable, Any], Any] | None = None  # None if they are the Lagrangian's gradient.
+
+
+def duration_at(model: Model, outcome: Outcome, change: Scalar) -> Scalar:
+    """τ as the model dictates it, or where it is free and off its limits, the solution's with `change` in log τ."""
+    if model.limits is None:
+        return model.duration
+    duration, (low, high) = outcome.path.duration, model.limits
+    limit = xp.where(xp.abs(duration - high) < xp.abs(duration - low), high, low)
+    return xp.where(among(outcome.result, RESULTS.duration_at_limit), limit, duration * xp.exp(change))
+
+
+def active_bounds(model: Model, force: Values) -> Array | None:
+    """−1 where the forcing is on its lower bound, 1 on its upper, and 0 between."""
+    if model.bounds is None:
+        return None
+    (low, high), margin = model.bounds[:, None, None], by_precision(*_ON_BOUND) * xp.abs(force)
+    return xp.where(force <= low + margin, -1, xp.where(force >= high - margin, 1, 0))
+
+
+class Stepper(Protocol):
+    """An iteration on one mesh. Its state is a NamedTuple with `steps`, and a `result` that starts as `RUNNING`."""
+
+    def step(self, state: Any) -> tuple[Any, Progress]:
+        """Evaluates the model's derivatives once."""
+
+    def conclude(self, state: Any) -> tuple[Outcome, Any]:
+        """The verdict, and a hint for its `Restarts`."""
+
+
+class Retimable(Stepper, Protocol):
+    def retime(self, state: Any, duration: Scalar, wanted: Flag) -> Any:
+        """Where `wanted`, makes the next step go to `duration`."""
+
+
+class Restarts(NamedTuple):
+    """Further starts that may follow the first on its mesh."""
+
+    most: int
+    steps: int  # For each.
+    wanted: Callable[[Outcome, Any], Flag]  # Given the best outcome so far, and the first one's hint.
+    perturbation: Callable[[Perturbation, Array, Any], Perturbation]  # From the first, a number from 1, and the hint.
+
+
+@dataclasses.dataclass(frozen=True)
+class Solver(abc.ABC):
+    """A method with its defaults filled in. Hashable, and so static under a trace."""
+
+    rtol: float
+    max_steps: int  # On one size of mesh.
+    dense: bool = dataclasses.field(default=True, kw_only=True)  # Whether to look densely at a dependence on t.
+
+    name: ClassVar[str]
+    searches_duration: ClassVar[bool] = True  # Otherwise a free τ is one of its own unknowns.
+    meshes: ClassVar[tuple[int, ...]]  # The segments that a trace tries first, and then if need be.
+    usable_error: ClassVar[float]  # The largest error of a path from which a finer mesh can start.
+
+    @property
+    def stationarity(self) -> float:
+        """The effort's error is the square of this, but those of F, λ, τ and derivatives are proportional to it."""
+        return min(max(self.rtol, 1e-8), 1e-3)
+
+    @property
+    def constraint(self) -> float:
+        return min(self.rtol, 1e-3)
+
+    @property
+    @abc.abstractmethod
+    def order(self) -> int:
+        """Of the error at the edges."""
+
+    @property
+    def points(self) -> int:
+        """Values of the forcing in each segment: a polynomial of about half the order balances the errors."""
+        return self.order // 2 + 1
+
+    def round_up(self, segments: float) -> int:
+        """The next size of mesh that suits the host."""
+        return math.ceil(segments)
+
+    def is_stationary(self, outcome: Outcome) -> Flag:
+        """Whether it is near enough to an optimum, at its duration and on its mesh, for that mesh to be judged."""
+        on_the_move = among(outcome.result, RESULTS.no_finite_optimum, RESULTS.duration_vanishes)
+        return succeeded(outcome.result) | on_the_move & (outcome.stats["stationarity_error"] <= self.stationarity)
+
+    def adopt(self, model: Model, seed: Seed) -> Seed:
+        """`seed`, with the fields that this method uses and no others."""
+        return seed
+
+    @abc.abstractmethod
+    def init(self, model: Model, seed: Seed, perturbation: Perturbation) -> tuple[Stepper, Any]: ...
+
+    @abc.abstractmethod
+    def seed_of(self, model: Model, outcome: Outcome) -> Seed: ...
+
+    def restarts(self, model: Model) -> Restarts | None:
+        return None
+
+    def unforced(self, model: Model, edges: Edges, duration: Scalar) -> PolynomialPath:
+        """The path with no forcing. Only a method that `searches_duration` needs this, and a `Retimable`."""
+        raise NotImplementedError
+
+    @abc.abstractmethod
+    def bisect(self, model: Model, path: Any) -> Bisection: ...
+
+    @abc.abstractmethod
+    def optimality(self, model: Model, outcome: Outcome) -> Optimality: ...
 
 
 class Method(eqx.Module):
-    @abc.abstractmethod
-    def _run(self, model: Model, start: Start) -> tuple[Outcome, tuple[Outcome, ...]]:
-        """The best outcome, and those of the other starts. Outside a trace, this does whatever it takes."""
+    """The options that a user chose."""
 
+    segments: eqx.AbstractVar[int | None]
+    rtol: eqx.AbstractVar[float | None]
+
+    @property
     @abc.abstractmethod
-    def _tangent(self, model: Model, outcome: Outcome, change: Model) -> Outcome:
-        """The derivative of `outcome` as `model` moves by `change`, from the optimality conditions."""
+    def _solver(self) -> Solver: ...
+
+    def _rtol(self, double: float = 1e-6, single: float = 1e-3) -> float:
+        return by_precision(double, single) if self.rtol is None else tolerance(self.rtol, TIGHTEST)

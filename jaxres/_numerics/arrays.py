@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import primal_dtype_to_tangent_dtype
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .driver import on_host, xp
@@ -94,3 +95,7 @@ def magnitudes(states: Float[Array, "n d"]) -> Float[Array, " d"]:
     """
     size = xp.abs(states).max(axis=0)
     return xp.maximum(size, by_precision(1e-9, 1e-5) * size.max())
+
+
+def zero_tangent(tree: T) -> T:
+    return jax.tree.map(lambda a: np.zeros(np.shape(a), primal_dtype_to_tangent_dtype(jnp.result_type(a))), tree)

@@ -9,7 +9,7 @@ On the host, arithmetic may run in float64 whatever the working precision, as ke
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import wraps
+from functools import partial, reduce, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -21,6 +21,8 @@ from .compile import compiled, outside_trace
 
 T = TypeVar("T")
 C = TypeVar("C")
+YES: Any = np.True_  # Python's own booleans would not do, as `~True` is −2.
+NO: Any = np.False_
 
 
 class _Namespace(threading.local):
@@ -54,9 +56,13 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def _is_known(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and isinstance(leaf.dtype, np.dtype)
+
+
 def to_host(tree: T) -> T:
     """With NumPy arrays for JAX's, since arithmetic with even one of those would compile."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if _is_known(leaf) else leaf, tree)
 
 
 def to_device(tree: T) -> T:
@@ -121,6 +127,29 @@ def in_blocks(function: Callable[..., T], size: int, shared: PyTree, *rows: Any,
     blocks = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
     parts = [function(shared, *(array[block] for array in rows), **options) for block in blocks]
     return jax.tree.map(lambda *leaves: (np.concatenate(leaves) if len(leaves) > 1 else leaves[0])[:count], *parts)
+
+
+def pointwise(size: Callable[[Any], int]) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Makes `function(shared, t, *arrays)` take arrays of times, with the same leading axes on the other arrays.
+
+    The host calls it as a kernel, on blocks of `size(shared)` points.
+    """
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        block = kernel(lambda shared, *rows: jax.vmap(partial(function, shared))(*rows))
+
+        @wraps(function)
+        def call(shared: Any, t: Any, *arrays: Any) -> T:
+            shape = np.shape(t)
+            if not xp.host:
+                return reduce(lambda mapped, _: jax.vmap(mapped), shape, partial(function, shared))(t, *arrays)
+            rows = (np.asarray(a, float).reshape(-1, *np.shape(a)[len(shape) :]) for a in (t, *arrays))
+            found = in_blocks(block, size(shared), shared, *rows)
+            return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), found)
+
+        return call
+
+    return decorate
 
 
 def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], value: T) -> T:
@@ -188,6 +217,14 @@ def put(array: Any, index: Any, values: Any) -> Any:
     array = np.array(array)
     array[index] = values
     return array
+
+
+def add_at(array: Any, rows: Any, values: Any) -> Any:
+    """A copy of the matrix `array`, with each of `values` added to its row. Rows may repeat."""
+    if not xp.host:
+        return array.at[rows].add(values)
+    slots = rows[:, None] * array.shape[1] + np.arange(array.shape[1])
+    return array + np.bincount(slots.ravel(), values.ravel(), array.size).reshape(array.shape)
 
 
 def stop_gradient(tree: T) -> T:

@@ -3,16 +3,18 @@
 A mesh is its array of edges, from 0 to 1. Segments of zero width may pad its end.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .arrays import Scalar, constant, ratio
+from .arrays import constant, ratio
+from .driver import on_host, put, xp
 
 Edges = Float[Array, " n+1"]
+_COMPARED = 33  # Up to this many edges, XLA finds a segment faster by comparing with all than by bisection.
+_END_MARGIN = 1e-6  # A switch this near an end of the mesh does too little harm to spend an edge on.
 
 
 @cache
@@ -22,29 +24,47 @@ def gauss(points: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def _monomials(nodes: np.ndarray) -> np.ndarray:
-    return np.linalg.inv(np.vander(2 * nodes - 1))
+def halved(nodes: np.ndarray) -> np.ndarray:
+    """The `nodes` of each half of a segment."""
+    return np.append(nodes / 2, (1 + nodes) / 2)
+
+
+@lru_cache(maxsize=64)
+def _monomials(nodes: tuple[float, ...]) -> np.ndarray:
+    return np.linalg.inv(np.vander(2 * np.array(nodes) - 1))
 
 
 def lagrange(nodes: np.ndarray, fractions: np.ndarray) -> Float[np.ndarray, "k q"]:
     """The constant matrix that takes values at `nodes` to values at `fractions`."""
-    return constant(np.vander(2 * fractions - 1, len(nodes)) @ _monomials(nodes))
+    return np.vander(2 * fractions - 1, len(nodes)) @ _monomials(tuple(nodes))
 
 
 def combine(matrix: np.ndarray, values: Float[Array, "n q ..."]) -> Float[Array, "n k ..."]:
     """Applies a small constant (k, q) matrix along the second axis, as a sum that XLA fuses into one loop."""
+    if on_host():
+        return (matrix @ values.reshape(*values.shape[:2], -1)).reshape(len(values), len(matrix), *values.shape[2:])
     columns = constant(matrix).T.reshape(-1, 1, len(matrix), *(1,) * (values.ndim - 2))
     columns = jax.lax.optimization_barrier(columns)  # Or each column is a constant, which costs time in every call.
     return sum((columns[j] * values[:, j, None] for j in range(1, len(columns))), columns[0] * values[:, 0, None])
 
 
-def interpolate(nodes: np.ndarray, values: Float[Array, "q k"], fraction: Scalar) -> Float[Array, " k"]:
-    """The polynomial through `values` at `nodes`, at `fraction` of the segment."""
-    coefficients = combine(_monomials(nodes), values[None])[0]
-    value = coefficients[0]
-    for j in range(1, len(nodes)):
-        value = value * (2 * fraction - 1) + coefficients[j]
+def _horner(coefficients: Float[Array, "*t q k"], fraction: Float[ArrayLike, "*t"]) -> Float[Array, "*t k"]:
+    centred, value = (2 * xp.asarray(fraction) - 1)[..., None], coefficients[..., 0, :]
+    for j in range(1, coefficients.shape[-2]):
+        value = value * centred + coefficients[..., j, :]
     return value
+
+
+def interpolate(nodes: np.ndarray, values: Float[Array, "q k"], fraction: ArrayLike) -> Float[Array, " k"]:
+    """The polynomial through `values` at `nodes`, at `fraction` of the segment."""
+    return _horner(combine(_monomials(tuple(nodes)), values[None])[0], fraction)
+
+
+def piecewise(
+    nodes: np.ndarray, values: Float[Array, "n q k"], segment: Int[Array, "*t"], fraction: Float[Array, "*t"]
+) -> Float[Array, "*t k"]:
+    """As `interpolate`, with a polynomial for each segment, at the places that `locate` gives."""
+    return _horner(xp.asarray(combine(_monomials(tuple(nodes)), values))[segment], fraction)
 
 
 def uniform(segments: int) -> Edges:
@@ -58,32 +78,39 @@ def occupied(edges: Edges) -> int:
 
 def within(edges: Edges, fractions: np.ndarray) -> Float[Array, "n k"]:
     """The times at `fractions` of each segment."""
-    return edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * constant(fractions)[None]
+    fractions = fractions if on_host() else constant(fractions)
+    return edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * fractions[None]
+
+
+def quadrature(edges: Edges, duration: ArrayLike, points: int) -> Float[Array, "n q 1"]:
+    """Weights w at the Gauss nodes, for which the effort of a polynomial forcing is exactly ½Σ w F²."""
+    return (duration * (edges[1:] - edges[:-1]))[:, None, None] * constant(gauss(points)[1])[None, :, None]
 
 
 def _search(edges: Array, s: ArrayLike) -> Int[Array, "..."]:
     """The segment that holds `s`: at an edge, the one that ends there."""
-    method = "compare_all" if len(edges) <= 33 else "scan"
-    return jnp.searchsorted(edges[1:-1], s, method=method)
+    options = {} if on_host() else {"method": "compare_all" if len(edges) <= _COMPARED else "scan"}
+    return xp.searchsorted(edges[1:-1], s, **options)
 
 
-def locate(edges: Edges, s: Scalar) -> tuple[Int[Array, ""], Scalar]:
-    """The segment that holds `s`, and how far into it `s` lies."""
-    edges = jnp.asarray(edges)
+def locate(edges: Edges, s: Float[ArrayLike, "*t"]) -> tuple[Int[Array, "*t"], Float[Array, "*t"]]:
+    """The segment that holds each `s`, and how far into it that lies."""
+    edges = xp.asarray(edges)
     k = _search(edges, s)
     return k, ratio(s - edges[k], edges[k + 1] - edges[k])
 
 
 def spread(edges: Edges, shares: Float[Array, " n"], segments: int) -> Edges:
     """A mesh of `segments` segments, of which each old segment gets a number in proportion to its share."""
-    total = jnp.concatenate([jnp.zeros(1, edges.dtype), jnp.cumsum(jnp.where(jnp.diff(edges) > 0, shares, 0))])
-    k, fraction = jax.vmap(locate, (None, 0))(total, total[-1] * uniform(segments)[1:-1])
-    return jnp.concatenate([constant([0]), edges[k] + fraction * (edges[k + 1] - edges[k]), constant([1])])
+    edges = xp.asarray(edges)
+    total = xp.concatenate([xp.zeros(1, edges.dtype), xp.cumsum(xp.where(xp.diff(edges) > 0, shares, 0))])
+    k, fraction = locate(total, total[-1] * uniform(segments)[1:-1])
+    return xp.concatenate([constant([0]), edges[k] + fraction * (edges[k + 1] - edges[k]), constant([1])])
 
 
 def regrade(edges: Edges, segments: int) -> Edges:
     """A mesh of `segments` segments that is graded like `edges`."""
-    return spread(edges, jnp.ones_like(edges[1:]), segments)
+    return spread(edges, xp.ones_like(edges[1:]), segments)
 
 
 def snap(edges: Edges, times: Float[Array, " k"], demand: Float[Array, "k p"], bounds: Float[Array, "2 p"]) -> Edges:
@@ -94,10 +121,8 @@ def snap(edges: Edges, times: Float[Array, " k"], demand: Float[Array, "k p"], b
     excess = demand[:, None] - bounds[None]
     before, after = excess[:-1], excess[1:]
     crosses = (before > 0) != (after > 0)
-    switches = times[:-1, None, None] + jnp.diff(times)[:, None, None] * jnp.where(
-        crosses, before / (before - after), 0
-    )
-    crosses &= (switches > 1e-6) & (switches < 1 - 1e-6)
-    nearest = jnp.clip(_search(jnp.pad((edges[:-1] + edges[1:]) / 2, 1), switches), 1, len(edges) - 2)
-    moved = jnp.full_like(edges, -1).at[nearest].max(jnp.where(crosses, switches, -1))
-    return jnp.where(moved > 0, moved, edges).at[jnp.array([0, -1])].set(constant([0, 1]))
+    switches = times[:-1, None, None] + xp.diff(times)[:, None, None] * xp.where(crosses, before / (before - after), 0)
+    crosses &= (switches > _END_MARGIN) & (switches < 1 - _END_MARGIN)
+    nearest = xp.clip(_search(xp.pad((edges[:-1] + edges[1:]) / 2, 1), switches), 1, len(edges) - 2)
+    moved = put(edges, xp.where(crosses, nearest, 0), switches)  # The first edge takes what is no switch.
+    return xp.concatenate([constant([0]), moved[1:-1], constant([1])])

@@ -8,13 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Flag, Scalar, constant, dot, ratio
-from .._numerics.driver import kernel
+from .._numerics.arrays import Flag, Scalar, constant, dot, expand, ratio
+from .._numerics.driver import pointwise, stop_gradient, xp
 from .program import Function
 
 State = Float[Array, " d"]
 Force = Float[Array, " p"]
 _FEW = 4  # Up to this many inputs, B F is a sum of columns, which XLA fuses with the dynamics.
+_BLOCK_NUMBERS = 2**12  # In one call of a pointwise kernel: about as long to work out as the call takes to make.
+_SLOPE_FLOOR = 0.05  # Of effort/τ. Where one term of a `Slope` is absent, the other is measured against this,
+_ONE_SIDED = 0.9  # which is phased in as the balance goes from here to 1.
 
 
 class Field(eqx.Module):
@@ -59,6 +62,18 @@ class Field(eqx.Module):
         return jnp.stack([rate, -pull_back(costate)[0]])
 
 
+class Rates(NamedTuple):
+    rate: State  # f + BF.
+    pulled: State  # JᵀG.
+    demand: Force  # BᵀG.
+
+
+class Target(NamedTuple):
+    value: Float[Array, " m"]
+    by_time: Float[Array, " m"]
+    by_state: Float[Array, "m d"]
+
+
 class Slope(NamedTuple):
     """The slope of effort(τ), as a fraction of the sum of its two terms.
 
@@ -69,6 +84,10 @@ class Slope(NamedTuple):
 
     value: Scalar
     balance: Scalar
+
+
+def block_size(model: "Model") -> int:
+    return max(_BLOCK_NUMBERS // (model.x0.size + model.field.inputs), 16)
 
 
 class Model(eqx.Module):
@@ -90,14 +109,14 @@ class Model(eqx.Module):
     def clip(self, force: Float[Array, "*n p"]) -> Float[Array, "*n p"]:
         if self.bounds is None:
             return force
-        low, high = (jnp.broadcast_to(bound, force.shape) for bound in self.bounds)
-        return jnp.where(force < low, low, jnp.where(force > high, high, force))
+        low, high = (xp.broadcast_to(bound, force.shape) for bound in self.bounds)
+        return xp.where(force < low, low, xp.where(force > high, high, force))
 
     def pin(self, force: Float[Array, "*n p"], side: Array) -> Float[Array, "*n p"]:
         """Puts the forcing on its lower bound where `side` is negative, and on its upper where it is positive."""
         assert self.bounds is not None
-        low, high = (jnp.broadcast_to(bound, force.shape) for bound in self.bounds)
-        return jnp.where(side < 0, low, jnp.where(side > 0, high, force))
+        low, high = (xp.broadcast_to(bound, force.shape) for bound in self.bounds)
+        return xp.where(side < 0, low, xp.where(side > 0, high, force))
 
     def optimal_force(self, t: Scalar, x: State, costate: State) -> Force:
         """F = clip(BᵀG)."""
@@ -111,41 +130,47 @@ class Model(eqx.Module):
         """G(τ) = −(∂K/∂x)ᵀλ."""
         return jax.vjp(lambda y: self.terminal(t, y), x)[1](-multiplier)[0]
 
+    @pointwise(block_size)
+    def rates(self, t: Scalar, x: State, force: Force, costate: State) -> Rates:
+        """This and the methods below also run on the host. Those above that call the user's functions do not."""
+        rate, pull_back = jax.vjp(lambda x, force: self.field(t, x, force), x, force)
+        return Rates(rate, *pull_back(costate))
+
+    @pointwise(lambda model: int(np.clip(_BLOCK_NUMBERS // (model.x0.size * model.constraints), 1, 32)))
+    def target(self, t: Scalar, x: State) -> Target:
+        """K and its derivatives."""
+        return Target(self.terminal(t, x), *jax.jacrev(self.terminal, (0, 1))(jnp.asarray(t, x.dtype), x))
+
     def target_scale(self, t: Scalar, x: State, scale: State) -> Float[Array, " m"]:
         """How far each constraint moves when the state moves by `scale`: the unit that K is measured in."""
-        return dot(jnp.abs(jax.jacrev(self.terminal, 1)(t, x)), scale)
+        return dot(xp.abs(self.target(t, x).by_state), scale)
 
     def duration_slope(self, t: Scalar, x: State, multiplier: Float[Array, " m"], effort: Scalar) -> Slope:
         """∂effort/∂τ = λ·∂K/∂t − H(τ), without units. It is what the drift towards the target saves, less ½|F(τ)|²."""
-        costate = self.final_costate(t, x, multiplier)
-        force = self.optimal_force(t, x, costate)
-        drift = dot(multiplier, jax.jvp(self.terminal, (t, x), (jnp.ones_like(t), self.field.dynamics(t, x)))[1])
-        gain = dot(self.field.demand(t, x, costate) - force / 2, force)
-        size = jnp.abs(drift) + jnp.abs(gain)
+        target = self.target(t, x)
+        costate = -expand(multiplier, target.by_state)
+        unforced = self.rates(t, x, xp.zeros(self.field.inputs, x.dtype), costate)
+        force = self.clip(unforced.demand)
+        drift = dot(multiplier, target.by_time) - dot(costate, unforced.rate)
+        gain = dot(unforced.demand - force / 2, force)
+        size = xp.abs(drift) + xp.abs(gain)
         balance = ratio(drift - gain, size)
-        floor = (
-            0.05
-            * effort
-            / t
-            * jnp.where(size == 0, 1, jnp.maximum(10 * jnp.abs(jax.lax.stop_gradient(balance)) - 9, 0) ** 2)
-        )
+        one_sided = xp.maximum(xp.abs(stop_gradient(balance)) - _ONE_SIDED, 0) / (1 - _ONE_SIDED)
+        floor = _SLOPE_FLOOR * effort / t * xp.where(size == 0, 1, one_sided**2)
         return Slope(ratio(drift - gain, size + floor), balance)
+
+    def finite_at_start(self) -> Array:
+        """Whether B, f and the derivative of f are each finite at x0."""
+        zero = xp.zeros_like(self.duration)
+        found = self.rates(zero, self.x0, xp.zeros(self.field.inputs, zero.dtype), xp.ones_like(self.x0))
+        return xp.stack([xp.all(xp.isfinite(part)) for part in (found.demand, found.rate, found.pulled)])
 
     def is_valid(self) -> Flag:
         """What `Problem` and `solve` check with an error where values are known."""
-        valid = jnp.all(finite_at_start(self)) & jnp.all(jnp.isfinite(self.x0))
-        valid &= (self.duration > 0) & jnp.isfinite(self.duration)
+        valid = xp.all(self.finite_at_start()) & xp.all(xp.isfinite(self.x0))
+        valid &= (self.duration > 0) & xp.isfinite(self.duration)
         if self.limits is not None:
             valid &= (self.limits[0] <= self.limits[1]) & (self.limits[1] > 0)
         if self.bounds is not None:
-            valid &= jnp.all(self.bounds[0] <= self.bounds[1])
+            valid &= xp.all(self.bounds[0] <= self.bounds[1])
         return valid
-
-
-@kernel
-def finite_at_start(model: Model) -> Array:
-    """Whether f, its derivative, and B are finite at x0."""
-    t, ones = jnp.zeros_like(model.duration), jnp.ones_like(model.x0)
-    rate, pull_back = jax.vjp(lambda x: model.field.dynamics(t, x), model.x0)
-    parts = rate, pull_back(ones)[0], model.field.demand(t, model.x0, ones)
-    return jnp.stack([jnp.all(jnp.isfinite(part)) for part in parts])

@@ -4,9 +4,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
+
+from .._numerics.driver import xp
 
 
 class RESULTS(eqx.Enumeration):
@@ -54,12 +55,13 @@ class RESULTS(eqx.Enumeration):
     drive_exhausted = "The drive ran out of steps before the horizon. The plant may be stiff, or the model may diverge."
 
 
+RUNNING = np.int32(-1)  # In place of a result, while an iteration goes on.
 NAMES: tuple[str, ...] = tuple(RESULTS._name_to_item)
 
 
 def code(result: Any) -> Int[Array, "..."]:
     """The integer that stands for `result` inside kernels, and its index in `NAMES`."""
-    return jax.tree.leaves(result)[0]
+    return getattr(result, "_value", result)
 
 
 def message(result: RESULTS) -> str:
@@ -87,5 +89,5 @@ def first(*cases: tuple[ArrayLike, Any], default: Any) -> Int[Array, ""]:
     """The code of the first (condition, result) pair whose condition holds."""
     chosen = code(default)
     for condition, result in reversed(cases):
-        chosen = jnp.where(condition, code(result), chosen)
+        chosen = xp.where(condition, code(result), chosen)
     return chosen

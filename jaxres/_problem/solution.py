@@ -6,21 +6,25 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._numerics.arrays import Scalar, by_precision, over_times
-from .._numerics.driver import is_traced, kernel
+from .._numerics.arrays import Scalar, by_precision
+from .._numerics.driver import algorithm, is_traced, kernel, on_host, to_device, to_host, xp
 from .._numerics.mesh import Edges
 from .continuation import continued_forcing
 from .format import describe, table
 from .inputs import real_array
-from .model import Force, Model, State
+from .model import Model
 from .results import RESULTS, member, message, succeeded
 
 if TYPE_CHECKING:
     import xarray
+
+
+def distinct_efforts() -> float:
+    """The relative gap beyond which two efforts belong to different minima: a few times the default `rtol`."""
+    return by_precision(1e-5, 3e-3)
 
 
 class Path(eqx.Module):
@@ -32,13 +36,13 @@ class Path(eqx.Module):
     costates: Float[Array, "n+1 d"]
 
     @abc.abstractmethod
-    def forcing(self, model: Model, s: Scalar) -> Force: ...
+    def forcing(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k p"]: ...
 
     @abc.abstractmethod
-    def state(self, model: Model, s: Scalar) -> State: ...
+    def state(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k d"]: ...
 
     @abc.abstractmethod
-    def costate(self, model: Model, s: Scalar) -> State: ...
+    def costate(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k d"]: ...
 
 
 class Outcome(eqx.Module):
@@ -55,13 +59,15 @@ class Outcome(eqx.Module):
         return dataclasses.replace(self, stats=self.stats | {"steps": self.stats["steps"] + steps})
 
 
-@kernel
 def _sample(model: Model, path: Path, times: Array, *, quantity: str) -> Array:
-    def one(operands: tuple[Model, Path], t: Scalar) -> Array:
-        s = t / operands[1].duration
-        return getattr(operands[1], quantity)(operands[0], jnp.where(s < 0, 0, jnp.where(s > 1, 1, s)))
+    if path.duration.ndim:
+        return jax.vmap(lambda model, path: _sample(model, path, times, quantity=quantity))(model, path)
+    s = times.ravel() / path.duration
+    values = getattr(path, quantity)(model, xp.where(s < 0, 0, xp.where(s > 1, 1, xp.where(xp.isnan(s), 0, s))))
+    return xp.where(xp.isnan(s)[:, None], np.nan, values).reshape(*times.shape, values.shape[1])
 
-    return over_times(one, (model, path), path.duration.ndim, times)
+
+_sample_one, _sample_batch = algorithm(_sample), kernel(_sample)
 
 
 class Solution(eqx.Module):
@@ -88,26 +94,27 @@ class Solution(eqx.Module):
     stats: dict[str, Array]
     _model: Model
     _path: Path
-    _rivals: tuple[Outcome, ...]
+    _others: tuple[Outcome, ...]
 
-    def __init__(self, model: Model, outcome: Outcome, rivals: tuple[Outcome, ...] = ()):
+    def __init__(self, model: Model, outcome: Outcome, others: tuple[Outcome, ...] = ()):
         self.effort, self.duration, self.multiplier = outcome.effort, outcome.path.duration, outcome.multiplier
         result = outcome.result
-        self.success = succeeded(result) if is_traced(result) else jax.device_put(succeeded(np.asarray(result)))
+        success = succeeded(to_host(result))
+        self.success = success if on_host() else to_device(success)
         self.result, self.stats = member(result), outcome.stats
-        self._model, self._path, self._rivals = model, outcome.path, rivals
+        self._model, self._path, self._others = model, outcome.path, others
 
     def forcing(self, t: ArrayLike) -> Float[Array, "... p"]:
         """F(t)."""
-        return _sample(self._model, self._path, real_array("t", t), quantity="forcing")
+        return self._at(t, "forcing")
 
     def state(self, t: ArrayLike) -> Float[Array, "... d"]:
         """x(t)."""
-        return _sample(self._model, self._path, real_array("t", t), quantity="state")
+        return self._at(t, "state")
 
     def effective_forcing(self, t: ArrayLike) -> Float[Array, "... d"]:
         """G(t), the costate: Ġ = −JᵀG, and F = BᵀG within the bounds."""
-        return _sample(self._model, self._path, real_array("t", t), quantity="costate")
+        return self._at(t, "costate")
 
     def continued_forcing(self, t: ArrayLike) -> Float[Array, "... p"]:
         """F(t), carried on past τ by the model's state and adjoint equations: the waveform that `drive` plays."""
@@ -117,18 +124,21 @@ class Solution(eqx.Module):
     @property
     def mesh(self) -> Float[Array, "... n"]:
         """The times from 0 to τ between which the forcing is smooth. τ may repeat at the end."""
-        return self._path.edges * self.duration[..., None]
+        if is_traced(self):
+            return self._path.edges * self.duration[..., None]
+        mesh = np.asarray(self._path.edges) * np.asarray(self.duration)[..., None]
+        return mesh if on_host() else to_device(mesh)
 
     @property
     def minima(self) -> tuple["Solution", ...]:
-        """The local minima of distinct effort that `solve(..., starts=n)` found, the least first."""
+        """The local minima of distinct effort that the starts found, the least first."""
         self._require_single("minima")
         if is_traced(self.effort):
             raise ValueError("`minima` has a length that depends on values, so read it outside jit, vmap and grad.")
         found = [self] if self.success else []
-        for rival in sorted((r for r in self._rivals if succeeded(int(r.result))), key=lambda r: float(r.effort)):
-            if found and rival.effort > found[-1].effort * (1 + by_precision(1e-5, 3e-3)):
-                found.append(Solution(self._model, rival))
+        for other in sorted((o for o in to_host(self._others) if succeeded(o.result)), key=lambda o: o.effort):
+            if found and other.effort > float(found[-1].effort) * (1 + distinct_efforts()):
+                found.append(Solution(self._model, to_device(other)))
         return tuple(found)
 
     def to_dataset(self, ts: ArrayLike | None = None) -> "xarray.Dataset":
@@ -149,6 +159,11 @@ class Solution(eqx.Module):
         variables = {name: (dims, np.asarray(values)) for name, (dims, values) in data.items()}
         return xarray.Dataset(variables, {"time": times}, {"result": message(self.result)})
 
+    def _at(self, t: ArrayLike, quantity: str) -> Array:
+        times = real_array("t", t)
+        sample = _sample_batch if self.duration.ndim or not times.size else _sample_one
+        return sample(self._model, self._path, times, quantity=quantity)
+
     def _require_single(self, name: str) -> None:
         if self.effort.ndim:
             raise ValueError(
@@ -160,9 +175,11 @@ class Solution(eqx.Module):
         names = "success", "result", "effort", "duration", "multiplier"
         batch = np.shape(self.effort)
         rows = [(name, describe(getattr(self, name), batch)) for name in names]
-        return table(
-            "Solution", batch, [*rows, *((key, describe(self.stats[key], batch)) for key in ("steps", "segments"))]
-        )
+        rows += [(key, describe(self.stats[key], batch)) for key in ("steps", "segments")]
+        if not batch and not is_traced(self) and len(minima := self.minima) > 1:
+            efforts = describe([minimum.effort for minimum in minima[1:]])
+            rows.append(("minima", f"The starts disagreed: others ended at {efforts}. More `starts` may find less."))
+        return table("Solution", batch, rows)
 
 
 class SolveError(RuntimeError):

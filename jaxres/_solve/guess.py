@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._methods.interface import Seed
 from .._numerics.arrays import constant, float_dtype
-from .._numerics.driver import is_traced, kernel
+from .._numerics.driver import algorithm, is_traced, select, xp
 from .._numerics.mesh import gauss, uniform, within
 from .._problem.callables import explain
 from .._problem.model import Model
@@ -37,13 +37,16 @@ def check_solution(name: str, solution: Solution, model: Model) -> None:
         )
 
 
-@kernel
+@algorithm
 def _from_solution(model: Model, guess: Solution) -> Seed:
-    edges = guess._path.edges
-    force = jax.vmap(jax.vmap(lambda s: guess._path.forcing(guess._model, s)))(within(edges, gauss(_POINTS)[0]))
-    sound = jnp.all(jnp.isfinite(force)) & (guess.duration > 0) & (edges[-1] == 1)
-    duration = jnp.where(sound, guess.duration, model.duration) if model.free else model.duration
-    return Seed(jnp.where(sound, edges, uniform(len(force))), duration, jnp.where(sound, force, 0), constant(0))
+    seed = Seed.sampled(guess._model, guess._path, guess.multiplier)
+    if guess._model.x0.shape != model.x0.shape:
+        seed = seed._replace(states=None, costates=None, multiplier=None)
+    elif guess.multiplier.shape != (model.constraints,):
+        seed = seed._replace(costates=None, multiplier=None)
+    sound = xp.all(xp.isfinite(seed.force)) & (guess.duration > 0) & (seed.edges[-1] == 1)
+    nothing = jax.tree.map(xp.zeros_like, seed)._replace(edges=uniform(len(seed.force)), duration=model.duration)
+    return select(sound, seed if model.free else seed._replace(duration=model.duration), nothing)
 
 
 def _from_function(model: Model, guess: Callable) -> Seed:

@@ -11,49 +11,81 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._methods.direct.method import Direct
-from .._methods.interface import Method, Start, draw_kicks, zero_tangent
+from .._methods.interface import Method, Perturbation
+from .._numerics.arrays import Flag, by_precision, take, zero_tangent
 from .._numerics.compile import outside_trace
-from .._numerics.driver import is_traced
+from .._numerics.driver import YES, algorithm, is_traced, on_host, to_host
 from .._problem.inputs import count
-from .._problem.model import Model, finite_at_start
+from .._problem.model import Model
 from .._problem.problem import Problem, as_model
-from .._problem.results import code, member, message, succeeded
+from .._problem.results import succeeded
 from .._problem.solution import Outcome, Solution, SolveError
+from . import choice
+from .derivative import is_moved, probe_along, tangent
+from .diagnosis import explain
 from .guess import as_seed
+from .progress import showing
+from .resolution import unseen_in_derivative
+from .rounds import rounds
+from .starts import Start
 
 _MOST_STARTS = 4096
-_DEFAULT = Direct()
+_DEFAULT = choice.Automatic()
+_UNRESOLVED = 1e-3, 1e-2  # In float64 and float32. A derivative of the field that the mesh misses by more gives NaN.
+
+
+@algorithm
+def _run(model: Model, start: Start, probe: tuple | None, *, method: Method) -> tuple[Outcome, tuple, Flag]:
+    """The best outcome, those of all the starts, and whether its mesh follows the derivative along `probe`."""
+    outcome, others = choice.run(method, model, start)
+    if probe is None:
+        return outcome, others, YES
+    solver = choice.solver_of(method, outcome)
+    missed = unseen_in_derivative(model, outcome.path, probe).sum()
+    if on_host() and succeeded(outcome.result) and missed > solver.stationarity:
+        still = take(start.perturbations, 0).removed()
+        finer = rounds(solver, model, solver.seed_of(model, outcome), still, probe=probe).outcome
+        if succeeded(finer.result):
+            return finer.after(outcome.stats["steps"]), others, YES
+    return outcome, others, missed <= by_precision(*_UNRESOLVED)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _run(method: Method, model: Model, start: Start) -> tuple[Outcome, tuple[Outcome, ...]]:
-    # `jax.jacfwd` maps over tangents alone, so the values are known and the solve can be thorough.
-    known = not is_traced((model, start, jax.lax.neg(np.float32(0))))
+def _differentiable(method: Method, model: Model, start: Start, probe: tuple | None) -> tuple[Outcome, tuple, Flag]:
+    # `jax.jacfwd` maps over tangents alone, so the values are known and the solve can run on the host.
+    known = not is_traced((model, start, probe, jax.lax.neg(np.float32(0))))
     with jax.core.eval_context() if known else nullcontext():
-        return method._run(model, start)
+        return _run(model, start, probe, method=method)
 
 
-@_run.defjvp
-def _run_jvp(method: Method, primals: tuple[Model, Start], tangents: tuple[Model, Start]) -> tuple[Any, Any]:
-    outcome, rivals = _run(method, *primals)
+@partial(_differentiable.defjvp, symbolic_zeros=True)
+def _differentiable_jvp(method: Method, primals: tuple[Model, Start, Any], tangents: tuple) -> tuple[Any, Any]:
+    model, start, probe = primals
+    outcome, others, resolved = _differentiable(method, model, start, probe_along(tangents[0], probe))
     # A failed solve has no derivative. The factor goes on the way in, so that it spoils reverse mode as well.
-    sound = jnp.where(succeeded(outcome.result), 1, jnp.nan)
-    change = jax.tree.map(lambda leaf: leaf * sound if eqx.is_inexact_array(leaf) else leaf, tangents[0])
-    return (outcome, rivals), (method._tangent(primals[0], outcome, change), zero_tangent(rivals))
+    sound = jnp.where(succeeded(outcome.result) & resolved, 1, jnp.nan)
+
+    def spoilt(leaf: Any, move: Any) -> Any:
+        return move * sound if is_moved(move) else zero_tangent(leaf)
+
+    change = jax.tree.map(spoilt, model, tangents[0])
+    moved = tangent(choice.solver_of(method, outcome), model, outcome, change)
+    return (outcome, others, resolved), (moved, *zero_tangent((others, resolved)))
 
 
 def as_method(method: Any) -> Method:
     if method is None:
         return _DEFAULT
     if not isinstance(method, Method):
-        raise TypeError(f"`method` must be `jaxres.Direct(...)` or `jaxres.Indirect(...)`, but got {method!r}.")
+        raise TypeError(
+            f"`method` must be `jaxres.Direct()`, `jaxres.Collocation()` or `jaxres.Indirect()`, but got {method!r}."
+        )
     return method
 
 
 def _check_start(model: Model) -> None:
-    parts = "`dynamics` is", "The derivative of `dynamics` is", "`input_matrix` is"
-    for part, finite in zip(parts, np.asarray(finite_at_start(model)), strict=True):
+    parts = "`input_matrix` is", "`dynamics` is", "The derivative of `dynamics` is"
+    for part, finite in zip(parts, to_host(algorithm(Model.finite_at_start)(model)), strict=True):
         if not finite:
             raise ValueError(
                 f"{part} not finite at t = 0, x0 = {np.asarray(model.x0)}. Check `args` for NaN, and move `x0` off any "
@@ -70,10 +102,10 @@ def _as_key(key: Any) -> Array | None:
 
 
 def solve_model(model: Model, method: Method, guess: Any = None, starts: int = 1, key: Array | None = None) -> Solution:
-    guide = guess if isinstance(guess, Solution) and guess._model.x0.shape == model.x0.shape else None
-    start = Start(as_seed(model, guess), guide, draw_kicks(starts, model.field.inputs, key, guess is None))
-    run = _run if is_traced((model, start)) else lambda method, *operands: method._run(*operands)
-    return Solution(model, *run(method, model, start))
+    start = Start(as_seed(model, guess), Perturbation.draw(model, starts, key, guess is None))
+    if is_traced((model, start)):
+        return Solution(model, *_differentiable(method, model, start, None)[:2])
+    return Solution(model, *_run(model, start, None, method=method)[:2])
 
 
 def solve(
@@ -87,15 +119,16 @@ def solve(
 ) -> Solution:
     """Finds the forcing of least effort ½∫|F|² dt that brings `problem` to its target. The minimum is a local one.
 
-    Outside a trace this refines the mesh, and moves to an implicit solver or a stabilised iteration, as needed. Under
-    `jit` or `vmap` it does what fits in one program and reports the rest through `result`. Derivatives come from the
-    optimality conditions, and are NaN where the solve failed.
+    With no method named it descends. Outside a trace it also tries collocation from a few curves, if the problem is
+    nonlinear or descent fails, refines the mesh as needed, and keeps the least effort. Under `jit` or `vmap` it does
+    what fits in one program and reports the rest through `result`. Derivatives come from the optimality conditions.
+    They are NaN where the solve failed, or where a mesh that cannot be refined does not follow them.
 
     Args:
         problem: What to solve.
-        method: `Direct(...)`, the default, or `Indirect(...)`.
+        method: `Direct(...)`, `Collocation(...)` or `Indirect(...)`, in place of that choice.
         guess: A `Solution` or a function F(t) to start from.
-        starts: How many starts to try. The best success is returned, and the others are in its `minima`.
+        starts: Above 1, widens the search by that many starts. Other minima that they find are in `minima`.
         key: Seeds the starts. The default is fixed.
         throw: Whether a failure raises `SolveError`. Under a trace this takes a host callback, so pass False for
             batches, `jax.export` and the persistent cache.
@@ -104,7 +137,8 @@ def solve(
     starts = count("starts", starts, 1, _MOST_STARTS)
     if outside_trace() and not is_traced(model):
         _check_start(model)
-    solution = solve_model(model, method, guess, starts, _as_key(key))
+    with showing():
+        solution = solve_model(model, method, guess, starts, _as_key(key))
     if not throw:
         return solution
     if is_traced(solution.success):
@@ -113,6 +147,7 @@ def solve(
         checked = solution.result.error_if(checked, ~solution.success)
         return eqx.tree_at(lambda s: (s.effort, s.duration, s.multiplier, s._path), solution, checked)
     if not solution.success:
-        result = member(int(code(solution.result)))  # A plain value, even under `jax.grad`.
-        raise SolveError(f"{message(result)} (Pass `throw=False` to get the last attempt.)", solution)
+        raise SolveError(
+            f"{explain(solution, method._solver.rtol)} (Pass `throw=False` to get the last attempt.)", solution
+        )
     return solution

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._methods.direct.attempt import Attempt
 from .._methods.interface import Seed
 from .._numerics.arrays import take
+from .._solve.rounds import Attempt
 from .batch import Layout, keep_better, solve_batch
 from .family import Family
 from .fits import FEWEST, Fit, lines, radial, spline
@@ -103,7 +103,7 @@ class Atlas(NamedTuple):
                     seeds.edges[served], seeds.duration[served] = self.edges, np.exp(values[:, 0])
                     seeds.force[served] = values[:, 1:].reshape(-1, *seeds.force.shape[1:])
         kicked = contested[rows] | (self.dimensions > _COVERED)
-        return rows, seeds._replace(bend=seeds.bend * ~kicked), kicked
+        return rows, seeds._replace(curvature=seeds.curvature * ~kicked), kicked
 
     def solve(self, family: Family, points: Points) -> Attempt:
         """Starts each point from the nearest branch; where that is contested, from each one nearby, with a kick."""
@@ -112,5 +112,5 @@ class Atlas(NamedTuple):
         if len(rows) == len(points):
             return found
         batch, rivals = take(found, slice(len(points))), slice(len(points), None)
-        keep_better(batch, rows[rivals], take(found, rivals), self.layout.settings.rtol)
+        keep_better(batch, rows[rivals], take(found, rivals), self.layout.solver.rtol)
         return batch

@@ -8,16 +8,17 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._methods.direct.attempt import Attempt
 from .._methods.direct.method import Direct
-from .._methods.direct.thorough import Job, finish, solve_one
 from .._methods.indirect.method import Indirect
-from .._methods.interface import Start, draw_kicks
+from .._methods.interface import Method, Seed
 from .._numerics.arrays import constant, take
 from .._numerics.driver import kernel
 from .._problem.model import Model
-from .._problem.results import NAMES, RESULTS, among, succeeded
+from .._problem.results import NAMES, RESULTS, among, code, succeeded
 from .._problem.solution import Outcome
+from .._solve.choice import polish
+from .._solve.rounds import Attempt
+from .._solve.solve import solve_model
 from .atlas import Atlas
 from .batch import efforts, solve_batch
 from .family import Family, model_at
@@ -42,7 +43,7 @@ def _read_one(model: Model, outcome: Outcome, subject: Any, *, reading: Reading)
 
 
 def _polish_lane(method: Indirect, family: Family, point: Array, outcome: Outcome) -> Outcome:
-    return method._polish(family(point), outcome)
+    return polish(method, family(point), Seed.sampled(family(point), outcome.path, outcome.multiplier))
 
 
 @dataclasses.dataclass
@@ -50,7 +51,7 @@ class Task:
     """All that a worker needs to know. The models are traced already, so it runs none of the user's Python."""
 
     family: Family
-    method: Direct | Indirect
+    method: Method
     reading: Reading
     subject: tuple[Model, Any] | None = None  # The plant and the horizon of the reading's experiment.
 
@@ -97,7 +98,10 @@ class Task:
         for i in np.flatnonzero(~record["success"] & ~among(batch.outcome.result, *_VERDICTS)):
             with LAPACK_TURN:
                 model = model_at(self.family, points[i])
-                outcome = self._thoroughly(model, atlas, points[i], take(batch, i))
+                solution = solve_model(model, self.method)
+                outcome = Outcome(
+                    solution._path, solution.effort, solution.multiplier, code(solution.result), solution.stats
+                )
                 self._note(record, i, jax.device_get(outcome))
                 if record["success"][i] and self._reads:
                     found = _read_one(model, outcome, self.subject, reading=self.reading)
@@ -124,20 +128,6 @@ class Task:
         if len(rows := np.flatnonzero(np.isinf(efforts(batch)) & ~_near_a_minimum(batch))):
             overwrite(batch, rows, solve_batch(family, layout, points[rows])[0])
         return batch
-
-    def _thoroughly(self, model: Model, atlas: Atlas, point: np.ndarray, latest: Attempt) -> Outcome:
-        start = Start(None, None, draw_kicks(1, model.field.inputs, None, True))
-        settings = atlas.layout.settings
-        job = Job(settings, model, start, self.direct.solver is None and settings == self.direct._settings)
-        outcome = latest.outcome if succeeded(latest.outcome.result) else finish(job, latest, take(start.kicks, 0))
-        if not succeeded(outcome.result) and not among(outcome.result, *_VERDICTS) and atlas.landmarks is not None:
-            seed = take(atlas.landmarks.seeds, atlas.nearest(point[None], 1)[0, 0])
-            seed = seed if model.free else seed._replace(duration=model.duration)
-            second = solve_one(job._replace(start=start._replace(seed=seed)), None)
-            outcome = second if succeeded(second.result) else outcome
-        if isinstance(self.method, Indirect) and succeeded(outcome.result):
-            return self.method._polish(model, outcome)
-        return outcome
 
 
 def _near_a_minimum(batch: Attempt) -> np.ndarray:

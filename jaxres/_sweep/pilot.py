@@ -3,18 +3,19 @@
 from functools import partial
 from typing import Any
 
+import diffrax
 import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from .._methods.direct.attempt import COARSE, Attempt
 from .._methods.direct.method import Direct
-from .._methods.direct.path import resample
-from .._methods.direct.thorough import spectrum, stiff_settings
 from .._methods.interface import Seed
 from .._numerics.arrays import constant, take
+from .._numerics.driver import algorithm
 from .._numerics.mesh import Edges
 from .._problem.results import succeeded
+from .._solve.rounds import Attempt
+from .._solve.starts import spectrum_along
 from .atlas import NEIGHBOURS, RING, Atlas, Landmarks, nearest
 from .batch import Layout, solve_batch
 from .family import Family, model_at
@@ -23,7 +24,7 @@ from .lanes import in_lanes, lane_count
 from .rivals import cross_check
 
 CANDIDATES = 4096
-_MESHES = (COARSE, 24, 32, 40, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
+_MESHES = (16, 24, 32, 40, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
 _MOST_POINTS = 512
 
 
@@ -40,26 +41,31 @@ def _spread(points: Points, count: int, taken: Points, weights: Any = 1) -> Int[
 
 
 def _move_lane(points: int, edges: Edges, seed: Seed) -> Seed:
-    return resample(seed, edges, points)
+    return seed.resampled(edges, points)
 
 
 def _moved(layout: Layout, seeds: Seed, edges: np.ndarray) -> Seed:
-    return in_lanes(_move_lane, layout.settings.points, edges, (seeds,), layout.lanes)
+    return in_lanes(_move_lane, layout.solver.points, edges, (seeds,), layout.lanes)
 
 
 def _common_mesh(batch: Attempt, segments: int) -> np.ndarray:
     """The mean of the meshes that would even out each point's error."""
     totals = np.cumsum(np.pad(batch.accuracy.shares, ((0, 0), (1, 0))), axis=1)
     even = np.linspace(0, 1, segments + 1)
-    meshes = [np.interp(even, total / total[-1], edges) for total, edges in zip(totals, batch.seed.edges, strict=True)]
+    meshes = [
+        np.interp(even, total / total[-1], edges)
+        for total, edges in zip(totals, batch.outcome.path.seed.edges, strict=True)
+    ]
     return constant(np.mean(meshes, axis=0))
 
 
 def _refined(atlas: Atlas, points: Points, batch: Attempt, known: Bool[np.ndarray, " n"]) -> Seed:
     """Each point's answer on a finer mesh, or if it has none that is `known`, its nearest neighbour's."""
     batch = take(batch, known)
-    seeds = take(batch.seed, nearest(points[known], points, atlas.unit, 1)[:, 0])
-    return _moved(atlas.layout, seeds._replace(bend=0 * seeds.bend), _common_mesh(batch, atlas.layout.segments))
+    seeds = take(batch.outcome.path.seed, nearest(points[known], points, atlas.unit, 1)[:, 0])
+    return _moved(
+        atlas.layout, seeds._replace(curvature=0 * seeds.curvature), _common_mesh(batch, atlas.layout.segments)
+    )
 
 
 def _fit_mesh(
@@ -78,8 +84,10 @@ def _fit_mesh(
             needed = min(np.percentile(np.sum(batch.accuracy.shares[known], axis=1), 97), 4 * layout.segments)
         else:
             i = np.flatnonzero(too_coarse & ~known)[0]
-            decay, oscillation = spectrum(model_at(family, points[i]), take(batch, i))
-            if choose_solver and (implicit := stiff_settings(layout.settings, decay)):
+            rates = algorithm(spectrum_along)(model_at(family, points[i]), None)
+            oscillation = float(rates.oscillation)
+            if choose_solver and rates.stiff:
+                implicit = Direct(solver=diffrax.Kvaerno5(), rtol=layout.solver.rtol)._solver
                 atlas, choose_solver, seeds = atlas._replace(layout=Layout(implicit, 64, layout.lanes)), False, None
                 continue
             needed = max(oscillation, 64)
@@ -103,7 +111,7 @@ def _charted(family: Family, atlas: Atlas, marks: Landmarks, batch: Attempt) -> 
     if suited.mean() < 0.9:
         edges = np.mean(seeds.edges, axis=0)
         batch = solve_batch(family, atlas.layout, marks.points, _moved(atlas.layout, seeds, edges), False)[0]
-        seeds = batch.seed
+        seeds = batch.outcome.path.seed
         suited = np.all(seeds.edges == edges, axis=1) & succeeded(batch.outcome.result)
     return atlas.fitted(edges, seeds, suited) if suited.mean() >= 0.9 else atlas
 
@@ -139,7 +147,7 @@ def fly(family: Family, candidates: Points, size: int, method: Direct) -> Atlas:
     """For a sweep of `size` points, of which `candidates` are a sample."""
     finite, lanes = candidates[np.isfinite(candidates).all(axis=1)], lane_count(family.outline, size)
     unit = np.ptp(finite, axis=0) if len(finite) else np.zeros(candidates.shape[1])
-    atlas = Atlas(Layout(method._settings, method.segments or COARSE, lanes), np.where(unit > 0, unit, np.inf))
+    atlas = Atlas(Layout(method._solver, method.segments or _MESHES[0], lanes), np.where(unit > 0, unit, np.inf))
     if not len(finite):
         return atlas
     count = lanes // 2 if atlas.dimensions == 1 else lanes  # On a line, both neighbours then fit in one batch.

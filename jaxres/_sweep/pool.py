@@ -8,12 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._methods.direct.descent import Descended, Descent, Loop, begin, conclude
-from .._methods.direct.scouting import scout_kick
-from .._methods.direct.settings import Settings
-from .._methods.interface import Seed, draw_kicks
+from .._methods.interface import Perturbation, Seed, Solver
 from .._numerics.arrays import Flag, Scalar, constant, take
 from .._numerics.driver import blank, select
+from .._solve.iteration import Iterated, Iteration, State, begin
 from .family import Family
 from .lanes import AXIS, on_devices, overwrite, padded
 
@@ -29,47 +27,49 @@ class Entry(NamedTuple):
     warm: Any  # Otherwise the seed's duration is not one of this family.
     kicked: Any
     budget: Any  # Of passes.
-    scout: Any  # As for `scout_kick`,
-    gain: Any  # and so is this.
+    restart: Any  # Its number, or zero for a first start,
+    hint: Any  # and that start's hint.
 
 
-def _begin(settings: Settings, family: Family, entry: Entry) -> tuple[Descent, Loop]:
+def _begin(solver: Solver, family: Family, entry: Entry) -> tuple[Iteration, State]:
     model = family(entry.point)
-    kick = take(draw_kicks(1, model.field.inputs, None, False), 0)
-    kick = scout_kick(kick._replace(size=kick.size * entry.kicked), entry.scout, entry.gain)
+    kick = take(Perturbation.draw(model, 1, None, False), 0)
+    kick = kick._replace(size=kick.size * entry.kicked)
+    if (restarts := solver.restarts(model)) is not None:
+        kick = select(entry.restart == 0, kick, restarts.perturbation(kick, entry.restart, entry.hint))
     duration = select(entry.warm & model.free, entry.seed.duration, model.duration)
-    return begin(settings, model, entry.seed._replace(duration=duration), kick)
+    return begin(solver, model, entry.seed._replace(duration=duration), kick)
 
 
-def _empty_lanes(settings: Settings, family: Family, entries: Entry) -> Loop:
-    return blank(jax.vmap(lambda entry: _begin(settings, family, entry)[1]), entries)
+def _empty_lanes(solver: Solver, family: Family, entries: Entry) -> State:
+    return blank(jax.vmap(lambda entry: _begin(solver, family, entry)[1]), entries)
 
 
 def _advance_lane(
-    settings: Settings, family: Family, entry: Entry, loop: Loop, fresh: Flag, least: Scalar
-) -> tuple[Loop, Flag, Descended]:
+    solver: Solver, family: Family, entry: Entry, loop: State, fresh: Flag, least: Scalar
+) -> tuple[State, Flag, Iterated]:
     """Goes on while more than the share `least` of the lanes are at work."""
-    descent, start = _begin(settings, family, entry)
+    iteration, start = _begin(solver, family, entry)
 
-    def busy(loop: Loop) -> Flag:
+    def busy(loop: State) -> Flag:
         working = loop.goes_on(entry.budget)
         return working & (jax.lax.pmean(working.astype(least.dtype), AXIS) > least)
 
-    loop = jax.lax.while_loop(busy, descent.step, select(fresh, start, loop))
-    return loop, loop.goes_on(entry.budget), conclude(descent, loop)
+    loop = jax.lax.while_loop(busy, iteration.step, select(fresh, start, loop))
+    return loop, loop.goes_on(entry.budget), iteration.conclude(loop)
 
 
 class _Turn(NamedTuple):
     again: Any
     taken: Any  # From the reserve.
     slots: Any  # The entry that each lane is on.
-    loop: Loop
+    loop: State
     fresh: Any
     unfinished: Any
-    results: Descended  # For each entry.
+    results: Iterated  # For each entry.
 
 
-def _serve(settings: Settings, shared: tuple[Family, Array, Scalar], operands: tuple) -> tuple[Loop, tuple]:
+def _serve(solver: Solver, shared: tuple[Family, Array, Scalar], operands: tuple) -> tuple[State, tuple]:
     """Advances the lanes, which are on the first entries, and refills them while the others, a reserve, suffice.
 
     `waiting` problems have no lane yet, and the reserve holds the first of those. Once none waits, the lanes go on
@@ -77,7 +77,7 @@ def _serve(settings: Settings, shared: tuple[Family, Array, Scalar], operands: t
     """
     (family, waiting, last), (rows, entries, loop, fresh) = shared, operands
     lanes, size = len(fresh), len(rows)
-    advance = jax.vmap(partial(_advance_lane, settings, family), (0, 0, 0, None), axis_name=AXIS)
+    advance = jax.vmap(partial(_advance_lane, solver, family), (0, 0, 0, None), axis_name=AXIS)
 
     def turn(old: _Turn) -> _Turn:
         more = old.taken < waiting
@@ -89,7 +89,7 @@ def _serve(settings: Settings, shared: tuple[Family, Array, Scalar], operands: t
         fresh = again & ~unfinished & (place <= waiting)
         return _Turn(again, taken, jnp.where(fresh, lanes - 1 + place, old.slots), loop, fresh, unfinished, results)
 
-    empty = blank(jax.vmap(lambda entry: conclude(*_begin(settings, family, entry))), entries)
+    empty = blank(jax.vmap(lambda entry: Iteration.conclude(*_begin(solver, family, entry))), entries)
     start = _Turn(True, np.uint32(0), np.arange(lanes, dtype=np.uint32), loop, fresh, fresh, empty)
     end = jax.lax.while_loop(lambda state: state.again, turn, start)
     return end.loop, (rows[end.slots], end.unfinished, end.results)
@@ -100,8 +100,8 @@ def _span(rows: np.ndarray) -> slice | np.ndarray:
 
 
 def descend_all(
-    settings: Settings, family: Family, entries: Entry, lanes: int, batches: int, impatient: bool = False
-) -> Descended:
+    solver: Solver, family: Family, entries: Entry, lanes: int, batches: int, impatient: bool = False
+) -> Iterated:
     """The result of each of the NumPy `entries`, of which a call takes up to `batches` times `lanes`.
 
     If `impatient`, the last few get only half as long again as the others took. Otherwise they are independent.
@@ -109,13 +109,13 @@ def descend_all(
     count, size = len(entries.point), batches * lanes
     rows, started = np.arange(lanes) % count, min(lanes, count)
     fresh, working = np.ones((2, lanes), bool)
-    loop = on_devices(_empty_lanes, settings, family, take(entries, rows))
+    loop = on_devices(_empty_lanes, solver, family, take(entries, rows))
     results: Any = None
     while working.any():
         given = np.concatenate([rows, np.arange(started, min(started + size - lanes, count))], dtype=np.int32)
         operands = *padded((given, take(entries, _span(given))), size), loop, fresh
         shared = family, np.uint32(count - started), constant(impatient * _FEW)
-        loop, report = on_devices(_serve, settings, shared, operands)
+        loop, report = on_devices(_serve, solver, shared, operands)
         rows, unfinished, latest = jax.tree.map(np.asarray, report)
         taken = max(int(rows.max()) + 1 - started, 0)
         if results is None:

@@ -8,8 +8,8 @@ contested.
 import numpy as np
 from jaxtyping import Bool, Int
 
-from .._methods.direct.attempt import Attempt
 from .._numerics.arrays import take
+from .._solve.rounds import Attempt
 from .atlas import Atlas, Landmarks, nearest
 from .batch import efforts, keep_better, solve_batch
 from .family import Family
@@ -36,19 +36,19 @@ def _offer(family: Family, atlas: Atlas, points: Points, batch: Attempt, sources
     if (reach := min((atlas.layout.lanes - len(rows)) // len(distinct), _REACH)) > 0:
         around = nearest(points, points[distinct], atlas.unit, reach + 1)[:, 1:]
         sources, rows = np.append(sources, np.repeat(distinct, around.shape[1])), np.append(rows, around)
-    found = solve_batch(family, atlas.layout, points[rows], take(batch.seed, sources))[0]
-    keep_better(batch, rows, found, atlas.layout.settings.rtol)
+    found = solve_batch(family, atlas.layout, points[rows], take(batch.outcome.path.seed, sources))[0]
+    keep_better(batch, rows, found, atlas.layout.solver.rtol)
 
 
 def cross_check(
     family: Family, atlas: Atlas, points: Points, batch: Attempt, suspect: Bool[np.ndarray, " n"], count: int
 ) -> Landmarks:
     """Improves `batch` from `count` neighbours of each `suspect` point, and of any that a better minimum reaches."""
-    neighbours, margin = _neighbours(atlas, points, count), 10 * atlas.layout.settings.rtol
+    neighbours, margin = _neighbours(atlas, points, count), 10 * atlas.layout.solver.rtol
     rivals = np.tile(efforts(batch), (len(neighbours), 1))
     pairs = suspect[None] | suspect[neighbours]
     while pairs.any():
-        before, seeds = efforts(batch), take(batch.seed, neighbours[pairs])
+        before, seeds = efforts(batch), take(batch.outcome.path.seed, neighbours[pairs])
         rivals[pairs] = efforts(solve_batch(family, atlas.layout, points[np.nonzero(pairs)[1]], seeds, False)[0])
         if (beaten := pairs & (rivals < before[None] * (1 - margin))).any():
             _offer(family, atlas, points, batch, neighbours[beaten], np.nonzero(beaten)[1])
@@ -60,4 +60,4 @@ def cross_check(
     contested[neighbours[differs]] = True
     if (order := _order(atlas, points)) is not None:
         branch[order[1:]] = np.cumsum(differs[1, order[:-1]] | differs[0, order[1:]])
-    return Landmarks(points, batch.seed, branch, contested)
+    return Landmarks(points, batch.outcome.path.seed, branch, contested)

@@ -79,7 +79,7 @@ def run(
     verify_rtol = max(getattr(chosen, "rtol", None) or 0, by_precision(1e-6, 1e-3)) if verify else None
     reading = Reading(count("samples", samples, 0, 10**6), verify_rtol, experiment[0])
     subject = None if experiment[1] is None else (as_model(experiment[1]), experiment[2])
-    task = Task(Family.trace(family, names), chosen, reading, subject)  # type: ignore[arg-type]
+    task = Task(Family.trace(family, names), chosen, reading, subject)
     size = points.size * sum(v.missing.itemsize * math.prod(v.axes.values()) for v in task.variables.values())
     if size > _MOST_BYTES:
         raise ValueError(

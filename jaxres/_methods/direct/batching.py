@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._numerics.arrays import T
+from ..._numerics.compile import full_precision
 
 WIDE = 64  # Lanes. LLVM unrolls a shorter loop rather than vectorise it.
 
@@ -38,6 +39,7 @@ def lanes_last(function: Callable[..., T], callables: tuple, *arrays: Array) -> 
     mapped = jax.custom_batching.custom_vmap(lambda callables, *arrays: function(*callables, *arrays))
 
     @mapped.def_vmap
+    @full_precision  # JAX traces a rule when it needs it, after the caller's own setting has ended.
     def _(size: int, batched: list, callables: tuple, *arrays: Array) -> tuple[T, T]:
         wrapped = (f and Lanes(f, tuple(jax.tree.leaves(b))) for f, b in zip(callables, batched[0], strict=True))
         lanes = (
@@ -56,6 +58,7 @@ def over_segments(function: Callable[..., T], shared: Any, *arrays: Array) -> T:
     mapped = jax.custom_batching.custom_vmap(together)
 
     @mapped.def_vmap
+    @full_precision  # JAX traces a rule when it needs it, after the caller's own setting has ended.
     def _(size: int, batched: list, shared: Any, *arrays: Array) -> tuple[T, T]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
         if is_wide(size):

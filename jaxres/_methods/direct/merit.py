@@ -3,21 +3,25 @@
 The merit is the augmented Lagrangian ½|z|² + λ·c + ½ρ|T c|², with λ and T frozen at the last accepted point.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Flag, Scalar, dot, epsilon, magnitudes, norm, ratio
+from ..._numerics.driver import xp
+from ..._numerics.mesh import quadrature
 from ..._problem.model import Model, State
 from ..interface import Seed
-from .path import advance, quadrature
+from .path import linearise
 from .projection import Box, Projection, Vector, project
-from .rollout import Constraint, linearise
-from .settings import Settings
+from .rollout import advance
 
-_PENALTY, _FIRM_PENALTY = 10.0, 1000.0
+_PENALTY = 10.0  # ρ. The effort's own curvature is 1, so this dominates it without making a narrow valley.
+_FIRM_PENALTY = 1000.0  # For a step that only restores the constraint,
+_SHORT = 0.05  # from no farther off than this share of |z|.
+_ALREADY_MET = 1e-3  # Of the tolerance. A target met this closely with no forcing needs none.
+_TIGHTER = 10  # The distance to the constraint costs effort at first order, so it is held this much tighter.
 
 
 class Point(NamedTuple):
@@ -46,7 +50,7 @@ class Point(NamedTuple):
         """
         before, after = norm(self.residual), norm(dot(self.transform, c))
         lower = merit - self.merit < _FIRM_PENALTY / 2 * (before**2 - after**2)
-        return lower & (after < before / 2) & (before < 0.05 * norm(self.z))
+        return lower & (after < before / 2) & (before < _SHORT * norm(self.z))
 
 
 class Trial(NamedTuple):
@@ -68,13 +72,13 @@ class Trial(NamedTuple):
 class Merit(NamedTuple):
     """On the mesh of `seed`."""
 
-    settings: Settings
+    solver: Any  # A `Descent`.
     model: Model
     seed: Seed
 
     def whitening(self, duration: Scalar) -> Float[Array, "n q p"]:
-        root = jnp.sqrt(quadrature(self.seed.edges, 1, self.settings.points)) * jnp.sqrt(duration)
-        return jnp.broadcast_to(root, self.seed.force.shape)
+        root = xp.sqrt(quadrature(self.seed.edges, 1, self.solver.points)) * xp.sqrt(duration)
+        return xp.broadcast_to(root, self.seed.force.shape)
 
     def box(self, duration: Scalar) -> Box | None:
         bounds = self.model.bounds
@@ -82,43 +86,41 @@ class Merit(NamedTuple):
 
     def unevaluated(self, z: Vector) -> Point:
         """A point of the right shapes at the seed's duration, for a loop whose first pass fills it in."""
-        m, zero = self.model.constraints, jnp.zeros_like(self.seed.duration)
-        path, weights = jnp.zeros((len(self.seed.edges), self.model.x0.size), z.dtype), jnp.zeros(m, z.dtype)
+        m, zero = self.model.constraints, xp.zeros_like(self.seed.duration)
+        path, weights = xp.zeros((len(self.seed.edges), self.model.x0.size), z.dtype), xp.zeros(m, z.dtype)
         return Point(
-            z, self.seed.duration, path, path, jnp.zeros((m, m), z.dtype), weights, weights, weights,
-            jnp.zeros_like(z), zero, zero, zero, jnp.array(False),
+            z, self.seed.duration, path, path, xp.zeros((m, m), z.dtype), weights, weights, weights,
+            xp.zeros_like(z), zero, zero, zero, xp.array(False),
         )  # fmt: skip
 
     def evaluate(self, z: Vector, duration: Scalar) -> Trial:
-        settings, model = self.settings, self.model
+        solver, model = self.solver, self.model
         root, box = self.whitening(duration), self.box(duration)
-        z = z if box is None else jnp.clip(z, *box)
+        z = z if box is None else xp.clip(z, *box)
         times, force = duration * self.seed.edges, z.reshape(root.shape) / root
-        states, c, by_state, by_force = linearise(
-            settings.solver, model.field, Constraint(model.terminal), times, model.x0, force
-        )
-        jacobian = (jnp.moveaxis(by_force, 2, 0) / root[None]).reshape(len(c), -1)
-        scale = dot(jnp.abs(by_state[-1]), magnitudes(states))
-        size, miss = norm(z), jnp.max(jnp.where(c == 0, 0, jnp.abs(c) / scale))
-        unforced = (size == 0) & (miss <= 1e-3 * settings.constraint)
-        c = jnp.where(unforced, 0, c)
-        projection = project(z, c, jacobian, box, settings.constraint * scale)
+        states, c, by_state, by_force = linearise(solver.ode_solver, model, times, force)
+        jacobian = (by_force.transpose(2, 0, 1, 3) / root[None]).reshape(len(c), -1)
+        scale = dot(xp.abs(by_state[-1]), magnitudes(states))
+        size, miss = norm(z), xp.max(xp.where(c == 0, 0, xp.abs(c) / scale))
+        unforced = (size == 0) & (miss <= _ALREADY_MET * solver.constraint)
+        c = xp.where(unforced, 0, c)
+        projection = project(z, c, jacobian, box, solver.constraint * scale)
         multiplier, gradient = projection.multiplier, projection.tangent(z)
-        reach = norm(dot(jnp.abs(projection.transform), scale))  # A forcing of this size moves the state by its own.
-        distance = jnp.maximum(norm(projection.residual) - 4 * epsilon() * reach, 0)
+        reach = norm(dot(xp.abs(projection.transform), scale))  # A forcing of this size moves the state by its own.
+        distance = xp.maximum(norm(projection.residual) - 4 * epsilon() * reach, 0)
         stationarity = norm(gradient if box is None else projection.step)
-        error = jnp.maximum(stationarity, distance * (10 * settings.stationarity / settings.constraint))
-        costates = -jnp.sum(by_state * multiplier[None, :, None], axis=1)
+        error = xp.maximum(stationarity, distance * (_TIGHTER * solver.stationarity / solver.constraint))
+        costates = -xp.sum(by_state * multiplier[None, :, None], axis=1)
         point = Point(
             z, duration, states, costates, projection.transform, projection.residual, projection.weights, multiplier,
             gradient, size, miss, ratio(stationarity, size), projection.deficient,
         )  # fmt: skip
         point = point._replace(merit=point.merit_of(z, c))
-        finite = jnp.isfinite(point.merit + error + jnp.sum(states) + jnp.sum(c) + jnp.sum(by_state[0]))
-        rounding = 10 * epsilon() * (size**2 + dot(jnp.abs(multiplier), scale))
-        error = jnp.where(error == 0, 0, error / size)
-        kinked = jnp.isfinite(jnp.sum(states)) & ~jnp.isfinite(jnp.sum(c) + jnp.sum(by_state[-1]))
-        return Trial(point, c, projection, finite, rounding, error, miss <= settings.constraint, kinked)
+        finite = xp.isfinite(point.merit + error + xp.sum(states) + xp.sum(c) + xp.sum(by_state[0]))
+        rounding = 10 * epsilon() * (size**2 + dot(xp.abs(multiplier), scale))
+        error = xp.where(error == 0, 0, error / size)
+        kinked = xp.isfinite(xp.sum(states)) & ~xp.isfinite(xp.sum(c) + xp.sum(by_state[-1]))
+        return Trial(point, c, projection, finite, rounding, error, miss <= solver.constraint, kinked)
 
     def along(self, trial: Trial, move: Vector) -> Scalar:
         """Differentiable, for optimisers with a line search of their own."""
@@ -127,7 +129,7 @@ class Merit(NamedTuple):
         times = point.duration * self.seed.edges
 
         def segment(x: State, inputs: tuple[Scalar, Scalar, Array]) -> tuple[State, None]:
-            return advance(self.settings.solver, model.field, *inputs, x), None
+            return advance(self.solver.ode_solver, model.field, *inputs, x), None
 
-        end = jax.lax.scan(segment, model.x0, (times[:-1], jnp.diff(times), z.reshape(root.shape) / root))[0]
+        end = jax.lax.scan(segment, model.x0, (times[:-1], xp.diff(times), z.reshape(root.shape) / root))[0]
         return point.merit_of(z, model.terminal(point.duration, end))

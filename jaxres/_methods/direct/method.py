@@ -1,47 +1,103 @@
 """The `Direct` method."""
 
+import dataclasses
 from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
 
-from ..._numerics.arrays import by_precision, take
-from ..._numerics.compile import outside_trace
-from ..._numerics.driver import is_traced, kernel
-from ..._numerics.stepping import check_solver
+from ..._numerics.arrays import Flag, Scalar, constant
+from ..._numerics.driver import on_host, xp
+from ..._numerics.mesh import Edges, combine, gauss, halved, lagrange, quadrature, within
+from ..._numerics.stepping import check_solver, order
 from ..._problem.inputs import MAX_SEGMENTS, count, tolerance
 from ..._problem.model import Model
+from ..._problem.results import succeeded
 from ..._problem.solution import Outcome
-from ..interface import Kick, Method, Seed, Start, cold_seed, rank, zero_tangent
-from .attempt import COARSE, traced
-from .derivative import tangent
-from .settings import Settings
-from .thorough import Job, scatter_durations, solve_many, solve_one
+from ..interface import TIGHTEST, Bisection, Method, Optimality, Perturbation, Restarts, Seed, Solver, Stepper
+from . import blocks, rollout
+from .derivative import optimality
+from .descent import Linearity, begin
+from .merit import Merit
+from .path import DirectPath, roll_out
 
 DEFAULT_SOLVER = diffrax.Dopri8()
+_STEPS, _OPTAX_STEPS = 600, 20_000  # A first-order optimiser needs far more than L-BFGS.
+# An answer less aligned than this with the first step shows a strongly nonlinear problem, whose first minimum is often
+# not the least. Mild problems never show it, and pay nothing.
+_ALIGNED = 0.75
+# The first step of each restart, as parts (along the linear prediction, random) of the first answer's length.
+_FIRST_STEPS = np.array([[-0.5, 0.05], [-1.2, 0.3], [0.4, 0.3], [0.0, 0.8]])
+_RESTART_STEPS = 120  # A restart that needs more is seldom on its way to a lower minimum.
 
 
-@kernel
-def _traced(model: Model, seed: Seed | None, kicks: Kick, *, settings: Settings, segments: int | None
-            ) -> tuple[Outcome, tuple[Outcome, ...]]:  # fmt: skip
-    starts = len(kicks.size)
-    if starts == 1:
-        return traced(settings, model, seed, take(kicks, 0), segments), ()
-    base = cold_seed(model, segments or COARSE, settings.points) if seed is None else seed
-    batch = jax.vmap(lambda kick: traced(settings, model, scatter_durations(model, base, kick), kick, segments))(kicks)
-    return take(batch, jnp.argmin(rank(batch))), tuple(take(batch, i) for i in range(starts))
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class DirectSolver(Solver):
+    ode_solver: diffrax.AbstractSolver
+    optimiser: Any  # None for the built-in L-BFGS.
+
+    name = "descent"
+    meshes = 16, 64  # Most problems need no more than the first.
+    usable_error = 0.1  # A forcing fitted to a worse path may lead anywhere on the true one.
+
+    @property
+    def order(self) -> int:
+        return order(self.ode_solver)
+
+    def round_up(self, segments: float) -> int:
+        return blocks.BLOCK * super().round_up(segments / blocks.BLOCK)
+
+    def adopt(self, model: Model, seed: Seed) -> Seed:
+        return seed._replace(states=None, costates=None, multiplier=None)
+
+    def init(self, model: Model, seed: Seed, perturbation: Perturbation) -> tuple[Stepper, Any]:
+        return begin(Merit(self, model, seed), perturbation)
+
+    def seed_of(self, model: Model, outcome: Outcome) -> Seed:
+        return outcome.path.seed
+
+    def restarts(self, model: Model) -> Restarts | None:
+        def wanted(best: Outcome, hint: Linearity) -> Flag:
+            return succeeded(best.result) & (hint.alignment < _ALIGNED)
+
+        def perturbation(first: Perturbation, number: Array, hint: Linearity) -> Perturbation:
+            lead, size = hint.gain * xp.asarray(constant(_FIRST_STEPS))[number - 1]
+            return first.reshuffled(number)._replace(size=size, lead=lead)
+
+        cheap = not model.free and self.optimiser is None
+        return Restarts(len(_FIRST_STEPS), _RESTART_STEPS, wanted, perturbation) if cheap else None
+
+    def unforced(self, model: Model, edges: Edges, duration: Scalar) -> DirectPath:
+        force = xp.zeros((len(edges) - 1, self.points, model.field.inputs), duration.dtype)
+        states = roll_out(self.ode_solver, model, duration * edges, force)
+        return DirectPath(edges, duration, states, xp.zeros_like(states), force, self.ode_solver)
+
+    def bisect(self, model: Model, path: DirectPath) -> Bisection:
+        (segments, points, inputs), nodes = path.force.shape, gauss(self.points)[0]
+        force = model.clip(combine(lagrange(nodes, halved(nodes)), path.force)).reshape(segments, 2, points, inputs)
+        times = path.duration * within(path.edges, np.array([0, 0.5, 1]))
+        windows = blocks.windows if on_host() else rollout.windows
+        ends, costates, by_force = windows(self.ode_solver, model, times, path.states[:-1], force, path.costates[1:])
+        weights = xp.tile(quadrature(path.edges, path.duration, points), (1, 2, 1)) / 2
+        return Bisection(ends, costates, by_force / weights)
+
+    def optimality(self, model: Model, outcome: Outcome) -> Optimality:
+        return optimality(model, outcome)
 
 
 class Direct(Method):
     """Descent on the effort plus the penalised constraint, over a piecewise polynomial forcing.
 
+    Outside a trace, a problem that defeats descent goes on to `Collocation`, unless an `optimiser` is named.
+
     Args:
         optimiser: An optax optimiser for the step along the constraint. It sees the forcing scaled to unit size, and
             its steps are shortened where they would not descend. Default: L-BFGS.
-        solver: A diffrax solver, which takes one step a segment. Default: `Dopri8`, or `Kvaerno5` once a solve
-            outside a trace finds the system stiff.
+        solver: A diffrax solver, which takes one step a segment. Default: `Dopri8`.
         segments: The size of the first mesh, and under a trace of the only one. Default: 16, then 64 if need be.
         rtol: The relative error allowed in the effort. Default: 1e-6 in float64 and 1e-3 in float32.
         max_steps: The most derivatives on one size of mesh. Default: 600, or 20,000 with an `optimiser`.
@@ -70,26 +126,12 @@ class Direct(Method):
             check_solver(solver)
         self.optimiser, self.solver = optimiser, solver
         self.segments = None if segments is None else count("segments", segments, 1, MAX_SEGMENTS)
-        self.rtol = None if rtol is None else tolerance(rtol, 1e-12)
+        self.rtol = None if rtol is None else tolerance(rtol, TIGHTEST)
         self.max_steps = None if max_steps is None else count("max_steps", max_steps, 1, 2**30)
 
     @property
-    def _settings(self) -> Settings:
-        rtol = by_precision(1e-6, 1e-3) if self.rtol is None else tolerance(self.rtol, 1e-12)
-        max_steps = self.max_steps or (600 if self.optimiser is None else 20_000)
-        return Settings(DEFAULT_SOLVER if self.solver is None else self.solver, self.optimiser, rtol, max_steps)
-
-    def _run(self, model: Model, start: Start) -> tuple[Outcome, tuple[Outcome, ...]]:
-        if not outside_trace() or is_traced((model, start)):
-            return _traced(model, start.seed, start.kicks, settings=self._settings, segments=self.segments)
-        job = Job(self._settings, model, start, self.solver is None)
-        if len(start.kicks.size) == 1:
-            return solve_one(job, self.segments), ()
-        outcomes = solve_many(job, self.segments)
-        return jax.device_put(min(outcomes, key=lambda outcome: float(rank(outcome)))), tuple(outcomes)
-
-    def _tangent(self, model: Model, outcome: Outcome, change: Model) -> Outcome:
-        def parts(o: Outcome) -> tuple:
-            return o.effort, o.multiplier, o.path.duration, o.path.states, o.path.costates, o.path.force
-
-        return eqx.tree_at(parts, zero_tangent(outcome), tangent(model, outcome, change))
+    def _solver(self) -> DirectSolver:
+        max_steps = self.max_steps or (_STEPS if self.optimiser is None else _OPTAX_STEPS)
+        return DirectSolver(
+            self._rtol(), max_steps, DEFAULT_SOLVER if self.solver is None else self.solver, self.optimiser
+        )

@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Flag, Scalar, dot, expand, norm, ratio
-from ..._numerics.driver import select
+from ..._numerics.driver import kernel, select, xp
 from .projection import Vector
 
-_PAIRS = 6
+_PAIRS = 6  # The constraint curves strongly in only a few directions.
+_FLATTEST = 1e-5  # The least curvature that a pair may claim, which limits the step along it.
 
 
 class Observation(NamedTuple):
@@ -22,7 +24,7 @@ class Observation(NamedTuple):
     moved: Vector  # The part of the last step along the constraint,
     change: Vector  # and how the gradient changed over it,
     informative: Flag  # if that says anything about curvature.
-    merit: Callable[[Vector], Scalar]  # After a further move along the constraint.
+    merit: Callable[[Vector], Scalar]  # After a further move along the constraint. A pytree.
 
 
 class _History(NamedTuple):
@@ -42,23 +44,23 @@ class LBFGS:
     """
 
     def init(self, z: Vector) -> _History:
-        vectors = jnp.zeros((_PAIRS, z.size), jnp.float32)  # Ample for curvature, at half the memory traffic.
-        return _History(vectors, vectors, jnp.zeros((_PAIRS, _PAIRS), z.dtype), jnp.int32(0))
+        vectors = xp.zeros((_PAIRS, z.size), np.float32)  # Ample for curvature, at half the memory traffic.
+        return _History(vectors, vectors, xp.zeros((_PAIRS, _PAIRS), z.dtype), xp.int32(0))
 
     def step(self, history: _History, seen: Observation) -> tuple[Vector, _History]:
         """The two-loop recursion, with each loop as one product with the triangle: far fewer kernels to compile."""
         s, y = seen.moved, seen.change
         ss, sy = dot(s, s), dot(s, y)
-        curvature = jnp.maximum(jnp.abs(sy), 1e-5 * ss)  # Reflected, so that descent leaves a saddle quickly.
-        unit = ratio(1, jnp.sqrt(curvature))
+        curvature = xp.maximum(xp.abs(sy), _FLATTEST * ss)  # Reflected, so that descent leaves a saddle quickly.
+        unit = ratio(1, xp.sqrt(curvature))
         s, y = unit * s, unit * (y + ratio(curvature - sy, ss) * s)
-        slot = (jnp.arange(_PAIRS) == history.added % _PAIRS) & seen.informative
-        others = jnp.where(slot[:, None] | slot[None], 0, history.triangle)
-        column = jnp.where(slot, 1, -dot(others, dot(history.moves.astype(s.dtype), y)))
+        slot = (xp.arange(_PAIRS) == history.added % _PAIRS) & seen.informative
+        others = xp.where(slot[:, None] | slot[None], 0, history.triangle)
+        column = xp.where(slot, 1, -dot(others, dot(history.moves.astype(s.dtype), y)))
         history = _History(
-            jnp.where(slot[:, None], s[None].astype(jnp.float32), history.moves),
-            jnp.where(slot[:, None], y[None].astype(jnp.float32), history.changes),
-            jnp.where(slot[None], column[:, None], others),
+            xp.where(slot[:, None], s[None].astype(np.float32), history.moves),
+            xp.where(slot[:, None], y[None].astype(np.float32), history.changes),
+            xp.where(slot[None], column[:, None], others),
             history.added + seen.informative,
         )
         moves, changes = history.moves.astype(s.dtype), history.changes.astype(s.dtype)
@@ -68,25 +70,38 @@ class LBFGS:
         return -direction - expand(weights, moves), history
 
 
+@kernel
+def _optax_init(z: Vector, *, optimiser: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), optimiser.init(z))
+
+
+@kernel
+def _optax_step(state: Any, seen: Observation, *, optimiser: Any) -> tuple[Vector, Any]:
+    import optax
+
+    size = norm(seen.z)
+    unit = jnp.where(size > 0, size, 1)
+    point, gradient = seen.z / unit, seen.gradient / unit
+
+    def value(trial: Vector) -> Scalar:
+        return seen.merit(unit * (trial - point)) / unit**2
+
+    update, new = optax.with_extra_args_support(optimiser).update(
+        gradient, state, point, value=value(point), grad=gradient, value_fn=value
+    )
+    return jnp.where(size > 0, unit * update, 0), select(size > 0, new, state)
+
+
 class FromOptax(NamedTuple):
-    """Runs an optax optimiser on z/|z|, so that a learning rate means the same in any units."""
+    """Runs an optax optimiser on z/|z|, so that a learning rate means the same in any units.
+
+    It is written in JAX, so even on the host its update is compiled, once for each size of mesh.
+    """
 
     optimiser: Any
 
     def init(self, z: Vector) -> Any:
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), self.optimiser.init(z))
+        return _optax_init(z, optimiser=self.optimiser)
 
     def step(self, state: Any, seen: Observation) -> tuple[Vector, Any]:
-        import optax
-
-        size = norm(seen.z)
-        unit = jnp.where(size > 0, size, 1)
-        point, gradient = seen.z / unit, seen.gradient / unit
-
-        def value(trial: Vector) -> Scalar:
-            return seen.merit(unit * (trial - point)) / unit**2
-
-        update, new = optax.with_extra_args_support(self.optimiser).update(
-            gradient, state, point, value=value(point), grad=gradient, value_fn=value
-        )
-        return jnp.where(size > 0, unit * update, 0), select(size > 0, new, state)
+        return _optax_step(state, seen, optimiser=self.optimiser)

@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numerics.arrays import Scalar, T, constant, take
-from ..._numerics.mesh import combine, gauss, lagrange
-from ..._numerics.stepping import Tableau, accumulate, explicit_step, tableau
-from ..._problem.model import State
+from ..._numerics.arrays import Scalar, T, constant, dot, take
+from ..._numerics.mesh import combine, gauss, interpolate, lagrange
+from ..._numerics.stepping import Tableau, accumulate, explicit_step, step, tableau
+from ..._problem.model import Model, State
 from ..._problem.program import Function
-from .batching import is_wide, lanes_last
+from ..interface import Values
+from .batching import is_wide, lanes_last, over_segments
 from .components import Components
-from .lone import MOST_STATES, linearise_alone
-from .path import Values, advance
+from .single import MOST_STATES, linearise_single
 
 End = Callable | None  # (t, x) -> a value and its derivative by x. None: nothing is pulled back.
 
@@ -42,6 +42,21 @@ class Constraint(eqx.Module):
         return self.terminal(t, x), jax.jacrev(self.terminal, 1)(t, x)
 
 
+class _Weighted(eqx.Module):
+    costate: State
+
+    def __call__(self, t: Scalar, x: State) -> tuple[Array, Array]:
+        return dot(self.costate, x)[None], self.costate[None]
+
+
+def advance(
+    solver: diffrax.AbstractSolver, field: Callable, t: Scalar, width: Scalar, force: Float[Array, "q p"], x: State
+) -> State:
+    """One step across the segment that starts at `t`."""
+    nodes = gauss(len(force))[0]
+    return step(solver, lambda s, y: width * field(t + s * width, y, interpolate(nodes, force, s)), 0.0, 1.0, x)
+
+
 def linearise(
     solver: diffrax.AbstractSolver, field: Callable, end: End, times: Array, x0: State, force: Values
 ) -> Linearisation:
@@ -49,12 +64,26 @@ def linearise(
     table = tableau(solver)
     if table is not None and table.explicit:
         return lanes_last(partial(_by_components, table), (field, end), times, x0, force)
-    return _sweep(partial(_any_forward, solver, field), partial(_any_backward, solver, field), end, times, x0, force)
+    return _sweep(*steppers(solver, field, force.shape[1]), end, times, x0, force)
 
 
-def roll_out(solver: diffrax.AbstractSolver, field: Callable, times: Array, x0: State, force: Values) -> Array:
-    """The states alone."""
-    return linearise(solver, field, None, times, x0, force).states
+def windows(solver: diffrax.AbstractSolver, model: Model, times: Float[Array, "n k+1"], starts: Float[Array, "n d"],
+            force: Float[Array, "n k q p"], costates: Float[Array, "n d"]) -> tuple[Array, Array, Array]:  # fmt: skip
+    """Takes k steps from each of `starts`. Gives the end, and `costates` pulled back to the start and to F."""
+
+    def one(field: Callable, times: Array, x: State, force: Values, costate: State) -> tuple[Array, Array, Array]:
+        found = linearise(solver, field, _Weighted(costate), times, x, force)
+        return found.states[-1], found.by_state[0, 0], found.by_force.reshape(-1, force.shape[-1])
+
+    return over_segments(one, model.field, times, starts, force, costates)
+
+
+def steppers(solver: diffrax.AbstractSolver, field: Callable, points: int) -> tuple[Callable, Callable]:
+    """A step, (t, width, F, x) -> (x, tape), and its reverse, (t, width, F, tape, rows) -> (rows, rows by F)."""
+    table = tableau(solver)
+    if table is not None and table.explicit:
+        return _explicit(table, field, points)
+    return partial(_any_forward, solver, field), partial(_any_backward, solver, field)
 
 
 def _sweep(forward: Callable, backward: Callable, end: End, times: Array, x0: Any, force: Any) -> Linearisation:
@@ -92,7 +121,7 @@ def _any_backward(
     return by_state, by_force.swapaxes(0, 1)
 
 
-def _explicit(table: Tableau, field: Any, end: End, times: Array, x0: Any, force: Any) -> Linearisation:
+def _explicit(table: Tableau, field: Any, points: int) -> tuple[Callable, Callable]:
     """Reverse mode through an explicit Runge-Kutta method, which is the same stage loop with the tableau transposed.
 
     Written out, it keeps only the stage states. JAX's own transpose of the loop keeps and copies every intermediate.
@@ -100,7 +129,7 @@ def _explicit(table: Tableau, field: Any, end: End, times: Array, x0: Any, force
     """
     last = len(table.b) - 1
     nodes = jnp.asarray(constant(table.c))
-    basis = lagrange(gauss(jax.tree.leaves(force)[0].shape[1])[0], table.c)
+    basis = lagrange(gauss(points)[0], table.c)
 
     def within(matrix: np.ndarray, values: T) -> T:  # Segment by segment, to fit the cache.
         return jax.tree.map(lambda leaf: combine(matrix, leaf[None])[0], values)
@@ -120,7 +149,7 @@ def _explicit(table: Tableau, field: Any, end: End, times: Array, x0: Any, force
         )
         return new, within(basis.T, by_force(take(by_slope, slice(None, None, -1))))
 
-    return _sweep(forward, backward, end, times, x0, force)
+    return forward, backward
 
 
 def _transposes(slope: Callable, nodes: Array, stages: Array, force: Array) -> tuple[Callable, Callable]:
@@ -138,19 +167,19 @@ def _transposes(slope: Callable, nodes: Array, stages: Array, force: Array) -> t
 def _by_components(table: Tableau, field: Any, end: End, times: Array, x0: Array, force: Array) -> Linearisation:
     """`_explicit`, on separate components if there is one wide axis of lanes and the field allows it."""
     if x0.ndim == 1 and len(x0) <= MOST_STATES:
-        return Linearisation(*linearise_alone(table, field, end, times, x0, force))
+        return Linearisation(*linearise_single(table, field, end, times, x0, force))
     parts = None
     if x0.ndim == 2 and is_wide(x0.shape[1]):
         parts = Components.of(field.function, field.batched, len(x0), force.shape[2], x0.shape[1])
     if parts is None:
-        return _explicit(table, field, end, times, x0, force)
+        return _sweep(*_explicit(table, field, force.shape[1]), end, times, x0, force)
 
     def split_end(t: Array, x: list[Array]) -> tuple[Array, list[Array]]:
         assert end is not None
         value, rows = end(t, jnp.stack(x))
         return value, list(jnp.unstack(rows, axis=1))
 
-    found = _explicit(
-        table, parts, None if end is None else split_end, times, list(x0), list(jnp.unstack(force, axis=2))
-    )
+    forward, backward = _explicit(table, parts, force.shape[1])
+    forces = list(jnp.unstack(force, axis=2))
+    found = _sweep(forward, backward, None if end is None else split_end, times, list(x0), forces)
     return Linearisation(*(jnp.stack(part, -2) if isinstance(part, list) else part for part in found))

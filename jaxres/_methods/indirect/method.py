@@ -1,63 +1,79 @@
 """The `Indirect` method."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from ..._numerics.arrays import Flag, by_precision
-from ..._numerics.driver import blank, is_traced, kernel, select
-from ..._numerics.mesh import occupied, regrade
-from ..._numerics.stepping import check_solver
+from ..._numerics.driver import xp
+from ..._numerics.mesh import combine, gauss, halved, lagrange, within
+from ..._numerics.stepping import check_solver, order
 from ..._problem.inputs import MAX_SEGMENTS, count, tolerance
 from ..._problem.model import Model
-from ..._problem.results import RESULTS, among, first, succeeded
-from ..._problem.solution import Outcome, Solution
-from ..._verify.check import verify_model
-from ..direct.method import DEFAULT_SOLVER, Direct
-from ..interface import Method, Start, zero_tangent
-from .path import lay
-from .shooting import newton, tangent
+from ..._problem.solution import Outcome
+from ..direct.method import DEFAULT_SOLVER
+from ..interface import TIGHTEST, Bisection, Method, Optimality, Perturbation, Seed, Solver, Stepper, active_bounds
+from .path import IndirectPath
+from .shooting import Shooting, optimality
 
-_SEGMENTS, _MOST_SEGMENTS = 64, 16384
-_SWITCH_ROUNDS = 5
+_POINTS = 5  # Of the polynomials that carry an extremal from one mesh to the next, whatever the order of the steps.
 
 
-class _Settings(NamedTuple):
-    solver: diffrax.AbstractSolver
-    segments: int
-    rtol: float
-    max_steps: int
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class IndirectSolver(Solver):
+    ode_solver: diffrax.AbstractSolver
 
+    name = "shooting"
+    meshes = (64,)
+    usable_error = 0.1
+    searches_duration = False
 
-@kernel
-def _shoot(model: Model, source: Model, start: Outcome, *, settings: _Settings) -> Outcome:
-    """Newton's method from `start`, a solution of `source`; again, with bounds, until the switches lie on edges."""
-    path = lay(model, source, start.path, regrade(start.path.edges, settings.segments), settings.solver)
-    options = settings.rtol, settings.max_steps
-    if model.bounds is None:
-        return newton(model, path, start.multiplier, *options)
+    @property
+    def order(self) -> int:
+        return order(self.ode_solver)
 
-    def iterate(carry: tuple[Outcome, Any, int]) -> tuple[Outcome, Any, int]:
-        previous, (path, multiplier), done = carry
-        outcome = newton(model, path, multiplier, *options).after(previous.stats["steps"])
-        return outcome, (lay(model, model, outcome.path, path.edges, settings.solver), outcome.multiplier), done + 1
+    @property
+    def points(self) -> int:
+        return _POINTS
 
-    def unfinished(carry: tuple[Outcome, Any, int]) -> Flag:
-        return (carry[2] == 0) | among(carry[0].result, RESULTS.mesh_too_coarse) & (carry[2] < _SWITCH_ROUNDS)
+    def init(self, model: Model, seed: Seed, perturbation: Perturbation) -> tuple[Stepper, Any]:
+        assert seed.states is not None and seed.costates is not None and seed.multiplier is not None
+        duration, nodes = seed.duration if model.free else model.duration, gauss(_POINTS)[0]
 
-    empty = blank(lambda: newton(model, path, start.multiplier, *options))
-    return jax.lax.while_loop(unfinished, iterate, (empty, (path, start.multiplier), 0))[0]
+        def at_edges(values: Any) -> Any:
+            ends = combine(lagrange(nodes, np.arange(2.0)), values)
+            return xp.concatenate([ends[:, 0], ends[-1:, 1]])
+
+        middle = np.s_[:, _POINTS // 2, None]
+        point = duration * within(seed.edges, nodes), seed.states, seed.force, seed.costates
+        demand = model.rates(*(part[middle] for part in point)).demand
+        sides = np.zeros(demand.shape, np.int32) if model.bounds is None else active_bounds(model, demand)
+        arrays = at_edges(seed.states), at_edges(seed.costates), seed.force, xp.asarray(sides)[:, 0]
+        shooting = Shooting.around(model, IndirectPath(seed.edges, duration, *arrays, self))
+        return shooting, shooting.begin(seed.multiplier)
+
+    def seed_of(self, model: Model, outcome: Outcome) -> Seed:
+        return Seed.sampled(model, outcome.path, outcome.multiplier)
+
+    def bisect(self, model: Model, path: IndirectPath) -> Bisection:
+        ends, nodes = path.in_halves(model), gauss(_POINTS)[0]
+        # F is BᵀG by construction, and the error that G picks up going forward stands for that going back.
+        demand = combine(lagrange(nodes, halved(nodes)), path.force)
+        return Bisection(ends[:, 0], path.costates[:-1] + ends[:, 1] - path.costates[1:], demand)
+
+    def optimality(self, model: Model, outcome: Outcome) -> Optimality:
+        return optimality(model, outcome)
 
 
 class Indirect(Method):
     """Damped Newton on the boundary value problem in x, G, λ and τ, by multiple shooting.
 
     It starts from a `guess` that is a `Solution`, and checks that what it finds is a minimum. Otherwise it polishes the
-    answer of `Direct`. It suits small systems that are not stiff, where many digits are wanted.
+    answer of a plain `solve`. It suits small systems that are not stiff, where many digits are wanted.
 
     Args:
         solver: A diffrax solver, which takes two steps a segment. Default: `Dopri8`.
@@ -83,63 +99,10 @@ class Indirect(Method):
             check_solver(solver)
         self.solver = solver
         self.segments = None if segments is None else count("segments", segments, 2, MAX_SEGMENTS)
-        self.rtol = None if rtol is None else tolerance(rtol, 1e-12)
+        self.rtol = None if rtol is None else tolerance(rtol, TIGHTEST)
         self.max_steps = count("max_steps", max_steps, 1, 2**30)
 
     @property
-    def _settings(self) -> _Settings:
-        rtol = by_precision(1e-9, 1e-4) if self.rtol is None else tolerance(self.rtol, 1e-12)
-        solver = DEFAULT_SOLVER if self.solver is None else self.solver
-        return _Settings(solver, self.segments or _SEGMENTS, rtol, self.max_steps)
-
-    def _polish(self, model: Model, start: Outcome, source: Model | None = None) -> Outcome:
-        """Newton's method from `start`, on finer meshes as needed outside a trace."""
-        settings, source = self._settings, model if source is None else source
-        if not is_traced(start) and self.segments is None:
-            settings = settings._replace(segments=max(settings.segments, occupied(start.path.edges)))
-        outcome = _shoot(model, source, start, settings=settings)
-        failures = 0
-        while not is_traced(outcome) and not succeeded(outcome.result) and failures < 2:
-            settings = settings._replace(segments=4 * settings.segments)
-            if settings.segments > _MOST_SEGMENTS:
-                break
-            if among(outcome.result, RESULTS.mesh_too_coarse):
-                start, source = outcome, model
-            else:
-                failures += 1
-            outcome = _shoot(model, source, start, settings=settings).after(outcome.stats["steps"])
-        return outcome
-
-    def _from_guide(self, model: Model, guide: Solution) -> Outcome:
-        start = Outcome(guide._path, guide.effort, guide.multiplier, jnp.int32(0), {})
-        outcome = self._polish(model, start, guide._model)
-        if not is_traced(outcome) and not succeeded(outcome.result):
-            return outcome
-        # Newton's method is as content with a saddle as with a minimum.
-        passed = verify_model(model, Solution(model, outcome)).passed
-        minimum = passed["curvature"] & passed.get("duration_curvature", True)
-        result = first((succeeded(outcome.result) & ~minimum, RESULTS.saddle), default=outcome.result)
-        return dataclasses.replace(outcome, result=result)
-
-    def _run(self, model: Model, start: Start) -> tuple[Outcome, tuple[Outcome, ...]]:
-        guide = start.guide
-        if guide is not None and len(start.kicks.size) == 1 and guide.multiplier.shape == (model.constraints,):
-            outcome = self._from_guide(model, guide)
-            if is_traced(outcome) or succeeded(outcome.result):
-                return outcome, ()
-        coarse, rivals = Direct()._run(model, start)
-        if not is_traced(coarse) and not succeeded(coarse.result):
-            return coarse, rivals
-        outcome = self._polish(model, coarse).after(coarse.stats["steps"])
-        return dataclasses.replace(
-            outcome, result=select(succeeded(coarse.result), outcome.result, coarse.result)
-        ), rivals
-
-    def _tangent(self, model: Model, outcome: Outcome, change: Model) -> Outcome:
-        if not hasattr(outcome.path, "sides"):  # The direct solve failed, and the change is NaN already.
-            return Direct()._tangent(model, outcome, change)
-
-        def parts(o: Outcome) -> tuple:
-            return o.effort, o.multiplier, o.path.duration, o.path.states, o.path.costates
-
-        return eqx.tree_at(parts, zero_tangent(outcome), tangent(model, outcome, change))
+    def _solver(self) -> IndirectSolver:
+        ode_solver = DEFAULT_SOLVER if self.solver is None else self.solver
+        return IndirectSolver(self._rtol(1e-9, 1e-4), self.max_steps, ode_solver)

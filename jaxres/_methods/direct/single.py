@@ -16,7 +16,7 @@ from ..._numerics.arrays import Scalar, constant, take
 from ..._numerics.mesh import combine, gauss, lagrange, within
 from ..._numerics.stepping import Tableau
 from ..._problem.model import Force, State
-from .path import Values
+from ..interface import Values
 
 MOST_STATES = 12  # At about 30, written one by one, XLA can take tens of gigabytes to compile these loops.
 
@@ -45,7 +45,7 @@ def _steps(weights: np.ndarray, shares: np.ndarray, slope: Callable, start: Arra
     return tape, end
 
 
-def linearise_alone(
+def linearise_single(
     table: Tableau, field: Callable, end: Callable | None, times: Float[Array, " n+1"], x0: State, force: Values
 ) -> tuple[Array, Any, Any, Any]:
     """The fields of a `Linearisation`."""

@@ -1,0 +1,1 @@
+"""Collocation: Newton's method with the states as unknowns."""

@@ -1,0 +1,119 @@
+"""The `Collocation` method."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ..._numerics.arrays import Flag, Scalar, constant
+from ..._numerics.driver import when, xp
+from ..._numerics.mesh import Edges, combine, within
+from ..._problem.inputs import MAX_SEGMENTS, count, tolerance
+from ..._problem.model import Model
+from ..._problem.results import RESULTS, among
+from ..._problem.solution import Outcome
+from ..direct.method import Direct
+from ..direct.path import roll_out
+from ..interface import TIGHTEST, Bisection, Method, Optimality, Perturbation, Restarts, Seed, Solver, Stepper
+from .derivative import optimality
+from .newton import begin
+from .path import TO_GAUSS, CollocationPath
+from .radau import NODES, STAGES, States
+from .riccati import Unknowns
+
+_STEPS = 400  # Most starts take 10 to 50. A search for τ takes a few at each of its durations.
+_RESTART_STEPS = 150
+_RESTART_SIZES = np.array([0.1, 0.3, 0.5, 0.2, 0.7])
+_NEARLY = 1e-2, 1e-3  # Stationarity and feasibility at which a kink, or a drifting invariant, may hold Newton's method.
+
+
+def _driven(model: Model, seed: Seed) -> States:
+    """The states at the nodes under the forcing of `seed`, by an explicit step from each node to the next."""
+    solver, s = Direct()._solver, xp.concatenate([seed.edges[:1], within(seed.edges, NODES).ravel()])
+    force = model.clip(seed.resampled(s, solver.points).force)
+    return roll_out(solver.ode_solver, model, seed.duration * s, force)[1:].reshape(len(seed.force), STAGES, -1)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class CollocationSolver(Solver):
+    name = "collocation"
+    meshes = (64,)  # A coarser mesh before it would double the compilation, and save little in a batch.
+    usable_error = np.inf  # A start can be any curve.
+
+    @property
+    def order(self) -> int:
+        return 2 * STAGES - 1
+
+    def is_stationary(self, outcome: Outcome) -> Flag:
+        """A finer mesh also helps an iteration that stopped just short."""
+        near = (outcome.stats["stationarity_error"] <= _NEARLY[0]) & (outcome.stats["constraint_error"] <= _NEARLY[1])
+        return super().is_stationary(outcome) | near & among(outcome.result, RESULTS.stalled, RESULTS.max_steps_reached)
+
+    def adopt(self, model: Model, seed: Seed) -> Seed:
+        """A forcing alone gives the path that it drives. With none, or if that blows up, the path rests on x0."""
+        if seed.states is None:
+            rest = xp.broadcast_to(model.x0, (len(seed.force), STAGES, model.x0.size))
+            states = when(xp.any(seed.force != 0), lambda _: combine(TO_GAUSS, _driven(model, seed)), rest)
+            seed = seed._replace(states=xp.where(xp.all(xp.isfinite(states)), states, rest))
+        if seed.costates is None or seed.multiplier is None:
+            seed = seed._replace(costates=xp.zeros_like(seed.states), multiplier=constant(np.zeros(model.constraints)))
+        return seed
+
+    def init(self, model: Model, seed: Seed, perturbation: Perturbation) -> tuple[Stepper, Any]:
+        return begin(self, model, seed, perturbation)
+
+    def seed_of(self, model: Model, outcome: Outcome) -> Seed:
+        return outcome.path.seed_with(outcome.multiplier)
+
+    def restarts(self, model: Model) -> Restarts:
+        def wanted(best: Outcome, _: None) -> Flag:
+            lost = RESULTS.max_steps_reached, RESULTS.stalled, RESULTS.unreachable, RESULTS.non_finite
+            return among(best.result, *lost) & ~self.is_stationary(best)
+
+        def perturbation(first: Perturbation, number: Array, _: None) -> Perturbation:
+            return first.reshuffled(number)._replace(size=xp.asarray(constant(_RESTART_SIZES))[number - 1])
+
+        return Restarts(len(_RESTART_SIZES), _RESTART_STEPS, wanted, perturbation)
+
+    def unforced(self, model: Model, edges: Edges, duration: Scalar) -> CollocationPath:
+        seed = Seed.unforced(model, len(edges) - 1, STAGES)._replace(edges=edges, duration=duration)
+        states = _driven(model, seed)
+        unknowns = Unknowns(states, seed.force, xp.zeros_like(states), constant(np.zeros(model.constraints)))
+        return CollocationPath.through(model, edges, duration, unknowns)
+
+    def bisect(self, model: Model, path: CollocationPath) -> Bisection:
+        return path.bisect(model)
+
+    def optimality(self, model: Model, outcome: Outcome) -> Optimality:
+        return optimality(model, outcome)
+
+
+class Collocation(Method):
+    """Newton's method with the states as unknowns, at five Radau nodes in each segment.
+
+    An unstable or a stiff path is nothing special to it, and it starts from curves through state space. Its cost grows
+    in proportion to the segments, and as the cube of the number of states and inputs.
+
+    Args:
+        segments: The size of the first mesh, and under a trace of the only one. Default: as the system's rates
+            suggest, or 64 under a trace.
+        rtol: The relative error allowed in the effort. Default: 1e-6 in float64 and 1e-3 in float32.
+        max_steps: The most evaluations of the derivatives on one size of mesh. Default: 400.
+    """
+
+    segments: int | None = eqx.field(static=True)
+    rtol: float | None = eqx.field(static=True)
+    max_steps: int | None = eqx.field(static=True)
+
+    def __init__(self, *, segments: int | None = None, rtol: float | None = None, max_steps: int | None = None):
+        self.segments = None if segments is None else count("segments", segments, 1, MAX_SEGMENTS)
+        self.rtol = None if rtol is None else tolerance(rtol, TIGHTEST)
+        self.max_steps = None if max_steps is None else count("max_steps", max_steps, 1, 2**30)
+
+    @property
+    def _solver(self) -> CollocationSolver:
+        return CollocationSolver(self._rtol(), self.max_steps or _STEPS)

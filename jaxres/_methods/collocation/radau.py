@@ -1,0 +1,80 @@
+"""Radau IIA collocation: the equations of a mesh, and the model's derivatives at its nodes.
+
+On each segment x is a polynomial, held as its values at the nodes, the last of which is the segment's end. Its defect
+at a node is width·(ẋ − f − BF), and G there, times the node's weight, is the multiplier of that defect.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._numerics.arrays import Scalar, constant
+from ..._numerics.driver import linear_solve, pointwise, xp
+from ..._problem.model import Force, Model, State
+
+STAGES = 5  # Order 9 at the edges, about that of `Direct`'s default, so that meshes carry over between them.
+NODES = (np.sort(np.polynomial.legendre.legroots([0] * (STAGES - 1) + [1, -1])) + 1) / 2
+NODES[-1] = 1
+SUPPORT = np.append(0, NODES)  # Of the state's polynomial.
+WEIGHTS = np.linalg.solve(np.vander(NODES, increasing=True).T, 1 / np.arange(1, STAGES + 1))
+_SLOPES = np.arange(1, STAGES + 1) * np.vander(NODES, increasing=True)
+# The slopes at the nodes, from the values there less that at the start.
+DERIVATIVE = _SLOPES @ np.linalg.inv(NODES[:, None] * np.vander(NODES, increasing=True))
+FROM_START = DERIVATIVE.sum(axis=1)
+_BLOCK_NUMBERS, _BLOCK = 2**19, 160  # In the Hessians of one call; and the nodes of a usual mesh.
+
+States = Float[Array, "n stages d"]
+Forces = Float[Array, "n stages p"]
+
+
+class Local(NamedTuple):
+    """The field at each node, with derivatives by (x, F)."""
+
+    rate: States
+    jacobian: Float[Array, "n stages d d+p"]
+    hessian: Float[Array, "n stages d+p d+p"]  # Of −G·(f + BF).
+
+
+@pointwise(lambda model: int(np.clip(_BLOCK_NUMBERS // (model.x0.size + model.field.inputs) ** 2, 1, _BLOCK)))
+def expand_field(model: Model, t: Scalar, x: State, force: Force, costate: State) -> Local:
+    def gradient(both: Array) -> tuple[tuple[State, Array], State]:
+        rate, pull_back = jax.vjp(lambda both: model.field(t, both[: x.size], both[x.size :]), both)
+        return (rate, pull_back(-costate)[0]), rate
+
+    (jacobian, hessian), rate = jax.jacfwd(gradient, has_aux=True)(jnp.concatenate([x, force]))
+    return Local(rate, jacobian, hessian)
+
+
+@pointwise(lambda model: 1)
+def target_hessian(model: Model, t: Scalar, x: State, multiplier: Float[Array, " m"]) -> Float[Array, "d d"]:
+    """Of λ·K."""
+    return jax.hessian(lambda x: jnp.sum(multiplier * model.terminal(t, x)))(x)
+
+
+def edge_states(x0: State, states: States) -> Float[Array, "n+1 d"]:
+    return xp.concatenate([x0[None], states[:, -1]])
+
+
+def edge_costates(costates: States) -> Float[Array, "n d"]:
+    """G at the start of each segment, which is as accurate as x is there."""
+    return xp.sum(constant(FROM_START * WEIGHTS)[None, :, None] * costates, axis=1)
+
+
+def defects(starts: Float[Array, "n d"], states: States, widths: Float[Array, " n"], rates: States) -> States:
+    return exact(DERIVATIVE)[None] @ (states - starts[:, None]) - widths[:, None, None] * rates
+
+
+def exact(array: np.ndarray) -> Any:
+    """A constant in the precision of the arithmetic, which on the host is always float64."""
+    return array if xp.host else constant(array)
+
+
+def inverses(widths: Float[Array, " n"], jacobian: Float[Array, "n stages d d"]) -> Float[Array, "n stages*d stages*d"]:
+    """For each segment, the inverse of the derivative of its defects by its states."""
+    n, _, d, _ = jacobian.shape
+    blocks = (widths[:, None, None, None] * jacobian)[:, :, :, None] * exact(np.eye(STAGES))[None, :, None, :, None]
+    matrices = exact(np.kron(DERIVATIVE, np.eye(d)))[None] - blocks.reshape(n, STAGES * d, STAGES * d)
+    return linear_solve(matrices, xp.broadcast_to(exact(np.eye(STAGES * d)), matrices.shape))

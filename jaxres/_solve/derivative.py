@@ -1,0 +1,80 @@
+"""The derivative of a solution by its problem, from the optimality conditions rather than through the iteration."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
+
+from .._methods.interface import Solver, active_bounds
+from .._numerics.arrays import constant, ratio, zero_tangent
+from .._numerics.driver import kernel
+from .._numerics.mesh import Edges
+from .._problem.model import Model
+from .._problem.solution import Outcome
+
+
+def is_moved(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and jax.dtypes.result_type(tangent) != jax.dtypes.float0
+
+
+def probe_along(change: Model, earlier: tuple | None) -> tuple | None:
+    """A generic move of those leaves of the field that `change` or an `earlier` probe moves, and None for the others.
+
+    In reverse mode the move itself is not yet known, so the mesh is made to follow this one.
+    """
+    random, leaves = np.random.RandomState(0), jax.tree.leaves(change.field)
+    moves = tuple(
+        constant(random.uniform(1, 2, np.shape(leaf))) if is_moved(leaf) else move
+        for leaf, move in zip(leaves, earlier or [None] * len(leaves), strict=True)
+    )
+    return moves if any(move is not None for move in moves) else None
+
+
+def _moving_switches(model: Model, path: Any, change: Model, response: Any) -> Edges:
+    """How each edge must move to stay on the switch, to or from a bound, that lies on it.
+
+    That changes no first derivative, as the forcing is continuous there. Second derivatives come wholly from it.
+    """
+    sides = active_bounds(model, path.force)
+    assert sides is not None
+    before, after = sides[:-1, -1], sides[1:, 0]
+    side, inner = jnp.sign(before + after), slice(1, -1)
+    switches = (before != after) & (side != 0) & (jnp.diff(path.edges)[1:] > 0)[:, None]
+
+    def gap(model: Model, t: Array, x: Array, costate: Array) -> Array:
+        demand = jax.vmap(model.field.demand)(t, x, costate)
+        return demand - model.pin(demand, side)
+
+    s = path.edges[inner]
+    point = path.duration * s, path.states[inner], path.costates[inner]
+    moves = response.duration * s, response.states[inner], response.costates[inner]
+    moved = jax.jvp(gap, (model, *point), (change, *moves))[1]
+    rates = jax.vmap(model.extremal)(point[0], jnp.stack(point[1:], axis=1))
+    drift = jax.jvp(lambda *point: gap(model, *point), point, (jnp.ones_like(s), rates[:, 0], rates[:, 1]))[1]
+    chosen = switches & (jnp.cumsum(switches, axis=1) == 1)  # Inputs that switch at one edge do so together.
+    return jnp.pad(-jnp.sum(ratio(jnp.where(chosen, moved, 0), jnp.where(chosen, drift, 0)), axis=1), 1) / path.duration
+
+
+@kernel
+def tangent(solver: Solver, model: Model, outcome: Outcome, change: Model) -> Outcome:
+    """The change in `outcome` as `model` moves by `change`."""
+    unknowns, lagrangian, conditions, solve, transposed = solver.optimality(model, outcome)
+    edges = outcome.path.edges
+    linear = jax.linearize(lambda unknowns: conditions(unknowns, model, edges), unknowns)[1]
+
+    def respond(moved_edges: Edges) -> tuple[Any, Array]:
+        forced, direct = jax.jvp(lambda *given: conditions(unknowns, *given), (model, edges), (change, moved_edges))[1]
+        right = jax.tree.map(jnp.negative, forced)
+        step = jax.lax.custom_linear_solve(lambda step: linear(step)[0], right, solve, transposed, transposed is None)
+        return jax.tree.map(lambda a, b: a if a.dtype == jax.dtypes.float0 else a + b, direct, linear(step)[1])
+
+    path, multiplier = respond(jnp.zeros_like(edges))
+    if model.bounds is not None and len(edges) > 2:
+        path, multiplier = respond(_moving_switches(model, outcome.path, change, path))
+    # The envelope theorem: the effort alone needs no linear solve, and `jit` drops those above if that is all.
+    effort = jax.jvp(lambda model: lagrangian(unknowns, model, edges), (model,), (change,))[1]
+    return dataclasses.replace(zero_tangent(outcome), path=path, effort=effort, multiplier=multiplier)

@@ -1,0 +1,89 @@
+"""Looks densely for what a mesh steps over: a narrow pulse in t, or a fast term that only a derivative feels.
+
+Halving a segment finds nothing that lies between the nodes of both halves. So the function is compared, at many times,
+with the polynomial through its own values in each segment.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._methods.interface import PolynomialPath
+from .._numerics.arrays import Scalar, constant, epsilon, ratio
+from .._numerics.driver import add_at, fori_loop, pointwise, xp
+from .._numerics.mesh import gauss, locate, piecewise, within
+from .._problem.model import Force, Model, State, block_size
+
+SAMPLES = 2**15  # Any feature wider than τ/32,768 holds one.
+_DERIVATIVE_SAMPLES = 2**15, 2**11  # Where the field reads t, and where it can vary only through the state.
+_NUMBERS = 2**12, 2**17  # In one pass: few under a trace, where every lane of a batch has its own.
+# Nodes. What a polynomial through the first follows, a bisected segment sees; and the second, the segment itself.
+_BISECTED, _WHOLE = gauss(10)[0], gauss(7)[0]
+_ROUNDINGS = 100  # Of the function's size, in that polynomial.
+
+
+def _missed(
+    function: Callable, path: PolynomialPath, nodes: np.ndarray, samples: int
+) -> tuple[Float[Array, "n d"], Float[Array, "n d"]]:
+    """Over each segment, the integrals of |g − its polynomial| and of |g|, for g = `function(segment, fraction)`."""
+    n, d = path.states[1:].shape
+    segments = xp.broadcast_to(xp.arange(n)[:, None], (n, len(nodes)))
+    values = function(segments, within(constant([0, 1]), nodes).repeat(n, axis=0))
+    noise = _ROUNDINGS * epsilon() * xp.max(xp.abs(values), axis=1)
+    size = min(samples, 1 << max(_NUMBERS[xp.host] // d, 64).bit_length() - 1)
+
+    def look(i: Any, missed: Array) -> Array:
+        k, fraction = locate(path.edges, (i * size + constant(np.arange(size) + 0.5)) / samples)
+        gap = xp.abs(function(k, fraction) - piecewise(nodes, values, k, fraction))
+        return add_at(missed, k, xp.where(gap > noise[k], gap, 0))
+
+    missed = fori_loop(0, samples // size, look, xp.zeros((n, d), values.dtype))
+    return missed * (path.duration / samples), xp.mean(xp.abs(values), axis=1) * (path.duration * xp.diff(path.edges))[
+        :, None
+    ]
+
+
+def _time(path: PolynomialPath, k: Array, fraction: Array) -> Array:
+    return path.duration * (path.edges[k] + fraction * (path.edges[k + 1] - path.edges[k]))
+
+
+def unseen_in_time(model: Model, path: PolynomialPath) -> Float[Array, "n d"]:
+    """How far the field's own dependence on t may move the state in each segment, beyond what its steps see."""
+    middles, force = (path.states[:-1] + path.states[1:]) / 2, model.clip(xp.mean(path.force, axis=1))
+
+    def rate(k: Array, fraction: Array) -> Array:
+        return model.rates(_time(path, k, fraction), middles[k], force[k], middles[k]).rate
+
+    return _missed(rate, path, _BISECTED, SAMPLES)[0]
+
+
+@pointwise(lambda shared: block_size(shared[0]))
+def _response(shared: tuple[Model, tuple], t: Scalar, x: State, force: Force) -> State:
+    leaves, structure = jax.tree.flatten(shared[0].field)
+
+    def rate(*moving: Array) -> State:
+        given = iter(moving)
+        parts = [leaf if move is None else next(given) for leaf, move in zip(leaves, shared[1], strict=True)]
+        return jax.tree.unflatten(structure, parts)(t, x, force)
+
+    primals, tangents = zip(*((a, b) for a, b in zip(leaves, shared[1], strict=True) if b is not None), strict=True)
+    return jax.jvp(rate, primals, tuple(jnp.asarray(b, a.dtype) for a, b in zip(primals, tangents, strict=True)))[1]
+
+
+def unseen_in_derivative(model: Model, path: PolynomialPath, probe: tuple) -> Float[Array, " n"]:
+    """The relative error that each segment leaves in the field's derivative along `probe`.
+
+    That has a move, or None, for each leaf of the field.
+    """
+
+    def response(k: Array, fraction: Array) -> Array:
+        x = path.states[k] + fraction[..., None] * (path.states[k + 1] - path.states[k])
+        force = piecewise(gauss(path.force.shape[1])[0], path.force, k, fraction)
+        return _response((model, probe), _time(path, k, fraction), x, force)
+
+    missed, size = _missed(response, path, _WHOLE, _DERIVATIVE_SAMPLES[not model.field.reads_time])
+    return xp.max(ratio(missed, xp.sum(size + missed, axis=0)[None]), axis=1)

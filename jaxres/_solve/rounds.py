@@ -1,0 +1,158 @@
+"""The loop over meshes: iterate, estimate the error, move the edges, and iterate again.
+
+Under a trace the number of segments is fixed. On the host it grows as the estimate asks.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+
+from .._methods.interface import Perturbation, Seed, Solver
+from .._numerics.arrays import Flag, Scalar
+from .._numerics.driver import blank, on_host, select, when, while_loop, xp
+from .._numerics.mesh import regrade
+from .._problem.model import Model
+from .._problem.results import RESULTS, among, first, succeeded
+from .._problem.solution import Outcome
+from .accuracy import Accuracy, assess, better_mesh
+from .coasting import prefer_coasting
+from .duration import may_go_on
+from .iteration import Iterated, with_restarts
+
+ROUNDS = 12, 40  # Under a trace, and on the host, where a jump or a narrow pulse takes many refinements to close in on.
+MOST_SEGMENTS = 16384
+_SLACK = 1.1  # Moving the edges is worth a try even if the estimate asks for this many times the segments.
+_HEADROOM = 1.5  # On the estimate, when a mesh grows: segments cost less than another round.
+_MOST_GROWTH = 4  # In one round. An estimate that asks for more comes from a mesh too coarse to be believed.
+_LEAST_GROWTH = 1.2  # Once moving the edges has been tried, and has failed.
+
+
+class Attempt(NamedTuple):
+    outcome: Outcome
+    accuracy: Accuracy
+    stationary: Flag  # At its duration, on its mesh.
+    interrupted: Flag
+    curvature: Scalar  # As in `Seed`.
+
+    @property
+    def segments(self) -> int:
+        return self.accuracy.shares.shape[-1]
+
+    @property
+    def too_coarse(self) -> Flag:
+        """Whether more segments could change the verdict."""
+        inaccurate = xp.where(self.stationary, self.accuracy.excess > 1, ~self.accuracy.usable)
+        return inaccurate & ~among(self.outcome.result, RESULTS.invalid_problem)
+
+    @property
+    def unfinished(self) -> Flag:
+        """Whether another round should start from this one."""
+        return self.accuracy.usable & (self.interrupted | self.stationary & (self.accuracy.excess > 1))
+
+    @property
+    def fits(self) -> Flag:
+        """Whether as many segments as it has may be enough."""
+        return (self.accuracy.excess <= 1) | (xp.sum(self.accuracy.shares, axis=-1) <= _SLACK * self.segments)
+
+
+def judge(solver: Solver, model: Model, iterated: Iterated, probe: tuple | None = None) -> Attempt:
+    """Estimates the discretisation error of an outcome, and withdraws a success that it does not bear out."""
+    outcome, interrupted = iterated.outcome, iterated.interrupted
+    if model.free and solver.searches_duration:
+        interrupted &= may_go_on(model, outcome.path.duration)
+        outcome, coasts = prefer_coasting(solver, model, outcome, iterated.longest)
+        interrupted &= ~coasts
+    solved, stationary = succeeded(outcome.result), solver.is_stationary(outcome)
+    accuracy = assess(solver, model, outcome, stationary, probe)
+    result = first(
+        (~model.is_valid(), RESULTS.invalid_problem),
+        (among(outcome.result, RESULTS.non_finite), RESULTS.non_finite),
+        (solved & (accuracy.excess > 1) | ~accuracy.usable, RESULTS.mesh_too_coarse),
+        default=outcome.result,
+    )
+    lost = among(result, RESULTS.non_finite, RESULTS.invalid_problem)
+    stats = {"discretisation_error": accuracy.excess * solver.rtol, "segments": xp.int32(len(accuracy.shares))}
+    outcome = Outcome(
+        outcome.path, xp.where(lost, np.nan, outcome.effort), outcome.multiplier, result, outcome.stats | stats
+    )
+    return Attempt(
+        outcome, accuracy._replace(usable=accuracy.usable & ~lost), stationary, interrupted, iterated.curvature
+    )
+
+
+def first_seed(solver: Solver, model: Model, seed: Seed | None, segments: int) -> Seed:
+    """`seed`, or else no forcing, on a mesh of `segments` segments that is graded like its own."""
+    if seed is None:
+        seed = Seed.unforced(model, segments, solver.points)
+    elif seed.force.shape[:2] != (segments, solver.points):
+        seed = seed.resampled(regrade(seed.edges, segments), solver.points)
+    return solver.adopt(model, seed)
+
+
+def next_seed(solver: Solver, model: Model, latest: Attempt, segments: int) -> Seed:
+    edges = better_mesh(model, latest.outcome.path, latest.accuracy, segments)
+    return solver.seed_of(model, latest.outcome).resampled(edges, solver.points)._replace(curvature=latest.curvature)
+
+
+def _next_size(solver: Solver, latest: Attempt, stuck: bool) -> int:
+    segments = latest.segments
+    if not on_host() or latest.accuracy.excess <= 1 or (latest.fits and not stuck):
+        return segments
+    wanted = np.clip(_HEADROOM * np.sum(latest.accuracy.shares), _LEAST_GROWTH * segments, _MOST_GROWTH * segments)
+    return max(min(solver.round_up(wanted), MOST_SEGMENTS), segments)
+
+
+class _Round(NamedTuple):
+    latest: Attempt
+    again: Any
+    seed: Seed
+    perturbation: Perturbation
+    steps: Array  # In all,
+    spent: Array  # and on this size of mesh.
+    done: Any
+
+
+def rounds(
+    solver: Solver, model: Model, seed: Seed, perturbation: Perturbation, wanted: Any = True, probe: tuple | None = None
+) -> Attempt:
+    """Rounds from `seed`, until the error is small enough. Under a trace it costs nothing where it is not `wanted`."""
+
+    def one(seed: Seed, perturbation: Perturbation, spent: Array) -> Attempt:
+        return judge(solver, model, with_restarts(solver, model, seed, perturbation, solver.max_steps - spent), probe)
+
+    def advance(old: _Round) -> _Round:
+        latest = one(old.seed, old.perturbation, old.spent)
+        steps, segments = latest.outcome.stats["steps"], _next_size(solver, latest, on_host() and old.done > 1)
+        grows = segments > latest.segments
+        spent = (old.spent + steps) * (not grows)
+        again = (
+            latest.unfinished
+            & (grows | latest.fits)
+            & (grows | (old.spent + steps < solver.max_steps) | (old.done == 0))
+        )
+        seed = when(again, lambda _: next_seed(solver, model, latest, segments), old.seed)
+        return _Round(latest, again, seed, old.perturbation.removed(), old.steps + steps, spent, old.done + 1)
+
+    none: Any = np.int32(0)
+    start = _Round(blank(one, seed, perturbation, none), xp.asarray(wanted), seed, perturbation, none, none, none)
+    end = while_loop(lambda state: state.again & (state.done < ROUNDS[on_host()]), advance, start)
+    outcome = end.latest.outcome
+    return end.latest._replace(outcome=outcome.after(end.steps - outcome.stats["steps"]))
+
+
+def on_fixed_meshes(
+    solver: Solver, model: Model, guess: Seed | None, perturbation: Perturbation, meshes: tuple[int, ...]
+) -> Outcome:
+    """A whole solve in one program: on the first of `meshes`, and then on each finer one if need be."""
+    latest = rounds(solver, model, first_seed(solver, model, guess, meshes[0]), perturbation)
+    outcome, wanted = latest.outcome, latest.too_coarse
+    for segments in meshes[1:]:
+        warm, seed = latest.stationary & latest.accuracy.usable, first_seed(solver, model, guess, segments)
+        seed = when(wanted & warm, lambda _, n=segments, old=latest: next_seed(solver, model, old, n), seed)  # type: ignore[misc]
+        latest = rounds(solver, model, seed, select(warm, perturbation.removed(), perturbation), wanted)
+        padded = dataclasses.replace(outcome, path=outcome.path.padded(segments))
+        outcome = select(wanted, latest.outcome.after(outcome.stats["steps"]), padded)
+        wanted &= latest.too_coarse
+    return outcome
