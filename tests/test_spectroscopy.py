@@ -7,11 +7,14 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 
 import jaxres
 from jaxres import RESULTS, Problem, analytic, systems
 
-from .helpers import approx
+from .helpers import approx, slide, slide_effort
+from .test_verify import assert_ready_for_cuda
 
 OMEGAS = {"omega": [1.8, 1.9, 1.98, 2.02, 2.1, 2.2]}
 TABLES = {
@@ -75,6 +78,100 @@ def test_drive_across_a_jump_from_rest_with_the_plants_bounds():
     plant = Problem(lambda t, x, _: 0 * x, 0, lambda t, x, _: x - 1, 1, bounds=(-2, 2))
     response = jaxres.drive(plant, lambda t: jnp.where(t > 0.3, 5.0, 0))
     assert (response.time, response.effort) == approx((0.8, 1), rel=1e-7)
+
+
+@pytest.mark.parametrize("centre", [0.137, 0.61])
+def test_a_narrow_pulse_in_the_plant_is_not_stepped_over(centre):
+    """ẋ = F = 1 reaches 3 at t = 1, if a pulse of width τ/20,000 adds 2 on the way."""
+
+    def time(centre):
+        def pulse(t, x, centre):
+            return 0 * x + 4e4 * (jnp.abs(t - centre) < 2.5e-5)
+
+        return jaxres.drive(Problem(pulse, 0, lambda t, x, _: x - 3, 1, args=centre), jnp.ones_like).time
+
+    assert time(centre) == approx(1, rel=1e-6)
+
+
+def test_drive_from_a_start_on_the_target():
+    """x = 1 − cos t − t²/4 leaves zero upward, and comes back."""
+    plant = Problem(lambda t, x, _: 0 * x - t / 2, 0, lambda t, x, _: x, 1)
+    assert jaxres.drive(plant, jnp.sin).time == approx(brentq(lambda t: 1 - np.cos(t) - t**2 / 4, 1, 4), rel=1e-8)
+
+
+def test_drive_says_why_it_stopped():
+    def result(dynamics):
+        return jaxres.drive(Problem(dynamics, 1, lambda t, x, _: x + 1, 1), jnp.zeros_like).result
+
+    assert result(lambda t, x, _: x**2) == RESULTS.non_finite
+    assert result(lambda t, x, _: 1e7 * (2 - x)) == RESULTS.drive_exhausted
+
+
+def test_drive_with_a_clipped_solution():
+    """The slide's least effort is known, and it is spent when the velocity is back at zero."""
+    solution = jaxres.solve(slide(5))
+    plant = Problem(lambda t, x, _: [x[1], 0], [-1, 0], lambda t, x, _: x[1], 1, forced=[1])
+    response = jaxres.drive(plant, solution)
+    assert (response.time, response.effort) == approx((1, slide_effort(5)), rel=1e-5)
+    np.testing.assert_array_equal(solution.continued_forcing([1.5, 0.0]), [[-5], [5]])
+
+
+def test_a_traced_drive_and_its_states_against_scipy():
+    solution, omegas, times = jaxres.solve(systems.harmonic()), np.array([1.9, 2.1]), np.array([0, 0.7, 1.9])
+    exact = analytic.harmonic()
+    batch = jax.vmap(lambda omega: jaxres.drive(systems.harmonic(omega), solution))(omegas)
+    for i, (omega, states) in enumerate(zip(omegas, batch.state(times), strict=True)):
+        single = jaxres.drive(systems.harmonic(omega), solution)
+        assert (batch.time[i], batch.effort[i]) == approx((single.time, single.effort), rel=1e-8)
+
+        def rate(t, x, omega=omega):
+            return [x[1], exact.forcing(t)[0] - 0.3 * x[1] - omega**2 * x[0]]
+
+        truth = solve_ivp(rate, (0, 1.9), [1, 0.01], "DOP853", times, rtol=1e-9, atol=1e-9).y.T
+        np.testing.assert_allclose(states, truth, atol=1e-5)
+        np.testing.assert_allclose(single.state(times), truth, atol=1e-5)
+
+
+def test_other_values_times_and_horizons_compile_nothing(compilations):
+    def use(omega, horizon, count):
+        response = jaxres.drive(plants[omega], jnp.sin, horizon=horizon)
+        return response.state(np.linspace(0, 2, count))
+
+    plants = {omega: systems.harmonic(omega) for omega in (1.0, 1.3)}
+    use(1.0, None, 3)
+    compilations.clear()
+    assert np.isfinite(np.asarray(use(1.3, 300, 1000))).all()
+    assert not compilations
+
+
+def growth(rate):
+    """ẋ = −ax + F from 0 to 1 in unit time, for which F = a·e^{at}/sinh a."""
+    return jaxres.solve(Problem(lambda t, x, a: -a * x, 0, lambda t, x, _: x - 1, 1, args=rate), throw=False)
+
+
+def test_continued_forcing_and_its_derivative():
+    times = np.array([[3.0, 0.5], [np.nan, 1.0]])
+    np.testing.assert_allclose(
+        growth(0.7).continued_forcing(times)[..., 0], 0.7 * np.exp(0.7 * times) / np.sinh(0.7), rtol=1e-5
+    )
+    value, slope = jax.value_and_grad(lambda rate: growth(rate).continued_forcing(3.0)[0])(0.7)
+    assert slope / value == approx(1 / 0.7 + 3 - 1 / np.tanh(0.7), rel=1e-5)
+
+
+def test_exports_for_cuda_at_full_precision():
+    solution, matrix = growth(0.7), np.random.default_rng(0).normal(size=(6, 6))
+
+    def run(rate):
+        plant = Problem(lambda t, x, a: a * t * matrix @ x, np.ones(6), lambda t, x, _: x[0], 1, forced=[0], args=rate)
+        response = jaxres.drive(plant, solution)
+        return (
+            response.effort,
+            response.state(rate),
+            jaxres.drive(plant, jnp.sin).time,
+            solution.continued_forcing(rate),
+        )
+
+    assert_ready_for_cuda(run)
 
 
 @pytest.mark.parametrize("omega", [1.55, 2.03, 2.4])

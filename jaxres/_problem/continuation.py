@@ -1,41 +1,72 @@
-"""A solution's forcing, carried on past τ."""
+"""A solution's forcing, carried on past τ by its model's state and adjoint equations."""
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
-import diffrax
-import jax
+import equinox.internal as eqxi
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import by_precision, magnitudes
-from .._numerics.driver import kernel
+from .._numerics.adaptive import PROBED_STEPS, begin, sample
+from .._numerics.arrays import Flag, Scalar, constant, magnitudes
+from .._numerics.driver import algorithm, on_host, stop_gradient, while_loop, xp
 from .model import Model
 
-
-@kernel
-def _continue(model: Model, path: Any, times: Float[Array, " n"]) -> Float[Array, "n p"]:
-    """The forcing from the state and adjoint equations, run on from τ to each time that is past it."""
-    scale = jnp.stack([magnitudes(path.states), magnitudes(path.costates)])
-    scale = jnp.where(scale > 0, scale, 1)
-    rank = jnp.argsort(times)
-    late = jnp.maximum(times[rank], path.duration)
-    tolerance = by_precision(1e-11, 1e-6)
-    pairs = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda s, y, _: path.duration * model.extremal(path.duration * s, y * scale) / scale),
-        diffrax.Dopri8(),
-        1,
-        late[-1] / path.duration,
-        None,
-        jnp.stack([path.states[-1], path.costates[-1]]) / scale,
-        saveat=diffrax.SaveAt(ts=jnp.maximum(late / path.duration, 1)),
-        stepsize_controller=diffrax.PIDController(tolerance, tolerance),
-        max_steps=100_000,
-        throw=False,
-    ).ys
-    force = jax.vmap(lambda t, y: model.optimal_force(t, *(y * scale)))(late, pairs)
-    return jnp.where(jnp.isfinite(pairs).all((1, 2))[:, None], force, jnp.nan)[jnp.argsort(rank)]
+_MOST_STEPS = 100_000
+_FIRST_STEP = 0.05  # In durations.
+_CHECKPOINTS = 64  # For a derivative in reverse mode.
 
 
+def final_pair(solution: Any) -> tuple[Float[Array, " 2d"], Float[Array, " 2d"]]:
+    """(x, G) at τ, and a rough size of each component along the path."""
+    times = solution.duration * constant(np.linspace(0.2, 1, 4))
+    parts = solution.state(times), solution.effective_forcing(times)
+    return xp.concatenate([part[-1] for part in parts]), xp.concatenate([magnitudes(part) for part in parts])
+
+
+class _Extremal(NamedTuple):
+    model: Model
+    longest: Scalar
+
+    @property
+    def reads_time(self) -> bool:
+        return self.model.field.reads_time
+
+    @property
+    def size(self) -> int:
+        return self.model.field.inputs
+
+    def stop(self, t: Scalar) -> Scalar:
+        return t + self.longest
+
+    def inputs(self, t: Scalar, width: Scalar, fractions: Array) -> None:
+        return None
+
+    def rate(self, t: Scalar, y: Array, u: None) -> Array:
+        return self.model.extremal(t, y.reshape(2, -1)).ravel()
+
+    def observe(self, t: Scalar, y: Array) -> Array:
+        """BᵀG, which is smooth where a bound puts a kink in F."""
+        return self.model.field.demand(t, *y.reshape(2, -1))
+
+    def pauses(self, observed: Array) -> Flag:
+        return jnp.array(False)
+
+
+@algorithm
 def continued_forcing(solution: Any, times: Array) -> Float[Array, "... p"]:
-    late = _continue(solution._model, solution._path, times.ravel()).reshape(*times.shape, -1)
-    return jnp.where((times > solution.duration)[..., None], late, solution.forcing(times))
+    model, tau, early = solution._model, solution.duration, solution.forcing(times)
+    late = xp.isfinite(times) & (times > tau)
+    if on_host() and not late.any():
+        return xp.where((times == np.inf)[..., None], np.nan, early)
+    pair, scale = final_pair(solution)
+    ahead = xp.where(late, times, tau).ravel()
+    until, scale, unit = stop_gradient((xp.max(ahead, initial=0), scale, tau))
+    system = _Extremal(model, constant(1 / PROBED_STEPS if model.field.reads_time else np.inf) * unit)
+    reversible = partial(eqxi.while_loop, kind="checkpointed", checkpoints=_CHECKPOINTS)
+    run = begin(tau, until, pair, scale, _FIRST_STEP * unit)
+    force = sample(lambda _: system, run, ahead, _MOST_STEPS, while_loop if on_host() else reversible)
+    if model.bounds is not None:
+        force = xp.clip(force, model.bounds[:1], model.bounds[1:])
+    return xp.where((times > tau)[..., None], force.reshape(early.shape), early)

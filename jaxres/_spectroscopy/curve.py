@@ -17,7 +17,6 @@ from .._solve.guess import check_solution
 from .._sweep.readings import Variable
 from .._sweep.run import run
 from .drive import as_plant, respond
-from .playback import Design
 
 if TYPE_CHECKING:
     import xarray
@@ -39,8 +38,8 @@ class _Drive:
     def measure(self, subject: tuple[Model, Scalar | None], solution: Solution) -> dict[str, Array]:
         plant, horizon = subject
         check_solution("family", solution, plant)
-        response = respond(plant, Design(solution._model, solution._path), horizon)
-        return {"effort": response.effort, "time": response.time, "reached": response.reached}
+        reached, arrival = respond(plant, solution, horizon)
+        return {"effort": arrival.effort, "time": arrival.time, "reached": reached}
 
 
 def resonance_curve(

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._numerics.arrays import Flag, Scalar, over_times
+from .._numerics.arrays import Flag, Scalar
 from .._numerics.compile import refusing
-from .._numerics.driver import kernel
+from .._numerics.driver import algorithm, on_host, xp
 from .._problem.callables import trace
 from .._problem.format import describe, table
 from .._problem.inputs import positive_scalar, real_array
@@ -19,20 +19,24 @@ from .._problem.program import Function
 from .._problem.results import RESULTS, member
 from .._problem.solution import Solution
 from .._solve.guess import check_solution
-from .playback import Design, Playback
-
-_PATIENCE = 10  # The default horizon, in durations.
-
+from .playback import Arrival, Playback
+from .sources import Design, Waveform
 
 _without_derivative = refusing("`drive` has no derivative, as its first crossing can jump. Use finite differences.")
+Setup = tuple[Model, Solution | Function, Scalar | None]  # The plant, the forcing and the horizon.
 
 
-@kernel
-def _states(playback: Playback, end: Scalar, times: Array) -> Array:
-    def state(operands: tuple[Playback, Scalar], t: Scalar) -> Array:
-        return _without_derivative(operands[0]).state(jnp.clip(t, 0, operands[1]))
+def _playback(setup: Setup) -> Playback:
+    plant, forcing, horizon = setup if on_host() else _without_derivative(setup)
+    return Playback(
+        plant, Design.of(forcing) if isinstance(forcing, Solution) else Waveform(forcing, plant.x0), horizon
+    )
 
-    return over_times(state, (playback, end), end.ndim, times)
+
+@algorithm
+def _states(setup: Setup, end: Scalar, times: Array) -> Array:
+    states = _playback(setup).states(xp.clip(times.ravel(), 0, end))
+    return states.reshape(*times.shape, states.shape[1])
 
 
 class Response(eqx.Module):
@@ -50,11 +54,14 @@ class Response(eqx.Module):
     effort: Scalar
     result: RESULTS
     _end: Scalar
-    _playback: Playback
+    _setup: Setup
 
     def state(self, t: ArrayLike) -> Float[Array, "... d"]:
         """The plant's x(t). A time outside the run, which ends at the crossing, means the nearer end."""
-        return _states(self._playback, self._end, real_array("t", t))
+        states: Any = _states
+        for _ in range(self._end.ndim):
+            states = jax.vmap(states, (0, 0, None))
+        return states(self._setup, self._end, real_array("t", t))
 
     def __repr__(self) -> str:
         batch = self.time.shape
@@ -63,13 +70,11 @@ class Response(eqx.Module):
         )
 
 
-@kernel
-def respond(plant: Model, source: Design | Function, horizon: Scalar | None) -> Response:
-    if horizon is None:
-        horizon = _PATIENCE * jnp.maximum(plant.duration, source.path.duration if isinstance(source, Design) else 0)
-    playback = _without_derivative(Playback(plant, source, horizon))
-    time, effort, result, end = playback.until_crossing()
-    return Response(~jnp.isnan(time), time, effort, member(result), end, playback)
+@algorithm
+def respond(plant: Model, forcing: Solution | Function, horizon: Scalar | None) -> tuple[Flag, Arrival]:
+    """Whether the target is reached, and how."""
+    arrival = _playback((plant, forcing, horizon)).until_crossing()
+    return ~xp.isnan(arrival.time), arrival
 
 
 def as_plant(plant: Problem, name: str = "plant") -> Model:
@@ -92,10 +97,10 @@ def drive(plant: Problem, forcing: Solution | Callable[[Any], Any], *, horizon: 
         horizon: When to give up. Default: ten times the longer of the plant's and the solution's durations.
     """
     model = as_plant(plant)
-    source: Design | Function
+    source: Solution | Function
     if isinstance(forcing, Solution):
         check_solution("forcing", forcing, model)
-        source = Design(forcing._model, forcing._path)
+        source = forcing
     elif callable(forcing):
         source = trace("forcing", lambda t, x, args: forcing(t), model.x0, None, call="`forcing(t)`, with t a scalar")
         if source.shape != (model.field.inputs,):
@@ -104,4 +109,6 @@ def drive(plant: Problem, forcing: Solution | Callable[[Any], Any], *, horizon: 
             )
     else:
         raise TypeError(f"`forcing` must be a `Solution` or a function F(t), but got {type(forcing).__name__}.")
-    return respond(model, source, None if horizon is None else positive_scalar("horizon", horizon))
+    setup = model, source, None if horizon is None else positive_scalar("horizon", horizon)
+    reached, (time, effort, result, end) = respond(*setup)
+    return Response(reached, time, effort, member(result), end, setup)

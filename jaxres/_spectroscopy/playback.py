@@ -1,175 +1,135 @@
-"""Integrates a plant under a forcing, with adaptive steps, until its target is first crossed.
-
-diffrax's events see only a change of sign from one step to the next, so the steps are taken here, and each is searched
-for a dip through zero and back.
-"""
+"""Integrates a plant under a forcing, with adaptive steps, until its target is first crossed."""
 
 from typing import Any, NamedTuple
 
-import diffrax
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from .._numerics.arrays import Flag, Scalar, by_precision, constant, dot, magnitudes, ratio
-from .._numerics.driver import blank, select
-from .._problem.model import Force, Model
-from .._problem.program import Function
-from .._problem.results import RESULTS, first
-from .._problem.solution import Path
+from .._numerics import adaptive
+from .._numerics.arrays import Flag, Scalar, dot, magnitudes
+from .._numerics.driver import while_loop, xp
+from .._problem.model import Model
+from .._problem.results import RESULTS, code
+from .crossing import Crossing, first_crossing, locate
+from .sources import Design, Exact, Table, Waveform
 
-_SOLVER = diffrax.Dopri8(scan_kind="lax")
-_SAMPLES = np.linspace(0, 1, 5)
 _MOST_STEPS = 50_000
+_PATIENCE = 10  # The default horizon, in durations.
+# The fewest steps in a horizon:
+_FOR_WAVEFORM = 128  # so that a pulse in a user's F(t) is noticed;
+_FOR_PROBES = 2000  # the most that probing the plant's dependence on t may ask for;
+_AT_FIRST = 200  # and the rate at which the run sets out.
+_GAP = 1  # What is observed: the effort, K, and the state.
 
 
-class Design(NamedTuple):
-    """A solution, whose forcing goes on past τ by its model's state and adjoint equations."""
+class _Driven(NamedTuple):
+    """The equations of the plant's state, the effort, the integral of K, and a design's x and G."""
 
-    model: Model
-    path: Path
-
-
-class _Run(NamedTuple):
-    t: Scalar
-    y: Array  # The plant's state, the effort, the integral of K, and the model's x and G.
-    width: Scalar  # Of the next step.
-    scale: Array
-    sign: Scalar  # Of K so far; zero until it leaves zero.
-    dense: Any  # The last step's interpolant,
-    bracket: Float[Array, " 2"]  # and the fractions of that step between which K crosses.
-    crossed: Flag
-    stuck: Flag
-    steps: Array
-
-
-class Playback(NamedTuple):
     plant: Model
-    source: Design | Function
-    horizon: Scalar
+    forcing: Waveform | Exact | Table
+    model: Model | None
+    duration: Scalar | None
+    longest: Scalar
 
-    def _rate(self, t: Scalar, width: Scalar, s: Any, y: Array) -> Array:
-        d, now = self.plant.x0.size, t + s * width
-        force: Force
-        if isinstance(self.source, Function):
-            force, carried = self.source(now, self.plant.x0), y[d + 2 :]
-        else:
-            model, path = self.source
-            pair, late, margin = y[d + 2 :].reshape(2, -1), t >= path.duration, by_precision(1e-9, 1e-4)
-            early = path.forcing(model, jnp.minimum((t + jnp.clip(s, margin, 1 - margin) * width) / path.duration, 1))
-            force = jnp.where(late, model.optimal_force(now, *pair), early)
-            carried = jnp.where(late, model.extremal(now, pair).ravel(), 0)
-        force, x = self.plant.clip(force), y[:d]
+    @property
+    def reads_time(self) -> bool:
+        designed = self.model is not None and self.model.field.reads_time
+        return self.plant.field.reads_time or self.plant.terminal.reads_time or designed
+
+    @property
+    def size(self) -> int:
+        return 2 + self.plant.x0.shape[-1]
+
+    def stop(self, t: Scalar) -> Scalar:
+        return jnp.minimum(self.forcing.stop(t), t + self.longest)
+
+    def inputs(self, t: Scalar, width: Scalar, fractions: Array) -> tuple[Array, Array]:
+        late = self.duration is not None and t >= self.duration
+        return self.forcing.forces(t, width, fractions), jnp.full(len(fractions), late)
+
+    def rate(self, t: Scalar, y: Array, u: tuple[Array, Array]) -> Array:
+        (force, late), d = u, self.plant.x0.size
+        x, carried = y[:d], y[d + 2 :]
+        if self.model is not None:
+            pair = carried.reshape(2, -1)
+            force = jnp.where(late, self.model.optimal_force(t, pair[0], pair[1]), force)
+            carried = jnp.where(late, self.model.extremal(t, pair).ravel(), 0)
+        force = self.plant.clip(force)
         # K is integrated only so that the error control makes the steps follow it.
-        return width * jnp.hstack(
-            [self.plant.field(now, x, force), dot(force, force) / 2, self.plant.terminal(now, x), carried]
+        return jnp.hstack([self.plant.field(t, x, force), dot(force, force) / 2, self.plant.terminal(t, x), carried])
+
+    def observe(self, t: Scalar, y: Array) -> Array:
+        x = y[: self.plant.x0.size]
+        return jnp.hstack([y[x.size], self.plant.terminal(t, x), x])
+
+    def pauses(self, observed: Array) -> Flag:
+        return observed[0, _GAP] * observed[-1, _GAP] < 0
+
+
+class Arrival(NamedTuple):
+    time: Scalar  # NaN unless the target was met,
+    effort: Scalar  # and so is this.
+    result: Int[Array, ""]
+    end: Scalar  # Of the run.
+
+
+class Playback:
+    """On the host, `plant` may be a stack of plants, which are then driven together."""
+
+    def __init__(self, plant: Model, source: Design | Waveform, horizon: Scalar | None):
+        self._design = design = source if isinstance(source, Design) else None
+        if horizon is None:
+            horizon = _PATIENCE * xp.maximum(plant.duration, design.duration if design else 0)
+        self._horizon = horizon = horizon + 0 * plant.duration
+        forcing: Any = design.forcing if design else source
+        model, duration = (design.model, design.duration) if design else (None, None)
+        system = _Driven(plant, forcing, model, duration, horizon if design else horizon / _FOR_WAVEFORM)
+        if system.reads_time:
+            unit = xp.minimum(plant.duration, design.duration) if design else plant.duration
+            probed = xp.maximum(unit / adaptive.PROBED_STEPS, horizon / _FOR_PROBES)
+            system = system._replace(longest=xp.minimum(system.longest, probed))
+        self._whole = system
+        self._most = _MOST_STEPS + (len(system.forcing.edges) if isinstance(system.forcing, Table) else 0)
+
+    def _system(self, run: adaptive.Run) -> _Driven:
+        forcing = self._whole.forcing
+        return self._whole._replace(forcing=forcing.ahead(run.t)) if isinstance(forcing, Table) else self._whole
+
+    def _begin(self, until: Scalar) -> adaptive.Run:
+        x0 = self._whole.plant.x0
+        zeros = xp.zeros((*x0.shape[:-1], 2), x0.dtype)
+        y, scale = (
+            [x0, zeros],
+            [xp.reshape(xp.stack([magnitudes(x[None]) for x in xp.atleast_2d(x0)]), x0.shape), zeros],
         )
+        if self._design:
+            y.append(xp.broadcast_to(self._design.pair, (*x0.shape[:-1], len(self._design.pair))))
+            scale.append(xp.broadcast_to(self._design.scale, y[-1].shape))
+        return adaptive.begin(0, until, xp.concatenate(y, -1), xp.concatenate(scale, -1), self._horizon / _AT_FIRST)
 
-    def _next_stop(self, t: Scalar, until: Scalar) -> Scalar:
-        if isinstance(self.source, Function):
-            return jnp.minimum(t + self.horizon / 128, until)  # Short enough to notice a pulse.
-        breaks = self.source.path.duration * self.source.path.edges
-        return jnp.minimum(jnp.min(jnp.where(breaks > t, breaks, jnp.inf)), until)
+    def until_crossing(self) -> Arrival:
+        run = self._begin(self._horizon)
+        axes: Any = _Driven(0, 0, None, None, 0) if run.t.ndim else None  # type: ignore[arg-type]
 
-    def _step(self, t: Scalar, width: Scalar, y: Array) -> tuple[Array, Array, Any]:
-        term: Any = diffrax.ODETerm(lambda s, y, _: self._rate(t, width, s, y))
-        span = jnp.zeros_like(t), jnp.ones_like(t)
-        return _SOLVER.step(term, *span, y, None, _SOLVER.init(term, *span, y, None), True)[:3]
+        def search(carry: tuple[adaptive.Run, Crossing]) -> tuple[adaptive.Run, Crossing]:
+            run, earlier = carry
+            run, steps = adaptive.advance(self._system(run), run, axes)
+            crossing = first_crossing(earlier, steps._replace(values=steps.values[..., : _GAP + 1, :]))
+            spent = crossing.found | (run.steps >= self._most)
+            return run._replace(until=xp.where(spent, 0, run.until)), crossing
 
-    @staticmethod
-    def _within(dense: Any, s: Scalar) -> Array:
-        return _SOLVER.interpolation_cls(t0=jnp.zeros_like(s), t1=jnp.ones_like(s), **dense).evaluate(s)
-
-    def _gap(self, t: Scalar, width: Scalar, dense: Any, s: Scalar) -> Scalar:
-        return self.plant.terminal(t + s * width, self._within(dense, s)[: self.plant.x0.size])[0]
-
-    def _first_crossing(self, run: _Run, width: Scalar, dense: Any) -> tuple[Flag, Array, Scalar]:
-        """Whether K crosses zero in this step, a bracket for the first time that it does, and its sign before."""
-        sample = jax.vmap(lambda s: jax.jvp(lambda s: self._gap(run.t, width, dense, s), (s,), (jnp.ones_like(s),)))
-        s = jnp.asarray(constant(_SAMPLES))
-        gaps, slopes = sample(s)
-        sign = jnp.where(run.sign == 0, jnp.sign(gaps[1]), run.sign)
-
-        def close_in(_: int, carry: tuple) -> tuple:
-            """False position on the slope, for the nearest approach to zero in each part of the step."""
-            (low, falling), (high, rising), _, _ = carry
-            middle = low + (high - low) * jnp.clip(ratio(falling, falling - rising), 0, 1)
-            gap, slope = sample(middle)
-            before = sign * slope < 0
-            return (
-                select(before, (middle, slope), (low, falling)),
-                select(before, (high, rising), (middle, slope)),
-                middle,
-                gap,
-            )
-
-        _, _, nearest, gap = jax.lax.fori_loop(
-            0, 3, close_in, ((s[:-1], slopes[:-1]), (s[1:], slopes[1:]), s[1:], gaps[1:])
-        )
-        dips = (sign * gap <= 0) & (nearest > s[:-1])
-        crosses = (sign != 0) & (dips | (sign * gaps[1:] <= 0))
-        i = jnp.argmax(crosses)
-        return crosses[i], jnp.stack([s[i], jnp.where(dips, nearest, s[1:])[i]]), sign
-
-    def _run(self, until: Scalar, watch: bool) -> _Run:
-        tolerance, shortest = by_precision(1e-10, 1e-6), by_precision(1e-12, 1e-7) * self.horizon
-
-        def advance(run: _Run) -> _Run:
-            stop = self._next_stop(run.t, until)
-            end = jnp.where(run.t + 1.05 * run.width >= stop, stop, run.t + run.width)
-            width = end - run.t
-            y, error, dense = self._step(run.t, width, run.y)
-            scale = jnp.maximum(run.scale, jnp.abs(y))
-            excess = jnp.nan_to_num(jnp.max(ratio(jnp.abs(error), tolerance * scale)), nan=jnp.inf)
-            # The shortest step passes regardless: across a jump in F from rest, the relative error never shrinks.
-            forced = run.width <= shortest
-            finite = jnp.all(jnp.isfinite(y))
-            accepted = finite & ((excess <= 1) | forced)
-            proposed = jnp.maximum(width * jnp.clip(0.8 * excess ** (-1 / 8), 0.1, 5), shortest)
-            proposed = jnp.where(accepted & (end == stop), jnp.maximum(proposed, run.width), proposed)
-            new = run._replace(t=end, y=y, width=proposed, scale=scale)
-            if watch:
-                crossed, bracket, sign = self._first_crossing(run, width, dense)
-                found = run._replace(width=width, sign=sign, dense=dense, bracket=bracket, crossed=crossed)
-                new = select(crossed, found, new._replace(sign=sign))
-            new = select(accepted, new, run._replace(width=proposed, stuck=forced))
-            return new._replace(steps=run.steps + 1)
-
-        zero = jnp.zeros_like(self.horizon)
-        gap = self.plant.terminal(zero, self.plant.x0)[0]
-        y = jnp.hstack([self.plant.x0, zero, zero])
-        scale = jnp.hstack([magnitudes(self.plant.x0[None]), zero, jnp.abs(gap) * self.horizon / 10])
-        if isinstance(self.source, Design):
-            path = self.source.path
-            y = jnp.hstack([y, path.states[-1], path.costates[-1]])
-            scale = jnp.hstack([scale, magnitudes(path.states), magnitudes(path.costates)])
-        dense = blank(lambda: self._step(zero, zero, y)[2]) if watch else None
-        no = jnp.array(False)
-        start = _Run(zero, y, self.horizon / 200, scale, jnp.sign(gap), dense, jnp.zeros(2), no, no, jnp.int32(0))
-        return jax.lax.while_loop(
-            lambda run: (run.t < until) & ~run.crossed & ~run.stuck & (run.steps < _MOST_STEPS), advance, start
-        )
-
-    def until_crossing(self) -> tuple[Scalar, Scalar, Array, Scalar]:
-        """The time and the effort at the crossing (NaN if there is none), the result's code, and when the run ended."""
-        run = self._run(self.horizon, watch=True)
-
-        def bisect(_: int, bracket: Array) -> Array:
-            middle = jnp.mean(bracket)
-            before = run.sign * self._gap(run.t, run.width, run.dense, middle) > 0
-            return jnp.where(before == jnp.array([True, False]), middle, bracket)
-
-        s = jax.lax.fori_loop(0, by_precision(44, 22), bisect, run.bracket)[1]
-        time, effort = run.t + s * run.width, self._within(run.dense, s)[self.plant.x0.size]
-        result = first(
-            (run.crossed, RESULTS.successful),
+        run, crossing = while_loop(lambda carry: carry[0].going.any(), search, (run, Crossing.none(run.t)))
+        time, effort = (xp.where(crossing.found, value, xp.nan) for value in locate(crossing))
+        result = code(RESULTS.not_reached)
+        for holds, case in (
+            (run.t < self._horizon, RESULTS.drive_exhausted),
             (run.stuck, RESULTS.non_finite),
-            (run.t < self.horizon, RESULTS.drive_exhausted),
-            default=RESULTS.not_reached,
-        )
-        found = jnp.where(run.crossed, jnp.stack([time, effort]), jnp.nan)
-        return found[0], found[1], result, jnp.where(run.crossed, time, run.t)
+            (crossing.found, RESULTS.successful),
+        ):
+            result = xp.where(holds, code(case), result)
+        return Arrival(time, effort, result, xp.where(crossing.found, time, run.t))
 
-    def state(self, t: Scalar) -> Array:
-        return self._run(t, watch=False).y[: self.plant.x0.size]
+    def states(self, times: Float[Array, " n"]) -> Float[Array, "n d"]:
+        run = self._begin(xp.max(xp.nan_to_num(times), initial=0))
+        found = adaptive.sample(self._system, run, times, 2 * self._most)[:, _GAP + 1 :]
+        return xp.where(times[:, None] == 0, self._whole.plant.x0[None], found)

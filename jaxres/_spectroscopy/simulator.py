@@ -6,20 +6,21 @@ from jaxtyping import Array, Float
 
 from .._methods.interface import Method
 from .._numerics.arrays import Scalar, constant
+from .._numerics.driver import in_blocks, kernel, running, to_host
+from .._problem.model import Model
 from .._problem.solution import Solution
 from .._solve.solve import solve_model
 from .._sweep.family import Family, model_at
-from .._sweep.lanes import in_lanes
-from .drive import respond
-from .playback import Design
+from .playback import Playback
+from .sources import Design
 
 Unit = Float[np.ndarray, "*n k"]  # Parameters, scaled so that their bounds are 0 and 1.
-_LANES = 16
+_LANES = 16  # Plants that are driven together.
 
 
-def _predict_lane(_: None, shared: tuple[Family, Design, Scalar | None], point: Array) -> Scalar:
-    family, design, horizon = shared
-    return respond(family(point), design, horizon).effort
+@kernel
+def _plants(family: Family, points: Float[Array, "n k"]) -> Model:
+    return jax.vmap(family)(points)
 
 
 class Simulator:
@@ -38,6 +39,9 @@ class Simulator:
             self._designs[key] = solution if solution.success else None
         return self._designs[key]
 
+    def _efforts(self, design: Design, points: Float[Array, "n k"]) -> np.ndarray:
+        return np.asarray(Playback(_plants(self._family, points), design, self._horizon).until_crossing().effort)
+
     def predict(self, trials: Unit, plants: Unit) -> Float[np.ndarray, "trials plants"]:
         """The logarithm of the effort for each trial's forcing on each plant. NaN where it never arrives."""
         rows = np.full((len(trials), len(plants)), np.nan)
@@ -45,8 +49,8 @@ class Simulator:
         for row, trial in zip(rows, trials, strict=True):
             solution, key = self.design(trial), trial.tobytes()
             if solution is not None and key not in known:
-                shared = self._family, Design(solution._model, solution._path), self._horizon
-                known[key] = in_lanes(_predict_lane, None, shared, (points,), _LANES * jax.local_device_count())
+                with running(host=True):
+                    known[key] = in_blocks(self._efforts, _LANES, Design.of(to_host(solution)), points)
             with np.errstate(divide="ignore"):
                 row[:] = np.log(known.get(key, np.nan))
         return np.where(np.isfinite(rows), rows, np.nan)

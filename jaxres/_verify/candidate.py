@@ -32,14 +32,14 @@ class Windows(NamedTuple):
         return self.edges[1:] - self.edges[:-1]
 
 
-def _sample(function: Callable, times: Array, in_pieces: bool) -> Array:
+def _sample(function: Callable, times: Array, foreign: bool) -> Array:
     def call(_: None, times: Array) -> Any:
-        if not on_host():
-            return xp.asarray(function(times))
+        if not (on_host() and foreign):
+            return xp.asarray(function(times), float)
         with running(host=False):
             return np.asarray(function(jax.device_put(constant(times))), float)
 
-    values = in_blocks(call, _BLOCK, None, times.ravel()) if in_pieces else call(None, times.ravel())
+    values = in_blocks(call, _BLOCK, None, times.ravel()) if foreign else call(None, times.ravel())
     return values.reshape(*times.shape, *values.shape[1:])
 
 

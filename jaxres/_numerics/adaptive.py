@@ -1,0 +1,198 @@
+"""Adaptive Dormand-Prince 8(7) steps, a block at a time, each recorded as a polynomial.
+
+Only the steps are compiled on the host. Whatever is asked of the path is then read from the records.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .arrays import Flag, Scalar, by_precision, constant, ratio
+from .driver import kernel, on_host, select, while_loop, xp
+
+BLOCK = 64  # Steps in one call from the host. Under a trace a block is one step.
+NODES = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2  # The fractions of a step at which it is recorded.
+_POWERS = np.linalg.inv(np.vander(2 * NODES - 1))
+_SAFETY, _SHRINK, _GROW = 0.8, 0.1, 5  # Hairer's control of the step: its safety factor, and the limits of a change.
+_STRETCH = 1.05  # A step grows by this much to reach a stop, rather than leave a sliver.
+PROBED_STEPS = 20  # With this many steps in a duration, the probes below see a pulse 1/20,000 as long.
+_PROBES = 1024  # Evenly spaced times in each step at which a dependence on t is read,
+_PROBE_DEGREE = 8  # and held against a polynomial that the stages could follow.
+_BLOW_UP = 1e-3  # If even the shortest step errs by this part of the largest component so far, the path is lost.
+# In float64, and in float32:
+_TOLERANCE = 1e-10, 1e-6  # On a step's error, relative to the largest that each component has been.
+_UNSEEN = 1e-8, 1e-5  # The same, on what the stages miss of a dependence on t.
+_SHORTEST = 1e-12, 1e-7  # A step of this part of the whole run need not meet the tolerance.
+
+
+def _stage_weights() -> Float[np.ndarray, "s s+1+q"]:
+    """What each slope adds to each stage, to the error, and to the path at each node."""
+    table, dense = diffrax.Dopri8.tableau, diffrax.Dopri8.interpolation_cls.eval_coeffs  # type: ignore[attr-defined]
+    stages = [np.pad(row, (0, table.num_stages - len(row))) for row in (np.zeros(0), *table.a_lower)]
+    inside = [s * np.polyval(dense.T, s) for s in NODES[:-1]]
+    return np.array([*stages, table.b_error, *inside, table.b_sol]).T
+
+
+_STAGES, _WEIGHTS = np.append(0, diffrax.Dopri8.tableau.c), _stage_weights()
+
+
+class System(Protocol):
+    """A pytree that states ẏ = rate(t, y, u), where u is known in advance."""
+
+    @property
+    def reads_time(self) -> bool: ...
+
+    @property
+    def size(self) -> int:
+        """Of what is observed."""
+
+    def stop(self, t: Scalar) -> Scalar:
+        """The latest that a step from `t` may end."""
+
+    def inputs(self, t: Scalar, width: Scalar, fractions: Float[Array, " s"]) -> Any:
+        """u, at these fractions of a step."""
+
+    def rate(self, t: Scalar, y: Array, u: Any) -> Array: ...
+
+    def observe(self, t: Scalar, y: Array) -> Array:
+        """What to record."""
+
+    def pauses(self, observed: Float[Array, "q k"]) -> Flag:
+        """Whether the block should end after a step with this record."""
+
+
+class Run(NamedTuple):
+    t: Scalar
+    until: Scalar
+    y: Array
+    scale: Array  # The largest that each component has been, or is expected to be.
+    width: Scalar  # Of the next step.
+    stuck: Flag
+    steps: Int[Array, ""]
+
+    @property
+    def going(self) -> Flag:
+        return (self.t < self.until) & ~self.stuck
+
+
+def begin(t: Scalar | float, until: Scalar, y: Array, scale: Array, width: Scalar) -> Run:
+    """Each part is given the leading axes of `y`."""
+    lanes = y.shape[:-1]
+    t, until, width = (xp.zeros(lanes, y.dtype) + value for value in (t, until, width))
+    return Run(t, until, y, scale, width, xp.zeros(lanes, bool), xp.zeros(lanes, np.int32))
+
+
+class Steps(NamedTuple):
+    """A block of steps, on the first axis. One that was rejected has no width."""
+
+    starts: Float[Array, "n ..."]
+    widths: Float[Array, "n ..."]
+    values: Float[Array, "n ... k q"]  # What was observed at the nodes.
+
+
+def polynomial(values: Float[Array, "... q"]) -> Float[Array, "... q"]:
+    """The coefficients in 2s − 1, the highest first, of the polynomial with these values at the nodes."""
+    return values @ _POWERS.T if on_host() else (values[..., None, :] * _POWERS[(None,) * (values.ndim - 1)]).sum(-1)
+
+
+def evaluate(coefficients: Float[Array, "... q"], s: Float[Array, "... n"]) -> Float[Array, "... n"]:
+    value, z = coefficients[..., :1], 2 * s - 1
+    for j in range(1, coefficients.shape[-1]):
+        value = value * z + coefficients[..., j : j + 1]
+    return value
+
+
+def _unseen(system: System, run: Run, width: Scalar, u: Any) -> Scalar:
+    """What a step's stages may miss of the rate's own dependence on t, in units of the tolerance."""
+    fractions = (np.arange(_PROBES) + 0.5) / _PROBES
+    basis = constant(np.linalg.qr(np.vander(2 * fractions - 1, _PROBE_DEGREE + 1))[0])
+    rates = width * jax.vmap(lambda t: system.rate(t, run.y, u), out_axes=1)(run.t + width * constant(fractions))
+    missed = jnp.abs(rates - rates @ basis @ basis.T).mean(axis=1)
+    return ratio(missed, by_precision(*_UNSEEN) * jnp.maximum(run.scale, jnp.abs(rates).mean(axis=1))).max()
+
+
+def _step(system: System, run: Run) -> tuple[Run, Steps, Flag]:
+    stop = jnp.minimum(system.stop(run.t), run.until)
+    end = jnp.where(run.t + _STRETCH * run.width >= stop, stop, run.t + run.width)
+    width, count = end - run.t, len(_STAGES)
+    inputs = system.inputs(run.t, width, constant(_STAGES))
+
+    def stage(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], None]:
+        """Each slope is added in the next stage, or XLA would work it out again for every sum."""
+        (sums, slope), (i, s, weights, u) = carry, row
+        sums += weights[:, None] * slope[None]
+        return (sums, width * system.rate(run.t + s * width, run.y + sums[i], u)), None
+
+    rows = np.arange(count, dtype=np.uint32), constant(_STAGES), constant(np.roll(_WEIGHTS, 1, axis=0)), inputs
+    zeros = jnp.zeros((_WEIGHTS.shape[1], run.y.size), run.y.dtype)
+    sums, slope = jax.lax.scan(stage, (zeros, zeros[0]), rows)[0]
+    sums += constant(_WEIGHTS[-1])[:, None] * slope[None]
+    path = run.y[None] + sums[count + 1 :]
+    observed = jax.vmap(system.observe)(run.t + width * constant(NODES), path)
+
+    scale = jnp.maximum(run.scale, jnp.abs(path[-1]))
+    excess = ratio(jnp.abs(sums[count]), by_precision(*_TOLERANCE) * scale).max()
+    if system.reads_time:
+        excess = jnp.fmax(excess, _unseen(system, run, width, jax.tree.map(lambda leaf: leaf[0], inputs)))
+    finite = jnp.isfinite(path[-1]).all()
+    excess = jnp.where(finite & ~jnp.isnan(excess), excess, jnp.inf)
+    # Across a jump in the rate from rest, the relative error never shrinks.
+    shortest = by_precision(*_SHORTEST) * run.until
+    forced = run.width <= shortest
+    lost = ~finite | (ratio(jnp.abs(sums[count]).max(), run.scale.max()) > _BLOW_UP)
+    accepted = run.going & finite & ((excess <= 1) | (forced & ~lost))
+    proposed = jnp.maximum(width * jnp.clip(_SAFETY * excess ** (-1 / 8), _SHRINK, _GROW), shortest)
+    proposed = jnp.where(accepted & (end == stop), jnp.maximum(proposed, run.width), proposed)
+    t, y, scale = select(accepted, (end, path[-1], scale), (run.t, run.y, run.scale))
+    stuck = run.stuck | (run.going & forced & ~accepted)
+    new = Run(t, run.until, y, *jax.lax.stop_gradient((scale, proposed)), stuck, run.steps + run.going)
+    return new, Steps(run.t, jnp.where(accepted, width, 0), observed.T), accepted & system.pauses(observed)
+
+
+@kernel
+def _block(system: System, run: Run, *, axes: Any) -> tuple[Run, Steps, Any]:
+    step = _step if axes is None else jax.vmap(_step, (axes, 0))
+
+    def fill(carry: tuple) -> tuple:
+        run, steps, count, paused = carry
+        run, record, pause = step(system, run)
+        steps = jax.tree.map(lambda all, one: jax.lax.dynamic_update_index_in_dim(all, one, count, 0), steps, record)
+        return run, steps, count + 1, paused | pause | ~run.going
+
+    times = jnp.zeros((BLOCK, *run.t.shape), run.t.dtype)
+    values = jnp.zeros((*times.shape, system.size, len(NODES)), times.dtype)
+    start = run, Steps(times, times, values), np.uint32(0), ~run.going
+    return jax.lax.while_loop(lambda carry: (carry[2] < BLOCK) & ~carry[3].all(), fill, start)[:3]
+
+
+def advance(system: System, run: Run, axes: Any = None) -> tuple[Run, Steps]:
+    """The next block. On the host, `run` may have an axis of lanes, as the parts of `system` in `axes` do."""
+    if not on_host():
+        run, record, _ = _step(system, run)
+        return run, jax.tree.map(lambda leaf: leaf[None], record)
+    run, steps, count = _block(system, run, axes=axes)
+    return run, Steps(*(part[:count] for part in steps))
+
+
+def sample(
+    system: Callable[[Run], System], run: Run, times: Float[Array, " n"], most_steps: int, loop: Callable = while_loop
+) -> Float[Array, "n k"]:
+    """What is observed at `times`, or NaN where the run does not get that far. `system` is asked for each block."""
+
+    def fill(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+        before, found = carry
+        run, steps = advance(system(before), before)
+        # A rejected step starts where the next one does.
+        k = xp.maximum(xp.searchsorted(steps.starts, times) - 1, xp.argmax(steps.widths > 0)) if on_host() else slice(1)
+        inside = (before.t <= times) & (times <= run.t) & (before.t < run.t)
+        s = xp.where(inside, ratio(times - steps.starts[k], steps.widths[k]), 0)
+        values = evaluate(polynomial(steps.values)[k], s[:, None, None])[..., 0]
+        return run, xp.where(inside[:, None], values, found)
+
+    shape = len(times), system(run).size
+    return loop(lambda carry: carry[0].going & (carry[0].steps < most_steps), fill, (run, xp.full(shape, xp.nan)))[1]

@@ -1,0 +1,106 @@
+"""The forcings that can be played. Each gives F at fractions of a step, and the next time at which a step must end."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._numerics.adaptive import BLOCK, NODES, evaluate, polynomial
+from .._numerics.arrays import Scalar, by_precision, constant, epsilon, ratio
+from .._numerics.driver import on_host, xp
+from .._problem.continuation import final_pair
+from .._problem.model import Model, State
+from .._problem.program import Function
+from .._problem.solution import Solution
+
+_MARGIN = 4  # F is read this many roundings inside a segment, on its own side of any jump.
+_TABLE_ERROR = 1e-10, 1e-6  # In a segment's ∫F dt, relative to the whole: in float64, and in float32.
+_SPLITS, _PARTS = 5, 8  # A segment with a kink is split so many times, into so many parts.
+
+
+def _inside(t: Any, width: Any, fractions: Any) -> Array:
+    margin = xp.minimum(_MARGIN * epsilon() * (t + width), width / 2)
+    return t + xp.clip(width * fractions, margin, width - margin)
+
+
+def _next_edge(edges: Array, t: Scalar) -> Scalar:
+    return jnp.where(edges > t, edges, jnp.inf).min()
+
+
+class Waveform(NamedTuple):
+    """A user's function F(t)."""
+
+    function: Function
+    unread: State  # It was traced as a function of (t, x).
+
+    def stop(self, t: Scalar) -> Scalar:
+        return jnp.array(jnp.inf)
+
+    def forces(self, t: Scalar, width: Scalar, fractions: Array) -> Float[Array, "s p"]:
+        return jax.vmap(self.function, (0, None))(t + width * fractions, self.unread)
+
+
+class Exact(NamedTuple):
+    """A solution's own forcing."""
+
+    solution: Solution
+
+    def stop(self, t: Scalar) -> Scalar:
+        return _next_edge(self.solution.mesh, t)
+
+    def forces(self, t: Scalar, width: Scalar, fractions: Array) -> Float[Array, "s p"]:
+        return self.solution.forcing(_inside(t, width, fractions))
+
+
+class Table(NamedTuple):
+    """A solution's forcing as polynomials. The host passes a kernel a fixed number of them, whatever the mesh."""
+
+    edges: Float[Array, "... n+1"]
+    coefficients: Float[Array, "... n p q"]
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Table":
+        with_repeats = constant(solution.mesh)
+        for remaining in range(_SPLITS, -1, -1):
+            edges = np.unique(with_repeats)
+            edges = edges if len(edges) > 1 else np.repeat(edges, 2)  # A failed solution's may be NaN.
+            starts, widths = edges[:-1, None], np.diff(edges)[:, None]
+            values = solution.forcing(_inside(starts, widths, NODES)).mT
+            coefficients = polynomial(values)
+            # The last Chebyshev coefficients, but for a few halvings.
+            errors = widths[:, 0] * np.abs(coefficients[..., :2]).max(axis=(1, 2)) / 2 ** (len(NODES) - 2)
+            rough = errors > by_precision(*_TABLE_ERROR) * np.abs(values).max() * edges[-1]
+            if not (remaining and rough.any()):
+                break
+            with_repeats = constant(np.append(edges, (starts + widths * np.arange(_PARTS) / _PARTS)[rough]))
+        return cls(xp.asarray(edges), coefficients)
+
+    def ahead(self, t: Float[Array, "..."]) -> "Table":
+        """As many segments from `t` on as one block of steps can cross."""
+        k = np.searchsorted(self.edges, t, side="right")[..., None] + np.arange(-1, BLOCK)
+        return Table(self.edges.take(k, mode="clip"), self.coefficients.take(k[..., :-1], axis=0, mode="clip"))
+
+    def stop(self, t: Scalar) -> Scalar:
+        return _next_edge(self.edges, t)
+
+    def forces(self, t: Scalar, width: Scalar, fractions: Array) -> Float[Array, "s p"]:
+        k = (self.edges[1:-1] <= t).sum(dtype=np.uint32)
+        s = ratio(t - self.edges[k] + width * fractions, self.edges[k + 1] - self.edges[k])
+        return evaluate(self.coefficients[k], s[None]).T
+
+
+class Design(NamedTuple):
+    """A solution, whose forcing goes on past τ by its model's state and adjoint equations."""
+
+    forcing: Exact | Table
+    model: Model
+    duration: Scalar
+    pair: Float[Array, " 2d"]  # (x, G) at τ,
+    scale: Float[Array, " 2d"]  # and their sizes.
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Design":
+        forcing = Table.of(solution) if on_host() else Exact(solution)
+        return cls(forcing, solution._model, solution.duration, *final_pair(solution))
