@@ -27,6 +27,7 @@ class Simulator:
     def __init__(self, family: Family, bounds: Float[np.ndarray, "2 k"], method: Method, horizon: Scalar | None):
         self._family, self._bounds, self._method, self._horizon = family, bounds, method, horizon
         self._designs: dict[bytes, Solution | None] = {}
+        self._tabulated: dict[bytes, Design] = {}
 
     def parameters(self, unit: Unit) -> np.ndarray:
         return self._bounds[0] + unit * (self._bounds[1] - self._bounds[0])
@@ -50,7 +51,9 @@ class Simulator:
             solution, key = self.design(trial), trial.tobytes()
             if solution is not None and key not in known:
                 with running(host=True):
-                    known[key] = in_blocks(self._efforts, _LANES, Design.of(to_host(solution)), points)
+                    if key not in self._tabulated:
+                        self._tabulated[key] = Design.of(to_host(solution))
+                    known[key] = in_blocks(self._efforts, _LANES, self._tabulated[key], points)
             with np.errstate(divide="ignore"):
                 row[:] = np.log(known.get(key, np.nan))
         return np.where(np.isfinite(rows), rows, np.nan)
