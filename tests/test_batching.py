@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import jaxres
-from jaxres._methods.direct.batching import WIDE
 from jaxres._methods.direct.components import Components, sine_and_cosine
 from jaxres._methods.direct.descent import Linearity
 from jaxres._methods.direct.rollout import Constraint, linearise
 from jaxres._methods.interface import Seed
 from jaxres._numerics.arrays import take
+from jaxres._numerics.batching import WIDE
 from jaxres._problem.problem import as_model
 from jaxres._sweep import pool
 from jaxres._sweep.family import Family

@@ -9,6 +9,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import equinox as eqx
@@ -71,6 +72,11 @@ class Seed(NamedTuple):
         return self._replace(edges=edges, force=force, states=states, costates=costates)
 
 
+@lru_cache(maxsize=16)
+def _normal(seed: int, shape: tuple[int, ...]) -> np.ndarray:
+    return np.random.RandomState(seed).standard_normal(shape)
+
+
 class Perturbation(NamedTuple):
     """A smooth random addition to a start. A slight one breaks any symmetry that could hold it on a saddle."""
 
@@ -89,7 +95,7 @@ class Perturbation(NamedTuple):
         def modes(seed: int, width: int) -> Array:
             shape = starts, MODES, width
             if key is None:
-                weights: Any = constant(np.random.RandomState(seed).standard_normal(shape))
+                weights: Any = constant(_normal(seed, shape))
             else:
                 weights = to_host(jax.random.normal(jax.random.fold_in(key, seed) if seed else key, shape))
             return weights * constant((1 + np.arange(MODES)) ** -0.5)[None, :, None]
@@ -200,6 +206,7 @@ class Restarts(NamedTuple):
     steps: int  # For each.
     wanted: Callable[[Outcome, Any], Flag]  # Given the best outcome so far, and the first one's hint.
     perturbation: Callable[[Perturbation, Array, Any], Perturbation]  # From the first, a number from 1, and the hint.
+    no_hint: Any = None  # Shaped like one, for a first start.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -212,6 +219,7 @@ class Solver(abc.ABC):
 
     name: ClassVar[str]
     searches_duration: ClassVar[bool] = True  # Otherwise a free τ is one of its own unknowns.
+    starts_unforced: ClassVar[bool] = True  # Otherwise it needs a curve through state space, and is costly per step.
     meshes: ClassVar[tuple[int, ...]]  # The segments that a trace tries first, and then if need be.
     usable_error: ClassVar[float]  # The largest error of a path from which a finer mesh can start.
 
@@ -237,6 +245,10 @@ class Solver(abc.ABC):
     def round_up(self, segments: float) -> int:
         """The next size of mesh that suits the host."""
         return math.ceil(segments)
+
+    def round_steps(self, model: Model) -> int:
+        """The most steps between two looks at the mesh."""
+        return self.max_steps
 
     def is_stationary(self, outcome: Outcome) -> Flag:
         """Whether it is near enough to an optimum, at its duration and on its mesh, for that mesh to be judged."""

@@ -1,9 +1,9 @@
 """Small array and pytree helpers that every layer uses."""
 
-from collections.abc import Callable
 from functools import reduce
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,12 @@ from .driver import on_host, xp
 T = TypeVar("T")
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
+
+
+class Module(eqx.Module):
+    """Its methods are plain ones. Equinox makes a pytree of each as it is read, which would double a host step."""
+
+    __getattribute__ = object.__getattribute__
 
 
 def float_dtype() -> np.dtype:
@@ -39,16 +45,10 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def over_times(function: Callable[[T, Scalar], Array], operands: T, batch_axes: int, times: Array) -> Array:
-    """`function(operands, t)` for an array of times, behind the leading `batch_axes` of `operands`. NaN stays NaN."""
-    mapped: Any = lambda operands, t: jnp.where(jnp.isnan(t), jnp.nan, function(operands, t))  # noqa: E731
-    for axes in [(None, 0)] * times.ndim + [(0, None)] * batch_axes:
-        mapped = jax.vmap(mapped, axes)
-    return mapped(operands, times)
-
-
 def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     """A quotient that is zero, with a finite derivative, where the denominator is."""
+    if on_host() and np.ndim(denominator) == 0 and denominator != 0:
+        return xp.divide(numerator, denominator)
     zero = xp.equal(denominator, 0)
     return xp.where(zero, 0, xp.divide(numerator, xp.where(zero, 1, denominator)))
 
@@ -72,9 +72,9 @@ def _fused_dot(a: Array, b: Array) -> Array:
     return sum((product[..., i] for i in range(1, product.shape[-1])), product[..., 0])
 
 
-def dot(a: Array, b: Array) -> Array:
+def dot(a: Array, b: Array) -> Any:
     """Contracts the last axes. XLA fuses this with its neighbours, which it does not do for a tiny `matmul`."""
-    return xp.vecdot(a, b) if on_host() else _fused_dot(a, b)
+    return np.vecdot(a, b) if on_host() else _fused_dot(a, b)
 
 
 def expand(weights: Float[Array, " m"], rows: Float[Array, "m n"]) -> Float[Array, " n"]:

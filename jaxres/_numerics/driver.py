@@ -25,31 +25,34 @@ YES: Any = np.True_  # Python's own booleans would not do, as `~True` is −2.
 NO: Any = np.False_
 
 
-class _Namespace(threading.local):
-    """`numpy` on the host, and otherwise `jax.numpy`."""
-
+class _Place(threading.local):
     host = False
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(np if self.host else jnp, name)
+
+class _Namespace:
+    """`numpy` on the host, and otherwise `jax.numpy`."""
+
+    def __getattribute__(self, name: str) -> Any:
+        return getattr(np if _place.host else jnp, name)
 
 
+_place = _Place()
 xp: Any = _Namespace()
 
 
 def on_host() -> bool:
-    return xp.host
+    return _place.host
 
 
 @contextmanager
 def running(host: bool) -> Iterator[None]:
     """Chooses what `xp` means. A trial step may overflow, and is then rejected, so NumPy is as quiet as JAX."""
-    before, xp.host = xp.host, host
+    before, _place.host = _place.host, host
     try:
         with np.errstate(all="ignore"):
             yield
     finally:
-        xp.host = before
+        _place.host = before
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -83,13 +86,13 @@ def kernel(function: Callable[..., T], *, batch: bool = False) -> Callable[..., 
 
     @wraps(function)
     def call(*args: Any, **options: Any) -> T:
-        if not xp.host:
+        if not _place.host:
             return run(*args, **options)
-        xp.host = False
+        _place.host = False
         try:
             return jax.tree.map(np.asarray, run(*args, **options))
         finally:
-            xp.host = True
+            _place.host = True
 
     return call
 
@@ -106,7 +109,7 @@ def algorithm(function: Callable[..., T]) -> Callable[..., T]:
         if not outside_trace() or is_traced(args):
             with running(host=False):
                 return traced(*args, **options)
-        if xp.host:
+        if _place.host:
             return function(*args, **options)
         with running(host=True):
             return to_device(function(*to_host(args), **options))
@@ -119,7 +122,7 @@ def in_blocks(function: Callable[..., T], size: int, shared: PyTree, *rows: Any,
 
     The host calls it on `size` rows at a time, so that it compiles only once.
     """
-    if not xp.host:
+    if not _place.host:
         return function(shared, *rows, **options)
     count = len(rows[0])
     if count == size:
@@ -137,12 +140,15 @@ def pointwise(size: Callable[[Any], int]) -> Callable[[Callable[..., T]], Callab
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         block = kernel(lambda shared, *rows: jax.vmap(partial(function, shared))(*rows))
+        single = kernel(lambda shared, *point: function(shared, *point))
 
         @wraps(function)
         def call(shared: Any, t: Any, *arrays: Any) -> T:
             shape = np.shape(t)
-            if not xp.host:
+            if not _place.host:
                 return reduce(lambda mapped, _: jax.vmap(mapped), shape, partial(function, shared))(t, *arrays)
+            if not shape and size(shared) == 1:
+                return single(shared, *(np.asarray(a, float) for a in (t, *arrays)))
             rows = (np.asarray(a, float).reshape(-1, *np.shape(a)[len(shape) :]) for a in (t, *arrays))
             found = in_blocks(block, size(shared), shared, *rows)
             return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), found)
@@ -153,7 +159,7 @@ def pointwise(size: Callable[[Any], int]) -> Callable[[Callable[..., T]], Callab
 
 
 def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], value: T) -> T:
-    if not xp.host:
+    if not _place.host:
         return jax.lax.while_loop(condition, body, value)
     while condition(value):
         value = body(value)
@@ -161,7 +167,7 @@ def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], value: T) 
 
 
 def fori_loop(start: int, stop: int, body: Callable[[Any, T], T], value: T) -> T:
-    if not xp.host:
+    if not _place.host:
         return jax.lax.fori_loop(start, stop, body, value)
     for i in range(start, stop):
         value = body(i, value)
@@ -170,7 +176,7 @@ def fori_loop(start: int, stop: int, body: Callable[[Any, T], T], value: T) -> T
 
 def scan(body: Callable[[C, tuple], tuple[C, tuple]], carry: C, rows: tuple, reverse: bool = False) -> tuple[C, tuple]:
     """As `jax.lax.scan`, where `rows`, and what `body` gives for each, are flat tuples of arrays."""
-    if not xp.host:
+    if not _place.host:
         return jax.lax.scan(body, carry, rows, reverse=reverse)
     order, found = slice(None, None, -1 if reverse else 1), []
     for row in zip(*(array[order] for array in rows), strict=True):
@@ -181,14 +187,14 @@ def scan(body: Callable[[C, tuple], tuple[C, tuple]], carry: C, rows: tuple, rev
 
 def select(condition: Any, chosen: T, otherwise: T) -> T:
     """One of two pytrees, by a scalar `condition`."""
-    if xp.host:
+    if _place.host:
         return chosen if condition else otherwise
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
 def branch(condition: Any, chosen: Callable[[], T], otherwise: Callable[[], T]) -> T:
     """As `select`, but the host works out only the one that it needs."""
-    if xp.host:
+    if _place.host:
         return chosen() if condition else otherwise()
     return select(condition, chosen(), otherwise())
 
@@ -198,21 +204,21 @@ def when(condition: Any, function: Callable[[T], T], value: T) -> T:
 
     Under `vmap`, `lax.cond` runs both branches always. This loop is skipped when no lane needs it.
     """
-    if xp.host:
+    if _place.host:
         return function(value) if condition else value
     return jax.lax.while_loop(lambda c: c[0], lambda c: (jnp.array(False), function(c[1])), (condition, value))[1]
 
 
 def blank(function: Callable[..., T], *args: Any) -> T:
     """Zeros shaped like `function(*args)`, to start a loop whose body makes the only call. None on the host."""
-    if xp.host:
+    if _place.host:
         return None  # type: ignore[return-value]
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *args))
 
 
 def put(array: Any, index: Any, values: Any) -> Any:
     """A copy of `array` with `values` at `index`."""
-    if not xp.host:
+    if not _place.host:
         return jnp.asarray(array).at[index].set(values)
     array = np.array(array)
     array[index] = values
@@ -221,14 +227,14 @@ def put(array: Any, index: Any, values: Any) -> Any:
 
 def add_at(array: Any, rows: Any, values: Any) -> Any:
     """A copy of the matrix `array`, with each of `values` added to its row. Rows may repeat."""
-    if not xp.host:
+    if not _place.host:
         return array.at[rows].add(values)
     slots = rows[:, None] * array.shape[1] + np.arange(array.shape[1])
     return array + np.bincount(slots.ravel(), values.ravel(), array.size).reshape(array.shape)
 
 
 def stop_gradient(tree: T) -> T:
-    return tree if xp.host else jax.lax.stop_gradient(tree)
+    return tree if _place.host else jax.lax.stop_gradient(tree)
 
 
 def _each_or_nan(function: Callable[..., np.ndarray], *stacks: np.ndarray) -> np.ndarray:
@@ -241,9 +247,9 @@ def _each_or_nan(function: Callable[..., np.ndarray], *stacks: np.ndarray) -> np
 
 def linear_solve(matrices: Any, right: Any) -> Any:
     """For stacks of matrices on both sides. Not finite if one is singular."""
-    return _each_or_nan(np.linalg.solve, matrices, right) if xp.host else jnp.linalg.solve(matrices, right)
+    return _each_or_nan(np.linalg.solve, matrices, right) if _place.host else jnp.linalg.solve(matrices, right)
 
 
 def cholesky(matrices: Any) -> Any:
     """The lower factors of a stack of matrices. Not finite unless all are positive definite."""
-    return _each_or_nan(np.linalg.cholesky, matrices) if xp.host else jnp.linalg.cholesky(matrices)
+    return _each_or_nan(np.linalg.cholesky, matrices) if _place.host else jnp.linalg.cholesky(matrices)

@@ -6,7 +6,7 @@ Any other solver goes through its own `step`.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import diffrax
@@ -61,6 +61,7 @@ def tableau(solver: diffrax.AbstractSolver) -> Tableau | None:
     return _tableau_of(type(solver))
 
 
+@lru_cache(maxsize=64)
 def order(solver: diffrax.AbstractSolver) -> int:
     return solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
 

@@ -20,8 +20,7 @@ _CHECKPOINTS = 64  # For a derivative in reverse mode.
 
 def final_pair(solution: Any) -> tuple[Float[Array, " 2d"], Float[Array, " 2d"]]:
     """(x, G) at τ, and a rough size of each component along the path."""
-    times = solution.duration * constant(np.linspace(0.2, 1, 4))
-    parts = solution.state(times), solution.effective_forcing(times)
+    parts = solution._path.states, solution._path.costates
     return xp.concatenate([part[-1] for part in parts]), xp.concatenate([magnitudes(part) for part in parts])
 
 

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Flag, Scalar, constant, dot, expand, ratio
+from .._numerics.arrays import Flag, Module, Scalar, constant, dot, expand, ratio
 from .._numerics.driver import pointwise, stop_gradient, xp
 from .program import Function
 
 State = Float[Array, " d"]
 Force = Float[Array, " p"]
 _FEW = 4  # Up to this many inputs, B F is a sum of columns, which XLA fuses with the dynamics.
-_BLOCK_NUMBERS = 2**12  # In one call of a pointwise kernel: about as long to work out as the call takes to make.
+_BLOCK_NUMBERS = 2**10  # In one call of a pointwise kernel: about as long to work out as the call takes to make.
 _SLOPE_FLOOR = 0.05  # Of effort/τ. Where one term of a `Slope` is absent, the other is measured against this,
 _ONE_SIDED = 0.9  # which is phased in as the balance goes from here to 1.
 
 
-class Field(eqx.Module):
+class Field(Module):
     """The forced vector field (t, x, F) -> f(t, x) + B(t, x) F."""
 
     dynamics: Function
@@ -90,7 +90,7 @@ def block_size(model: "Model") -> int:
     return max(_BLOCK_NUMBERS // (model.x0.size + model.field.inputs), 16)
 
 
-class Model(eqx.Module):
+class Model(Module):
     field: Field
     terminal: Function
     x0: State
@@ -145,6 +145,7 @@ class Model(eqx.Module):
         """How far each constraint moves when the state moves by `scale`: the unit that K is measured in."""
         return dot(xp.abs(self.target(t, x).by_state), scale)
 
+    @pointwise(lambda _: 1)
     def duration_slope(self, t: Scalar, x: State, multiplier: Float[Array, " m"], effort: Scalar) -> Slope:
         """∂effort/∂τ = λ·∂K/∂t − H(τ), without units. It is what the drift towards the target saves, less ½|F(τ)|²."""
         target = self.target(t, x)

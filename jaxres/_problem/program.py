@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array
 
+from .._numerics.arrays import Module
 from .._numerics.compile import full_precision
 from .graph import Constant, Graph, Primitive, Step, capture, parts, primitives
 from .pickling import dumps, loads
@@ -36,6 +37,12 @@ class Program:
     def jaxpr(self) -> Any:
         """Its inputs are the closed-over arrays, then those of the function."""
         return jax.make_jaxpr(partial(self.graph.evaluate, ()))(*self.graph.shapes).jaxpr
+
+    @cached_property
+    def reads(self) -> list[bool]:
+        """Whether each input is used."""
+        used = {id(var) for var in (*self.jaxpr.outvars, *(var for eqn in self.jaxpr.eqns for var in eqn.invars))}
+        return [id(var) in used for var in self.jaxpr.invars]
 
     @cached_property
     def exponents(self) -> frozenset[int]:
@@ -95,7 +102,7 @@ def trace_program(source: Callable[..., Any], inputs: Sequence[Any]) -> tuple[Pr
     return _program(graph), closed_over
 
 
-class Function(eqx.Module):
+class Function(Module):
     """A traced function of (t, x), as a pytree of nothing but arrays."""
 
     program: Program = eqx.field(static=True)
@@ -112,7 +119,4 @@ class Function(eqx.Module):
 
     @property
     def reads_time(self) -> bool:
-        jaxpr = self.program.jaxpr
-        reads = [*jaxpr.outvars, *(var for eqn in jaxpr.eqns for var in eqn.invars)]
-        time = jaxpr.invars[-2 - len(self.arguments)]
-        return any(var is time for var in reads)
+        return self.program.reads[-2 - len(self.arguments)]

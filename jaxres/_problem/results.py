@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from .._numerics.driver import xp
+from .._numerics.driver import on_host, xp
 
 
 class RESULTS(eqx.Enumeration):
@@ -17,21 +17,19 @@ class RESULTS(eqx.Enumeration):
     successful = "The target was met."
     duration_at_limit = "Converged, with the duration on a limit of its FreeTime. Widen the limit for less effort."
     max_steps_reached = (
-        "The iteration did not converge within max_steps. Raise `max_steps`, pass a `guess`, or try `starts=16`. "
-        "Under jit or vmap an unstable path ends like this: solve it outside the trace, or through `sweep`."
+        "The iteration did not converge within max_steps. Raise `max_steps`, pass a `guess`, or try `starts=16`."
     )
     stalled = (
         "No step lowers the effort, yet the optimality conditions are not met. Check that the dynamics and the "
-        "target are smooth, use float64, or try `starts=16`. Under jit or vmap an unstable path ends like this: "
-        "solve it outside the trace, or through `sweep`."
+        "target are continuous, use float64, or try `starts=16`."
     )
     mesh_too_coarse = (
         "The discretisation error is above the tolerance. Raise `segments` or `rtol`, or, if the system is stiff, "
-        "pass an implicit solver such as `diffrax.Kvaerno5()`."
+        "use `Collocation`."
     )
     non_finite = (
         "The state became infinite or NaN. The system may blow up before the duration ends: shorten it, or pass a "
-        "`guess` that holds the state back. If the system is stiff, pass `solver=diffrax.Kvaerno5()`."
+        "`guess` that holds the state back. If the system is stiff, use `Collocation`."
     )
     invalid_problem = (
         "x0, the duration or the bounds are not valid, or the dynamics or the target are not finite at the start. "
@@ -53,9 +51,14 @@ class RESULTS(eqx.Enumeration):
     saddle = "The path is stationary but is not a minimum. Solve with `Direct`, which steps off saddles."
     not_reached = "The plant did not meet its target within the horizon. Raise `horizon` if it may do so later."
     drive_exhausted = "The drive ran out of steps before the horizon. The plant may be stiff, or the model may diverge."
+    degenerate_target = (
+        "`terminal` has no gradient on the target, as with 1 − fidelity = 0 or a sum of squares, so the multiplier "
+        "grows without limit. Return the differences themselves, or ask for a level such as 1 − fidelity = 1e-4."
+    )
 
 
 RUNNING = np.int32(-1)  # In place of a result, while an iteration goes on.
+VAGUE = RESULTS.max_steps_reached, RESULTS.stalled, RESULTS.mesh_too_coarse  # Failures that name no cause.
 NAMES: tuple[str, ...] = tuple(RESULTS._name_to_item)
 
 
@@ -87,6 +90,8 @@ def succeeded(result: Any) -> Any:
 
 def first(*cases: tuple[ArrayLike, Any], default: Any) -> Int[Array, ""]:
     """The code of the first (condition, result) pair whose condition holds."""
+    if on_host() and not any(np.ndim(condition) for condition, _ in cases):
+        return xp.asarray(code(next((result for condition, result in cases if condition), default)))
     chosen = code(default)
     for condition, result in reversed(cases):
         chosen = xp.where(condition, code(result), chosen)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._numerics.arrays import Scalar, by_precision
+from .._numerics.arrays import Module, Scalar, by_precision
 from .._numerics.driver import algorithm, is_traced, kernel, on_host, to_device, to_host, xp
 from .._numerics.mesh import Edges
 from .continuation import continued_forcing
@@ -27,7 +27,7 @@ def distinct_efforts() -> float:
     return by_precision(1e-5, 3e-3)
 
 
-class Path(eqx.Module):
+class Path(Module):
     """What a method found, with the means to evaluate it at any normalised time s = t/τ in [0, 1]."""
 
     edges: Edges
@@ -45,7 +45,7 @@ class Path(eqx.Module):
     def costate(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k d"]: ...
 
 
-class Outcome(eqx.Module):
+class Outcome(Module):
     """A solution without its model: what the methods return, and what the implicit derivative is defined on."""
 
     path: Any

@@ -13,16 +13,22 @@ from .._methods.interface import Method, Perturbation, Seed, Solver
 from .._numerics.arrays import take
 from .._numerics.driver import YES, on_host, select, xp
 from .._numerics.mesh import occupied
-from .._problem.linearity import is_linear
 from .._problem.model import Model
 from .._problem.results import RESULTS, among, first, succeeded
-from .._problem.solution import Outcome, Solution
+from .._problem.solution import Outcome, Solution, distinct_efforts
+from .._problem.structure import has_kinks, is_linear
 from .._verify.check import verify_model
+from .diagnosis import most_telling
+from .homotopy import through_smoothing
+from .multistart import collocate
 from .rounds import first_seed, on_fixed_meshes, rounds
-from .starts import Start, collocate, descend, rank, scattered, spectrum_along
+from .starts import EXPLICIT, Start, descend, rank, scattered, spectrum_along
+from .warming import warming
 
 # States plus inputs. A step of collocation costs their cube, so is cheap up to the first and too dear past the second.
 _SMALL, _LARGE = 32, 300
+_FEW = 8  # Constraints. With no more, descent on a large system costs less than collocation even on a far finer mesh.
+_PATIENCE = 200  # Steps of descent, which by then have cost as much as a small problem's collocation would.
 Outcomes = tuple[Outcome, tuple[Outcome, ...]]  # The best, and those of all the starts.
 
 
@@ -40,35 +46,45 @@ def run(method: Method, model: Model, start: Start) -> Outcomes:
         return _in_one_program(method, model, start)
     searches = (start.guess is None or start.count > 1) and not is_linear(model)
     if isinstance(method, Direct):
-        outcomes = _descend_first(method, model, start, searches and isinstance(method, Automatic))
+        searches &= isinstance(method, Automatic)
+        with warming(model, searches and model.x0.size + model.field.inputs <= _SMALL):
+            outcomes = _descend_first(method, model, start, searches)
     else:
-        outcomes = collocate(method._solver, model, start, method.segments, [], searches)
+        outcomes = _collocate(method._solver, model, start, method.segments, [], searches)
     best = min(outcomes, key=rank)
-    if not succeeded(best.result):
-        best = min(outcomes, key=_vagueness)
-    return best, tuple(outcomes)
+    return best if succeeded(best.result) else most_telling(outcomes), tuple(outcomes)
 
 
 def _descend_first(method: Direct, model: Model, start: Start, searches: bool) -> list[Outcome]:
     size, solver = model.x0.size + model.field.inputs, method._solver
     may_collocate = method.optimiser is None and size <= _LARGE
-    if not may_collocate and method.solver is None and spectrum_along(model, None).stiff:
-        solver = dataclasses.replace(solver, ode_solver=diffrax.Kvaerno5())
-    outcomes = descend(solver, model, start, method.segments, patient=not may_collocate)
+    patient = not may_collocate or (size > _SMALL and model.constraints <= _FEW)
+    if patient and method.solver is None and spectrum_along(model, None).decay > EXPLICIT:
+        if may_collocate:
+            patient = False
+        else:
+            solver = dataclasses.replace(solver, ode_solver=diffrax.Kvaerno5())
+    if may_collocate and size <= _SMALL and method.max_steps is None:
+        solver = dataclasses.replace(solver, max_steps=_PATIENCE)
+    outcomes = descend(solver, model, start, method.segments, patient)
     best = min(outcomes, key=rank)
     searches &= size <= _SMALL or start.count > 1
     settled = succeeded(best.result) and (best.effort == 0 or not searches)
     if settled or not may_collocate or among(best.result, RESULTS.invalid_problem):
         return outcomes
     newton = Collocation(rtol=method.rtol, max_steps=method.max_steps)._solver
-    return outcomes + collocate(newton, model, start, None, outcomes, searches)
+    return _collocate(newton, model, start, None, outcomes, searches)
 
 
-def _vagueness(outcome: Outcome) -> tuple:
-    """Of several failures, the one to report: that which came nearest to an answer, or else the first with a cause."""
-    errors = max(outcome.stats[name] for name in ("constraint_error", "stationarity_error", "discretisation_error"))
-    vague = among(outcome.result, RESULTS.max_steps_reached, RESULTS.stalled, RESULTS.mesh_too_coarse)
-    return (0, errors) if vague and errors < 1e-2 else (1 + vague, 0)
+def _collocate(
+    solver: Solver, model: Model, start: Start, segments: int | None, earlier: list[Outcome], searches: bool
+) -> list[Outcome]:
+    unsolved = not any(succeeded(outcome.result) for outcome in earlier)
+    if unsolved and has_kinks(model) and (found := through_smoothing(solver, model, start, segments, searches)):
+        earlier = [*earlier, found]
+        if succeeded(found.result):
+            return earlier
+    return collocate(solver, model, start, segments, earlier, searches)
 
 
 def _in_one_program(method: Method, model: Model, start: Start) -> Outcomes:
@@ -111,6 +127,13 @@ def _shoot(method: Indirect, model: Model, start: Start) -> Outcomes:
         return rough, others
     outcome = polish(method, model, Seed.sampled(model, rough.path, rough.multiplier)).after(rough.stats["steps"])
     return dataclasses.replace(outcome, result=select(succeeded(rough.result), outcome.result, rough.result)), others
+
+
+def descent_suffices(method: Method, best: Outcome, others: tuple[Outcome, ...]) -> bool:
+    """Whether the first start of `run` reached its `best` effort by the descent that `method` begins with."""
+    if not isinstance(method, Direct) or solver_of(method, others[0]) != method._solver:
+        return False
+    return bool(rank(others[0]) <= best.effort * (1 + distinct_efforts()))
 
 
 def solver_of(method: Method, outcome: Outcome) -> Solver:

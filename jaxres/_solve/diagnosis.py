@@ -1,22 +1,44 @@
-"""Words a failure for the user."""
+"""Chooses the failure to report, and words it for the user."""
 
 import math
 
 import numpy as np
 
-from .._problem.results import RESULTS, among, code, member, message
-from .._problem.solution import Solution
+from .._problem.results import RESULTS, VAGUE, among, code, member, message
+from .._problem.solution import Outcome, Solution
 
 _NEAR = 1e-3  # Past this, no `rtol` loosens stationarity or the constraint.
+_CLOSE = 1e-2  # An attempt with no larger error says more than one that names a cause.
+
+
+def _error(stats: dict) -> float:
+    return float(np.max([stats[name] for name in ("constraint_error", "stationarity_error", "discretisation_error")]))
+
+
+def most_telling(failures: list[Outcome]) -> Outcome:
+    """That which came nearest to an answer, or else the first with a cause that the others do not refute.
+
+    An unstable or a stiff path can look unreachable to descent, so a later attempt, if any, must say so too.
+    """
+    met = any(o.stats["constraint_error"] < _NEAR and o.stats["discretisation_error"] < _CLOSE for o in failures)
+    confirmed = len(failures) == 1 or any(among(outcome.result, RESULTS.unreachable) for outcome in failures[1:])
+
+    def vagueness(outcome: Outcome) -> tuple[int, float]:
+        if among(outcome.result, RESULTS.degenerate_target):
+            return 0, 0
+        if among(outcome.result, *VAGUE):
+            return (1, _error(outcome.stats)) if _error(outcome.stats) < _CLOSE else (3, 0)
+        return 4 if among(outcome.result, RESULTS.unreachable) and (met or not confirmed) else 2, 0
+
+    return min(failures, key=vagueness)
 
 
 def explain(solution: Solution, rtol: float) -> str:
     """The result's message, and if the answer fell only just short, the `rtol` that accepts it."""
     result = int(code(solution.result))  # A plain value, even under `jax.grad`.
     text = message(member(result))
-    if among(result, RESULTS.max_steps_reached, RESULTS.stalled, RESULTS.mesh_too_coarse):
-        names = "constraint_error", "stationarity_error", "discretisation_error"
-        reached = float(np.max([solution.stats[name] for name in names]))
+    if among(result, *VAGUE):
+        reached = _error(solution.stats)
         if rtol < 10 * reached < 10 * _NEAR:
             accepted = 10.0 ** math.ceil(math.log10(reached) + 0.5)
             text += (

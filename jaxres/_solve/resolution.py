@@ -5,6 +5,7 @@ with the polynomial through its own values in each segment.
 """
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -14,8 +15,8 @@ from jaxtyping import Array, Float
 
 from .._methods.interface import PolynomialPath
 from .._numerics.arrays import Scalar, constant, epsilon, ratio
-from .._numerics.driver import add_at, fori_loop, pointwise, xp
-from .._numerics.mesh import gauss, locate, piecewise, within
+from .._numerics.driver import add_at, fori_loop, on_host, pointwise, xp
+from .._numerics.mesh import gauss, locate, piecewise, uniform, within
 from .._problem.model import Force, Model, State, block_size
 
 SAMPLES = 2**15  # Any feature wider than τ/32,768 holds one.
@@ -23,6 +24,9 @@ _DERIVATIVE_SAMPLES = 2**15, 2**11  # Where the field reads t, and where it can 
 _NUMBERS = 2**12, 2**17  # In one pass: few under a trace, where every lane of a batch has its own.
 # Nodes. What a polynomial through the first follows, a bisected segment sees; and the second, the segment itself.
 _BISECTED, _WHOLE = gauss(10)[0], gauss(7)[0]
+_DENSE_BLOCKS = 8  # A call takes this many times the points of one that serves a mesh.
+_SMOOTH_SEGMENTS = 64  # What polynomials follow on this many, the bisection of any first mesh sees.
+_NEGLIGIBLE = 1e-2  # Of the tolerance.
 _ROUNDINGS = 100  # Of the function's size, in that polynomial.
 
 
@@ -34,7 +38,7 @@ def _missed(
     segments = xp.broadcast_to(xp.arange(n)[:, None], (n, len(nodes)))
     values = function(segments, within(constant([0, 1]), nodes).repeat(n, axis=0))
     noise = _ROUNDINGS * epsilon() * xp.max(xp.abs(values), axis=1)
-    size = min(samples, 1 << max(_NUMBERS[xp.host] // d, 64).bit_length() - 1)
+    size = min(samples, 1 << max(_NUMBERS[on_host()] // d, 64).bit_length() - 1)
 
     def look(i: Any, missed: Array) -> Array:
         k, fraction = locate(path.edges, (i * size + constant(np.arange(size) + 0.5)) / samples)
@@ -51,17 +55,36 @@ def _time(path: PolynomialPath, k: Array, fraction: Array) -> Array:
     return path.duration * (path.edges[k] + fraction * (path.edges[k + 1] - path.edges[k]))
 
 
-def unseen_in_time(model: Model, path: PolynomialPath) -> Float[Array, "n d"]:
-    """How far the field's own dependence on t may move the state in each segment, beyond what its steps see."""
+@pointwise(lambda model: _DENSE_BLOCKS * block_size(model))
+def _rate(model: Model, t: Scalar, x: State, force: Force) -> State:
+    return model.field(t, x, force)
+
+
+def _missed_in_time(model: Model, path: PolynomialPath) -> tuple[Float[Array, "n d"], Float[Array, "n d"]]:
     middles, force = (path.states[:-1] + path.states[1:]) / 2, model.clip(xp.mean(path.force, axis=1))
 
     def rate(k: Array, fraction: Array) -> Array:
-        return model.rates(_time(path, k, fraction), middles[k], force[k], middles[k]).rate
+        return _rate(model, _time(path, k, fraction), middles[k], force[k])
 
-    return _missed(rate, path, _BISECTED, SAMPLES)[0]
+    return _missed(rate, path, _BISECTED, SAMPLES)
 
 
-@pointwise(lambda shared: block_size(shared[0]))
+def unseen_in_time(model: Model, path: PolynomialPath) -> Float[Array, "n d"]:
+    """How far the field's own dependence on t may move the state in each segment, beyond what its steps see."""
+    return _missed_in_time(model, path)[0]
+
+
+def is_smooth_in_time(model: Model, rtol: float) -> bool:
+    """Whether the field has no narrow feature within a fixed duration, at a state near x0. Only on the host."""
+    random, (d, p) = np.random.RandomState(0), (model.x0.size, model.field.inputs)
+    state = model.x0 + (np.abs(model.x0).max() or 1) * random.uniform(0.1, 0.2, d)
+    states, force = np.tile(state, (_SMOOTH_SEGMENTS + 1, 1)), np.ones((_SMOOTH_SEGMENTS, 1, p))
+    path: Any = SimpleNamespace(edges=uniform(_SMOOTH_SEGMENTS), duration=model.duration, states=states, force=force)
+    missed, size = (part.sum(axis=0) for part in _missed_in_time(model, path))
+    return not model.free and bool(np.all(missed <= _NEGLIGIBLE * rtol * size))
+
+
+@pointwise(lambda shared: _DENSE_BLOCKS * block_size(shared[0]))
 def _response(shared: tuple[Model, tuple], t: Scalar, x: State, force: Force) -> State:
     leaves, structure = jax.tree.flatten(shared[0].field)
 

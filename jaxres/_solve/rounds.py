@@ -60,6 +60,8 @@ class Attempt(NamedTuple):
 def judge(solver: Solver, model: Model, iterated: Iterated, probe: tuple | None = None) -> Attempt:
     """Estimates the discretisation error of an outcome, and withdraws a success that it does not bear out."""
     outcome, interrupted = iterated.outcome, iterated.interrupted
+    if solver.round_steps(model) < solver.max_steps:
+        interrupted |= among(outcome.result, RESULTS.max_steps_reached)
     if model.free and solver.searches_duration:
         interrupted &= may_go_on(model, outcome.path.duration)
         outcome, coasts = prefer_coasting(solver, model, outcome, iterated.longest)
@@ -100,7 +102,8 @@ def _next_size(solver: Solver, latest: Attempt, stuck: bool) -> int:
     segments = latest.segments
     if not on_host() or latest.accuracy.excess <= 1 or (latest.fits and not stuck):
         return segments
-    wanted = np.clip(_HEADROOM * np.sum(latest.accuracy.shares), _LEAST_GROWTH * segments, _MOST_GROWTH * segments)
+    most = _MOST_GROWTH if latest.stationary else _HEADROOM
+    wanted = np.clip(_HEADROOM * np.sum(latest.accuracy.shares), _LEAST_GROWTH * segments, most * segments)
     return max(min(solver.round_up(wanted), MOST_SEGMENTS), segments)
 
 
@@ -120,18 +123,16 @@ def rounds(
     """Rounds from `seed`, until the error is small enough. Under a trace it costs nothing where it is not `wanted`."""
 
     def one(seed: Seed, perturbation: Perturbation, spent: Array) -> Attempt:
-        return judge(solver, model, with_restarts(solver, model, seed, perturbation, solver.max_steps - spent), probe)
+        budget = xp.minimum(solver.max_steps - spent, solver.round_steps(model))
+        return judge(solver, model, with_restarts(solver, model, seed, perturbation, budget), probe)
 
     def advance(old: _Round) -> _Round:
         latest = one(old.seed, old.perturbation, old.spent)
         steps, segments = latest.outcome.stats["steps"], _next_size(solver, latest, on_host() and old.done > 1)
-        grows = segments > latest.segments
-        spent = (old.spent + steps) * (not grows)
-        again = (
-            latest.unfinished
-            & (grows | latest.fits)
-            & (grows | (old.spent + steps < solver.max_steps) | (old.done == 0))
-        )
+        grows, converged = segments > latest.segments, ~among(latest.outcome.result, RESULTS.max_steps_reached)
+        # Restarts have a budget of their own, and a finer mesh renews that of an iteration which has converged.
+        spent = xp.where((grows | old.perturbation.restart & (old.done == 0)) & converged, 0, old.spent + steps)
+        again = latest.unfinished & (grows | latest.fits | ~converged) & (spent < solver.max_steps)
         seed = when(again, lambda _: next_seed(solver, model, latest, segments), old.seed)
         return _Round(latest, again, seed, old.perturbation.removed(), old.steps + steps, spent, old.done + 1)
 

@@ -108,6 +108,11 @@ def solve_model(model: Model, method: Method, guess: Any = None, starts: int = 1
     return Solution(model, *_run(model, start, None, method=method)[:2])
 
 
+def outcomes_of(model: Model, method: Method) -> choice.Outcomes:
+    """A solve with no options, for a caller on the host."""
+    return choice.run(method, model, Start(None, Perturbation.draw(model, 1, None, True)))
+
+
 def solve(
     problem: Problem,
     method: Method | None = None,

@@ -25,7 +25,7 @@ from .radau import NODES, STAGES, States
 from .riccati import Unknowns
 
 _STEPS = 400  # Most starts take 10 to 50. A search for τ takes a few at each of its durations.
-_RESTART_STEPS = 150
+_ROUND_STEPS = 50  # An iteration that is slower is most often held back by its mesh.
 _RESTART_SIZES = np.array([0.1, 0.3, 0.5, 0.2, 0.7])
 _NEARLY = 1e-2, 1e-3  # Stationarity and feasibility at which a kink, or a drifting invariant, may hold Newton's method.
 
@@ -41,12 +41,16 @@ def _driven(model: Model, seed: Seed) -> States:
 @dataclasses.dataclass(frozen=True)
 class CollocationSolver(Solver):
     name = "collocation"
+    starts_unforced = False
     meshes = (64,)  # A coarser mesh before it would double the compilation, and save little in a batch.
     usable_error = np.inf  # A start can be any curve.
 
     @property
     def order(self) -> int:
         return 2 * STAGES - 1
+
+    def round_steps(self, model: Model) -> int:
+        return self.max_steps if model.free else _ROUND_STEPS
 
     def is_stationary(self, outcome: Outcome) -> Flag:
         """A finer mesh also helps an iteration that stopped just short."""
@@ -77,7 +81,7 @@ class CollocationSolver(Solver):
         def perturbation(first: Perturbation, number: Array, _: None) -> Perturbation:
             return first.reshuffled(number)._replace(size=xp.asarray(constant(_RESTART_SIZES))[number - 1])
 
-        return Restarts(len(_RESTART_SIZES), _RESTART_STEPS, wanted, perturbation)
+        return Restarts(len(_RESTART_SIZES), self.round_steps(model), wanted, perturbation)
 
     def unforced(self, model: Model, edges: Edges, duration: Scalar) -> CollocationPath:
         seed = Seed.unforced(model, len(edges) - 1, STAGES)._replace(edges=edges, duration=duration)

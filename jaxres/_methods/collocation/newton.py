@@ -2,7 +2,8 @@
 
 As there, it has a filter line search with a second-order correction, a shift of the Hessian until the step leads to a
 minimum, a restoration phase that seeks only feasibility, and a barrier for bounds. Each trial is one pass of a flat
-loop. Constants that have no comment of their own play the part that they do in that paper.
+loop. Near the constraints the filter compares Lagrangians, after Ulbrich (Math. Program. 100, 2004), which lets a step
+follow a curved valley. The shift is on the states alone, and doubles as a trust region.
 """
 
 from typing import Any, NamedTuple
@@ -11,11 +12,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._numerics.arrays import Flag, Scalar, by_precision, constant, epsilon, norm, ratio
+from ..._numerics.arrays import Flag, Scalar, by_precision, constant, dot, epsilon, norm, ratio
 from ..._numerics.driver import NO, YES, blank, branch, select, when, while_loop, xp
 from ..._numerics.mesh import Edges, combine, within
 from ..._problem.model import Model
-from ..._problem.results import RESULTS, RUNNING, first
+from ..._problem.results import RESULTS, RUNNING, among, first, succeeded
 from ..._problem.solution import Outcome
 from ..interface import Perturbation, Progress, Seed, Solver
 from .barrier import Barrier
@@ -27,24 +28,35 @@ from .scaling import Units, extent, natural_force, reach, units_of
 from .start import towards_target
 
 _FILTER = 8  # Entries. The oldest is forgotten.
-_MARGIN, _ARMIJO = 1e-5, 1e-4
-_NEARLY_FEASIBLE = 1e-4  # Below this violation, a step that promises enough must lower the cost.
-_WORST = 10  # The violation may not pass this many times the larger of 1 and its first value.
-_LONGEST = 2  # A step moves no state by more than this many of its units.
-_SHORTEST = 1e-2  # Of the first trial's length. Then restoration takes over;
-_SHORTEST_RESTORING = 1e-5  # and then it too gives up.
-_RESTORED = 0.3  # The share of the violation at which restoration ends.
-_FIRST_SHIFT, _SHIFT_GROWTH, _SHIFT_DECAY, _LARGEST_SHIFT = 1e-4, 8, 3, 1e20
-_LEAST_SHIFT = 1e-9
+_MARGIN = 1e-5  # By which a trial must beat an entry, relative to its violation.
+_NEAR = 1  # The violation below which multipliers mean enough for the filter to compare Lagrangians.
+# The violation has a ceiling, which starts at this many times the larger of 1 and its first value. At each step that
+# falls by a factor, to no less than a floor, so that the iteration cannot wander for ever.
+_WORST, _FUNNEL, _FUNNEL_FLOOR = 10, 0.8, 0.03
+_LONGEST = 1  # A step moves no state by more than this many of its units.
+_CUT = 0.4  # A step shorter than this share of Newton's raises the shift, and a longer one lowers it,
+_RAISE, _LOWER = 8, (3, 10)  # by these factors; the second if the Hessian needed none of that shift.
+_SHIFTS = 1e-9, 1e-5, 1e20  # The least, the least after it is raised, and the largest.
 _CONVEX = 1e-4, 1e-3  # The largest shift at a minimum, in float64 and float32. A flat direction needs a little.
-_DAMPING = 0.01  # Times the error: the least shift, which keeps a step along a flat direction short.
+_DAMPING = 1e-2  # Times a small error: the least shift, which keeps a step along a flat direction short.
+_SHORTEST = 0.05, 1e-4  # Of the first trial's length. Then restoration takes over; and then it too gives up.
+_RESTORED, _RESTORING_SHIFT = 0.3, 1e2  # The share of the violation at which restoration ends, and its shift.
 _SOFTNESS = 1e-9, 1e-4  # Of the target, in float64 and float32: as small as rounding allows.
+# Times the defects, more softness (stabilised SQP). On a manifold they make constraints look independent that are not,
+# and λ would grow without limit.
+_STABILISED, _SOFTEST = 0.1, 1e-3
 _COLD_BARRIER, _WARM_BARRIER, _LAST_BARRIER = 0.1, 1e-5, 1e-4  # μ in units of F², the last times `rtol`.
-_CENTRED, _BARRIER_FACTOR, _BARRIER_POWER = 10, 0.2, 1.5
-_ACCEPTABLE_STEPS = 4  # Steps in a row that leave the effort unchanged, after which a looser stationarity will do.
+_CENTRED, _BARRIER_FACTOR, _BARRIER_POWER = 10, 0.2, 1.5  # When μ is lowered, and how far: as in IPOPT.
+_SHARE = 0.1  # Of each tolerance, which leaves the rest to the mesh.
+# After this many steps in a row that leave the effort all but unchanged, stationarity need only meet the promise for F.
+_ACCEPTABLE_STEPS, _UNCHANGED, _ACCEPTABLE = 3, 0.03, 0.05  # The last two times `rtol`, and its square root.
 _BLOCKED_STEPS = 12  # Steps in a row that could not halve the miss even were the model linear.
 _FAR = 1e-3  # A miss that no error of the mesh explains.
+# Where K has no gradient on the target, λ grows without limit as the miss falls. The signs of that: λ·K's unit is over
+# this many efforts, and a violation below this is still worth more than the tolerance.
+_DEGENERATE = 1e3, 1e-5
 _NO_FORCING = 1e-3  # Of the tolerance, times the natural size of the forcing: what is less is rounding.
+_FORCE_FALL = 10  # The forcing may pass near zero on its way, so its unit falls by no more than this in a step.
 
 
 class Line(NamedTuple):
@@ -54,21 +66,36 @@ class Line(NamedTuple):
     correction: Unknowns
     length: Scalar
     first_length: Scalar
-    slope: Scalar  # Of the cost.
     may_correct: Flag
     fresh: Flag  # The point is a start that is still to be evaluated.
 
 
+class Measures(NamedTuple):
+    """Of a point, in the present units."""
+
+    violation: Scalar  # The defects and the miss together.
+    cost: Scalar  # The effort with the barrier,
+    lagrangian: Scalar  # and with the constraints too.
+
+    def beat(self, others: Float[Array, "k 3"], noise: float) -> Flag:
+        violations, costs, lagrangians = others.T
+        near = xp.maximum(violations, self.violation) < _NEAR
+        lower = xp.where(near, self.lagrangian - lagrangians, self.cost - costs) <= -_MARGIN * violations**2
+        return xp.all(lower | (self.violation <= (1 - _MARGIN) * violations + noise))
+
+
 class State(NamedTuple):
     point: Point
+    gradient: Unknowns
+    measures: Measures
+    error: Scalar  # In stationarity.
     line: Line
     units: Units
-    filter: Float[Array, "entries 2"]  # Violations and costs, the first entry being the worst violation allowed.
+    filter: Float[Array, "entries 3"]  # Of `Measures`.
+    ceiling: Scalar
     shift: Scalar
-    damping: Scalar
+    shift_needed: Flag  # For the Hessian to be positive definite.
     restoring: Scalar  # The violation at which restoration ends; zero outside it.
-    error: Scalar  # In stationarity,
-    violation: Scalar  # and in the defects and the miss together.
     acceptable: Int[Array, ""]
     blocked: Int[Array, ""]
     steps: Int[Array, ""]
@@ -79,6 +106,15 @@ def _scaled(factor: Any, unknowns: Unknowns) -> Unknowns:
     return Unknowns._make(factor * part for part in unknowns)
 
 
+def _measure(point: Point, units: Units) -> Measures:
+    unit, cost = units.force**2 * point.duration, point.cost
+    return Measures(point.violation(units), cost / unit, (cost + point.owed) / unit)
+
+
+def _empty_filter() -> Array:
+    return xp.asarray(constant(np.full((_FILTER, 3), np.inf)))
+
+
 class Newton(NamedTuple):
     solver: Solver
     model: Model
@@ -86,212 +122,161 @@ class Newton(NamedTuple):
     reach: Array
     natural: Scalar  # The size of forcing to expect, before there is any.
 
-    def step(self, state: State) -> tuple[State, Progress]:
-        point, line = state.point, state.line
-        length = line.length
-        move = Unknowns._make(length * (a + length * b) for a, b in zip(line.step, line.correction, strict=True))
-        unknowns, barrier = Unknowns._make(map(xp.add, point.unknowns, move)), point.barrier
-        if barrier is not None:
-            barrier = select(line.fresh, barrier, barrier.moved(line.step.force, move.force))
-        trial = Point.at(self.model, self.edges, point.duration, unknowns, barrier)
-        accepted, remembered = self._acceptable(state, trial)
-        state = state._replace(steps=state.steps + 1)
-        state, plans, corrects = branch(
-            accepted, lambda: self._accept(state, trial, remembered), lambda: self._reject(state, trial)
-        )
-        state = when(plans & (state.result == RUNNING), lambda state: self._plan(state, trial, corrects), state)
-        error = xp.maximum(state.error, state.violation)
-        ready = accepted & ~line.fresh & (state.restoring == 0) & (state.shift <= by_precision(*_CONVEX))
-        ready |= state.result == 0
-        return state, Progress(
-            ready, error, NO, point.duration, trial.effort, unknowns.states[-1, -1], unknowns.multiplier
-        )
-
-    def _acceptable(self, state: State, trial: Point) -> tuple[Flag, Flag]:
-        """Whether the filter accepts `trial`, and whether it must then remember the point that it leaves."""
-        violation, cost = sum(trial.violations(state.units)), trial.cost
-        finite = xp.isfinite(violation + cost + xp.sum(trial.local.hessian) + xp.sum(trial.local.jacobian))
-        finite &= xp.isfinite(xp.sum(trial.rows) + xp.sum(trial.end_hessian))
-
-        def judged() -> tuple[Flag, Flag]:
-            point, line, unit = state.point, state.line, state.units.force**2 * trial.duration
-            before, old_cost = state.violation, point.cost
-            noise, rounding = self._noise, 10 * epsilon() * (unit + xp.abs(old_cost))
-            entries = xp.concatenate([state.filter, xp.stack([before, old_cost])[None]])
-            better = (violation <= (1 - _MARGIN) * entries[:, 0] + noise) | (
-                cost <= entries[:, 1] - _MARGIN * unit * entries[:, 0]
-            )
-            promised = -line.length * line.slope
-            switching = (before <= _NEARLY_FEASIBLE) & (promised > 2 * point.owed + unit * before**1.1)
-            armijo = cost <= old_cost - _ARMIJO * promised + rounding
-            passes = xp.all(better[:-1]) & xp.where(switching, armijo, better[-1])
-            restores = violation <= (1 - _ARMIJO * line.length) * before
-            return finite & xp.where(state.restoring > 0, restores, passes), ~switching & (state.restoring == 0)
-
-        return branch(state.line.fresh, lambda: (finite, NO), judged)
-
     @property
     def _noise(self) -> float:
         """What rounding alone leaves of the violation."""
         return 10 * epsilon() * len(self.edges)
 
-    def _empty_filter(self, violation: Scalar) -> Array:
-        worst = xp.stack([_WORST * xp.maximum(violation, 1), xp.full_like(violation, -np.inf)])
-        return xp.concatenate([worst[None], xp.full((_FILTER, 2), np.inf, worst.dtype)])
-
-    def _accept(self, state: State, point: Point, remembered: Flag) -> tuple[State, Any, Any]:
-        solver, line, size = self.solver, state.line, point.force_size
-        least = _NO_FORCING * solver.constraint * self.natural
-        # The forcing may pass near zero on its way, so its unit falls no faster than this.
-        force = xp.maximum(xp.where(line.fresh, size, xp.maximum(size, state.units.force / 10)), least)
-        force = xp.where(line.fresh, xp.maximum(size, state.units.force), force)
-        units = units_of(extent(self.model, point.unknowns.states), self.reach, force, point.rows, point.miss)
-        renewed = line.fresh | units.differ(state.units) & (state.restoring == 0)
-        units = select(renewed, units, state.units)
-        gaps, miss = point.violations(units)
-        violation, gradient, barrier = gaps + miss, point.gradient(units), point.barrier
-
-        by_force = gradient.force / point.weights + (0 if barrier is None else barrier.push / units.force)
-        costate = xp.maximum(xp.max(xp.abs(point.unknowns.costates / point.scales(units).costates)), 1)
-        by_states = xp.maximum(xp.sum(norm(gradient.states)) / costate - STAGES * self._noise, 0)
-        error = xp.sqrt(xp.sum(point.weights * by_force**2)) + by_states
-        lowered: Any = NO
-        centred: Any = YES
+    def step(self, state: State) -> tuple[State, Progress]:
+        point, line, length = state.point, state.line, state.line.length
+        move = Unknowns._make(length * (a + length * b) for a, b in zip(line.step, line.correction, strict=True))
+        unknowns, barrier = Unknowns._make(map(xp.add, point.unknowns, move)), point.barrier
         if barrier is not None:
-            weight, last = barrier.weight / units.force**2, _LAST_BARRIER * solver.rtol
-            off = xp.maximum(xp.maximum(error, violation), barrier.off_centre / units.force**2)
-            lowered, centred = (off <= _CENTRED * weight) & (weight > 2 * last), weight <= 2 * last
-            centred &= barrier.off_centre <= _CENTRED * last * units.force**2
-            weight = xp.maximum(xp.minimum(_BARRIER_FACTOR * weight, weight**_BARRIER_POWER), last)
-            lowered |= (xp.maximum(error, violation) <= solver.stationarity) & ~centred
-            point = point._replace(
-                barrier=barrier._replace(weight=xp.where(lowered, weight * units.force**2, barrier.weight))
-            )
+            barrier = select(line.fresh, barrier, barrier.moved(line.step.force, move.force))
+        trial = Point.at(self.model, self.edges, point.duration, unknowns, barrier)
+        measures = _measure(trial, state.units)
+        passes = measures.beat(xp.concatenate([state.filter, xp.asarray(state.measures)[None]]), self._noise)
+        passes &= measures.violation <= state.ceiling
+        restores = measures.violation <= (1 - _MARGIN * length) * state.measures.violation
+        accepted = trial.is_finite & (line.fresh | xp.where(state.restoring > 0, restores, passes))
+        state = state._replace(steps=state.steps + 1)
+        state, plans, corrects = branch(
+            accepted, lambda: (self._accept(state, trial, measures), YES, NO), lambda: self._reject(state, trial)
+        )
+        state = when(plans & (state.result == RUNNING), lambda state: self._plan(state, trial, corrects), state)
+        ready = accepted & ~line.fresh & (state.restoring == 0) & (~state.shift_needed | succeeded(state.result))
+        error, end = xp.maximum(state.error, state.measures.violation), unknowns.states[-1, -1]
+        return state, Progress(ready, error, NO, point.duration, trial.effort, end, unknowns.multiplier)
 
-        unit, restoring = units.force**2 * point.duration, state.restoring
-        feasible = (violation <= 0.1 * solver.constraint + self._noise) & (
-            point.owed <= (0.1 * solver.rtol + self._noise) * unit
-        )
-        settled = feasible & centred & ~line.fresh & (restoring == 0) & (state.shift <= by_precision(*_CONVEX))
-        unchanged = branch(
-            line.fresh,
-            lambda: NO,
-            lambda: xp.abs(point.effort - state.point.effort) <= 0.01 * solver.rtol * unit,
-        )
-        acceptable = xp.where(settled & unchanged & (error <= 0.05 * solver.rtol**0.5), state.acceptable + 1, 0)
-        converged = settled & (error <= solver.stationarity) | (acceptable >= _ACCEPTABLE_STEPS)
+    def _accept(self, state: State, point: Point, measures: Measures) -> State:
+        solver, line, old, restoring = self.solver, state.line, state.units, state.restoring > 0
+        least = xp.maximum(old.force / xp.where(line.fresh, 1, _FORCE_FALL), self._no_forcing)
+        sizes, force = extent(self.model, point.unknowns.states), xp.maximum(point.force_size, least)
+        units = units_of(sizes, self.reach, force, point.rows, point.miss)
+        renewed = line.fresh | units.differ(old) & ~restoring
+        units, measures = branch(renewed, lambda: (units, _measure(point, units)), lambda: (old, measures))
+        gradient, violation = point.gradient(units), measures.violation
+        error = point.stationarity(gradient, units, STAGES * self._noise)
+        point, lowered, centred = self._lower_barrier(point, units, xp.maximum(error, violation))
 
-        restored = (restoring > 0) & (violation <= restoring)
-        entry = branch(
-            line.fresh,
-            lambda: state.filter[0],
-            lambda: xp.stack([sum(state.point.violations(units)), state.point.cost]),
-        )
-        entries = select(remembered, xp.concatenate([state.filter[:1], entry[None], state.filter[1:-1]]), state.filter)
-        entries = select(renewed | lowered | restored, self._empty_filter(violation), entries)
-        cut = line.length < line.first_length / 2
-        damping = xp.where(
-            cut,
-            xp.maximum(4 * xp.maximum(state.damping, state.shift), 1e-6),
-            state.damping / 4,
-        )
-        damping = xp.where(restoring > 0, state.damping, damping)
-        new = state._replace(
+        unit = units.force**2 * point.duration
+        feasible = violation <= _SHARE * solver.constraint + self._noise
+        feasible &= xp.abs(point.owed) <= (_SHARE * solver.rtol + self._noise) * unit
+        convex = centred & ~line.fresh & ~restoring & (state.shift <= by_precision(*_CONVEX))
+        unchanged = xp.abs(measures.lagrangian - state.measures.lagrangian) <= _UNCHANGED * solver.rtol
+        acceptable = xp.where(convex & unchanged & (error <= _ACCEPTABLE * solver.rtol**0.5), state.acceptable + 1, 0)
+        stationary = convex & ((error <= solver.stationarity) | (acceptable >= _ACCEPTABLE_STEPS))
+
+        cut = line.length < _CUT * xp.where(point.barrier is None, 1, line.first_length)
+        lower = state.shift / xp.where(state.shift_needed, *_LOWER)
+        shift = xp.where(cut, xp.maximum(_RAISE * state.shift, _SHIFTS[1]), lower)
+        shift = xp.where(line.fresh | restoring, state.shift, shift * (old.force / units.force) ** 2)
+        ceiling = xp.maximum(_FUNNEL * state.ceiling, _FUNNEL_FLOOR)
+        restored = restoring & (violation <= state.restoring)
+        entries = xp.concatenate([xp.asarray(state.measures)[None], state.filter[:-1]])
+        entries = select(measures.lagrangian < state.measures.lagrangian, state.filter, entries)
+        return state._replace(
             point=point,
-            units=units,
-            filter=entries,
-            damping=damping,
-            restoring=xp.where(restored, 0, restoring),
+            gradient=gradient,
+            measures=branch(lowered, lambda: _measure(point, units), lambda: measures),
             error=error,
-            violation=violation,
-            acceptable=acceptable,
-            result=first((converged, RESULTS.successful), default=RUNNING),
+            units=units,
+            filter=branch(renewed | lowered | restoring, _empty_filter, lambda: entries),
+            ceiling=xp.where(line.fresh, _WORST * xp.maximum(violation, 1), xp.maximum(ceiling, violation)),
+            shift=shift,
+            restoring=xp.where(restored, 0, state.restoring),
+            acceptable=xp.where(stationary, _ACCEPTABLE_STEPS, acceptable),
+            result=first((stationary & feasible, RESULTS.successful), default=RUNNING),
         )
-        return new, YES, NO
 
-    def _reject(self, state: State, trial: Point) -> tuple[State, Any, Any]:
-        line, restoring = state.line, state.restoring > 0
-        point = select(line.fresh, trial, state.point)
-        before = state.violation
-        corrects = line.may_correct & xp.isfinite(sum(trial.violations(state.units)))
+    def _lower_barrier(self, point: Point, units: Units, error: Scalar) -> tuple[Point, Flag, Flag]:
+        """Lowers μ once its own problem is about solved. Says whether it did, and whether the last one is solved."""
+        if (barrier := point.barrier) is None:
+            return point, NO, YES
+        unit, last = units.force**2, _LAST_BARRIER * self.solver.rtol
+        weight, off_centre = barrier.weight / unit, barrier.off_centre / unit
+        solved = (off_centre <= _CENTRED * weight) & (error <= xp.maximum(_CENTRED * weight, self.solver.stationarity))
+        lowered = solved & (weight > 2 * last)
+        lower = xp.maximum(xp.minimum(_BARRIER_FACTOR * weight, weight**_BARRIER_POWER), last)
+        barrier = barrier._replace(weight=xp.where(lowered, lower * unit, barrier.weight))
+        return point._replace(barrier=barrier), lowered, (weight <= 2 * last) & (off_centre <= _CENTRED * last)
+
+    @property
+    def _no_forcing(self) -> Scalar:
+        return _NO_FORCING * self.solver.constraint * self.natural
+
+    def _reject(self, state: State, trial: Point) -> tuple[State, Flag, Flag]:
+        """Also says whether to plan anew, and whether that is to correct this step."""
+        line, restoring, violation = state.line, state.restoring > 0, state.measures.violation
+        corrects = line.may_correct & trial.is_finite
         length = xp.where(corrects, line.length, line.length / 2)
-        short = length < line.first_length * xp.where(restoring, _SHORTEST_RESTORING, _SHORTEST)
-        # Where there is nothing to restore, the step itself is at fault, and a shorter one is sought.
-        restores = short & ~restoring & (before > _NEARLY_FEASIBLE)
-        damping = xp.where(
-            short & ~restores, xp.maximum(100 * xp.maximum(state.damping, state.shift), _FIRST_SHIFT), state.damping
-        )
-        result = first(
-            (line.fresh, RESULTS.non_finite), (short & restoring | (damping > 1e8), RESULTS.stalled), default=RUNNING
-        )
-        states, force, costates, multiplier = point.unknowns
-        kept = xp.where(restores, 0, 1)
+        short = length < line.first_length * xp.where(restoring, *_SHORTEST[::-1])
+        # Where there is little to restore, the step itself is at fault, and a larger shift shortens it.
+        restores = short & ~restoring & (violation > _FAR)
+        shift = xp.where(short & ~restores, xp.maximum(_RAISE**2 * state.shift, _SHIFTS[1]), state.shift)
+        stalled = short & restoring | (shift > _SHIFTS[2])
+        (states, force, costates, multiplier), kept = state.point.unknowns, xp.where(restores, 0, 1)
         new = state._replace(
-            point=point._replace(unknowns=Unknowns(states, force, kept * costates, kept * multiplier)),
+            point=state.point._replace(unknowns=Unknowns(states, force, kept * costates, kept * multiplier)),
             line=line._replace(length=length, may_correct=NO),
-            filter=select(short, self._empty_filter(before), state.filter),
-            damping=damping,
-            restoring=xp.where(restores, _RESTORED * before, state.restoring),
-            result=result,
+            filter=branch(short, _empty_filter, lambda: state.filter),
+            shift=shift,
+            restoring=xp.where(restores, _RESTORED * violation, state.restoring),
+            result=first((line.fresh, RESULTS.non_finite), (stalled, RESULTS.stalled), default=RUNNING),
         )
         return new, corrects | short, corrects
 
     def _plan(self, state: State, trial: Point, corrects: Flag) -> State:
         """A new step from the point; or if it `corrects`, the second-order correction for the rejected `trial`."""
-        point, units, line, restoring = state.point, state.units, state.line, state.restoring > 0
-        scales, gradient = point.scales(units), point.gradient(units)
-        pull = point.unknowns.force + (0 if point.barrier is None else point.barrier.slope)
+        point, gradient, units, line = state.point, state.gradient, state.units, state.line
+        restoring, scales = state.restoring > 0, point.scales(units)
         if point.barrier is not None:
             gradient = gradient._replace(force=gradient.force + point.weights * point.barrier.slope / units.force)
 
-        def curved() -> Unknowns:
-            later = trial.gradient(units)
-            return Unknowns._make(
-                (b - (1 - line.length) * a) / line.length**2 for a, b in zip(gradient, later, strict=True)
-            )
+        def second_order() -> Unknowns:
+            pairs = zip(gradient, trial.gradient(units), strict=True)
+            return Unknowns._make((after - (1 - line.length) * before) / line.length**2 for before, after in pairs)
 
-        wanted, optimises = branch(corrects, curved, lambda: gradient), xp.where(restoring | corrects, 0, 1)
+        # Once stationary, it only mends the constraints, which a drift along a flat valley would break for ever.
+        optimises = xp.where(restoring | corrects | (state.acceptable >= _ACCEPTABLE_STEPS), 0, 1)
+        wanted = branch(corrects, second_order, lambda: gradient)
         wanted = wanted._replace(states=optimises * wanted.states, force=optimises * wanted.force)
         system = point.system(units, xp.where(restoring, 0, 1))
-        softness = by_precision(*_SOFTNESS)
-        softness = xp.maximum(softness, xp.minimum(0 * sum(point.violations(units)), 1e-4))
-        floor = xp.maximum(state.damping, _DAMPING * xp.minimum(state.error, 1e-3))
-        shift = xp.maximum(floor, xp.where(state.error < 1e-3, state.shift / 30, state.shift / _SHIFT_DECAY))
-        shift = xp.where(corrects, state.shift, xp.where(restoring, 1, xp.maximum(shift, _LEAST_SHIFT)))
+        first_shift = xp.maximum(state.shift, _SHIFTS[0] + _DAMPING * xp.minimum(state.error, _FAR))
+        first_shift = xp.where(restoring, _RESTORING_SHIFT * (self.natural / units.force) ** 2, first_shift)
+
+        soft = by_precision(*_SOFTNESS) + xp.minimum(_STABILISED * point.total_defect(units), _SOFTEST)
 
         def attempt(carry: tuple) -> tuple:
             shift = carry[2]
-            return (
-                *newton_step(system, wanted, shift, softness),
-                xp.maximum(_SHIFT_GROWTH * shift, _FIRST_SHIFT / 10),
-                shift,
-            )
+            softness = soft / xp.maximum(shift, 1)
+            return *newton_step(system, wanted, shift, softness), xp.maximum(_RAISE * shift, _SHIFTS[1]), shift
 
-        start = gradient, NO, shift, shift
-        step, convex, _, shift = while_loop(lambda c: ~c[1] & (c[2] < _LARGEST_SHIFT), attempt, start)
-        reach = xp.max(xp.abs(step.states))
-        left = norm(gradient.multiplier + system.rows @ step.states[-1, -1])
-        blocked = (left > norm(gradient.multiplier) / 2) & (left > 0.1 * self.solver.constraint)
+        start = gradient, NO, first_shift, first_shift
+        step, convex, _, shift = while_loop(lambda carry: ~carry[1] & (carry[2] < _SHIFTS[2]), attempt, start)
+        size, left = xp.max(xp.abs(step.states)), norm(gradient.multiplier + system.rows @ step.states[-1, -1])
         kept = xp.where(restoring, 0, 1)
-        step = Unknowns._make(map(xp.multiply, step, scales))
-        step = step._replace(costates=kept * step.costates, multiplier=kept * step.multiplier)
+        step = Unknowns._make(a * b * c for a, b, c in zip(step, scales, (1, 1, kept, kept), strict=True))
 
         def new_line() -> State:
-            length = xp.minimum(1, _LONGEST / reach)
+            length = xp.minimum(1, _LONGEST / size)
             if point.barrier is not None:
                 length = xp.minimum(length, point.barrier.longest(step.force))
-            slope = point.duration * xp.sum(point.weights * pull * step.force)
+            blocked = (left > norm(gradient.multiplier) / 2) & (
+                left > _SHARE * self.solver.constraint + point.total_defect(units)
+            )
             count = xp.where(blocked, state.blocked + 1, 0)
             return state._replace(
-                line=Line(step, _scaled(0, step), length, length, slope, YES, NO),
-                shift=xp.where(restoring, 0, shift),
+                line=Line(step, _scaled(0, step), length, length, YES, NO),
+                shift=xp.where(restoring, state.shift, shift),
+                shift_needed=shift > first_shift,
                 blocked=count,
                 result=first((~convex | (count >= _BLOCKED_STEPS), RESULTS.stalled), default=RUNNING),
             )
 
         def corrected() -> State:
             """A correction that is longer than its step is no longer of second order."""
-            small = line.length * reach <= xp.max(xp.abs(line.step.states / scales.states))
+            small = line.length * size <= xp.max(xp.abs(line.step.states / scales.states))
             return state._replace(
                 line=select(small, line._replace(correction=step), line._replace(length=line.length / 2))
             )
@@ -311,31 +296,19 @@ class Newton(NamedTuple):
     def start(self, seed: Seed, states: Array, units: Units) -> State:
         """The state that evaluates `seed`, with its `states` at the nodes, on its first pass."""
         assert seed.costates is not None and seed.multiplier is not None
-        model, force, barrier = self.model, combine(TO_RADAU, seed.force), None
+        model, force, barrier, warm = self.model, combine(TO_RADAU, seed.force), None, xp.any(seed.multiplier != 0)
         if model.bounds is not None:
-            weight = xp.where(xp.any(seed.multiplier != 0), _WARM_BARRIER, _COLD_BARRIER) * units.force**2
+            weight = xp.where(warm, _WARM_BARRIER, _COLD_BARRIER) * units.force**2
             barrier, force = Barrier.around(model.bounds, force, weight)
         unknowns = Unknowns(states, force, combine(TO_RADAU, seed.costates), seed.multiplier)
-        point = blank(lambda: Point.at(model, self.edges, seed.duration, unknowns, barrier))
-        point = Point._make(
-            (unknowns, barrier, seed.duration, node_weights(self.edges), *(point or [None] * len(Point._fields))[4:])
-        )
-        still, zero = jax.tree.map(xp.zeros_like, unknowns), xp.zeros_like(seed.duration)
-        line, count = Line(still, still, zero + 1, zero + 1, zero, NO, YES), np.int32(0)
-        return State._make(
-            (
-                point,
-                line,
-                units,
-                self._empty_filter(zero),
-                zero,
-                zero,
-                zero,
-                *[zero + np.inf] * 2,
-                *[count] * 3,
-                RUNNING,
-            )
-        )
+        unevaluated = blank(lambda: Point.at(model, self.edges, seed.duration, unknowns, barrier)[4:]) or [None] * 5
+        point = Point._make((unknowns, barrier, seed.duration, node_weights(self.edges), *unevaluated))
+        still, zero, none = jax.tree.map(xp.zeros_like, unknowns), xp.zeros_like(seed.duration), xp.int32(0)
+        unknown, line = zero + np.inf, Line(still, still, zero + 1, zero + 1, NO, YES)
+        return State(
+            point, still, Measures(unknown, unknown, unknown), unknown, line, units, _empty_filter(), unknown,
+            zero, NO, zero, none, none, none, xp.asarray(RUNNING),
+        )  # fmt: skip
 
     def _path(self, state: State) -> CollocationPath:
         point = state.point
@@ -344,17 +317,21 @@ class Newton(NamedTuple):
 
     def conclude(self, state: State) -> tuple[Outcome, None]:
         point, bounded = state.point, self.model.bounds is not None
-        beyond = (state.blocked >= _BLOCKED_STEPS) & (state.violation > _FAR)
+        beyond = (state.blocked >= _BLOCKED_STEPS) & (state.measures.violation > _FAR)
+        pull = xp.max(xp.abs(point.unknowns.multiplier) * state.units.target)
+        degenerate = (pull > _DEGENERATE[0] * point.effort) & (state.measures.violation < _DEGENERATE[1])
+        degenerate &= xp.abs(dot(point.unknowns.multiplier, point.miss)) > _SHARE * self.solver.rtol * point.effort
         result = first(
             (beyond, RESULTS.out_of_reach if bounded else RESULTS.unreachable),
+            (degenerate & among(state.result, RUNNING, RESULTS.stalled) & (not bounded), RESULTS.degenerate_target),
             (state.result == RUNNING, RESULTS.max_steps_reached),
             default=state.result,
         )
         # An unforced solution is exactly so, rather than with a forcing the size of rounding errors.
-        forced = xp.where(point.force_size > _NO_FORCING * self.solver.constraint * self.natural, 1, 0)
+        forced = xp.where(point.force_size > self._no_forcing, 1, 0)
         unknowns = _scaled(forced, point.unknowns)._replace(states=point.unknowns.states)
         point = point._replace(unknowns=unknowns)
-        stats = {"steps": state.steps, "constraint_error": state.violation, "stationarity_error": state.error}
+        stats = {"steps": state.steps, "constraint_error": state.measures.violation, "stationarity_error": state.error}
         return Outcome(self._path(state._replace(point=point)), point.effort, unknowns.multiplier, result, stats), None
 
 

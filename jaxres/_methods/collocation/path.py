@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Scalar
-from ..._numerics.driver import xp
+from ..._numerics.driver import on_host, xp
 from ..._numerics.mesh import Edges, combine, gauss, halved, lagrange, locate, piecewise, within
 from ..._problem.model import Model
 from ..interface import Bisection, PolynomialPath, Seed
@@ -43,7 +43,7 @@ class CollocationPath(PolynomialPath):
 
     @property
     def _state_values(self) -> Float[Array, "n stages+1 d"]:
-        return xp.concatenate([self.states[:-1, None], self.node_states], axis=1)
+        return xp.concatenate([self.states[..., :-1, None, :], self.node_states], axis=-2)
 
     def state(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k d"]:
         return piecewise(SUPPORT, self._state_values, *locate(self.edges, s))
@@ -52,7 +52,9 @@ class CollocationPath(PolynomialPath):
         return piecewise(NODES, self.node_costates, *locate(self.edges, s))
 
     def seed_with(self, multiplier: Float[Array, " m"]) -> Seed:
-        states, costates = combine(lagrange(SUPPORT, GAUSS), self._state_values), combine(TO_GAUSS, self.node_costates)
+        """On the host, also of a batch of paths."""
+        pairs = (lagrange(SUPPORT, GAUSS), self._state_values), (TO_GAUSS, self.node_costates)
+        states, costates = (matrix @ values if on_host() else combine(matrix, values) for matrix, values in pairs)
         return self.seed._replace(states=states, costates=costates, multiplier=multiplier)
 
     def bisect(self, model: Model) -> Bisection:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numerics.arrays import Scalar, dot
+from ..._numerics.arrays import Flag, Scalar, dot, norm
 from ..._numerics.driver import put, xp
 from ..._numerics.mesh import Edges, within
 from ..._problem.model import Model
@@ -21,8 +21,8 @@ from .radau import (
     edge_states,
     exact,
     expand_field,
+    expand_target,
     inverses,
-    target_hessian,
 )  # fmt: skip
 from .riccati import System, Unknowns
 from .scaling import Units
@@ -49,9 +49,15 @@ class Point(NamedTuple):
         (states, force, costates, multiplier), widths = unknowns, edges[1:] - edges[:-1]
         local = expand_field(model, duration * within(edges, NODES), states, force, costates)
         gaps = defects(edge_states(model.x0, states)[:-1], states, duration * widths, local.rate)
-        (miss, _, rows), end = model.target(duration, states[-1, -1]), states[-1, -1]
-        hessian = target_hessian(model, duration, end, multiplier)
-        return cls(unknowns, barrier, duration, node_weights(edges), local, gaps, miss, rows, hessian)
+        return cls(
+            unknowns,
+            barrier,
+            duration,
+            node_weights(edges),
+            local,
+            gaps,
+            *expand_target(model, duration, states[-1, -1], multiplier),
+        )
 
     @property
     def effort(self) -> Scalar:
@@ -70,12 +76,25 @@ class Point(NamedTuple):
     def owed(self) -> Scalar:
         """About what it would cost to mend the defects and the miss."""
         mending = xp.sum(exact(WEIGHTS)[None, :, None] * self.unknowns.costates * self.defects)
-        return xp.abs(mending + dot(self.unknowns.multiplier, self.miss))
+        return mending + dot(self.unknowns.multiplier, self.miss)
 
-    def violations(self, units: Units) -> tuple[Scalar, Scalar]:
-        """The defects, summed along the path, and the miss."""
-        gaps = xp.sqrt(dot(scaled := self.defects / units.state[None, None], scaled))
-        return xp.sum(dot(gaps, exact(WEIGHTS))), xp.sqrt(xp.sum((self.miss / units.target) ** 2))
+    @property
+    def is_finite(self) -> Flag:
+        parts = self.defects, self.local.jacobian, self.local.hessian, self.miss, self.rows, self.end_hessian
+        return xp.isfinite(sum(part.sum() for part in parts) + self.cost)
+
+    def total_defect(self, units: Units) -> Scalar:
+        return dot(norm(self.defects / units.state[None, None]), exact(WEIGHTS)).sum()
+
+    def violation(self, units: Units) -> Scalar:
+        return self.total_defect(units) + norm(self.miss / units.target)
+
+    def stationarity(self, gradient: Unknowns, units: Units, noise: float) -> Scalar:
+        """The root mean square of F − BᵀG, plus the defects of the adjoint equation, each relative to its own size."""
+        by_force = gradient.force / self.weights + (0 if self.barrier is None else self.barrier.push / units.force)
+        size = (xp.abs(self.unknowns.costates) * units.state[None, None]).max() / (units.force**2 * self.duration)
+        by_states = norm(gradient.states).sum() / xp.maximum(size, 1)
+        return xp.sqrt((self.weights * by_force**2).sum()) + xp.maximum(by_states - noise, 0)
 
     def scales(self, units: Units) -> Unknowns:
         """The unit of each unknown."""

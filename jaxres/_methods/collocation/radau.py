@@ -4,6 +4,7 @@ On each segment x is a polynomial, held as its values at the nodes, the last of 
 at a node is width·(ẋ − f − BF), and G there, times the node's weight, is the multiplier of that defect.
 """
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Scalar, constant
-from ..._numerics.driver import linear_solve, pointwise, xp
+from ..._numerics.driver import linear_solve, on_host, pointwise, xp
 from ..._problem.model import Force, Model, State
 
 STAGES = 5  # Order 9 at the edges, about that of `Direct`'s default, so that meshes carry over between them.
@@ -49,9 +50,17 @@ def expand_field(model: Model, t: Scalar, x: State, force: Force, costate: State
 
 
 @pointwise(lambda model: 1)
-def target_hessian(model: Model, t: Scalar, x: State, multiplier: Float[Array, " m"]) -> Float[Array, "d d"]:
-    """Of λ·K."""
-    return jax.hessian(lambda x: jnp.sum(multiplier * model.terminal(t, x)))(x)
+def expand_target(model: Model, t: Scalar, x: State, multiplier: Float[Array, " m"]) -> tuple[Array, Array, Array]:
+    """K, its derivative, and the Hessian of λ·K."""
+    value, pull_back = jax.vjp(lambda x: model.terminal(t, x), x)
+    rows = jax.vmap(pull_back)(jnp.eye(len(value), dtype=value.dtype))[0]
+    return value, rows, jax.hessian(lambda x: jnp.sum(multiplier * model.terminal(t, x)))(x)
+
+
+@cache
+def on_each_component(d: int) -> tuple[np.ndarray, np.ndarray]:
+    """`DERIVATIVE` and `FROM_START`, as they act on all the states of a segment in one vector."""
+    return np.kron(DERIVATIVE, np.eye(d)), np.kron(FROM_START[:, None], np.eye(d))
 
 
 def edge_states(x0: State, states: States) -> Float[Array, "n+1 d"]:
@@ -69,12 +78,12 @@ def defects(starts: Float[Array, "n d"], states: States, widths: Float[Array, " 
 
 def exact(array: np.ndarray) -> Any:
     """A constant in the precision of the arithmetic, which on the host is always float64."""
-    return array if xp.host else constant(array)
+    return array if on_host() else constant(array)
 
 
 def inverses(widths: Float[Array, " n"], jacobian: Float[Array, "n stages d d"]) -> Float[Array, "n stages*d stages*d"]:
     """For each segment, the inverse of the derivative of its defects by its states."""
     n, _, d, _ = jacobian.shape
     blocks = (widths[:, None, None, None] * jacobian)[:, :, :, None] * exact(np.eye(STAGES))[None, :, None, :, None]
-    matrices = exact(np.kron(DERIVATIVE, np.eye(d)))[None] - blocks.reshape(n, STAGES * d, STAGES * d)
+    matrices = exact(on_each_component(d)[0])[None] - blocks.reshape(n, STAGES * d, STAGES * d)
     return linear_solve(matrices, xp.broadcast_to(exact(np.eye(STAGES * d)), matrices.shape))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Flag, Scalar
 from ..._numerics.driver import cholesky, linear_solve, put, scan, xp
-from .radau import FROM_START, STAGES, WEIGHTS, Forces, States, exact
+from .radau import STAGES, WEIGHTS, Forces, States, exact, on_each_component
 
 
 class Unknowns(NamedTuple):
@@ -36,8 +36,8 @@ class System(NamedTuple):
 def newton_step(system: System, gradient: Unknowns, shift: Scalar, softness: Scalar | float) -> tuple[Unknowns, Flag]:
     """The step that cancels `gradient`, and whether the Hessian is positive definite along the constraints.
 
-    `shift` is added to the Hessian's diagonal. The target is met only up to `softness` times the step in λ, which lets
-    its constraints repeat or contradict each other.
+    `shift` is added to the Hessian by the states. The target is met only up to `softness` times the step in λ, which
+    lets its constraints repeat or contradict each other.
     """
     widths, inverses, inputs, hessian, rows, end_hessian = system
     (n, _, d, p), dtype, node_weights = inputs.shape, inputs.dtype, exact(WEIGHTS)[None, :, None]
@@ -46,14 +46,16 @@ def newton_step(system: System, gradient: Unknowns, shift: Scalar, softness: Sca
     # All that moves in a segment is linear in v = (δx at its start, 1, δF at its nodes).
     pushes = (widths[:, None, None, None] * inputs)[:, :, :, None] * exact(np.eye(STAGES))[None, :, None, :, None]
     sources = (
-        xp.broadcast_to(exact(np.kron(FROM_START[:, None], np.eye(d))), (n, STAGES * d, d)),
+        xp.broadcast_to(exact(on_each_component(d)[1]), (n, STAGES * d, d)),
         -(gradient.costates / node_weights).reshape(n, -1, 1),
         pushes.reshape(n, STAGES * d, controls),
     )
     states = (inverses @ xp.concatenate(sources, axis=2)).reshape(n, STAGES, d, -1)
     force = exact(np.eye(controls, known + controls, known).reshape(STAGES, p, -1))
     moves = xp.concatenate([states, xp.broadcast_to(force, (n, *force.shape))], axis=2)
-    hessian = (widths[:, None, None] * node_weights)[..., None] * (hessian + shift * exact(np.eye(d + p))[None, None])
+    hessian = (widths[:, None, None] * node_weights)[..., None] * (
+        hessian + shift * exact(np.diag(np.arange(d + p) < d) * 1.0)[None, None]
+    )
     one = exact(np.eye(known + controls)[d])
     slopes = hessian @ moves + xp.concatenate(gradient[:2], axis=2)[..., None] * one[None, None, None]
     # The cost's gradient is `costs @ v`, whose row for the constant entry is never used.

@@ -31,7 +31,7 @@ def nearest_on_target(model: Model, t: Scalar, x: State, units: State) -> tuple[
         weights = ratio(1, norm(rows))
         rows = rows * weights[:, None]
         step = linear_solve(rows @ rows.T + ridge, (weights * value)[:, None])[:, 0] @ rows
-        length = norm(step) / xp.maximum(norm(y), _MET)
+        length = xp.where(xp.any((weights == 0) & (value != 0)), np.nan, norm(step) / xp.maximum(norm(y), _MET))
         return y - step / xp.maximum(1, norm(step) / (1 + norm(y))), length, done + 1
 
     start = x / units, xp.full((), np.inf, x.dtype), 0
@@ -54,8 +54,14 @@ def towards_target(
         sizes = extent(model, xp.concatenate([states[:, -1], xp.stack([model.x0, *points])])[None])
         return state_units(sizes, reach, natural_force(sizes, reach))
 
+    # The perturbation leaves traces on the goal that say nothing of its scale, so that comes from the plain one.
     end = states[-1, -1]
-    goal = nearest_on_target(model, duration, end + size * units() * perturbation.states[0], units())[0]
+    plain, found = nearest_on_target(model, duration, end, units())
+    goal = nearest_on_target(model, duration, end + size * units(plain) * perturbation.states[0], units(plain))[0]
     waves = xp.sin(s[..., None] * constant(np.pi * np.arange(1, MODES))[None, None])
     curves = (waves / constant(np.sqrt(np.arange(1, MODES)))[None, None]) @ perturbation.states[None, 1:]
-    return states + lead * s[..., None] * (goal - end)[None, None] + size * units(goal)[None, None] * curves
+    return (
+        states
+        + lead * s[..., None] * (goal - end)[None, None]
+        + size * units(select(found, plain, goal))[None, None] * curves
+    )

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Int
 
 from ..._numerics.arrays import Flag, Scalar, by_precision, dot, epsilon, norm
-from ..._numerics.driver import NO, YES, branch, select, when, xp
+from ..._numerics.driver import NO, YES, branch, on_host, select, when, xp
 from ..._problem.results import RESULTS, RUNNING, among, first
 from ..._problem.solution import Outcome
 from ..interface import Perturbation, Progress
@@ -177,6 +177,8 @@ class Descent(NamedTuple):
 
     def retime(self, state: State, duration: Scalar, wanted: Flag) -> State:
         """Keeps F(t), not F(t/τ): stretching an oscillation would put it out of phase."""
+        if on_host() and not wanted:
+            return state
         point, root = state.point, self.merit.whitening(state.point.duration)
         seed = self.merit.seed._replace(force=(point.z + state.line.step).reshape(root.shape) / root)
         edges = seed.edges * (duration / point.duration)
@@ -186,10 +188,10 @@ class Descent(NamedTuple):
         return state._replace(line=select(wanted, line, state.line))
 
     def conclude(self, state: State) -> tuple[Outcome, Linearity]:
-        (solver, model, seed), point = self.merit, state.point
+        (solver, model, seed, _), point = self.merit, state.point
         unfinished, stalled = state.result == RUNNING, among(state.result, RESULTS.stalled)
         result = first(
-            ((point.miss > _FAR) & (stalled | unfinished & point.deficient), RESULTS.unreachable),
+            ((point.miss > _FAR) & (stalled | unfinished) & point.deficient, RESULTS.unreachable),
             (unfinished, RESULTS.max_steps_reached),
             default=state.result,
         )

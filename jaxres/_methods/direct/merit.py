@@ -75,10 +75,15 @@ class Merit(NamedTuple):
     solver: Any  # A `Descent`.
     model: Model
     seed: Seed
+    roots: Float[Array, "n q p"]  # Of the quadrature's weights, for a unit duration.
+
+    @classmethod
+    def on(cls, solver: Any, model: Model, seed: Seed) -> "Merit":
+        roots = xp.sqrt(quadrature(seed.edges, 1, solver.points))
+        return cls(solver, model, seed, xp.broadcast_to(roots, seed.force.shape))
 
     def whitening(self, duration: Scalar) -> Float[Array, "n q p"]:
-        root = xp.sqrt(quadrature(self.seed.edges, 1, self.solver.points)) * xp.sqrt(duration)
-        return xp.broadcast_to(root, self.seed.force.shape)
+        return self.roots * xp.sqrt(duration)
 
     def box(self, duration: Scalar) -> Box | None:
         bounds = self.model.bounds

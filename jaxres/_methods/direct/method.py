@@ -55,7 +55,7 @@ class DirectSolver(Solver):
         return seed._replace(states=None, costates=None, multiplier=None)
 
     def init(self, model: Model, seed: Seed, perturbation: Perturbation) -> tuple[Stepper, Any]:
-        return begin(Merit(self, model, seed), perturbation)
+        return begin(Merit.on(self, model, seed), perturbation)
 
     def seed_of(self, model: Model, outcome: Outcome) -> Seed:
         return outcome.path.seed
@@ -69,7 +69,8 @@ class DirectSolver(Solver):
             return first.reshuffled(number)._replace(size=size, lead=lead)
 
         cheap = not model.free and self.optimiser is None
-        return Restarts(len(_FIRST_STEPS), _RESTART_STEPS, wanted, perturbation) if cheap else None
+        no_hint = Linearity(constant(1), constant(1))
+        return Restarts(len(_FIRST_STEPS), _RESTART_STEPS, wanted, perturbation, no_hint) if cheap else None
 
     def unforced(self, model: Model, edges: Edges, duration: Scalar) -> DirectPath:
         force = xp.zeros((len(edges) - 1, self.points, model.field.inputs), duration.dtype)

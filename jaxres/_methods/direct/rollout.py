@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Scalar, T, constant, dot, take
+from ..._numerics.batching import is_wide, lanes_last, over_segments
 from ..._numerics.mesh import combine, gauss, interpolate, lagrange
 from ..._numerics.stepping import Tableau, accumulate, explicit_step, step, tableau
 from ..._problem.model import Model, State
 from ..._problem.program import Function
 from ..interface import Values
-from .batching import is_wide, lanes_last, over_segments
 from .components import Components
 from .single import MOST_STATES, linearise_single
 

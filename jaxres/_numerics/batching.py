@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._numerics.arrays import T
-from ..._numerics.compile import full_precision
+from .arrays import T
+from .compile import full_precision
 
 WIDE = 64  # Lanes. LLVM unrolls a shorter loop rather than vectorise it.
 

@@ -1,4 +1,4 @@
-"""Whether a problem is linear, read off its traced programs. It then has one minimum, and needs no second start."""
+"""What a model's traced programs show of its dependence on x: whether it is linear, and whether it may have kinks."""
 
 from functools import lru_cache
 from typing import Any
@@ -8,13 +8,14 @@ from jax.extend import core
 from .model import Model
 from .program import Function
 
-_CONSTANT, _AFFINE, _OTHER = 0, 1, 2  # Degrees in x.
+_CONSTANT, _AFFINE, _SMOOTH, _KINKED = range(4)
 _LINEAR = {
     "add", "add_any", "broadcast_in_dim", "concatenate", "copy", "cumsum", "dynamic_slice", "dynamic_update_slice",
     "fft", "gather", "neg", "pad", "reduce_sum", "reshape", "rev", "scatter", "scatter-add", "select_n", "slice",
     "split", "squeeze", "stack", "sub", "transpose", "unstack",
 }  # fmt: skip
 _PRODUCTS = {"conv_general_dilated", "dot_general", "mul"}
+_KINKS = {"abs", "clamp", "ge", "gt", "le", "lt", "max", "min", "reduce_max", "reduce_min", "sign", "sort"}
 
 
 def _degrees(jaxpr: Any, inputs: list[int]) -> list[int]:
@@ -26,13 +27,16 @@ def _degrees(jaxpr: Any, inputs: list[int]) -> list[int]:
 
     for eqn in jaxpr.eqns:
         name, degrees = eqn.primitive.name, list(map(read, eqn.invars))
-        if name == "jit":
-            known.update(zip(eqn.outvars, _degrees(eqn.params["jaxpr"].jaxpr, degrees), strict=True))
+        inner = next(iter(core.jaxprs_in_params(eqn.params)), None)
+        if inner is not None and len(inner.invars) == len(degrees) and len(inner.outvars) == len(eqn.outvars):
+            least = _CONSTANT if name == "jit" else min(max(degrees, default=_CONSTANT) * _SMOOTH, _SMOOTH)
+            known.update(zip(eqn.outvars, (max(least, degree) for degree in _degrees(inner, degrees)), strict=True))
             continue
-        kept = name in _LINEAR or (name == "div" and not degrees[1])
+        degree, kept = max(degrees, default=_CONSTANT), name in _LINEAR or (name == "div" and not degrees[1])
         kept |= name == "convert_element_type" and eqn.outvars[0].aval.dtype.kind in "fc"
-        degree = sum(degrees) if name in _PRODUCTS else max(degrees, default=_CONSTANT) * (1 if kept else _OTHER)
-        known.update(dict.fromkeys(eqn.outvars, min(degree, _OTHER)))
+        if degree and not kept and not (name in _PRODUCTS and min(degrees) == _CONSTANT):
+            degree = _KINKED if name in _KINKS else max(degree, _SMOOTH)
+        known.update(dict.fromkeys(eqn.outvars, degree))
     return list(map(read, jaxpr.outvars))
 
 
@@ -47,3 +51,9 @@ def is_linear(model: Model) -> bool:
     """Whether f and K are affine in x, and B does not read it."""
     limits = (model.field.dynamics, _AFFINE), (model.terminal, _AFFINE), (model.field.matrix, _CONSTANT)
     return all(_degree(f.program, len(f.arguments)) <= most for f, most in limits if isinstance(f, Function))
+
+
+def has_kinks(model: Model) -> bool:
+    """Whether f compares x with anything, as `where`, `abs`, `maximum` and ReLU do."""
+    function = model.field.dynamics
+    return _degree(function.program, len(function.arguments)) == _KINKED

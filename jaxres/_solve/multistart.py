@@ -1,0 +1,134 @@
+"""The search for the least minimum: collocation from one curve after another, on the host.
+
+Until there is an answer, each start is solved in full. After that, each is first tried loosely, on a coarse mesh and at
+the best duration so far, and is refined only if it could beat the best, or is the first sign of another minimum.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .._methods.interface import Perturbation, Seed, Solver
+from .._numerics.arrays import constant, take
+from .._numerics.driver import NO, xp
+from .._numerics.mesh import occupied
+from .._problem.model import Model
+from .._problem.results import RESULTS, VAGUE, among, succeeded
+from .._problem.solution import Outcome, distinct_efforts
+from .feedback import phase_locked
+from .iteration import iterate
+from .rounds import MOST_SEGMENTS, first_seed, rounds
+from .starts import Start, rank, spectrum_along
+
+_RADIANS = 2.0  # Of the fastest oscillation in each segment: fine enough to tell minima apart.
+_FEWEST_SEGMENTS = 20
+# The search ends once this many starts in a row have found nothing lower: if all agree, and if they do not.
+_AGREEING, _DISAGREEING = 4, 14
+_MOST = 40  # Starts, beyond those that were asked for.
+_WORK = 120_000  # Steps times segments, after which it ends too: some seconds.
+_LONG = 100  # Radians, beyond which only a start that is in phase has much hope.
+_FAILURES = 6  # Starts after which it gives up; or half as many if they name a cause.
+_SIZES = 0.15, 0.5, 0.3, 0.8  # Of the random curves in turn, relative to the path.
+_ABOUT_UNFORCED, _ABOUT_BEST = 0.3, 0.1  # Factors on those, about a path that already obeys the dynamics.
+_BOUNDED = 10  # Times x0. An unforced path that strays farther is running away, and is no start.
+_WARP = 0.12  # The typical shift in time of the best path, as a share of the duration.
+_TRIAL_RTOL, _TRIAL_STEPS = 1e-3, 40
+_SAME = 2e-4  # Trials whose efforts are this close have found one minimum.
+_PROMISING = 1.002  # A trial of up to this many times the least so far may prove the least on a finer mesh.
+
+
+class _Search:
+    def __init__(self, solver: Solver, model: Model, start: Start, segments: int | None, earlier: list[Outcome]):
+        self.solver, self.model, self.start, self.outcomes = solver, model, start, list(earlier)
+        self.trials = [float(outcome.effort) for outcome in earlier if succeeded(outcome.result)]
+        self.drawn = Perturbation.draw(model, start.count + _MOST, None, False)
+        self.work, radians = 0, spectrum_along(model, self.best).oscillation
+        self.long = radians > _LONG
+        self.segments = segments or int(np.clip(radians / _RADIANS, _FEWEST_SEGMENTS, MOST_SEGMENTS))
+        if start.guess is not None and segments is None:
+            self.segments = max(self.segments, occupied(start.guess.edges))
+
+    @property
+    def best(self) -> Outcome | None:
+        solved = [outcome for outcome in self.outcomes if succeeded(outcome.result)]
+        return min(solved, key=rank, default=None)
+
+    def curve(self, i: int) -> tuple[Seed, Perturbation]:
+        """The straight line first. Then in turn: the unforced path, a random curve, and the best path out of step."""
+        solver, model, best = self.solver, self.model, self.best
+        perturbation = take(self.start.perturbations if i < self.start.count else self.drawn, i)
+        perturbation = perturbation._replace(restart=NO, lead=constant(1))
+        seed = first_seed(solver, model, self.start.guess, self.segments)
+        if best is not None:
+            seed = seed._replace(duration=best.path.duration)
+        in_phase = i == (0 if self.long else 2) and best is None and self.start.guess is None
+        if in_phase and (locked := phase_locked(model, max(2 * self.segments, _LONG))) is not None:
+            return solver.adopt(model, locked), perturbation.removed()
+        if i == 0:
+            return seed, perturbation
+        size = _SIZES[i // 3 % len(_SIZES)]
+        if i % 3 == 1 and self.start.guess is None:
+            unforced: Any = solver.unforced(model, seed.edges, seed.duration)
+            if np.all(np.abs(unforced.states) <= _BOUNDED * np.abs(model.x0).max()):
+                states = unforced.seed_with(seed.multiplier).states
+                return seed._replace(states=states), perturbation._replace(size=constant(size * _ABOUT_UNFORCED))
+        if i % 3 == 0 and best is not None:
+            whole = Seed.sampled(model, best.path, best.multiplier)
+            shift = np.sin(np.pi * np.outer(seed.edges, [1, 2])) @ (
+                _WARP * perturbation.force[:2, 0] / constant([1, 2])
+            )
+            warped = whole.resampled(xp.maximum.accumulate(np.clip(seed.edges + shift, 0, 1)), solver.points)
+            return seed._replace(states=warped.states), perturbation._replace(size=constant(size * _ABOUT_BEST))
+        return seed, perturbation._replace(size=constant(size))
+
+    def attempt(self, i: int) -> None:
+        solver, model, best, (seed, perturbation) = self.solver, self.model, self.best, self.curve(i)
+        if best is not None:
+            pinned = dataclasses.replace(model, limits=xp.full(2, seed.duration)) if model.free else model
+            loose = dataclasses.replace(solver, rtol=max(solver.rtol, _TRIAL_RTOL))
+            trial = iterate(loose, pinned, seed, perturbation, min(_TRIAL_STEPS, solver.max_steps)).outcome
+            self.count(trial)
+            if not solver.is_stationary(trial) or np.isclose(self.trials, trial.effort, _SAME, 0).any():
+                return
+            self.trials.append(float(trial.effort))
+            if self.disagreed and self.start.count == 1 and trial.effort > _PROMISING * min(self.trials):
+                return
+            seed, perturbation = solver.seed_of(model, trial), perturbation.removed()
+        self.outcomes.append(outcome := rounds(solver, model, seed, perturbation).outcome)
+        self.count(outcome)
+        self.trials += [float(outcome.effort)] * bool(succeeded(outcome.result))
+
+    def count(self, outcome: Outcome) -> None:
+        self.work += int(outcome.stats["steps"]) * len(outcome.path.force)
+
+    @property
+    def disagreed(self) -> bool:
+        efforts = [outcome.effort for outcome in self.outcomes if succeeded(outcome.result)]
+        return bool(efforts and max(efforts) > min(efforts) * (1 + distinct_efforts()))
+
+    @property
+    def hopeless(self) -> bool:
+        if any(among(outcome.result, RESULTS.degenerate_target) for outcome in self.outcomes):
+            return True
+        return sum(1 if among(outcome.result, *VAGUE) else 2 for outcome in self.outcomes) >= _FAILURES
+
+
+def collocate(
+    solver: Solver, model: Model, start: Start, segments: int | None, earlier: list[Outcome], searches: bool
+) -> list[Outcome]:
+    """The `earlier` outcomes, with those of collocation: up to its first success, unless it `searches`."""
+    search, improved = _Search(solver, model, start, segments, earlier), -1
+    for i in range(start.count + _MOST):
+        before = search.best
+        search.attempt(i)
+        if (best := search.best) is None:
+            if search.hopeless and i + 1 >= min(start.count, _DISAGREEING):
+                break
+            continue
+        if before is None or best.effort < before.effort * (1 - distinct_efforts()):
+            improved = i
+        enough = i - improved >= (_DISAGREEING if search.disagreed else _AGREEING) or search.work > _WORK
+        if (enough and i + 1 >= start.count) or not searches or best.effort == 0:
+            break
+    return search.outcomes

@@ -1,0 +1,54 @@
+"""Compiles a new model's small kernels on a second thread, while the first compiles the rollout."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._methods.collocation.radau import expand_field, expand_target
+from .._numerics.arrays import by_precision
+from .._numerics.driver import running
+from .._problem.model import Model
+from .spectrum import spectrum
+
+
+@lru_cache(maxsize=256)
+def _started(*key: Any) -> threading.Event:
+    return threading.Event()
+
+
+def _calls(model: Model, collocates: bool) -> Iterator[Callable[[], Any]]:
+    """In the order in which a solve needs them."""
+    t, x, multiplier = model.duration, model.x0, np.zeros(model.constraints)
+    if model.free:
+        yield lambda: model.duration_slope(t, x, multiplier, t)
+        yield lambda: model.target(t, x)
+    if collocates:
+        yield lambda: spectrum(model, float(t), np.asarray(x)[None])
+        yield lambda: model.target(t, x)
+        yield lambda: expand_field(model, t, x, np.zeros(model.field.inputs), x)
+        yield lambda: expand_target(model, t, x, multiplier)
+
+
+@contextmanager
+def warming(model: Model, collocates: bool) -> Iterator[None]:
+    """XLA compiles without Python's lock. Nothing depends on this thread: the solve meets any error itself."""
+    double = by_precision(True, False)
+    started = _started(jax.tree.structure(model), collocates, double)
+
+    def run() -> None:
+        with suppress(Exception), jax.enable_x64(double), running(host=True):
+            for call in _calls(model, collocates):
+                call()
+
+    if started.is_set():
+        yield
+        return
+    started.set()
+    (thread := threading.Thread(target=run, name="jaxres-compile")).start()
+    yield
+    thread.join()
