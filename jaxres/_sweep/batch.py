@@ -1,4 +1,4 @@
-"""The direct method's `attempt` for many points, with its outer loops in Python, where they wait for no lane."""
+"""Restarts and rounds for many points on one size of mesh, scheduled in Python, where they wait for no lane."""
 
 from typing import Any, NamedTuple
 
@@ -6,17 +6,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._methods.direct.descent import Linearity
 from .._methods.interface import Seed, Solver
 from .._numerics.arrays import Flag, constant, take
-from .._problem.results import succeeded
+from .._numerics.driver import running
+from .._problem.results import RESULTS, among, succeeded
 from .._problem.solution import Outcome
 from .._solve.iteration import Iterated, improves
 from .._solve.rounds import ROUNDS, Attempt, judge, next_seed
 from .family import Family
 from .grid import Points
 from .lanes import batch_count, in_lanes, overwrite
-from .pool import Entry, descend_all
+from .pool import Entry, iterate_all
 
 
 class Layout(NamedTuple):
@@ -40,7 +40,7 @@ def _remesh_lane(layout: Layout, family: Family, point: Array, latest: Attempt) 
     return next_seed(layout.solver, family(point), latest, layout.segments)
 
 
-def _scout(family: Family, layout: Layout, entries: Entry, found: Iterated) -> None:
+def _restart(family: Family, layout: Layout, entries: Entry, found: Iterated) -> None:
     """Improves `found` where its problem has proved strongly nonlinear."""
     restarts = layout.solver.restarts(family.outline)
     if restarts is None or not len(rows := np.flatnonzero(restarts.wanted(found.outcome, found.hint))):
@@ -48,17 +48,17 @@ def _scout(family: Family, layout: Layout, entries: Entry, found: Iterated) -> N
     rows, numbers = np.tile(rows, restarts.most), np.repeat(np.arange(1, restarts.most + 1, dtype=np.int32), len(rows))
     budget = np.minimum(entries.budget[rows], restarts.steps)
     entries = take(entries, rows)._replace(budget=budget, restart=numbers, hint=take(found.hint, rows))
-    scouts = descend_all(layout.solver, family, entries, *layout.width(family)).outcome
-    _adopt(found.outcome, rows, scouts, improves(layout.solver, scouts, take(found.outcome, rows)))
+    restarted = iterate_all(layout.solver, family, entries, *layout.width(family)).outcome
+    _adopt(found.outcome, rows, restarted, improves(layout.solver, restarted, take(found.outcome, rows)))
 
 
-def _adopt(tree: Outcome | Attempt, rows: np.ndarray, rivals: Outcome | Attempt, better: Any) -> None:
-    """Overwrites each of `rows`, which may repeat, by the least of its `rivals` that are `better`. All steps count."""
-    own, other = (part if isinstance(part, Outcome) else part.outcome for part in (tree, rivals))
+def _adopt(tree: Outcome | Attempt, rows: np.ndarray, others: Outcome | Attempt, better: Any) -> None:
+    """Overwrites each of `rows`, which may repeat, by the least of its `others` that are `better`. All steps count."""
+    own, other = (part if isinstance(part, Outcome) else part.outcome for part in (tree, others))
     steps = own.stats["steps"] + np.bincount(rows, other.stats["steps"], len(own.effort))
     if len(ranked := np.flatnonzero(better)[np.argsort(other.effort[better], kind="stable")]):
         best = ranked[np.unique(rows[ranked], return_index=True)[1]]
-        overwrite(tree, rows[best], take(rivals, best))
+        overwrite(tree, rows[best], take(others, best))
     overwrite(own.stats["steps"], ..., steps)
 
 
@@ -67,7 +67,7 @@ def solve_batch(
     layout: Layout,
     points: Points,
     seeds: Seed | None = None,
-    kicked: Any = True,
+    perturbed: Any = True,
     impatient: bool = False,
 ) -> tuple[Attempt, Bool[np.ndarray, " n"]]:
     """Solves `points` from `seeds`, or from nothing. Also says where the mesh was too coarse."""
@@ -76,33 +76,46 @@ def solve_batch(
         cold = Seed.unforced(family.outline, layout.segments, solver.points)._replace(duration=constant(1))
         seeds = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), cold)
     budget = np.int32(solver.max_steps - solver.max_steps // 2)  # A point that fails here has other chances.
-    options = warm, kicked, budget, np.int32(0), Linearity(constant(1), constant(1))
+    restarts, round_steps = solver.restarts(family.outline), np.int32(solver.round_steps(family.outline))
+    options = warm, perturbed, min(budget, round_steps), np.int32(0), restarts and restarts.no_hint
     entries = Entry(points, seeds, *jax.tree.map(lambda option: np.full(count, option), options))
 
     def reviewed(entries: Entry, found: Iterated) -> tuple[Attempt, np.ndarray, np.ndarray]:
         return in_lanes(_review_lane, solver, family, (entries.point, found), *width)
 
-    found = descend_all(solver, family, entries, *width, impatient)
+    found = iterate_all(solver, family, entries, *width, impatient)
     steps = found.outcome.stats["steps"].copy()
     if not warm:
-        _scout(family, layout, entries, found)
+        _restart(family, layout, entries, found)
     batch, too_coarse, again = reviewed(entries, found)
     for _ in range(ROUNDS[0] - 1):
-        if not len(rows := np.flatnonzero(again)):
+        if not len(rows := np.flatnonzero(again & (steps < budget))):
             break
         seeds = in_lanes(_remesh_lane, layout, family, take((points, batch), rows), layout.lanes)
         true = np.ones(len(rows), bool)
-        later = take(entries, rows)._replace(seed=seeds, warm=true, kicked=~true, budget=budget - steps[rows])
-        latest, too_coarse[rows], again[rows] = reviewed(later, descend_all(solver, family, later, *width))
+        left = np.minimum(budget - steps[rows], round_steps)
+        later = take(entries, rows)._replace(seed=seeds, warm=true, perturbed=~true, budget=left)
+        latest, too_coarse[rows], again[rows] = reviewed(later, iterate_all(solver, family, later, *width))
         steps[rows] += latest.outcome.stats["steps"]
         _adopt(batch, rows, latest, true)
     return batch, too_coarse
+
+
+def seeds_of(family: Family, layout: Layout, batch: Attempt) -> Seed:
+    """Its answers, as starts."""
+    with running(host=True):
+        return layout.solver.seed_of(family.outline, batch.outcome)._replace(curvature=batch.curvature)
+
+
+def unsettled(result: Any) -> Bool[np.ndarray, " n"]:
+    """Which points failed in a way that more work could change."""
+    return ~succeeded(result) & ~among(result, RESULTS.invalid_problem, RESULTS.out_of_reach)
 
 
 def efforts(batch: Attempt) -> np.ndarray:
     return np.where(succeeded(batch.outcome.result), batch.outcome.effort, np.inf)
 
 
-def keep_better(batch: Attempt, rows: np.ndarray, rival: Attempt, rtol: float) -> None:
-    """Overwrites those `rows` of `batch` that `rival` beats."""
-    _adopt(batch, rows, rival, efforts(rival) < efforts(batch)[rows] * (1 - 10 * rtol))
+def keep_better(batch: Attempt, rows: np.ndarray, other: Attempt, rtol: float) -> None:
+    """Overwrites those `rows` of `batch` that `other` beats."""
+    _adopt(batch, rows, other, efforts(other) < efforts(batch)[rows] * (1 - 10 * rtol))

@@ -1,45 +1,37 @@
-"""Solves one chunk of a sweep: from the pilot's solutions, then from nothing, then one by one the thorough way."""
+"""Solves one chunk of a sweep: from the pilot's solutions, then from nothing, then one by one as `solve` does."""
 
 import dataclasses
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._methods.direct.method import Direct
 from .._methods.indirect.method import Indirect
-from .._methods.interface import Method, Seed
+from .._methods.interface import Method, Perturbation, Seed
 from .._numerics.arrays import constant, take
-from .._numerics.driver import kernel
+from .._numerics.driver import running, to_host
 from .._problem.model import Model
-from .._problem.results import NAMES, RESULTS, among, code, succeeded
+from .._problem.results import NAMES, RESULTS, among, succeeded
 from .._problem.solution import Outcome
 from .._solve.choice import polish
-from .._solve.rounds import Attempt
-from .._solve.solve import solve_model
-from .atlas import Atlas
-from .batch import efforts, solve_batch
-from .family import Family, model_at
+from .._solve.rounds import Attempt, rounds
+from .._solve.solve import as_method, outcomes_of
+from .batch import Layout, efforts, solve_batch, unsettled
+from .family import Family
 from .grid import Points
-from .lanes import in_lanes, overwrite
-from .pilot import fly
+from .lanes import HOST, in_lanes, overwrite
+from .pilot import run_pilot
+from .predictor import Predictor
 from .readings import Reading, Variable
 from .threads import LAPACK_TURN
 
 RESULT_DTYPE = np.dtype("<U24")
-_VERDICTS = RESULTS.invalid_problem, RESULTS.out_of_reach  # Failures that more work would not change.
 Record = dict[str, np.ndarray]
 
 
 def _read_lane(reading: Reading, shared: tuple[Family, Any], point: Array, outcome: Outcome) -> dict[str, Array]:
     return reading.take(shared[0](point), outcome, shared[1])
-
-
-@kernel
-def _read_one(model: Model, outcome: Outcome, subject: Any, *, reading: Reading) -> dict[str, Array]:
-    return reading.take(model, outcome, subject)
 
 
 def _polish_lane(method: Indirect, family: Family, point: Array, outcome: Outcome) -> Outcome:
@@ -56,8 +48,9 @@ class Task:
     subject: tuple[Model, Any] | None = None  # The plant and the horizon of the reading's experiment.
 
     @property
-    def direct(self) -> Direct:
-        return self.method if isinstance(self.method, Direct) else Direct()
+    def rough(self) -> Method:
+        """What finds the minima, which `Indirect` only polishes."""
+        return as_method(None) if isinstance(self.method, Indirect) else self.method
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
@@ -73,40 +66,55 @@ class Task:
     def empty(self, shape: tuple[int, ...]) -> Record:
         return {name: np.full((*shape, *v.axes.values()), v.missing) for name, v in self.variables.items()}
 
-    def pilot(self, candidates: Points, size: int) -> Atlas:
-        return fly(self.family, candidates, size, self.direct)
+    def pilot(self, candidates: Points, size: int) -> Predictor:
+        return run_pilot(self.family, candidates, size, self.rough)
 
-    def run(self, atlas: Atlas, points: Points) -> Record:
-        batch = self._in_batches(atlas, points)
-        outcomes, solved = batch.outcome, np.flatnonzero(succeeded(batch.outcome.result))
-        record = self.empty((len(points),))
-        self._note(record, slice(None), outcomes)
-        if len(solved):
-            outcomes = take(outcomes, solved) if len(solved) < len(points) else outcomes
-            if isinstance(self.method, Indirect):
-                outcomes = in_lanes(
-                    _polish_lane, self.method, self.family, (points[solved], outcomes), atlas.layout.lanes
+    def run(self, predictor: Predictor, points: Points) -> Record:
+        record, batch = self.empty((len(points),)), self._in_batches(predictor, points)
+        left = np.ones(len(points), bool)
+        if batch is not None:
+            self._note(record, slice(None), batch.outcome)
+            left = unsettled(batch.outcome.result)
+            if predictor.layout.lanes != HOST:
+                left |= self._finish_in_lanes(record, points, batch.outcome, predictor.layout.lanes)
+            elif self._reads or isinstance(self.method, Indirect):
+                left |= record["success"]
+        for i in np.flatnonzero(left).tolist():
+            with LAPACK_TURN, running(host=True):
+                self._finish_alone(
+                    record, i, to_host(self.family)(points[i]), predictor.layout, batch and take(batch, i)
                 )
-                self._note(record, solved, outcomes)
-                solved, outcomes = take((solved, outcomes), succeeded(outcomes.result))
-        if len(solved) and self._reads:
-            found = in_lanes(
-                _read_lane, self.reading, (self.family, self.subject), (points[solved], outcomes), atlas.layout.lanes
-            )
-            overwrite({name: record[name] for name in found}, solved, found)
-
-        for i in np.flatnonzero(~record["success"] & ~among(batch.outcome.result, *_VERDICTS)):
-            with LAPACK_TURN:
-                model = model_at(self.family, points[i])
-                solution = solve_model(model, self.method)
-                outcome = Outcome(
-                    solution._path, solution.effort, solution.multiplier, code(solution.result), solution.stats
-                )
-                self._note(record, i, jax.device_get(outcome))
-                if record["success"][i] and self._reads:
-                    found = _read_one(model, outcome, self.subject, reading=self.reading)
-                    overwrite({name: record[name] for name in found}, i, found)
         return record
+
+    def _finish_in_lanes(self, record: Record, points: Points, outcomes: Outcome, lanes: int) -> np.ndarray:
+        """Polishes and reads those of `outcomes` that are solved. Says which of them that has lost."""
+        solved, lost = np.flatnonzero(record["success"]), np.zeros(len(points), bool)
+        outcomes = take(outcomes, solved) if len(solved) < len(points) else outcomes
+        if len(solved) and isinstance(self.method, Indirect):
+            outcomes = in_lanes(_polish_lane, self.method, self.family, (points[solved], outcomes), lanes)
+            self._note(record, solved, outcomes)
+            lost[solved] = ~succeeded(outcomes.result)
+            solved, outcomes = take((solved, outcomes), succeeded(outcomes.result))
+        if len(solved) and self._reads:
+            found = in_lanes(_read_lane, self.reading, (self.family, self.subject), (points[solved], outcomes), lanes)
+            overwrite({name: record[name] for name in found}, solved, found)
+        return lost
+
+    def _finish_alone(self, record: Record, i: int, model: Model, layout: Layout, latest: Attempt | None) -> None:
+        """On the host, from the `latest` attempt if that has found a minimum."""
+        outcome = latest and latest.outcome
+        if latest is not None and _near_a_minimum(latest):
+            still = take(Perturbation.draw(model, 1, None, False), 0).removed()
+            seed = layout.solver.seed_of(model, latest.outcome)._replace(curvature=latest.curvature)
+            outcome = rounds(layout.solver, model, seed, still).outcome.after(latest.outcome.stats["steps"])
+        if outcome is None or not succeeded(outcome.result):
+            outcome = outcomes_of(model, self.rough)[0]
+        if isinstance(self.method, Indirect) and succeeded(outcome.result):
+            outcome = polish(self.method, model, Seed.sampled(model, outcome.path, outcome.multiplier))
+        self._note(record, i, outcome)
+        if record["success"][i] and self._reads:
+            found = self.reading.take(model, outcome, to_host(self.subject))
+            overwrite({name: record[name] for name in found}, i, found)
 
     @property
     def _reads(self) -> bool:
@@ -119,11 +127,13 @@ class Task:
         record["success"][rows], record["result"][rows] = solved, np.array(NAMES)[outcome.result]
         record["steps"][rows] = outcome.stats["steps"]
 
-    def _in_batches(self, atlas: Atlas, points: Points) -> Attempt:
-        family, layout = self.family, atlas.layout
-        if atlas.landmarks is None:
-            return solve_batch(family, layout, points)[0]
-        batch = atlas.solve(family, points)
+    def _in_batches(self, predictor: Predictor, points: Points) -> Attempt | None:
+        family, layout = self.family, predictor.layout
+        if predictor.solved is None:
+            return solve_batch(family, layout, points)[0] if layout.solver.starts_unforced else None
+        batch = predictor.solve(family, points)
+        if not layout.solver.starts_unforced:
+            return batch
         # A point that only needs a finer mesh keeps the minimum that it has found.
         if len(rows := np.flatnonzero(np.isinf(efforts(batch)) & ~_near_a_minimum(batch))):
             overwrite(batch, rows, solve_batch(family, layout, points[rows])[0])

@@ -9,7 +9,7 @@ import jax
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import float_dtype
-from .._numerics.driver import kernel
+from .._numerics.driver import kernel, on_host
 from .._problem.callables import explain
 from .._problem.model import Model
 from .._problem.problem import Problem, as_model
@@ -62,6 +62,8 @@ class Family(eqx.Module):
         return _restore, (self.program, jax.tree.map(lambda _: 0, self.outline), self.closed_over)
 
     def __call__(self, point: Float[Array, " k"]) -> Model:
+        if on_host():
+            return model_at(self, point)
         return jax.tree.unflatten(self.layout, self.program.evaluate(self.closed_over, point))
 
     @property

@@ -1,4 +1,4 @@
-"""Runs a function of one problem over many, a fixed number of lanes at a time, on every local device."""
+"""Runs a function of one problem over many: a fixed number of lanes at a time on every local device, or on the host."""
 
 import math
 from collections.abc import Callable, Hashable
@@ -11,28 +11,39 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._methods.direct.batching import WIDE
 from .._numerics.arrays import T, take
-from .._numerics.driver import kernel
+from .._numerics.batching import WIDE
+from .._numerics.driver import kernel, running, to_host
 from .._problem.model import Model
 from .threads import LAPACK_TURN, calls_lapack
 
 AXIS = "lanes"  # Of one device's lanes, for `jax.lax.psum`.
+HOST = 1  # In place of a number of lanes: one point after another, with only the model compiled.
+_FEW_POINTS = 512  # Up to here the host finishes well before a whole solver could be compiled.
 _ACCELERATOR_LANES = 16384
 _TINY, _CPU_NUMBERS, _ACCELERATOR_NUMBERS = 8, 2**12, 2**19
+_HEAVY = 32  # Times the square of the states and inputs: what such a step holds, in the same measure.
 _CALL_NUMBERS = 2**18  # In the paths that one call returns.
 
 
-def lane_count(model: Model, points: int) -> int:
-    """As many as keep a CPU's working set in its cache, or an accelerator busy; fewer for a large system."""
+def lane_count(model: Model, points: int, heavy: bool = False) -> int:
+    """As many as keep a CPU's working set in its cache, or an accelerator busy; fewer for a large system.
+
+    A `heavy` step factorises matrices, so it needs more memory, and on a CPU gains nothing from being compiled.
+    """
+    on_cpu = jax.default_backend() == "cpu"
+    if (points <= _FEW_POINTS or (heavy and on_cpu)) and jax.local_device_count() == 1:
+        return HOST
     numbers = (model.x0.size + model.field.inputs) * (model.constraints + 1)
-    if jax.default_backend() == "cpu":
+    if heavy:
+        numbers = _HEAVY * (model.x0.size + model.field.inputs) ** 2
+    if on_cpu:
         each = WIDE if WIDE * numbers <= _CPU_NUMBERS else max(_CPU_NUMBERS // 4 // numbers, 4)
         if numbers <= _TINY and not model.free:
             each *= 2  # The loops of such a system are so short that the cost of starting them shows.
     else:
         each = min(_ACCELERATOR_LANES, _ACCELERATOR_NUMBERS // numbers, max(1024, 2 * points - 1))
-    return 2 ** (max(each, 1).bit_length() - 1) * jax.local_device_count()
+    return 2 ** (max(each, 2).bit_length() - 1) * jax.local_device_count()
 
 
 def batch_count(model: Model, segments: int, points: int, lanes: int) -> int:
@@ -101,6 +112,11 @@ def in_lanes(
 ) -> Any:
     """`function(options, shared, *row)` for each row of the NumPy `operands`, as NumPy arrays."""
     count, size, parts = len(jax.tree.leaves(operands)[0]), batches * lanes, []
+    if lanes == HOST:
+        with running(host=True):
+            shared = to_host(shared)
+            parts = [function(options, shared, *take(operands, i)) for i in range(count)]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
     for start in range(0, count, size):
         stop = min(start + size, count)
         wanted = math.ceil((stop - start) / lanes)

@@ -1,4 +1,4 @@
-"""Descends on many problems with a fixed number of lanes, handing each lane a new problem as it finishes one."""
+"""Iterates on many problems with a fixed number of lanes, handing each lane a new problem as it finishes one."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,35 +10,47 @@ from jaxtyping import Array
 
 from .._methods.interface import Perturbation, Seed, Solver
 from .._numerics.arrays import Flag, Scalar, constant, take
-from .._numerics.driver import blank, select
-from .._solve.iteration import Iterated, Iteration, State, begin
+from .._numerics.driver import blank, branch, select
+from .._problem.model import Model
+from .._solve.iteration import Iterated, Iteration, State, begin, iterate
 from .family import Family
-from .lanes import AXIS, on_devices, overwrite, padded
+from .lanes import AXIS, HOST, in_lanes, on_devices, overwrite, padded
 
 _BUSY = 0.75  # While problems wait, the lanes are refilled once no more than this share of them are at work.
 _FEW = 0.07  # The share of the lanes that count as stragglers.
 
 
 class Entry(NamedTuple):
-    """One descent to make; or as NumPy arrays with a leading axis, many."""
+    """One iteration to run; or as NumPy arrays with a leading axis, many."""
 
     point: Any
     seed: Seed
     warm: Any  # Otherwise the seed's duration is not one of this family.
-    kicked: Any
+    perturbed: Any
     budget: Any  # Of passes.
     restart: Any  # Its number, or zero for a first start,
     hint: Any  # and that start's hint.
 
 
-def _begin(solver: Solver, family: Family, entry: Entry) -> tuple[Iteration, State]:
+def _start(solver: Solver, family: Family, entry: Entry) -> tuple[Model, Seed, Perturbation]:
     model = family(entry.point)
-    kick = take(Perturbation.draw(model, 1, None, False), 0)
-    kick = kick._replace(size=kick.size * entry.kicked)
+    perturbation = take(Perturbation.draw(model, 1, None, False), 0)
+    perturbation = perturbation._replace(size=perturbation.size * entry.perturbed)
     if (restarts := solver.restarts(model)) is not None:
-        kick = select(entry.restart == 0, kick, restarts.perturbation(kick, entry.restart, entry.hint))
+        first = perturbation
+        perturbation = branch(
+            entry.restart == 0, lambda: first, lambda: restarts.perturbation(first, entry.restart, entry.hint)
+        )
     duration = select(entry.warm & model.free, entry.seed.duration, model.duration)
-    return begin(solver, model, entry.seed._replace(duration=duration), kick)
+    return model, entry.seed._replace(duration=duration), perturbation
+
+
+def _begin(solver: Solver, family: Family, entry: Entry) -> tuple[Iteration, State]:
+    return begin(solver, *_start(solver, family, entry))
+
+
+def _iterate_one(solver: Solver, family: Family, entry: Entry) -> Iterated:
+    return iterate(solver, *_start(solver, family, entry), entry.budget)
 
 
 def _empty_lanes(solver: Solver, family: Family, entries: Entry) -> State:
@@ -99,13 +111,15 @@ def _span(rows: np.ndarray) -> slice | np.ndarray:
     return slice(rows[0], rows[-1] + 1) if np.all(np.diff(rows) == 1) else rows  # A slice is far cheaper.
 
 
-def descend_all(
+def iterate_all(
     solver: Solver, family: Family, entries: Entry, lanes: int, batches: int, impatient: bool = False
 ) -> Iterated:
     """The result of each of the NumPy `entries`, of which a call takes up to `batches` times `lanes`.
 
     If `impatient`, the last few get only half as long again as the others took. Otherwise they are independent.
     """
+    if lanes == HOST:
+        return in_lanes(_iterate_one, solver, family, (entries,), lanes)
     count, size = len(entries.point), batches * lanes
     rows, started = np.arange(lanes) % count, min(lanes, count)
     fresh, working = np.ones((2, lanes), bool)

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -45,7 +44,7 @@ class Reading(NamedTuple):
     def take(self, model: Model, outcome: Outcome, subject: Any) -> dict[str, Array]:
         solution, found = Solution(model, outcome), dict[str, Array]()
         if self.samples:
-            times = solution.duration * jnp.linspace(0, 1, self.samples)
+            times = solution.duration * constant(np.linspace(0, 1, self.samples))
             found |= {"forcing": solution.forcing(times), "state": solution.state(times)}
         if self.verify_rtol is not None:
             report = verify_model(model, solution, self.verify_rtol)

@@ -15,6 +15,7 @@ from .._numerics.arrays import by_precision
 from .chunk import Record, Task
 from .grid import Chunk, Grid
 from .identity import callback_probes, check_callbacks
+from .lanes import HOST
 from .pilot import CANDIDATES
 from .threads import local_threads
 
@@ -87,9 +88,12 @@ def on_threads(task: Task, grid: Grid, chunks: list[Chunk]) -> Finished:
     pool, double = futures.ThreadPoolExecutor(threads), by_precision(True, False)
     try:
         with _libraries().limit(limits=1, user_api="blas"):  # After each product, its own threads spin on every core.
-            atlas = task.pilot(grid.sample(CANDIDATES), grid.size)
+            predictor = task.pilot(grid.sample(CANDIDATES), grid.size)
+            if predictor.layout.lanes == HOST:  # Threads would only take turns at Python's lock, and outlast Ctrl-C.
+                yield from ((chunk, task.run(predictor, grid.points_in(chunk))) for chunk in chunks)
+                return
             yield from _windowed(
-                lambda chunk: pool.submit(_call, task, double, "run", atlas, grid.points_in(chunk)),
+                lambda chunk: pool.submit(_call, task, double, "run", predictor, grid.points_in(chunk)),
                 futures.wait,
                 chunks,
                 lambda: 2 * threads,

@@ -15,12 +15,13 @@ from .batch import Layout, keep_better, solve_batch
 from .family import Family
 from .fits import FEWEST, Fit, lines, radial, spline
 from .grid import Points
+from .lanes import overwrite
 
 NEIGHBOURS, RING = 3, 8  # Enough to notice that minima compete; and enough to surround a point in a plane.
 _COVERED = 2  # With more parameters than this, the pilot points are too sparse to vouch for what lies between them.
 
 
-class Landmarks(NamedTuple):
+class Solved(NamedTuple):
     """The pilot points."""
 
     points: Points
@@ -39,44 +40,47 @@ def _scaled(points: Points, unit: np.ndarray) -> Points:
     return np.where(np.isfinite(points), points, 0) / unit
 
 
-class Atlas(NamedTuple):
+class Predictor(NamedTuple):
     layout: Layout
     unit: Float[np.ndarray, " k"]  # The range of each parameter, or infinity if it does not vary.
-    landmarks: Landmarks | None = None
+    solved: Solved | None = None
+    answers: Attempt | None = (
+        None  # At the pilot points. Kept on the host, where they are a good part of all the points.
+    )
     edges: Any = None
     fits: tuple[Fit, ...] = ()  # Smooth functions through log τ and the forcing on `edges`,
-    fit_of: Any = None  # and the one that serves near each landmark, or −1.
+    fit_of: Any = None  # and the one that serves near each pilot point, or −1.
 
     @property
     def dimensions(self) -> int:
         return int(np.isfinite(self.unit).sum())
 
     def nearest(self, points: Points, count: int) -> Int[np.ndarray, "n count"]:
-        assert self.landmarks is not None
-        return nearest(self.landmarks.points, points, self.unit, count)
+        assert self.solved is not None
+        return nearest(self.solved.points, points, self.unit, count)
 
     def contested(self, points: Points) -> Bool[np.ndarray, " n"]:
-        assert self.landmarks is not None
-        contested = self.landmarks.contested
+        assert self.solved is not None
+        contested = self.solved.contested
         return contested[self.nearest(points, 1)[:, 0]] if contested.any() else np.zeros(len(points), bool)
 
     def _coordinates(self, points: Points) -> Points:
         return _scaled(points, self.unit)[:, np.isfinite(self.unit)]
 
-    def _groups(self, marks: Landmarks) -> tuple[Bool[np.ndarray, "g m"], Callable[..., Fit], int]:
-        """The sets of `marks` that each share a fit, the kind of fit, and the fewest points that it needs."""
-        line: np.ndarray | None = marks.branch
-        torn = bool(marks.contested.any())
+    def _groups(self, pilot: Solved) -> tuple[Bool[np.ndarray, "g m"], Callable[..., Fit], int]:
+        """The sets of `pilot` that each share a fit, the kind of fit, and the fewest points that it needs."""
+        line: np.ndarray | None = pilot.branch
+        torn = bool(pilot.contested.any())
         if self.dimensions > 1:  # Here branches are not told apart.
-            line = None if torn else lines(self._coordinates(marks.points))
+            line = None if torn else lines(self._coordinates(pilot.points))
         if line is None:
-            return ~marks.contested[None], partial(radial, local=torn), FEWEST * self.dimensions
+            return ~pilot.contested[None], partial(radial, local=torn), FEWEST * self.dimensions
         return line == np.unique(line)[:, None], spline, FEWEST
 
-    def fitted(self, edges: Float[np.ndarray, " n+1"], seeds: Seed, suited: Bool[np.ndarray, " m"]) -> "Atlas":
-        """With a fit for each branch or line, from the `seeds` of those landmarks that are `suited` to `edges`."""
-        assert self.landmarks is not None
-        points, (groups, fit, fewest) = self._coordinates(self.landmarks.points), self._groups(self.landmarks)
+    def fitted(self, edges: Float[np.ndarray, " n+1"], seeds: Seed, suited: Bool[np.ndarray, " m"]) -> "Predictor":
+        """With a fit for each branch or line, from the `seeds` of those pilot points that are `suited` to `edges`."""
+        assert self.solved is not None
+        points, (groups, fit, fewest) = self._coordinates(self.solved.points), self._groups(self.solved)
         fits, fit_of = list[Fit](), np.full(len(points), -1)
         for own in groups:
             if len(rows := np.flatnonzero(own & suited)) < fewest:
@@ -88,29 +92,36 @@ class Atlas(NamedTuple):
         return self._replace(edges=edges, fits=tuple(fits), fit_of=fit_of)
 
     def _starts(self, points: Points) -> tuple[Int[np.ndarray, " s"], Seed, Bool[np.ndarray, " s"]]:
-        """Which point each start is for, its seed, and whether it needs a kick. Each point's first start leads."""
-        assert self.landmarks is not None
-        rivals = RING if self.dimensions > 1 else NEIGHBOURS
-        near = self.nearest(points, rivals if self.landmarks.contested.any() else 1)
-        contested, fit = self.landmarks.contested[near[:, 0]], self.fit_of[near] if self.fits else 0 * near - 1
+        """Which point each start is for, its seed, and whether to perturb it. Each point's first start leads."""
+        assert self.solved is not None
+        others = RING if self.dimensions > 1 else NEIGHBOURS
+        near = self.nearest(points, others if self.solved.contested.any() else 1)
+        contested, fit = self.solved.contested[near[:, 0]], self.fit_of[near] if self.fits else 0 * near - 1
         repeated = np.tril(fit[:, :, None] == fit[:, None], -1).any(axis=2) & (fit >= 0)
         turn, rows = np.nonzero(((np.arange(near.shape[1]) == 0) | contested[:, None] & ~repeated).T)
-        seeds = take(self.landmarks.seeds, near[rows, turn])
+        seeds = take(self.solved.seeds, near[rows, turn])
         for i, function in enumerate(self.fits):
             if (served := fit[rows, turn] == i).any():
-                with suppress(np.linalg.LinAlgError):  # The landmarks nearby may lie on a line.
+                with suppress(np.linalg.LinAlgError):  # The pilot points nearby may lie on a line.
                     values = function(self._coordinates(points[rows[served]]))
                     seeds.edges[served], seeds.duration[served] = self.edges, np.exp(values[:, 0])
                     seeds.force[served] = values[:, 1:].reshape(-1, *seeds.force.shape[1:])
-        kicked = contested[rows] | (self.dimensions > _COVERED)
-        return rows, seeds._replace(curvature=seeds.curvature * ~kicked), kicked
+        perturbed = contested[rows] | (self.dimensions > _COVERED)
+        return rows, seeds._replace(curvature=seeds.curvature * ~perturbed), perturbed
 
     def solve(self, family: Family, points: Points) -> Attempt:
-        """Starts each point from the nearest branch; where that is contested, from each one nearby, with a kick."""
-        rows, seeds, kicked = self._starts(points)
-        found = solve_batch(family, self.layout, points[rows], seeds, kicked)[0]
+        """Starts each point from the nearest branch; where that is contested, from each one nearby, perturbed."""
+        if self.answers is not None:
+            nearest = self.nearest(points, 1)[:, 0]
+            assert self.solved is not None
+            batch, new = take(self.answers, nearest), np.any(self.solved.points[nearest] != points, axis=1)
+            if new.any():
+                overwrite(batch, new, self._replace(answers=None).solve(family, points[new]))
+            return batch
+        rows, seeds, perturbed = self._starts(points)
+        found = solve_batch(family, self.layout, points[rows], seeds, perturbed)[0]
         if len(rows) == len(points):
             return found
-        batch, rivals = take(found, slice(len(points))), slice(len(points), None)
-        keep_better(batch, rows[rivals], take(found, rivals), self.layout.solver.rtol)
+        batch, others = take(found, slice(len(points))), slice(len(points), None)
+        keep_better(batch, rows[others], take(found, others), self.layout.solver.rtol)
         return batch

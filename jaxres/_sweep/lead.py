@@ -1,0 +1,55 @@
+"""Whole solves at a few points, which say whether a sweep needs another solver than descent, and give it starts."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._methods.direct.method import Direct
+from .._methods.interface import Method, Seed, Solver
+from .._numerics.driver import running, to_host
+from .._numerics.mesh import occupied
+from .._problem.model import Model
+from .._problem.results import succeeded
+from .._problem.solution import Outcome
+from .._solve.choice import descent_suffices, solver_of
+from .._solve.rounds import first_seed
+from .._solve.solve import outcomes_of
+from .family import Family
+from .grid import Points
+
+TRIED = 3  # Points, unless none of them can be solved.
+
+
+class Lead(NamedTuple):
+    solver: Solver
+    points: Points
+    found: list[tuple[Model, Outcome]]
+
+    @property
+    def segments(self) -> int:
+        return max(occupied(outcome.path.edges) for _, outcome in self.found)
+
+    def seeds(self, segments: int) -> Seed:
+        with running(host=True):
+            seeds = [
+                first_seed(self.solver, model, Seed.sampled(model, outcome.path, outcome.multiplier), segments)
+                for model, outcome in self.found
+            ]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *seeds)
+
+
+def take_lead(family: Family, method: Method, points: Points) -> Lead | None:
+    """From the first few of `points`. None if descent from nothing does as well there, or if nothing is solved."""
+    solver, rows, found = None, [], list[tuple[Model, Outcome]]()
+    with running(host=True):
+        for i, point in enumerate(points):
+            if i >= TRIED and (found or isinstance(method, Direct)):
+                break
+            model = to_host(family)(point)
+            best, others = outcomes_of(model, method)
+            if succeeded(best.result):
+                rows.append(i)
+                found.append((model, best))
+                solver = solver if descent_suffices(method, best, others) else solver_of(method, best)
+    return None if solver is None else Lead(solver, points[rows], found)
