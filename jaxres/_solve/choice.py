@@ -59,10 +59,12 @@ def _descend_first(method: Direct, model: Model, start: Start, searches: bool) -
     size, solver = model.x0.size + model.field.inputs, method._solver
     may_collocate = method.optimiser is None and size <= _LARGE
     patient = not may_collocate or (size > _SMALL and model.constraints <= _FEW)
-    if patient and method.solver is None and spectrum_along(model, None).decay > EXPLICIT:
-        if may_collocate:
-            patient = False
-        else:
+    newton = Collocation(rtol=method.rtol, max_steps=method.max_steps)._solver
+    if (patient or size > _SMALL) and method.solver is None:
+        rates = spectrum_along(model, None)
+        if rates.decay > EXPLICIT if patient else rates.stiff:
+            if may_collocate:
+                return _collocate(newton, model, start, None, [], searches and start.count > 1)
             solver = dataclasses.replace(solver, ode_solver=diffrax.Kvaerno5())
     if may_collocate and size <= _SMALL and method.max_steps is None:
         solver = dataclasses.replace(solver, max_steps=_PATIENCE)
@@ -72,7 +74,6 @@ def _descend_first(method: Direct, model: Model, start: Start, searches: bool) -
     settled = succeeded(best.result) and (best.effort == 0 or not searches)
     if settled or not may_collocate or among(best.result, RESULTS.invalid_problem):
         return outcomes
-    newton = Collocation(rtol=method.rtol, max_steps=method.max_steps)._solver
     return _collocate(newton, model, start, None, outcomes, searches)
 
 

@@ -18,17 +18,17 @@ def _error(stats: dict) -> float:
 def most_telling(failures: list[Outcome]) -> Outcome:
     """That which came nearest to an answer, or else the first with a cause that the others do not refute.
 
-    An unstable or a stiff path can look unreachable to descent, so a later attempt, if any, must say so too.
+    An unstable or a stiff path can look unreachable to descent, but not if another attempt has met the target.
     """
     met = any(o.stats["constraint_error"] < _NEAR and o.stats["discretisation_error"] < _CLOSE for o in failures)
-    confirmed = len(failures) == 1 or any(among(outcome.result, RESULTS.unreachable) for outcome in failures[1:])
 
     def vagueness(outcome: Outcome) -> tuple[int, float]:
-        if among(outcome.result, RESULTS.degenerate_target):
+        moving = among(outcome.result, RESULTS.no_finite_optimum, RESULTS.duration_vanishes)
+        if among(outcome.result, RESULTS.degenerate_target) or (moving and _error(outcome.stats) < _CLOSE):
             return 0, 0
         if among(outcome.result, *VAGUE):
             return (1, _error(outcome.stats)) if _error(outcome.stats) < _CLOSE else (3, 0)
-        return 4 if among(outcome.result, RESULTS.unreachable) and (met or not confirmed) else 2, 0
+        return 4 if among(outcome.result, RESULTS.unreachable) and met else 2, 0
 
     return min(failures, key=vagueness)
 

@@ -91,6 +91,8 @@ class _Search:
             self.count(trial)
             if not solver.is_stationary(trial) or np.isclose(self.trials, trial.effort, _SAME, 0).any():
                 return
+            if not succeeded(trial.result) and trial.effort > min(self.trials):
+                return
             self.trials.append(float(trial.effort))
             if self.disagreed and self.start.count == 1 and trial.effort > _PROMISING * min(self.trials):
                 return

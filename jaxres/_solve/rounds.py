@@ -104,6 +104,8 @@ def _next_size(solver: Solver, latest: Attempt, stuck: bool) -> int:
         return segments
     most = _MOST_GROWTH if latest.stationary else _HEADROOM
     wanted = np.clip(_HEADROOM * np.sum(latest.accuracy.shares), _LEAST_GROWTH * segments, most * segments)
+    if len(solver.meshes) > 1:  # The same as under a trace, so that the two agree beyond the tolerance.
+        wanted = max(wanted, solver.meshes[-1])
     return max(min(solver.round_up(wanted), MOST_SEGMENTS), segments)
 
 

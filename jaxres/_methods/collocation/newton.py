@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._numerics.arrays import Flag, Scalar, by_precision, constant, dot, epsilon, norm, ratio
+from ..._numerics.arrays import Flag, Scalar, by_precision, constant, dot, epsilon, magnitudes, norm, ratio
 from ..._numerics.driver import NO, YES, blank, branch, select, when, while_loop, xp
 from ..._numerics.mesh import Edges, combine, within
 from ..._problem.model import Model
@@ -50,6 +50,10 @@ _CENTRED, _BARRIER_FACTOR, _BARRIER_POWER = 10, 0.2, 1.5  # When μ is lowered, 
 _SHARE = 0.1  # Of each tolerance, which leaves the rest to the mesh.
 # After this many steps in a row that leave the effort all but unchanged, stationarity need only meet the promise for F.
 _ACCEPTABLE_STEPS, _UNCHANGED, _ACCEPTABLE = 3, 0.03, 0.05  # The last two times `rtol`, and its square root.
+_SETTLING_SHIFT = 1e-2  # For as many steps more, this stops a drift along a flat valley from breaking the constraints.
+# What a perturbation leaves of a component that should be zero would pass for an error of the mesh, as that is measured
+# against its own size. So it goes on while one that is below this share of its unit moves by this many times its size.
+_FADING = 1e-4, 1
 _BLOCKED_STEPS = 12  # Steps in a row that could not halve the miss even were the model linear.
 _FAR = 1e-3  # A miss that no error of the mesh explains.
 # Where K has no gradient on the target, λ grows without limit as the miss falls. The signs of that: λ·K's unit is over
@@ -162,14 +166,19 @@ class Newton(NamedTuple):
         unit = units.force**2 * point.duration
         feasible = violation <= _SHARE * solver.constraint + self._noise
         feasible &= xp.abs(point.owed) <= (_SHARE * solver.rtol + self._noise) * unit
-        convex = centred & ~line.fresh & ~restoring & (state.shift <= by_precision(*_CONVEX))
+        settling = state.acceptable >= _ACCEPTABLE_STEPS
+        convex = centred & ~line.fresh & ~restoring & (settling | (state.shift <= by_precision(*_CONVEX)))
         unchanged = xp.abs(measures.lagrangian - state.measures.lagrangian) <= _UNCHANGED * solver.rtol
-        acceptable = xp.where(convex & unchanged & (error <= _ACCEPTABLE * solver.rtol**0.5), state.acceptable + 1, 0)
-        stationary = convex & ((error <= solver.stationarity) | (acceptable >= _ACCEPTABLE_STEPS))
+        acceptable = xp.where(convex & unchanged, state.acceptable + 1, 0)
+        own, moved = magnitudes(point.unknowns.states[:, -1]), xp.max(xp.abs(line.step.states), axis=(0, 1))
+        fading = xp.any((own < _FADING[0] * units.state) & (moved > _FADING[1] * own))
+        stationary = convex & (error <= solver.stationarity) & ~fading
+        stationary |= (acceptable >= _ACCEPTABLE_STEPS) & (error <= _ACCEPTABLE * solver.rtol**0.5)
 
         cut = line.length < _CUT * xp.where(point.barrier is None, 1, line.first_length)
         lower = state.shift / xp.where(state.shift_needed, *_LOWER)
         shift = xp.where(cut, xp.maximum(_RAISE * state.shift, _SHIFTS[1]), lower)
+        shift = xp.where(error <= solver.stationarity, xp.minimum(shift, by_precision(*_CONVEX) / 2), shift)
         shift = xp.where(line.fresh | restoring, state.shift, shift * (old.force / units.force) ** 2)
         ceiling = xp.maximum(_FUNNEL * state.ceiling, _FUNNEL_FLOOR)
         restored = restoring & (violation <= state.restoring)
@@ -185,7 +194,7 @@ class Newton(NamedTuple):
             ceiling=xp.where(line.fresh, _WORST * xp.maximum(violation, 1), xp.maximum(ceiling, violation)),
             shift=shift,
             restoring=xp.where(restored, 0, state.restoring),
-            acceptable=xp.where(stationary, _ACCEPTABLE_STEPS, acceptable),
+            acceptable=xp.where(stationary, _ACCEPTABLE_STEPS, acceptable % (2 * _ACCEPTABLE_STEPS)),
             result=first((stationary & feasible, RESULTS.successful), default=RUNNING),
         )
 
@@ -237,12 +246,12 @@ class Newton(NamedTuple):
             pairs = zip(gradient, trial.gradient(units), strict=True)
             return Unknowns._make((after - (1 - line.length) * before) / line.length**2 for before, after in pairs)
 
-        # Once stationary, it only mends the constraints, which a drift along a flat valley would break for ever.
-        optimises = xp.where(restoring | corrects | (state.acceptable >= _ACCEPTABLE_STEPS), 0, 1)
+        optimises = xp.where(restoring | corrects, 0, 1)
         wanted = branch(corrects, second_order, lambda: gradient)
         wanted = wanted._replace(states=optimises * wanted.states, force=optimises * wanted.force)
         system = point.system(units, xp.where(restoring, 0, 1))
         first_shift = xp.maximum(state.shift, _SHIFTS[0] + _DAMPING * xp.minimum(state.error, _FAR))
+        first_shift = xp.maximum(first_shift, xp.where(state.acceptable >= _ACCEPTABLE_STEPS, _SETTLING_SHIFT, 0))
         first_shift = xp.where(restoring, _RESTORING_SHIFT * (self.natural / units.force) ** 2, first_shift)
 
         soft = by_precision(*_SOFTNESS) + xp.minimum(_STABILISED * point.total_defect(units), _SOFTEST)
