@@ -35,6 +35,7 @@ _BOUNDED = 10  # Times x0. An unforced path that strays farther is running away,
 _WARP = 0.12  # The typical shift in time of the best path, as a share of the duration.
 _TRIAL_RTOL, _TRIAL_STEPS = 1e-3, 40
 _SAME = 2e-4  # Trials whose efforts are this close have found one minimum.
+_CROWDED = 1.03  # Another minimum within this factor of the least makes shifts in time the most fruitful starts.
 _PROMISING = 1.002  # A trial of up to this many times the least so far may prove the least on a finer mesh.
 
 
@@ -68,12 +69,13 @@ class _Search:
         if i == 0:
             return seed, perturbation
         size = _SIZES[i // 3 % len(_SIZES)]
-        if i % 3 == 1 and self.start.guess is None:
+        warps = best is not None and (i % 3 == 0 or (i % 3 == 1 and self.crowded))
+        if i % 3 == 1 and self.start.guess is None and not warps:
             unforced: Any = solver.unforced(model, seed.edges, seed.duration)
             if np.all(np.abs(unforced.states) <= _BOUNDED * np.abs(model.x0).max()):
                 states = unforced.seed_with(seed.multiplier).states
                 return seed._replace(states=states), perturbation._replace(size=constant(size * _ABOUT_UNFORCED))
-        if i % 3 == 0 and best is not None:
+        if warps and best is not None:
             whole = Seed.sampled(model, best.path, best.multiplier)
             shift = np.sin(np.pi * np.outer(seed.edges, [1, 2])) @ (
                 _WARP * perturbation.force[:2, 0] / constant([1, 2])
@@ -108,6 +110,11 @@ class _Search:
     def disagreed(self) -> bool:
         efforts = [outcome.effort for outcome in self.outcomes if succeeded(outcome.result)]
         return bool(efforts and max(efforts) > min(efforts) * (1 + distinct_efforts()))
+
+    @property
+    def crowded(self) -> bool:
+        """Whether minima lie so close that they may be one path, crossing a swing earlier or later."""
+        return any(1 + _SAME < effort / min(self.trials) < _CROWDED for effort in self.trials)
 
     @property
     def hopeless(self) -> bool:

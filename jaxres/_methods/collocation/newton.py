@@ -19,6 +19,7 @@ from ..._problem.model import Model
 from ..._problem.results import RESULTS, RUNNING, among, first, succeeded
 from ..._problem.solution import Outcome
 from ..interface import Perturbation, Progress, Seed, Solver
+from . import sliding
 from .barrier import Barrier
 from .path import TO_RADAU, CollocationPath
 from .point import Point, node_weights
@@ -54,6 +55,7 @@ _SETTLING_SHIFT = 1e-2  # For as many steps more, this stops a drift along a fla
 # What a perturbation leaves of a component that should be zero would pass for an error of the mesh, as that is measured
 # against its own size. So it goes on while one that is below this share of its unit moves by this many times its size.
 _FADING = 1e-4, 1
+_CRAWLING = 15, 0.1  # After this many steps, and below this violation, the mesh may slide: Newton's method is slow.
 _BLOCKED_STEPS = 12  # Steps in a row that could not halve the miss even were the model linear.
 _FAR = 1e-3  # A miss that no error of the mesh explains.
 # Where K has no gradient on the target, λ grows without limit as the miss falls. The signs of that: λ·K's unit is over
@@ -68,6 +70,7 @@ class Line(NamedTuple):
 
     step: Unknowns
     correction: Unknowns
+    slide: Edges  # Of the mesh, at full length.
     length: Scalar
     first_length: Scalar
     may_correct: Flag
@@ -102,6 +105,7 @@ class State(NamedTuple):
     restoring: Scalar  # The violation at which restoration ends; zero outside it.
     acceptable: Int[Array, ""]
     blocked: Int[Array, ""]
+    plans: Int[Array, ""]  # At this duration.
     steps: Int[Array, ""]
     result: Int[Array, ""]
 
@@ -122,14 +126,14 @@ def _empty_filter() -> Array:
 class Newton(NamedTuple):
     solver: Solver
     model: Model
-    edges: Edges
+    segments: int
     reach: Array
     natural: Scalar  # The size of forcing to expect, before there is any.
 
     @property
     def _noise(self) -> float:
         """What rounding alone leaves of the violation."""
-        return 10 * epsilon() * len(self.edges)
+        return 10 * epsilon() * (self.segments + 1)
 
     def step(self, state: State) -> tuple[State, Progress]:
         point, line, length = state.point, state.line, state.line.length
@@ -137,7 +141,7 @@ class Newton(NamedTuple):
         unknowns, barrier = Unknowns._make(map(xp.add, point.unknowns, move)), point.barrier
         if barrier is not None:
             barrier = select(line.fresh, barrier, barrier.moved(line.step.force, move.force))
-        trial = Point.at(self.model, self.edges, point.duration, unknowns, barrier)
+        trial = Point.at(self.model, point.edges + length * line.slide, point.duration, unknowns, barrier)
         measures = _measure(trial, state.units)
         passes = measures.beat(xp.concatenate([state.filter, xp.asarray(state.measures)[None]]), self._noise)
         passes &= measures.violation <= state.ceiling
@@ -268,7 +272,12 @@ class Newton(NamedTuple):
         step = Unknowns._make(a * b * c for a, b, c in zip(step, scales, (1, 1, kept, kept), strict=True))
 
         def new_line() -> State:
-            length = xp.minimum(1, _LONGEST / size)
+            slide, rest, length = 0 * point.edges, step, xp.minimum(1, _LONGEST / size)
+            if point.barrier is None and not self.model.field.reads_time:
+                crawls = (state.plans >= _CRAWLING[0]) & (state.measures.violation < _CRAWLING[1]) & ~restoring
+                slide, rest = when(crawls, lambda _: sliding.split(point, step, units), (slide, rest))
+                length = _LONGEST / xp.max(xp.abs(rest.states / scales.states))
+                length = xp.minimum(length, sliding.longest(point.edges, slide))
             if point.barrier is not None:
                 length = xp.minimum(length, point.barrier.longest(step.force))
             blocked = (left > norm(gradient.multiplier) / 2) & (
@@ -276,10 +285,11 @@ class Newton(NamedTuple):
             )
             count = xp.where(blocked, state.blocked + 1, 0)
             return state._replace(
-                line=Line(step, _scaled(0, step), length, length, YES, NO),
+                line=Line(rest, _scaled(0, step), slide, length, length, YES, NO),
                 shift=xp.where(restoring, state.shift, shift),
                 shift_needed=shift > first_shift,
                 blocked=count,
+                plans=state.plans + 1,
                 result=first((~convex | (count >= _BLOCKED_STEPS), RESULTS.stalled), default=RUNNING),
             )
 
@@ -295,7 +305,9 @@ class Newton(NamedTuple):
     def retime(self, state: State, duration: Scalar, wanted: Flag) -> State:
         def moved(state: State) -> State:
             seed = self._path(state).seed_with(state.point.unknowns.multiplier)
-            seed = seed.resampled(self.edges * (duration / seed.duration), STAGES)._replace(duration=duration)
+            seed = seed.resampled(seed.edges * (duration / seed.duration), STAGES)._replace(
+                edges=seed.edges, duration=duration
+            )
             assert seed.states is not None
             fresh = self.start(seed, combine(TO_RADAU, seed.states), state.units)
             return fresh._replace(steps=state.steps, result=state.result)
@@ -310,19 +322,19 @@ class Newton(NamedTuple):
             weight = xp.where(warm, _WARM_BARRIER, _COLD_BARRIER) * units.force**2
             barrier, force = Barrier.around(model.bounds, force, weight)
         unknowns = Unknowns(states, force, combine(TO_RADAU, seed.costates), seed.multiplier)
-        unevaluated = blank(lambda: Point.at(model, self.edges, seed.duration, unknowns, barrier)[4:]) or [None] * 5
-        point = Point._make((unknowns, barrier, seed.duration, node_weights(self.edges), *unevaluated))
+        unevaluated = blank(lambda: Point.at(model, seed.edges, seed.duration, unknowns, barrier)[5:]) or [None] * 5
+        point = Point._make((unknowns, barrier, seed.duration, seed.edges, node_weights(seed.edges), *unevaluated))
         still, zero, none = jax.tree.map(xp.zeros_like, unknowns), xp.zeros_like(seed.duration), xp.int32(0)
-        unknown, line = zero + np.inf, Line(still, still, zero + 1, zero + 1, NO, YES)
+        unknown, line = zero + np.inf, Line(still, still, 0 * seed.edges, zero + 1, zero + 1, NO, YES)
         return State(
             point, still, Measures(unknown, unknown, unknown), unknown, line, units, _empty_filter(), unknown,
-            zero, NO, zero, none, none, none, xp.asarray(RUNNING),
+            zero, NO, zero, none, none, none, none, xp.asarray(RUNNING),
         )  # fmt: skip
 
     def _path(self, state: State) -> CollocationPath:
         point = state.point
         demand = point.unknowns.force + (0 if point.barrier is None else point.barrier.push)
-        return CollocationPath.through(self.model, self.edges, point.duration, point.unknowns._replace(force=demand))
+        return CollocationPath.through(self.model, point.edges, point.duration, point.unknowns._replace(force=demand))
 
     def conclude(self, state: State) -> tuple[Outcome, None]:
         point, bounded = state.point, self.model.bounds is not None
@@ -365,5 +377,5 @@ def begin(solver: Solver, model: Model, seed: Seed, perturbation: Perturbation) 
     if model.bounds is not None:
         natural = xp.minimum(natural, xp.max(xp.abs(model.bounds)) + ratio(natural, xp.all(model.bounds == 0)))
     units = Units(sizes + (sizes == 0), xp.where(size > 0, size, natural), constant(np.ones(model.constraints)))
-    newton = Newton(solver, model, seed.edges, moves, natural)
+    newton = Newton(solver, model, len(seed.force), moves, natural)
     return newton, newton.start(seed, states, units)

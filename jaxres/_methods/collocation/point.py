@@ -37,6 +37,7 @@ class Point(NamedTuple):
     unknowns: Unknowns
     barrier: Barrier | None
     duration: Scalar
+    edges: Edges
     weights: Float[Array, "n stages 1"]
     local: Local
     defects: States
@@ -53,6 +54,7 @@ class Point(NamedTuple):
             unknowns,
             barrier,
             duration,
+            edges,
             node_weights(edges),
             local,
             gaps,
