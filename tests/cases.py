@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import pi, sqrt
+from math import exp, pi, sqrt
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,6 +45,8 @@ class Case:
 
 
 EXACT = "closed form"
+LIMIT = "closed form for an infinite duration: twice the barrier"
+ONE_MESH = "Radau collocation with IPOPT, one fine mesh"
 COLLOCATION = "Radau collocation with IPOPT, best of many starts, two meshes"
 
 
@@ -99,6 +101,22 @@ def circular_orbit(t, x, xp):
 
 def ring(t, x, xp):
     return [-x[i] + 0.6 * xp.tanh(x[i - 1]) + 0.5 * xp.tanh(x[(i + 7) % 40]) for i in range(40)]
+
+
+def maier_stein(t, x, xp):
+    return [x[0] - x[0] ** 3 - 10 * x[0] * x[1] ** 2, -(1 + x[0] ** 2) * x[1]]
+
+
+def double_well(t, x, xp):
+    return [x[0] - x[0] ** 3]
+
+
+def pulsed(t, x, xp):
+    return [-0.01 * x[0] + 0.5 * xp.exp(-(((t - 61) / 0.02) ** 2) / 2) / (0.02 * sqrt(2 * pi))]
+
+
+def wall(q):
+    return (q - 1) * (q > 1)
 
 
 harmonic = oscillator(lambda q, xp: 4 * q, 0.3)
@@ -247,7 +265,7 @@ _CASES = [
     ),
     Case(
         "maier-stein",
-        lambda t, x, xp: [x[0] - x[0] ** 3 - 10 * x[0] * x[1] ** 2, -(1 + x[0] ** 2) * x[1]],
+        maier_stein,
         point(0, 0),
         [-1, 0],
         10.0,
@@ -287,6 +305,58 @@ _CASES = [
         8.15548427,
         COLLOCATION,
         forced=[2],
+    ),
+    Case(
+        "fitzhugh",
+        lambda t, x, xp: [10 * (x[0] - x[0] ** 3 - x[1]), x[0] - 3 * x[1]],
+        point(0.001, 0),
+        [sqrt(2 / 3), sqrt(2 / 27)],
+        2.0,
+        0.183853606,
+        COLLOCATION + "; 0.5988 is a second minimum",
+    ),
+    Case("barrier-30", double_well, point(1), [-1], 30.0, 0.5, LIMIT),
+    Case("barrier-100", double_well, point(0), [-1], 100.0, 0.5, LIMIT),
+    Case("maier-stein-50", maier_stein, point(1, 0), [-1, 0], 50.0, 0.3400414, ONE_MESH),
+    Case(
+        "kramers-80",
+        oscillator(lambda q, xp: q**3 - q, 0.3),
+        point(1, 0),
+        [-1, 0],
+        80.0,
+        0.150013,
+        ONE_MESH,
+        forced=[1],
+        enough=0.1502,
+    ),
+    Case(
+        "pulse",
+        pulsed,
+        point(1),
+        [0],
+        100.0,
+        0.01 * (1 - 0.5 * exp(-0.39 + 2e-8)) ** 2 / (1 - exp(-2)),
+        EXACT + "; without the pulse, 0.0115652",
+    ),
+    Case(
+        "impact",
+        oscillator(lambda q, xp: q + 50 * wall(q), 0.1),
+        energy(lambda q, xp: q**2 / 2 + 25 * wall(q) ** 2, 2),
+        [0, 1],
+        12.14835356,
+        0.3,
+        EXACT,
+        forced=[1],
+    ),
+    Case(
+        "spin-flip",
+        lambda t, x, xp: [-x[1], x[0], 0 * x[2]],
+        point(0, 0, -1),
+        [0, 0, 1],
+        10.0,
+        0.943925167,
+        COLLOCATION,
+        B=lambda t, x, xp: [[0.0], [-x[2]], [x[1]]],
     ),
 ]
 CASES = {case.name: case for case in _CASES}

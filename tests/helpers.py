@@ -70,7 +70,12 @@ def replay_errors(solution, rate, terminal, x0, windows=20):
         )
 
     starts = np.vstack([x0, states[1:-1]]) / scale
-    ends = solve_ivp(scaled, (0, 1), starts.T.ravel(), rtol=1e-9, atol=1e-9).y[:, -1].reshape(-1, windows).T
+    ends = (
+        solve_ivp(scaled, (0, 1), starts.T.ravel(), rtol=1e-9, atol=1e-9, max_step=0.002)
+        .y[:, -1]
+        .reshape(-1, windows)
+        .T
+    )
     gap = np.array(terminal(tau, states[-1]))
     reach = sum(abs(np.array(terminal(tau, states[-1] + 1e-6 * move)) - gap) for move in np.diag(scale)) * 1e6
     effort = np.trapezoid((forces**2).sum(1), times) / 2

@@ -9,8 +9,6 @@ from jaxres import FreeTime, systems
 from .cases import CASES
 from .helpers import approx, linear, maier_stein, replay_errors, slide
 
-# Each `verify` compiles for seconds, so it runs on the cases that take it down a road of their own.
-VERIFIED = {"si-units", "mathieu", "grushin", "lorenz-long", "stiff"}
 # Cases that are members of families which other tests compile anyway. The replay uses the case's own equations.
 SHARED = {
     "harmonic": lambda: systems.harmonic(duration=FreeTime(1)),
@@ -38,10 +36,9 @@ def test_case(name):
         assert solution.effort == approx(case.effort, rel=1e-6)
     assert solution.duration == approx(case.tau or case.duration, rel=1e-4)
     assert max(replay_errors(solution, case.rate, lambda t, x: case.K(t, x, np), case.x0)) < 1e-4
-    if name in VERIFIED:
-        report = jaxres.verify(problem, solution)
-        assert report.ok, report
-        assert ("hamiltonian" in report.residuals) == (name != "mathieu")
+    report = jaxres.verify(problem, solution)
+    assert report.ok, report
+    assert ("hamiltonian" in report.residuals) == (name not in {"mathieu", "pulse"})
     if name == "lorenz-long":
         assert report.amplification > 100
         assert report.lyapunov_exponents.sum() == approx(-10 - 1 - 8 / 3, rel=1e-3)

@@ -273,3 +273,26 @@ def test_an_integer_may_be_an_exponent_and_later_vary():
 
     assert jax.grad(rate)(3.0) == approx(-8 * np.log(2))
     np.testing.assert_allclose(jax.vmap(rate)(jnp.arange(3)), [-1, -2, -4])
+
+
+def test_a_model_with_only_a_reverse_rule_is_solved_by_descent():
+    force = jax.custom_vjp(lambda q: q + q**3 / 2)
+    force.defvjp(lambda q: (force(q), q), lambda q, pull: (pull * (1 + 1.5 * q**2),))
+
+    def spring(force):
+        return jaxres.Problem(lambda t, x, _: [x[1], -force(x[0])], [0, 0], lambda t, x, _: x[0] - 1, 3, forced=[1])
+
+    assert jaxres.solve(spring(force)).effort == approx(jaxres.solve(spring(lambda q: q + q**3 / 2)).effort, rel=1e-6)
+    with pytest.raises(TypeError, match="second derivatives"):
+        jaxres.solve(spring(force), jaxres.Collocation())
+
+
+def test_a_model_that_holds_a_solve_of_its_own_pickles():
+    def dynamics(t, x, _):
+        """Two Euler steps of a linear decay leave a quarter."""
+        return -diffrax.diffeqsolve(diffrax.ODETerm(lambda t, y, _: -y), diffrax.Euler(), 0, 1, 0.5, x, max_steps=4).ys[
+            0
+        ]
+
+    problem = pickle.loads(cloudpickle.dumps(jaxres.Problem(dynamics, 0, lambda t, x, _: x - 1, 1)))
+    assert jaxres.solve(problem).effort == approx(0.25 / -np.expm1(-0.5), rel=1e-6)

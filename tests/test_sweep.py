@@ -135,8 +135,34 @@ def test_neighbours_never_follow_a_saddle():
     assert swept.effort[120] < 0.99 * swept.effort[0]
 
 
-def test_indirect():
-    swept = jaxres.sweep(systems.harmonic, {"omega": [2.0, 2.2], "eta": [0.3]}, method=Indirect())
+def test_a_stiff_family_is_collocated():
+    """The fast state follows the slow one, so the effort is nearly that of ẋ = −ax + F."""
+
+    def family(a):
+        return jaxres.Problem(
+            lambda t, x, a: [-a * x[0], 1e7 * (x[0] - x[1])], [0, 0], lambda t, x, _: x[1] - 1, 1, forced=[0], args=a
+        )
+
+    swept = jaxres.sweep(family, {"a": np.linspace(0.5, 2, 40)})
+    np.testing.assert_allclose(swept.effort, swept.a / -np.expm1(-2 * swept.a), rtol=2e-6)
+    assert np.median(swept.steps) < 10
+
+
+@pytest.mark.parametrize("count", [20, 600], ids=["on the host", "in lanes"])
+def test_a_narrow_pulse_is_found_at_every_point(count):
+    def family(centre):
+        def pulsed(t, x, centre):
+            return 0 * x + 0.5 * jnp.exp(-(((t - centre) / 0.02) ** 2) / 2) / (0.02 * np.sqrt(2 * np.pi))
+
+        return jaxres.Problem(pulsed, 0, lambda t, x, _: x - 1, 100, args=centre)
+
+    swept = jaxres.sweep(family, {"centre": np.linspace(60, 60.3, count)})
+    np.testing.assert_allclose(swept.effort, 0.5**2 / 200, rtol=1e-6)
+
+
+@pytest.mark.parametrize("count", [2, 600], ids=["on the host", "in lanes"])
+def test_indirect(count):
+    swept = jaxres.sweep(systems.harmonic, {"omega": np.linspace(2, 2.2, count), "eta": [0.3]}, method=Indirect())
     np.testing.assert_allclose(swept.effort / (0.6 * (3.6 - 5e-5 - swept.omega**2 / 2)), 1, rtol=1e-11)
 
 

@@ -336,3 +336,12 @@ def test_imports_nothing_from_the_solvers():
     imports = [line for source in sources for line in source.read_text().splitlines() if line.startswith("from .")]
     assert imports
     assert not [line for line in imports if any(name in line for name in ("_methods", "._solve", "stepping"))]
+
+
+def test_a_mode_that_shrinks_and_then_grows_does_not_fail_a_right_answer():
+    def rotors(t, x, _):
+        pull = 1.854 * jnp.sin(x[1] - x[0])
+        return jnp.array([0.2985 + pull, -pull]) - jnp.sin(x)
+
+    problem = jaxres.Problem(rotors, [0.9456, 0.7386], lambda t, x, _: x - jnp.array([6.96, 1.378]), 6.267)
+    assert jaxres.verify(problem, jaxres.solve(problem, jaxres.Collocation())).adjoint < 5e-4

@@ -324,3 +324,25 @@ def capture(function: Callable[..., Any], inputs: Sequence[Any]) -> tuple[Graph,
     arrays: list[Any] = []
     # The lambda defeats JAX's own cache of traces, which would not notice a changed global.
     return _capture(jax.make_jaxpr(lambda *values: function(*values))(*inputs), (), arrays), tuple(arrays)
+
+
+def without_python_rules(graph: Graph) -> Graph:
+    """If it holds a rule that had to be left in Python, the whole as one function with a reverse rule."""
+    if not any(step.primitive.name in _CUSTOM for step in primitives(graph)):
+        return graph
+    function, inputs = partial(graph.evaluate, ()), graph.shapes
+
+    def rule(operands: list[Any], seeds: list[Any]) -> list[Any]:
+        def call(*moving: Any) -> tuple[list[Any], list[Any]]:
+            results = function(*_spread(operands, moving, lambda value: value))
+            return _inexact(results), results
+
+        _, pull_back, results = jax.vjp(call, *_inexact(operands), has_aux=True)
+        return [*results, *pull_back(seeds)]
+
+    primal, outputs = jax.make_jaxpr(function, return_shape=True)(*inputs)
+    whole = Custom(True, _capture(primal, None), _capture(jax.make_jaxpr(rule)(inputs, _inexact(outputs)), None))
+    count = len(inputs)
+    return Graph(
+        graph.inputs, (Step(whole, tuple(range(count)), len(outputs)),), tuple(range(count, count + len(outputs)))
+    )

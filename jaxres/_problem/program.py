@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from .._numerics.arrays import Module
 from .._numerics.compile import full_precision
-from .graph import Constant, Graph, Primitive, Step, capture, parts, primitives
+from .graph import Constant, Graph, Primitive, Step, capture, parts, primitives, without_python_rules
 from .pickling import dumps, loads
 
 _REMEMBERED = 256  # Programs. One that is forgotten still equals its twin, and only takes longer to compare.
@@ -80,7 +80,7 @@ class Program:
         return self is other or (isinstance(other, Program) and self.graph == other.graph)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _load, (dumps(self.graph),)
+        return _load, (dumps(without_python_rules(self.graph)),)
 
     def __deepcopy__(self, memo: dict) -> "Program":
         return self

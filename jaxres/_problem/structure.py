@@ -1,10 +1,12 @@
-"""What a model's traced programs show of its dependence on x: whether it is linear, and whether it may have kinks."""
+"""What a model's traced programs show of its dependence on x: linearity, kinks, and second derivatives."""
 
 from functools import lru_cache
 from typing import Any
 
+import jax
 from jax.extend import core
 
+from .graph import Custom, Graph, parts
 from .model import Model
 from .program import Function
 
@@ -57,3 +59,33 @@ def has_kinks(model: Model) -> bool:
     """Whether f compares x with anything, as `where`, `abs`, `maximum` and ReLU do."""
     function = model.field.dynamics
     return _degree(function.program, len(function.arguments)) == _KINKED
+
+
+def _has_rules(graph: Graph) -> bool:
+    return any(
+        isinstance(step.operation, Custom) or any(map(_has_rules, parts(step.operation))) for step in graph.steps
+    )
+
+
+@lru_cache(maxsize=256)
+def _is_twice_differentiable(program: Any, arguments: int) -> bool:
+    if not _has_rules(program.graph):
+        return True
+
+    def hessian(*inputs: Any) -> Any:
+        def function(x: Any) -> Any:
+            return program.evaluate((), *inputs[: -1 - arguments], x, *inputs[len(inputs) - arguments :])[0].sum()
+
+        return jax.jacfwd(jax.value_and_grad(function))(inputs[-1 - arguments])
+
+    try:
+        jax.eval_shape(hessian, *program.graph.shapes)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
+def has_hessians(model: Model) -> bool:
+    """A `custom_vjp`, or a rule that calls out of JAX, gives only the first derivatives that descent needs."""
+    functions = model.field.dynamics, model.terminal, model.field.matrix
+    return all(_is_twice_differentiable(f.program, len(f.arguments)) for f in functions if isinstance(f, Function))

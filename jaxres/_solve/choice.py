@@ -16,7 +16,7 @@ from .._numerics.mesh import occupied
 from .._problem.model import Model
 from .._problem.results import RESULTS, among, first, succeeded
 from .._problem.solution import Outcome, Solution, distinct_efforts
-from .._problem.structure import has_kinks, is_linear
+from .._problem.structure import has_hessians, has_kinks, is_linear
 from .._verify.check import verify_model
 from .diagnosis import most_telling
 from .homotopy import through_smoothing
@@ -42,6 +42,11 @@ class Automatic(Direct):
 def run(method: Method, model: Model, start: Start) -> Outcomes:
     if isinstance(method, Indirect):
         return _shoot(method, model, start)
+    if isinstance(method, Collocation) and not has_hessians(model):
+        raise TypeError(
+            "`Collocation` needs second derivatives, which a `custom_vjp` or a callback in this problem does not give. "
+            "Write the rule as a `custom_jvp` in JAX, or use `method=jaxres.Direct()`."
+        )
     if not on_host():
         return _in_one_program(method, model, start)
     searches = (start.guess is None or start.count > 1) and not is_linear(model)
@@ -57,7 +62,7 @@ def run(method: Method, model: Model, start: Start) -> Outcomes:
 
 def _descend_first(method: Direct, model: Model, start: Start, searches: bool) -> list[Outcome]:
     size, solver = model.x0.size + model.field.inputs, method._solver
-    may_collocate = method.optimiser is None and size <= _LARGE
+    may_collocate = method.optimiser is None and size <= _LARGE and has_hessians(model)
     patient = not may_collocate or (size > _SMALL and model.constraints <= _FEW)
     newton = Collocation(rtol=method.rtol, max_steps=method.max_steps)._solver
     if (patient or size > _SMALL) and method.solver is None:

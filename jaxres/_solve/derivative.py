@@ -1,6 +1,8 @@
 """The derivative of a solution by its problem, from the optimality conditions rather than through the iteration."""
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +17,8 @@ from .._numerics.driver import kernel
 from .._numerics.mesh import Edges
 from .._problem.model import Model
 from .._problem.solution import Outcome
+
+Change = tuple[Array | None, ...]  # For each leaf of a model, its move if it has one.
 
 
 def is_moved(tangent: Any) -> bool:
@@ -34,7 +38,18 @@ def probe_along(change: Model, earlier: tuple | None) -> tuple | None:
     return moves if any(move is not None for move in moves) else None
 
 
-def _moving_switches(model: Model, path: Any, change: Model, response: Any) -> Edges:
+def _along(function: Callable, model: Model, change: Change, given: tuple = (), moves: tuple = ()) -> Any:
+    """The derivative of `function(model, *given)`. A leaf that stays has no tangent: zero times log(−1) is NaN."""
+    leaves, structure = jax.tree.flatten(model)
+    moving = {i: move for i, move in enumerate(change) if move is not None}
+
+    def call(moved: dict[int, Array], *rest: Any) -> Any:
+        return function(jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]), *rest)
+
+    return jax.jvp(call, ({i: leaves[i] for i in moving}, *given), (moving, *moves))[1]
+
+
+def _moving_switches(model: Model, path: Any, change: Change, response: Any) -> Edges:
     """How each edge must move to stay on the switch, to or from a bound, that lies on it.
 
     That changes no first derivative, as the forcing is continuous there. Second derivatives come wholly from it.
@@ -52,7 +67,7 @@ def _moving_switches(model: Model, path: Any, change: Model, response: Any) -> E
     s = path.edges[inner]
     point = path.duration * s, path.states[inner], path.costates[inner]
     moves = response.duration * s, response.states[inner], response.costates[inner]
-    moved = jax.jvp(gap, (model, *point), (change, *moves))[1]
+    moved = _along(gap, model, change, point, moves)
     rates = jax.vmap(model.extremal)(point[0], jnp.stack(point[1:], axis=1))
     drift = jax.jvp(lambda *point: gap(model, *point), point, (jnp.ones_like(s), rates[:, 0], rates[:, 1]))[1]
     chosen = switches & (jnp.cumsum(switches, axis=1) == 1)  # Inputs that switch at one edge do so together.
@@ -60,14 +75,14 @@ def _moving_switches(model: Model, path: Any, change: Model, response: Any) -> E
 
 
 @kernel
-def tangent(solver: Solver, model: Model, outcome: Outcome, change: Model) -> Outcome:
+def tangent(solver: Solver, model: Model, outcome: Outcome, change: Change) -> Outcome:
     """The change in `outcome` as `model` moves by `change`."""
     unknowns, lagrangian, conditions, solve, transposed = solver.optimality(model, outcome)
     edges = outcome.path.edges
     linear = jax.linearize(lambda unknowns: conditions(unknowns, model, edges), unknowns)[1]
 
     def respond(moved_edges: Edges) -> tuple[Any, Array]:
-        forced, direct = jax.jvp(lambda *given: conditions(unknowns, *given), (model, edges), (change, moved_edges))[1]
+        forced, direct = _along(partial(conditions, unknowns), model, change, (edges,), (moved_edges,))
         right = jax.tree.map(jnp.negative, forced)
         step = jax.lax.custom_linear_solve(lambda step: linear(step)[0], right, solve, transposed, transposed is None)
         return jax.tree.map(lambda a, b: a if a.dtype == jax.dtypes.float0 else a + b, direct, linear(step)[1])
@@ -76,5 +91,5 @@ def tangent(solver: Solver, model: Model, outcome: Outcome, change: Model) -> Ou
     if model.bounds is not None and len(edges) > 2:
         path, multiplier = respond(_moving_switches(model, outcome.path, change, path))
     # The envelope theorem: the effort alone needs no linear solve, and `jit` drops those above if that is all.
-    effort = jax.jvp(lambda model: lagrangian(unknowns, model, edges), (model,), (change,))[1]
+    effort = _along(lambda model: lagrangian(unknowns, model, edges), model, change)
     return dataclasses.replace(zero_tangent(outcome), path=path, effort=effort, multiplier=multiplier)

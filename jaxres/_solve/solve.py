@@ -65,10 +65,7 @@ def _differentiable_jvp(method: Method, primals: tuple[Model, Start, Any], tange
     # A failed solve has no derivative. The factor goes on the way in, so that it spoils reverse mode as well.
     sound = jnp.where(succeeded(outcome.result) & resolved, 1, jnp.nan)
 
-    def spoilt(leaf: Any, move: Any) -> Any:
-        return move * sound if is_moved(move) else zero_tangent(leaf)
-
-    change = jax.tree.map(spoilt, model, tangents[0])
+    change = tuple(move * sound if is_moved(move) else None for move in jax.tree.leaves(tangents[0]))
     moved = tangent(choice.solver_of(method, outcome), model, outcome, change)
     return (outcome, others, resolved), (moved, *zero_tangent((others, resolved)))
 

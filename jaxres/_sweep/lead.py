@@ -25,10 +25,7 @@ class Lead(NamedTuple):
     solver: Solver
     points: Points
     found: list[tuple[Model, Outcome]]
-
-    @property
-    def segments(self) -> int:
-        return max(occupied(outcome.path.edges) for _, outcome in self.found)
+    segments: int  # The most that it used.
 
     def seeds(self, segments: int) -> Seed:
         with running(host=True):
@@ -41,7 +38,7 @@ class Lead(NamedTuple):
 
 def take_lead(family: Family, method: Method, points: Points) -> Lead | None:
     """From the first few of `points`. None if descent from nothing does as well there, or if nothing is solved."""
-    solver, rows, found = None, [], list[tuple[Model, Outcome]]()
+    solver, segments, rows, found = None, 0, [], list[tuple[Model, Outcome]]()
     with running(host=True):
         for i, point in enumerate(points):
             if i >= TRIED and (found or isinstance(method, Direct)):
@@ -51,5 +48,6 @@ def take_lead(family: Family, method: Method, points: Points) -> Lead | None:
             if succeeded(best.result):
                 rows.append(i)
                 found.append((model, best))
-                solver = solver if descent_suffices(method, best, others) else solver_of(method, best)
-    return None if solver is None else Lead(solver, points[rows], found)
+                if not descent_suffices(method, best, others):
+                    solver, segments = solver_of(method, best), max(segments, occupied(best.path.edges))
+    return None if solver is None else Lead(solver, points[rows], found, segments)

@@ -28,7 +28,7 @@ from .predictor import NEIGHBOURS, RING, Predictor, Solved, nearest
 CANDIDATES = 4096
 _MESHES = (16, 24, 32, 40, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
 _FEWEST_POINTS, _MOST_POINTS = 12, 512
-_LEFT_OVER = 3  # The percentage of points that the mesh need not suit: they are refined one by one.
+_LEFT_OVER = 3, 15  # The percentage of points that the mesh need not suit, in lanes and on the host. They go alone.
 _MOST_GROWTH = 4  # Of the mesh at once.
 _BLIND_SEGMENTS = 64  # The least mesh to try when most paths are too rough to estimate from.
 _KNOWN = 0.5, 0.7  # The shares of usable paths that are enough to estimate a mesh from, and to start the next from.
@@ -87,14 +87,14 @@ def _fit_mesh(
 ) -> tuple[Predictor, Attempt]:
     """Solves the pilot points on the smallest mesh that suits nearly all of them, unless that is `fixed`."""
     while True:
-        layout = predictor.layout
+        layout, left_over = predictor.layout, _LEFT_OVER[predictor.layout.lanes == HOST]
         # A point that is cut short can still be solved from its neighbours.
         batch, too_coarse = solve_batch(family, layout, points, seeds, impatient=True)
-        if 100 * np.mean(too_coarse) <= _LEFT_OVER or fixed:
+        if 100 * np.mean(too_coarse) <= left_over or fixed:
             return predictor, batch
         known = np.asarray(batch.stationary & batch.accuracy.usable)
         if np.mean(known[too_coarse]) >= _KNOWN[0]:
-            needed = np.percentile(np.sum(batch.accuracy.shares[known], axis=1), 100 - _LEFT_OVER)
+            needed = np.percentile(np.sum(batch.accuracy.shares[known], axis=1), 100 - left_over)
             needed = min(needed, _MOST_GROWTH * layout.segments)
         else:
             rates = algorithm(spectrum_along)(model_at(family, points[np.argmax(too_coarse & ~known)]), None)

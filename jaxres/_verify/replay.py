@@ -18,6 +18,7 @@ from .lobatto import product
 FULL_BASIS = 64  # Above this many states, or inputs, ε is sampled,
 _SAMPLED = 4  # by this many vectors.
 _GROWTH_LIMIT = np.log(10)  # F is promised to 1e-4 and checked to 2e-3, which leaves room for this factor.
+_INJECTED = 0.3  # Small enough that with no growth, hundreds of them do not add up to that factor.
 
 
 class Tangents(NamedTuple):
@@ -81,13 +82,17 @@ def costates(flow: Flow, growth: Float[Array, " w"], final: State) -> tuple[Floa
     """G from its terminal condition, and its gap from the solution's G."""
     claimed, widths = flow.windows.costates * flow.candidate.scale, flow.windows.widths
     inner = flow.windows.edges[1:] < flow.windows.edges[-1]
-    restarts = _restarts(growth[::-1], xp.zeros(len(widths), bool))[::-1] & inner
+    planned = _restarts(growth[::-1], xp.zeros(len(widths), bool))[::-1]
+    # One displacement's `growth` misses a mode that shrinks and then grows. A random error in each window does not.
+    errors = xp.asarray(_INJECTED * np.random.RandomState(0).standard_normal((len(widths), flow.d)))
 
-    def window(arrived: State, row: tuple) -> tuple[State, tuple]:
-        restart, own, *step = row
-        end = xp.where(restart, own, arrived)
-        return flow.back(step, end), (end, xp.abs(arrived - own).max())
+    def window(carry: tuple[State, State], row: tuple) -> tuple[tuple[State, State], tuple]:
+        (arrived, error), (planned, inner, own, injected, *step) = carry, row
+        restart = (planned | (xp.abs(error).max() > np.exp(_GROWTH_LIMIT))) & inner
+        end, error = xp.where(restart, own, arrived), xp.where(restart, 0, error) + injected
+        return (flow.back(step, end), flow.back(step, error)), (end, xp.abs(arrived - own).max(), restart)
 
-    first, (ends, gaps) = scan(window, final, (restarts, claimed[1:], *flow.steps), reverse=True)
+    rows = planned, inner, claimed[1:], errors * (widths > 0)[:, None], *flow.steps
+    (first, _), (ends, gaps, restarts) = scan(window, (final, 0 * final), rows, reverse=True)
     largest = xp.maximum(gaps.max(), xp.abs(first - claimed[0]).max())
     return flow.costates(ends), xp.maximum(largest, xp.where(restarts, gaps, 0).sum())

@@ -154,7 +154,18 @@ class Newton(NamedTuple):
         state = when(plans & (state.result == RUNNING), lambda state: self._plan(state, trial, corrects), state)
         ready = accepted & ~line.fresh & (state.restoring == 0) & (~state.shift_needed | succeeded(state.result))
         error, end = xp.maximum(state.error, state.measures.violation), unknowns.states[-1, -1]
-        return state, Progress(ready, error, NO, point.duration, trial.effort, end, unknowns.multiplier)
+        short = self._is_held_back(state)
+        return state, Progress(ready | short, error, short, point.duration, trial.effort, end, unknowns.multiplier)
+
+    def _is_held_back(self, state: State) -> Flag:
+        """Whether it has come as near to the target as it can, with the forcing against its bounds."""
+        if (barrier := state.point.barrier) is None:
+            return NO
+        pressed = xp.min(xp.where(barrier.closed > 0, barrier.slack, np.inf)) < _FAR * state.units.force
+        stuck = (state.blocked >= _BLOCKED_STEPS) | among(state.result, RESULTS.stalled) & (
+            state.restoring > 0
+        ) & pressed
+        return stuck & (state.measures.violation > _FAR)
 
     def _accept(self, state: State, point: Point, measures: Measures) -> State:
         solver, line, old, restoring = self.solver, state.line, state.units, state.restoring > 0
@@ -308,7 +319,9 @@ class Newton(NamedTuple):
             seed = seed.resampled(seed.edges * (duration / seed.duration), STAGES)._replace(
                 edges=seed.edges, duration=duration
             )
-            assert seed.states is not None
+            assert seed.states is not None and seed.costates is not None and seed.multiplier is not None
+            kept = xp.where(self._is_held_back(state), 0, 1)  # Out of reach, the multipliers have grown without limit.
+            seed = seed._replace(costates=kept * seed.costates, multiplier=kept * seed.multiplier)
             fresh = self.start(seed, combine(TO_RADAU, seed.states), state.units)
             return fresh._replace(steps=state.steps, result=state.result)
 
@@ -343,7 +356,7 @@ class Newton(NamedTuple):
         degenerate = (pull > _DEGENERATE[0] * point.effort) & (state.measures.violation < _DEGENERATE[1])
         degenerate &= xp.abs(dot(point.unknowns.multiplier, point.miss)) > _SHARE * self.solver.rtol * point.effort
         result = first(
-            (beyond, RESULTS.out_of_reach if bounded else RESULTS.unreachable),
+            (beyond | self._is_held_back(state), RESULTS.out_of_reach if bounded else RESULTS.unreachable),
             (degenerate & among(state.result, RUNNING, RESULTS.stalled) & (not bounded), RESULTS.degenerate_target),
             (state.result == RUNNING, RESULTS.max_steps_reached),
             default=state.result,
