@@ -10,7 +10,7 @@ from jaxres import Direct
 from jaxres._methods.direct.rollout import Constraint, linearise
 from jaxres._numerics.driver import kernel
 from jaxres._sweep.family import Family
-from jaxres._sweep.pilot import fly
+from jaxres._sweep.pilot import run_pilot
 
 
 @partial(kernel, batch=True)
@@ -34,7 +34,7 @@ def gradient(family, names, points, segments):
 def of_sweep(family, names, points):
     """The mesh that a sweep chooses, and the microseconds a point of its pilot and of one gradient."""
     traced = Family.trace(family, tuple(names))
-    atlas, pilot = timing.timed(lambda: fly(traced, points, len(points), Direct()), 3)
-    _, segments, lanes = atlas.layout
+    predictor, pilot = timing.timed(lambda: run_pilot(traced, points, len(points), Direct()), 3)
+    _, segments, lanes = predictor.layout
     one = timing.timed(gradient(family, names, np.resize(points, (lanes, len(names))), segments), 100)[1]
     return {"segments": segments, "pilot": 1e6 * pilot / len(points), "gradient": 1e6 * one / lanes}

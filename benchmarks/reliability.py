@@ -1,0 +1,159 @@
+"""How often a plain `solve` succeeds, finds the least effort known, or is wrong: on seeded problems, beside IPOPT.
+
+    python benchmarks/reliability.py [--count 400] [--output output] [family ...]
+
+Each success is replayed in NumPy. The least effort known is that of jaxres, or of IPOPT from any of several starts.
+"""
+
+import argparse
+import time
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import casadi as ca
+import jax
+import jax.numpy as jnp
+import numpy as np
+import timing
+from ipopt_peer import Collocated
+
+import jaxres
+
+jax.config.update("jax_enable_x64", True)
+LEAST = 1.001  # Within this factor of the least known effort counts as finding it.
+FALSE = 1e-4  # A success is false if its replay misses the path, the target or the effort by more.
+WINDOWS, STEPS = 50, 40  # Of the replay, which restarts in each window so that unstable paths can be judged.
+SEGMENTS, STARTS = 40, 3  # For IPOPT: a straight line, and then random curves.
+
+
+class Family(NamedTuple):
+    drift: Callable  # (x, a, xp) -> f
+    forced: list[int]
+    draw: Callable  # uniform -> a, x0, the target of the leading states, τ
+
+
+FAMILIES = {
+    "double well": Family(
+        lambda x, a, xp: [x[1], -a[0] * x[1] + a[1] * x[0] - x[0] ** 3],
+        [1],
+        lambda u: ([u(0.1, 1), u(0.5, 2)], [u(-1.5, -0.5), u(-0.5, 0.5)], [u(0.5, 1.5), u(-0.5, 0.5)], u(2, 15)),
+    ),
+    "van der Pol": Family(
+        lambda x, a, xp: [x[1], a[0] * (1 - x[0] ** 2) * x[1] - a[1] * x[0]],
+        [1],
+        lambda u: ([u(0.2, 2.5), u(0.5, 2)], [u(-2, 2), u(-2, 2)], [u(-2.5, 2.5), u(-2, 2)], u(2, 12)),
+    ),
+    "toggle switch": Family(
+        lambda x, a, xp: [a[0] / (1 + x[1] ** 2) - x[0], a[1] / (1 + x[0] ** 2) - x[1]],
+        [0, 1],
+        lambda u: ([u(3, 6), u(3, 6)], [u(2, 5), u(0.1, 0.5)], [u(0.1, 0.5), u(2, 5)], u(3, 30)),
+    ),
+    "Rössler": Family(
+        lambda x, a, xp: [-x[1] - x[2], x[0] + a[0] * x[1], 0.2 + x[2] * (x[0] - a[1])],
+        [0],
+        lambda u: ([u(0.1, 0.3), u(4, 8)], [u(-6, 3), u(-6, 6), u(0, 0.5)], [u(-8, 8), u(-8, 8)], u(2, 15)),
+    ),
+    "two rotors": Family(
+        lambda x, a, xp: [a[0] + a[1] * xp.sin(x[1] - x[0]) - xp.sin(x[0]), a[1] * xp.sin(x[0] - x[1]) - xp.sin(x[1])],
+        [0, 1],
+        lambda u: ([u(0, 0.8), u(0.2, 2)], [u(-1, 1), u(-1, 1)], [u(2, 7), u(-1, 7)], u(2, 15)),
+    ),
+}
+
+
+def forced_rate(family, x, force, a, xp):
+    rates = family.drift(x, a, xp)
+    return [rate + (force[family.forced.index(i)] if i in family.forced else 0) for i, rate in enumerate(rates)]
+
+
+def replay_error(family, solution, a, x0, goal, duration):
+    """By the classical Runge-Kutta method, in all windows at once."""
+    edges, h = np.linspace(0, duration, WINDOWS + 1), duration / WINDOWS / STEPS
+    states = np.array(solution.state(edges)).T
+    forces = np.moveaxis(np.array(solution.forcing(edges[:-1] + h / 2 * np.arange(2 * STEPS + 1)[:, None])), 2, 1)
+    x, scale = np.column_stack([x0, states[:, 1:-1]]), np.abs(states).max(axis=1)
+
+    def rate(i, x):
+        return np.array(forced_rate(family, x, forces[i], a, np))
+
+    for i in range(0, 2 * STEPS, 2):
+        k1 = rate(i, x)
+        k2 = rate(i + 1, x + h / 2 * k1)
+        k3 = rate(i + 1, x + h / 2 * k2)
+        x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(i + 2, x + h * k3))
+    squares = (forces**2).sum(axis=(1, 2)) / 2
+    effort = h / 6 * (squares[:-1:2] + 4 * squares[1::2] + squares[2::2]).sum()
+    misses = np.abs(x - states[:, 1:]).max(axis=1) / scale, np.abs(x[: len(goal), -1] - goal) / scale[: len(goal)]
+    return max(*np.concatenate(misses), abs(effort / float(solution.effort) - 1))
+
+
+def peer_for(family, point, segments):
+    cuts = np.cumsum([0, *map(np.size, point)]).tolist()
+    return Collocated(
+        lambda t, x, force, p: forced_rate(family, x, force, p, ca),
+        lambda t, x, p: [x[i] - p[j] for i, j in enumerate(range(cuts[2], cuts[3]))],
+        lambda p: [p[i] for i in range(cuts[1], cuts[2])],
+        len(family.forced),
+        cuts[-1],
+        segments,
+    )
+
+
+def by_ipopt(peers, point, random, ours):
+    """The effort from each start. One that would beat `ours` must stand on a mesh four times as fine."""
+    (_, x0, goal, _), efforts, s = point, [], np.linspace(0, 1, 60)[:, None]
+    end = np.append(goal, x0[len(goal) :])
+    for start in range(STARTS):
+        bends = np.sin(np.pi * s * [1, 2, 3]) @ random.normal(size=(3, len(x0))) * 0.3 * np.abs([x0, end]).max()
+        effort, *path = peers[0].solve(np.hstack(point), x0 + s * (end - x0) + min(start, 1) * bends)
+        efforts.append(
+            peers[1].solve(np.hstack(point), *path)[0] if not effort * LEAST >= ours and effort > 0 else effort
+        )
+    return efforts
+
+
+def score(name, count):
+    family, random = FAMILIES[name], np.random.default_rng(list(name.encode()))
+    points, counts = [family.draw(random.uniform) for _ in range(count)], Counter(problems=count)
+    peers = [peer_for(family, points[0], segments) for segments in (SEGMENTS, 4 * SEGMENTS)]
+    for i, (a, x0, goal, duration) in enumerate(points):
+        problem = jaxres.Problem(
+            lambda t, x, p: family.drift(x, p[0], jnp),
+            x0,
+            lambda t, x, p: x[: len(p[1])] - p[1],
+            duration,
+            forced=family.forced,
+            args=(np.array(a), np.array(goal)),
+        )
+        start = time.perf_counter()
+        solution = jaxres.solve(problem, throw=False)
+        counts["seconds"] += time.perf_counter() - start
+        ours = float(solution.effort) if solution.success else np.nan
+        theirs = by_ipopt(peers, points[i], np.random.default_rng(i), ours)
+        least = LEAST * np.fmin.reduce([ours, *theirs])
+        marks = {
+            "solved": np.isfinite(ours),
+            "verified": solution.success and jaxres.verify(problem, solution).ok,
+            "least": ours <= least,
+            "false": solution.success and not replay_error(family, solution, *points[i]) <= FALSE,
+            "IPOPT solved": np.isfinite(theirs[0]),
+            "IPOPT least": theirs[0] <= least,
+        }
+        counts.update({mark: int(bool(value)) for mark, value in marks.items()})
+        if marks["false"] or not marks["verified"]:
+            print(f"{name} {i}: {'a false or unverified success' if solution.success else 'not solved'}", flush=True)
+    return counts
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("families", nargs="*", help=f"any of {', '.join(FAMILIES)} (default: all)")
+    parser.add_argument("--count", type=int, default=400, help="problems in each family")
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    options, results = parser.parse_args(), {}
+    for name in options.families or FAMILIES:
+        results[name] = score(name, options.count)
+        print(f"{name:14}", ", ".join(f"{mark} {value:.0f}" for mark, value in results[name].items()), flush=True)
+    timing.save(options.output / "reliability.json", results)
