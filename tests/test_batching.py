@@ -110,7 +110,7 @@ def test_a_refilled_lane_keeps_nothing_of_its_last_problem():
     )
 
     def outcomes(order, batches):
-        found = pool.descend_all(settings, family, take(entries, order), WIDE, batches)
+        found = pool.iterate_all(settings, family, take(entries, order), WIDE, batches)
         return take(found.outcome, np.argsort(order))
 
     ordered = outcomes(np.arange(count), 1)

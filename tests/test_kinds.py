@@ -95,6 +95,44 @@ def test_gear_with_backlash():
     np.testing.assert_allclose(replayed_end(solution, rate, [0, 1]), [1.2, 0], atol=1e-4)
 
 
+def test_a_stiffer_wall():
+    """No forcing beats 2η(E − E₀), and with time to spare it comes close."""
+
+    def depth(x):
+        return jnp.maximum(x[0] - 1, 0)
+
+    def terminal(t, x, _):
+        return (x[1] ** 2 + x[0] ** 2 + 100 * depth(x) ** 2) / 2 - 2
+
+    wall = Problem(lambda t, x, _: [x[1], -0.1 * x[1] - x[0] - 100 * depth(x)], [0, 1], terminal, 15, forced=[1])
+    assert 0.3 < solved(wall).effort < 0.35
+
+
+def test_dry_friction_is_never_a_false_success():
+    def rubbing(sign):
+        return Problem(
+            lambda t, x, _: [x[1], -x[0] - 0.1 * sign(x[1])],
+            [1, 0.5],
+            lambda t, x, _: [x[0] - 2, x[1] - 1],
+            8,
+            forced=[1],
+        )
+
+    attempt = jaxres.solve(rubbing(jnp.sign), throw=False)
+    assert attempt.result == RESULTS.discontinuous
+    assert solved(rubbing(lambda v: jnp.tanh(v / 0.01))).effort == approx(attempt.effort, rel=1e-3)
+
+
+def test_a_jump_that_the_forcing_cannot_move_does_no_harm():
+    """The second state is a clock."""
+    problem = Problem(lambda t, x, _: [1.0 * (x[1] > 0.7), 1], [0, 0], lambda t, x, _: x[0] - 1, 1, forced=[0])
+    assert jaxres.solve(problem).effort == approx(0.7**2 / 2, rel=1e-6)
+
+
+def test_a_barrier_on_a_very_long_horizon():
+    assert solved(Problem(lambda t, x, _: x - x**3, -1, lambda t, x, _: x - 1, 1000)).effort == approx(0.5, rel=1e-6)
+
+
 def test_a_target_with_no_gradient_is_named_and_the_advice_works():
     def qubit(infidelity):
         return Problem(

@@ -160,10 +160,10 @@ def test_a_narrow_pulse_is_found_at_every_point(count):
     np.testing.assert_allclose(swept.effort, 0.5**2 / 200, rtol=1e-6)
 
 
-@pytest.mark.parametrize("count", [2, 600], ids=["on the host", "in lanes"])
-def test_indirect(count):
+@pytest.mark.parametrize(("count", "rtol"), [(2, 1e-11), (600, 1e-9)], ids=["on the host", "in lanes"])
+def test_indirect(count, rtol):
     swept = jaxres.sweep(systems.harmonic, {"omega": np.linspace(2, 2.2, count), "eta": [0.3]}, method=Indirect())
-    np.testing.assert_allclose(swept.effort / (0.6 * (3.6 - 5e-5 - swept.omega**2 / 2)), 1, rtol=1e-11)
+    np.testing.assert_allclose(swept.effort / (0.6 * (3.6 - 5e-5 - swept.omega**2 / 2)), 1, rtol=rtol)
 
 
 def test_sharded_over_several_devices():

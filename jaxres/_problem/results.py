@@ -55,6 +55,10 @@ class RESULTS(eqx.Enumeration):
         "`terminal` has no gradient on the target, as with 1 − fidelity = 0 or a sum of squares, so the multiplier "
         "grows without limit. Return the differences themselves, or ask for a level such as 1 − fidelity = 1e-4."
     )
+    discontinuous = (
+        "`dynamics` jumps as a function of x along the path, as with dry friction or a relay, so the optimality "
+        "conditions do not hold there. Round the jump off, for example with `jnp.tanh(v / 0.01)` for `jnp.sign(v)`."
+    )
 
 
 RUNNING = np.int32(-1)  # In place of a result, while an iteration goes on.

@@ -68,7 +68,7 @@ def _rounded(name: str, step: Step, inputs: list[_Value], exact: Array) -> _Valu
         smooth = truths[0].astype(exact.dtype)
     elif name == "select_n" and truths[0] is not None and real:
         # A branch need not be finite where it is not taken.
-        blended = (truths[0] > 0) & (truths[0] < 1) & jnp.isfinite(values[1] + values[2])
+        blended = (truths[0] != 0) & (truths[0] != 1) & jnp.isfinite(values[1] + values[2])
         low, high = (jnp.where(blended, value, 0) for value in values[1:])
         smooth = jnp.where(blended, low + truths[0] * (high - low), exact)
     elif name == "broadcast_in_dim" and truths[0] is not None and truths[0].size == 1:
@@ -120,11 +120,11 @@ class Smoothed(eqx.Module):
         widths: Iterator[Array] = iter(self.widths)
 
         def step(gap: Array) -> Array:
-            """The quintic that rises from 0 to 1 with two continuous derivatives."""
+            """It has two continuous derivatives, and overshoots so that a rounded kink has the right mean."""
             width = next(widths)
             inside = jnp.abs(gap) < width
             s = jnp.where(inside, gap, 0) / jnp.where(inside, width, 1)
-            return jnp.where(inside, 0.5 + s * (15 - s**2 * (10 - 3 * s**2)) / 16, gap > 0)
+            return jnp.where(inside, 0.5 + s * (105 - s**2 * (175 - s**2 * (147 - 45 * s**2))) / 64, gap > 0)
 
         return _run(self.function, step, t, x)
 

@@ -14,12 +14,12 @@ from .._numerics.arrays import take
 from .._numerics.driver import YES, on_host, select, xp
 from .._numerics.mesh import occupied
 from .._problem.model import Model
-from .._problem.results import RESULTS, among, first, succeeded
+from .._problem.results import RESULTS, among, code, first, succeeded
 from .._problem.solution import Outcome, Solution, distinct_efforts
 from .._problem.structure import has_hessians, has_kinks, is_linear
 from .._verify.check import verify_model
 from .diagnosis import most_telling
-from .homotopy import through_smoothing
+from .homotopy import jumps_along, through_smoothing
 from .multistart import collocate
 from .rounds import first_seed, on_fixed_meshes, rounds
 from .starts import EXPLICIT, Start, descend, rank, scattered, spectrum_along
@@ -57,12 +57,29 @@ def run(method: Method, model: Model, start: Start) -> Outcomes:
     else:
         outcomes = _collocate(method._solver, model, start, method.segments, [], searches)
     best = min(outcomes, key=rank)
+    if succeeded(best.result) and (lower := _refutation(method, model, start, best)):
+        return lower, ()
     return best if succeeded(best.result) else most_telling(outcomes), tuple(outcomes)
+
+
+def _refutation(method: Method, model: Model, start: Start, best: Outcome) -> Outcome | None:
+    """G jumps where the dynamics do, which no method allows for. Smoothing shows whether that has cost any effort."""
+    if best.effort == 0 or not has_kinks(model) or not _can_collocate(model) or not jumps_along(model, best.path):
+        return None
+    start = start._replace(guess=Seed.sampled(model, best.path, best.multiplier))
+    found = through_smoothing(Collocation(rtol=method.rtol)._solver, model, start, None, False)
+    if found is None or not found.effort < best.effort * (1 - distinct_efforts() - method._solver.rtol):
+        return None
+    return dataclasses.replace(found, result=xp.asarray(code(RESULTS.discontinuous)))
+
+
+def _can_collocate(model: Model) -> bool:
+    return model.x0.size + model.field.inputs <= _LARGE and has_hessians(model)
 
 
 def _descend_first(method: Direct, model: Model, start: Start, searches: bool) -> list[Outcome]:
     size, solver = model.x0.size + model.field.inputs, method._solver
-    may_collocate = method.optimiser is None and size <= _LARGE and has_hessians(model)
+    may_collocate = method.optimiser is None and _can_collocate(model)
     patient = not may_collocate or (size > _SMALL and model.constraints <= _FEW)
     newton = Collocation(rtol=method.rtol, max_steps=method.max_steps)._solver
     if (patient or size > _SMALL) and method.solver is None:

@@ -12,24 +12,28 @@ import numpy as np
 from jaxtyping import Array
 
 from .._methods.interface import Solver
-from .._numerics.arrays import Scalar, float_dtype, take
-from .._numerics.driver import pointwise, xp
-from .._numerics.mesh import within
+from .._numerics.arrays import Scalar, float_dtype, ratio, take
+from .._numerics.driver import NO, pointwise, xp
+from .._numerics.mesh import spread, within
 from .._problem.model import Model, State
 from .._problem.results import succeeded
 from .._problem.smoothing import Smoothed, gaps
 from .._problem.solution import Outcome, Path
 from .iteration import Iterated, iterate
 from .multistart import collocate
-from .rounds import judge
+from .rounds import Attempt, judge
 from .starts import Start, rank
 
-_WIDEST = 0.1  # The half-width of each band at first, relative to the largest gap about x0.
-_NARROWING = 4  # From one stage to the next: little enough for Newton's method to follow.
-_NARROWEST = 0.01  # Times √rtol. The error in G is of first order in the width, and that in the effort of second.
+_WIDEST = 0.05  # The half-width of each band at first, relative to the largest gap about x0.
+_NARROWING = 3  # From one stage to the next: little enough for Newton's method to follow.
+_NARROWEST = 0.01  # Times √rtol. The error in G is of first order in the width.
 _ROUGH = 1e-4  # The `rtol` of the search on the smoothest model.
-_PASSES, _SETTLED = 6, 4  # A stage is repeated, with edges on its bands' new places, until it takes this few steps.
-_REFINEMENTS = 5  # Of the mesh between the bands, each by half.
+# A stage has up to this many passes, each with edges on the bands' new places. It has only a few steps, or it would
+# leave those places and exploit the error there; more if it must also search for τ.
+_PASSES, _STEPS = 12, (8, 40)
+_HEADROOM = 1.5  # On the segments that the estimate asks for between the bands, and the most that they grow at once.
+_CROSSING_STEPS, _THIN = 6, 1e-5  # Of the secant method, to find a crossing to within this share of the widest band.
+_JUMP = 1e-4  # A larger change of a rate across so thin a band, relative to its size, is no mere kink.
 # Edges lie where a gap is this many half-widths. The outer ones keep a band that moves from meeting a wide segment.
 _LEVELS = -8, -3, -1, 0, 1, 3, 8
 _SAMPLES = np.arange(8) / 8  # In each segment, to find the bands.
@@ -40,56 +44,82 @@ def _gaps(model: Model, t: Scalar, x: State) -> list[Array]:
     return gaps(model.field.dynamics, t, x)
 
 
-def _band_edges(model: Model, path: Path, widths: list[np.ndarray]) -> np.ndarray:
-    """The normalised times at which the path passes each of the `_LEVELS` of a band."""
+def _widest(model: Model) -> list[np.ndarray]:
+    """Before there is a path, points about x0 stand for one."""
+    around = model.x0 + (np.abs(model.x0).max() or 1) * np.random.RandomState(0).uniform(-1, 1, (64, model.x0.size))
+    found = _gaps(model, np.linspace(0, model.duration, len(around)), around)
+    return [_WIDEST * np.where(np.isfinite(gap), np.abs(gap), 0).max(axis=0).astype(float) for gap in found]
+
+
+def _smoothed(model: Model, widths: list[np.ndarray]) -> Model:
+    return eqx.tree_at(lambda m: m.field.dynamics, model, Smoothed(model.field.dynamics, widths))
+
+
+def _passages(model: Model, path: Path, widths: list[np.ndarray], levels: tuple[int, ...], steps: int = 0) -> Array:
+    """The normalised times at which a gap is each of `levels` times its width, refined by `steps` secant steps."""
+
+    def depths(s: Array) -> np.ndarray:
+        found = _gaps(model, path.duration * s, path.state(model, s))
+        table = np.hstack([(gap / width).reshape(len(s), -1) for gap, width in zip(found, widths, strict=True)])
+        return np.hstack([table - level for level in levels])
+
     s = xp.append(within(path.edges, _SAMPLES), 1)
-    found = _gaps(model, path.duration * s, path.state(model, s))
-    depths = np.hstack([(gap / width).reshape(len(s), -1) for gap, width in zip(found, widths, strict=True)])
-    depths = np.hstack([depths - level for level in _LEVELS])
-    i, j = np.nonzero(depths[:-1] * depths[1:] < 0)
-    return s[i] + (s[i + 1] - s[i]) * depths[i, j] / (depths[i, j] - depths[i + 1, j])
+    table = depths(s)
+    i, j = np.nonzero(table[:-1] * table[1:] < 0)
+    before, latest = (s[i], table[i, j]), (s[i + 1], table[i + 1, j])
+    for remaining in range(steps * bool(len(i)), -1, -1):
+        root = xp.clip(latest[0] - ratio(latest[1] * (latest[0] - before[0]), latest[1] - before[1]), s[i], s[i + 1])
+        if remaining:
+            before, latest = latest, (root, depths(root)[np.arange(len(j)), j])
+    return root
+
+
+def jumps_along(model: Model, path: Path) -> bool:
+    """Whether the dynamics are discontinuous in x somewhere on the path. A band gives the mean of its two sides."""
+    if not (widths := _widest(model)) or not len(s := _passages(model, path, widths, (0,), _CROSSING_STEPS)):
+        return False
+    s = xp.append(s, path.edges)
+    point = path.duration * s, path.state(model, s), path.forcing(model, s), path.costate(model, s)
+    exact, mean = (m.rates(*point).rate for m in (model, _smoothed(model, [_THIN * width for width in widths])))
+    return bool(np.any(np.abs(exact - mean) > _JUMP * np.abs(exact).max(axis=0)))
 
 
 def through_smoothing(
     solver: Solver, model: Model, start: Start, segments: int | None, searches: bool
 ) -> Outcome | None:
     """The last stage's outcome, as judged on the true model. None if even the smoothest model has no answer."""
-    # Before there is a path, points about x0 stand for one.
-    around = model.x0 + (np.abs(model.x0).max() or 1) * np.random.RandomState(0).uniform(-1, 1, (64, model.x0.size))
-    found = _gaps(model, np.linspace(0, model.duration, len(around)), around)
-    if not (
-        widths := [_WIDEST * np.where(np.isfinite(gap), np.abs(gap), 0).max(axis=0).astype(float) for gap in found]
-    ):
+    if not (widths := _widest(model)):
         return None
-
-    def smoothed() -> Model:
-        return eqx.tree_at(lambda m: m.field.dynamics, model, Smoothed(model.field.dynamics, widths))
-
     rough = dataclasses.replace(solver, rtol=max(solver.rtol, _ROUGH))
-    best = min(collocate(rough, smoothed(), start, segments, [], searches), key=rank)
+    best = min(collocate(rough, _smoothed(model, widths), start, segments, [], searches), key=rank)
     if not succeeded(best.result):
         return None
     base, still = best.path.edges, take(start.perturbations, 0).removed()
+    budget = _STEPS[model.free]
 
-    def stage(outcome: Outcome) -> Iterated:
+    def stage(latest: Attempt) -> tuple[Iterated, Attempt]:
+        nonlocal base
         for _ in range(_PASSES):
-            edges = xp.unique(np.append(base, _band_edges(model, outcome.path, widths)).astype(float_dtype()))
-            seed = solver.seed_of(model, outcome).resampled(edges, solver.points)
-            latest = iterate(solver, smoothed(), seed, still, solver.round_steps(model))
-            steps, outcome = latest.outcome.stats["steps"], latest.outcome.after(outcome.stats["steps"])
-            if steps <= _SETTLED:
+            outcome = latest.outcome
+            if latest.stationary:
+                wanted = np.clip(_HEADROOM * np.sum(latest.accuracy.shares), len(base) / 2, _HEADROOM * len(base))
+                base = spread(outcome.path.edges, latest.accuracy.shares, int(wanted))
+            edges = xp.unique(np.append(base, _passages(model, outcome.path, widths, _LEVELS)).astype(float_dtype()))
+            seed = solver.seed_of(model, outcome).resampled(edges, solver.points)._replace(curvature=latest.curvature)
+            found = iterate(solver, _smoothed(model, widths), seed, still, budget)
+            steps = found.outcome.stats["steps"]
+            found = found._replace(outcome=found.outcome.after(outcome.stats["steps"]))
+            latest = judge(solver, _smoothed(model, widths), found)
+            if succeeded(latest.outcome.result) and steps <= budget / 2:
                 break
-        return latest._replace(outcome=outcome)
+        return found, latest
 
-    latest = stage(best)
+    found, latest = stage(
+        judge(solver, _smoothed(model, widths), Iterated(best, NO, 0 * best.effort, best.path.duration, None))
+    )
     for _ in range(math.ceil(math.log(_WIDEST / (_NARROWEST * solver.rtol**0.5), _NARROWING))):
+        if succeeded((true := judge(solver, model, found).outcome).result) or not latest.stationary:
+            return true
         widths = [width / _NARROWING for width in widths]
-        latest = stage(latest.outcome)
-    for _ in range(_REFINEMENTS):
-        if not (judged := judge(solver, model, latest)).too_coarse or not judged.stationary:
-            break
-        coarse = judged.outcome.path.edges[:-1][judged.accuracy.shares > 1]
-        k = np.unique(np.searchsorted(base, coarse, side="right") - 1)
-        base = np.sort(np.append(base, (base[k] + base[k + 1]) / 2))
-        latest = stage(latest.outcome)
-    return judge(solver, model, latest).outcome
+        found, latest = stage(latest)
+    return judge(solver, model, found).outcome

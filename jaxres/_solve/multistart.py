@@ -22,6 +22,7 @@ from .rounds import MOST_SEGMENTS, first_seed, rounds
 from .starts import Start, rank, spectrum_along
 
 _RADIANS = 2.0  # Of the fastest oscillation in each segment: fine enough to tell minima apart.
+_RADIANS_ANYWHERE = 4  # Or e-folds of growth, at the fastest point of a path.
 _FEWEST_SEGMENTS = 20
 # The search ends once this many starts in a row have found nothing lower: if all agree, and if they do not.
 _AGREEING, _DISAGREEING = 4, 14
@@ -86,9 +87,19 @@ class _Search:
 
     def attempt(self, i: int) -> None:
         solver, model, best, (seed, perturbation) = self.solver, self.model, self.best, self.curve(i)
+        pinned = (
+            dataclasses.replace(model, limits=xp.full(2, xp.clip(seed.duration, *model.limits)))
+            if model.limits is not None
+            else model
+        )
+        loose = dataclasses.replace(solver, rtol=max(solver.rtol, _TRIAL_RTOL))
+        if (
+            best is None
+            and model.free
+            and succeeded((first := rounds(loose, pinned, seed, perturbation).outcome).result)
+        ):
+            seed, perturbation = solver.seed_of(model, first), perturbation.removed()  # On a mesh that fits it.
         if best is not None:
-            pinned = dataclasses.replace(model, limits=xp.full(2, seed.duration)) if model.free else model
-            loose = dataclasses.replace(solver, rtol=max(solver.rtol, _TRIAL_RTOL))
             trial = iterate(loose, pinned, seed, perturbation, min(_TRIAL_STEPS, solver.max_steps)).outcome
             self.count(trial)
             if not solver.is_stationary(trial) or np.isclose(self.trials, trial.effort, _SAME, 0).any():
@@ -101,7 +112,12 @@ class _Search:
             seed, perturbation = solver.seed_of(model, trial), perturbation.removed()
         self.outcomes.append(outcome := rounds(solver, model, seed, perturbation).outcome)
         self.count(outcome)
-        self.trials += [float(outcome.effort)] * bool(succeeded(outcome.result))
+        if succeeded(outcome.result):
+            # The path may pass where the system is far faster than at x0. Trials that miss that mean nothing.
+            needed = min(int(spectrum_along(model, outcome).oscillation / _RADIANS_ANYWHERE), MOST_SEGMENTS)
+            if needed > 2 * self.segments:
+                self.segments, self.trials = needed, []
+            self.trials.append(float(outcome.effort))
 
     def count(self, outcome: Outcome) -> None:
         self.work += int(outcome.stats["steps"]) * len(outcome.path.force)
@@ -114,7 +130,8 @@ class _Search:
     @property
     def crowded(self) -> bool:
         """Whether minima lie so close that they may be one path, crossing a swing earlier or later."""
-        return any(1 + _SAME < effort / min(self.trials) < _CROWDED for effort in self.trials)
+        least = min(self.trials)
+        return any((1 + _SAME) * least < effort < _CROWDED * least for effort in self.trials)
 
     @property
     def hopeless(self) -> bool:

@@ -41,10 +41,14 @@ def tick(solver: Any, segments: int) -> None:
     if _display.due is None or not on_host():
         return
     _display.steps += 1
-    if _display.bar is None and time.monotonic() > _display.due:
+    if _display.bar is None and time.monotonic() <= _display.due:
+        return
+    doing = f"{solver.name} on {segments} segments"
+    if _display.bar is None:
         from tqdm import tqdm  # The plain one needs no widgets in a notebook.
 
-        _display.bar = tqdm(bar_format="jaxres: {desc}step {n}", leave=False, miniters=1, initial=_display.steps - 1)
-    if _display.bar is not None:
-        _display.bar.set_description_str(f"{solver.name} on {segments} segments, ", refresh=False)
+        form = "jaxres: {desc}, step {n}"
+        _display.bar = tqdm(desc=doing, bar_format=form, leave=False, miniters=1, initial=_display.steps)
+    else:
+        _display.bar.set_description_str(doing, refresh=False)
         _display.bar.update()

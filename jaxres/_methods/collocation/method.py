@@ -50,7 +50,9 @@ class CollocationSolver(Solver):
         return 2 * STAGES - 1
 
     def round_steps(self, model: Model) -> int:
-        return self.max_steps if model.free else _ROUND_STEPS
+        """A round forgets the search for τ, so that has all the steps, unless its limits leave it nothing to do."""
+        pinned = model.limits is None or (isinstance(model.limits, np.ndarray) and model.limits[0] == model.limits[1])
+        return _ROUND_STEPS if pinned else self.max_steps
 
     def is_stationary(self, outcome: Outcome) -> Flag:
         """A finer mesh also helps an iteration that stopped just short."""

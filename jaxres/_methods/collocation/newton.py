@@ -323,7 +323,8 @@ class Newton(NamedTuple):
             kept = xp.where(self._is_held_back(state), 0, 1)  # Out of reach, the multipliers have grown without limit.
             seed = seed._replace(costates=kept * seed.costates, multiplier=kept * seed.multiplier)
             fresh = self.start(seed, combine(TO_RADAU, seed.states), state.units)
-            return fresh._replace(steps=state.steps, result=state.result)
+            point = Point._make((*fresh.point[:5], *state.point[5:]))  # In case no step is left to evaluate it.
+            return fresh._replace(point=point, steps=state.steps, result=state.result)
 
         return when(wanted, moved, state)
 
