@@ -114,7 +114,7 @@ class Smoothed(eqx.Module):
     """`function`, exactly so wherever each of its `gaps` is wider than the matching one of `widths`."""
 
     function: Function
-    widths: list[Array]
+    widths: list[Any]
 
     def __call__(self, t: Scalar, x: State) -> Array:
         widths: Iterator[Array] = iter(self.widths)

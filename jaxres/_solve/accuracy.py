@@ -21,6 +21,7 @@ from .resolution import unseen_in_derivative, unseen_in_time
 _STATE, _EFFORT, _FORCING, _COSTATE = 10, 0.5, 0.01, 0.25
 _LOOSEST_STATE = 1e-3  # Beyond this the linearised estimates mean little.
 _INSIDE = 3  # Errors between edges do not add up along the path, so each may be this many times the state's tolerance.
+_INSIDE_COSTATE = 5  # G is held this much tighter there, since a replay may start from it and magnify its error.
 _MARGIN = 3  # A new mesh aims this far below the tolerance.
 _NEGLIGIBLE = 1e-6  # Of the tolerance. This floor keeps a segment from growing without limit,
 _NEIGHBOURLY = 0.1  # as does this share of its neighbours' errors, for its own can vanish by chance.
@@ -68,7 +69,7 @@ def assess(solver: Solver, model: Model, outcome: Outcome, stationary: Flag, pro
     states = [state_errors / state_tolerance]
     if fine.inside is not None:
         states.append((xp.max(ratio(fine.inside[0], scale), axis=1) / (_INSIDE * state_tolerance)) ** 2)
-        costate_change = xp.maximum(costate_change, fine.inside[1])
+        costate_change = xp.maximum(costate_change, _INSIDE_COSTATE * fine.inside[1])
     costate_errors = ratio(xp.max(costate_change * scale, axis=1), xp.max(xp.abs(path.costates) * scale)) ** 2
 
     harm = state_errors + xp.where(stationary, effort_errors + forcing_errors, 0)

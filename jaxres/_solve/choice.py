@@ -14,12 +14,12 @@ from .._numerics.arrays import take
 from .._numerics.driver import YES, on_host, select, xp
 from .._numerics.mesh import occupied
 from .._problem.model import Model
-from .._problem.results import RESULTS, among, code, first, succeeded
+from .._problem.results import RESULTS, among, first, succeeded
 from .._problem.solution import Outcome, Solution, distinct_efforts
 from .._problem.structure import has_hessians, has_kinks, is_linear
 from .._verify.check import verify_model
 from .diagnosis import most_telling
-from .homotopy import jumps_along, through_smoothing
+from .homotopy import refutation, through_smoothing
 from .multistart import collocate
 from .rounds import first_seed, on_fixed_meshes, rounds
 from .starts import EXPLICIT, Start, descend, rank, scattered, spectrum_along
@@ -29,6 +29,7 @@ from .warming import warming
 _SMALL, _LARGE = 32, 300
 _FEW = 8  # Constraints. With no more, descent on a large system costs less than collocation even on a far finer mesh.
 _PATIENCE = 200  # Steps of descent, which by then have cost as much as a small problem's collocation would.
+_SHORTER = 8  # Times as many segments, for a second try at shooting. They amplify the errors of its start less.
 Outcomes = tuple[Outcome, tuple[Outcome, ...]]  # The best, and those of all the starts.
 
 
@@ -57,20 +58,15 @@ def run(method: Method, model: Model, start: Start) -> Outcomes:
     else:
         outcomes = _collocate(method._solver, model, start, method.segments, [], searches)
     best = min(outcomes, key=rank)
-    if succeeded(best.result) and (lower := _refutation(method, model, start, best)):
+    if not succeeded(best.result):
+        return most_telling(outcomes), tuple(outcomes)
+    if (
+        has_kinks(model)
+        and _can_collocate(model)
+        and (lower := refutation(Collocation(rtol=method.rtol)._solver, model, start, best))
+    ):
         return lower, ()
-    return best if succeeded(best.result) else most_telling(outcomes), tuple(outcomes)
-
-
-def _refutation(method: Method, model: Model, start: Start, best: Outcome) -> Outcome | None:
-    """G jumps where the dynamics do, which no method allows for. Smoothing shows whether that has cost any effort."""
-    if best.effort == 0 or not has_kinks(model) or not _can_collocate(model) or not jumps_along(model, best.path):
-        return None
-    start = start._replace(guess=Seed.sampled(model, best.path, best.multiplier))
-    found = through_smoothing(Collocation(rtol=method.rtol)._solver, model, start, None, False)
-    if found is None or not found.effort < best.effort * (1 - distinct_efforts() - method._solver.rtol):
-        return None
-    return dataclasses.replace(found, result=xp.asarray(code(RESULTS.discontinuous)))
+    return best, tuple(outcomes)
 
 
 def _can_collocate(model: Model) -> bool:
@@ -130,8 +126,7 @@ def polish(method: Indirect, model: Model, seed: Seed) -> Outcome:
     still = take(Perturbation.draw(model, 1, None, False), 0).removed()
     outcome = rounds(solver, model, first_seed(solver, model, seed, segments), still).outcome
     if on_host() and among(outcome.result, RESULTS.stalled, RESULTS.non_finite, RESULTS.mesh_too_coarse):
-        # Shorter segments amplify the start's errors less.
-        return rounds(solver, model, first_seed(solver, model, seed, 8 * segments), still).outcome
+        return rounds(solver, model, first_seed(solver, model, seed, _SHORTER * segments), still).outcome
     return outcome
 
 

@@ -11,14 +11,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from .._methods.interface import Solver
+from .._methods.interface import Seed, Solver
 from .._numerics.arrays import Scalar, float_dtype, ratio, take
 from .._numerics.driver import NO, pointwise, xp
 from .._numerics.mesh import spread, within
 from .._problem.model import Model, State
-from .._problem.results import succeeded
+from .._problem.results import RESULTS, code, succeeded
 from .._problem.smoothing import Smoothed, gaps
-from .._problem.solution import Outcome, Path
+from .._problem.solution import Outcome, Path, distinct_efforts
 from .iteration import Iterated, iterate
 from .multistart import collocate
 from .rounds import Attempt, judge
@@ -74,7 +74,7 @@ def _passages(model: Model, path: Path, widths: list[np.ndarray], levels: tuple[
     return root
 
 
-def jumps_along(model: Model, path: Path) -> bool:
+def _jumps_along(model: Model, path: Path) -> bool:
     """Whether the dynamics are discontinuous in x somewhere on the path. A band gives the mean of its two sides."""
     if not (widths := _widest(model)) or not len(s := _passages(model, path, widths, (0,), _CROSSING_STEPS)):
         return False
@@ -123,3 +123,14 @@ def through_smoothing(
         widths = [width / _NARROWING for width in widths]
         found, latest = stage(latest)
     return judge(solver, model, found).outcome
+
+
+def refutation(solver: Solver, model: Model, start: Start, best: Outcome) -> Outcome | None:
+    """G jumps where the dynamics do, which no method allows for. Gives a path of less effort, if that has cost any."""
+    if best.effort == 0 or not _jumps_along(model, best.path):
+        return None
+    start = start._replace(guess=Seed.sampled(model, best.path, best.multiplier))
+    found = through_smoothing(solver, model, start, None, False)
+    if found is None or not found.effort < best.effort * (1 - distinct_efforts() - solver.rtol):
+        return None
+    return dataclasses.replace(found, result=xp.asarray(code(RESULTS.discontinuous)))

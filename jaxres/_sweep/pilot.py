@@ -113,7 +113,8 @@ def _fit_mesh(
 def _smooth_in_time(family: Family, points: Points, method: Method) -> bool:
     """If so the other points are spared the dense look at t, which costs many times a small problem's solve."""
     with running(host=True):
-        return all(is_smooth_in_time(model, method._solver.rtol) for model in map(to_host(family), points))
+        models = map(to_host(family), points[:: -(-len(points) // _LOOKED_AT)])
+        return all(is_smooth_in_time(model, method._solver.rtol) for model in models)
 
 
 def _first_answers(
@@ -139,20 +140,16 @@ def _first_answers(
 
 
 def _predictor_of(family: Family, predictor: Predictor, pilot: Solved, batch: Attempt) -> Predictor:
-    """The predictor of those `pilot` that `batch` solved. It interpolates, if one mesh suits nearly all of them."""
+    """From those points of the `pilot` that `batch` solved. It interpolates, if one mesh suits nearly all of them."""
     if not (solved := succeeded(batch.outcome.result)).any():
         return Predictor(predictor.layout, predictor.unit)
     pilot = take(pilot, solved)
     predictor = Predictor(
         predictor.layout, predictor.unit, pilot, take(batch, solved) if predictor.layout.lanes == HOST else None
     )
-    if (
-        not 0 < predictor.dimensions <= _FITTED
-        or len(pilot.points) < _FEWEST_FITTED
-        or family.outline.bounds is not None
-    ):
-        return predictor
-    if not predictor.layout.solver.starts_unforced:  # Newton's method needs few steps from the nearest answer.
+    # Switches at a bound need edges of their own, and Newton's method needs few steps from the nearest answer.
+    smooth = family.outline.bounds is None and predictor.layout.solver.starts_unforced
+    if not smooth or not 0 < predictor.dimensions <= _FITTED or len(pilot.points) < _FEWEST_FITTED:
         return predictor
     seeds, edges = pilot.seeds, np.median(pilot.seeds.edges, axis=0)
     suited = np.all(seeds.edges == edges, axis=1)
@@ -211,14 +208,9 @@ def run_pilot(family: Family, candidates: Points, size: int, method: Method) -> 
         return predictor
     count = lanes // 2 if predictor.dimensions == 1 else lanes  # On a line, both neighbours then fit in one batch.
     points = finite[_spread(finite / predictor.unit, min(max(count, _FEWEST_POINTS), _MOST_POINTS // 2), finite[:0])]
-    if (
-        lanes != HOST
-        and family.outline.field.reads_time
-        and _smooth_in_time(family, points[:: -(-len(points) // _LOOKED_AT)], method)
-    ):
-        predictor = predictor._replace(
-            layout=predictor.layout._replace(solver=dataclasses.replace(method._solver, dense=False))
-        )
+    if lanes != HOST and family.outline.field.reads_time and _smooth_in_time(family, points, method):
+        layout = predictor.layout._replace(solver=dataclasses.replace(method._solver, dense=False))
+        predictor = predictor._replace(layout=layout)
     predictor, batch = _first_answers(family, predictor, points, size, method)
     if batch is None:
         return predictor

@@ -12,13 +12,13 @@ from jaxtyping import Array, Bool, Float
 from .._numerics.arrays import Scalar
 from .._numerics.driver import put, scan, xp
 from .._problem.model import State
-from .flow import Flow
+from .flow import Dense, Flow
 from .lobatto import product
 
 FULL_BASIS = 64  # Above this many states, or inputs, ε is sampled,
 _SAMPLED = 4  # by this many vectors.
 _GROWTH_LIMIT = np.log(10)  # F is promised to 1e-4 and checked to 2e-3, which leaves room for this factor.
-_INJECTED = 0.3  # Small enough that with no growth, hundreds of them do not add up to that factor.
+_PROBES = 3  # Random errors at once, since any one may happen to miss the mode that grows.
 
 
 class Tangents(NamedTuple):
@@ -83,16 +83,18 @@ def costates(flow: Flow, growth: Float[Array, " w"], final: State) -> tuple[Floa
     claimed, widths = flow.windows.costates * flow.candidate.scale, flow.windows.widths
     inner = flow.windows.edges[1:] < flow.windows.edges[-1]
     planned = _restarts(growth[::-1], xp.zeros(len(widths), bool))[::-1]
-    # One displacement's `growth` misses a mode that shrinks and then grows. A random error in each window does not.
-    errors = xp.asarray(_INJECTED * np.random.RandomState(0).standard_normal((len(widths), flow.d)))
+    # One displacement's `growth` misses a mode that shrinks and then grows. Random errors in each window do not.
+    draws = np.random.RandomState(0).standard_normal((len(widths), _PROBES if isinstance(flow, Dense) else 1, flow.d))
+    errors = xp.asarray(draws / np.abs(draws).max(axis=2, keepdims=True)) * (widths > 0)[:, None, None]
 
-    def window(carry: tuple[State, State], row: tuple) -> tuple[tuple[State, State], tuple]:
-        (arrived, error), (planned, inner, own, injected, *step) = carry, row
-        restart = (planned | (xp.abs(error).max() > np.exp(_GROWTH_LIMIT))) & inner
-        end, error = xp.where(restart, own, arrived), xp.where(restart, 0, error) + injected
-        return (flow.back(step, end), flow.back(step, error)), (end, xp.abs(arrived - own).max(), restart)
+    def window(carry: tuple[State, Array, Scalar], row: tuple) -> tuple[tuple[State, Array, Scalar], tuple]:
+        (arrived, error, count), (planned, inner, own, added, *step) = carry, row
+        restart = (planned | (xp.abs(error).max() > np.exp(_GROWTH_LIMIT) * xp.sqrt(count))) & inner
+        end, error = xp.where(restart, own, arrived), xp.where(restart, 0, error) + added
+        error, count = xp.stack([flow.back(step, part) for part in error]), xp.where(restart, 0, count) + inner
+        return (flow.back(step, end), error, count), (end, xp.abs(arrived - own).max(), restart)
 
-    rows = planned, inner, claimed[1:], errors * (widths > 0)[:, None], *flow.steps
-    (first, _), (ends, gaps, restarts) = scan(window, (final, 0 * final), rows, reverse=True)
+    start, rows = (final, 0 * errors[0], xp.ones(())), (planned, inner, claimed[1:], errors, *flow.steps)
+    (first, *_), (ends, gaps, restarts) = scan(window, start, rows, reverse=True)
     largest = xp.maximum(gaps.max(), xp.abs(first - claimed[0]).max())
     return flow.costates(ends), xp.maximum(largest, xp.where(restarts, gaps, 0).sum())

@@ -321,8 +321,8 @@ class Newton(NamedTuple):
             )
             assert seed.states is not None and seed.costates is not None and seed.multiplier is not None
             kept = xp.where(self._is_held_back(state), 0, 1)  # Out of reach, the multipliers have grown without limit.
-            seed = seed._replace(costates=kept * seed.costates, multiplier=kept * seed.multiplier)
-            fresh = self.start(seed, combine(TO_RADAU, seed.states), state.units)
+            warm = seed._replace(costates=kept * seed.costates, multiplier=kept * seed.multiplier)
+            fresh = self.start(warm, combine(TO_RADAU, seed.states), state.units)
             point = Point._make((*fresh.point[:5], *state.point[5:]))  # In case no step is left to evaluate it.
             return fresh._replace(point=point, steps=state.steps, result=state.result)
 
