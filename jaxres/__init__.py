@@ -1,9 +1,9 @@
 """The least forcing that brings a system of ordinary differential equations to a target."""
 
 import importlib as _importlib
-from types import ModuleType as _ModuleType
+import typing as _typing
 
-from . import analytic, systems
+from . import systems
 from ._methods.collocation.method import Collocation
 from ._methods.direct.method import Direct
 from ._methods.indirect.method import Indirect
@@ -11,12 +11,26 @@ from ._problem.problem import FreeTime, Problem
 from ._problem.results import RESULTS
 from ._problem.solution import Solution, SolveError
 from ._solve.solve import solve
-from ._spectroscopy.curve import resonance_curve
-from ._spectroscopy.drive import Response, drive
-from ._spectroscopy.identify import Identification, identify
-from ._sweep.run import sweep
 from ._verify.check import verify
 from ._verify.report import Report
+
+if _typing.TYPE_CHECKING:
+    from . import analytic
+    from ._spectroscopy.curve import resonance_curve
+    from ._spectroscopy.drive import Response, drive
+    from ._spectroscopy.identify import Identification, identify
+    from ._sweep.run import sweep
+
+# Imported on first use, which spares a solve the wait. Matplotlib is also optional.
+_MODULES = "analytic", "plot"
+_HOMES = {
+    "resonance_curve": "_spectroscopy.curve",
+    "Response": "_spectroscopy.drive",
+    "drive": "_spectroscopy.drive",
+    "Identification": "_spectroscopy.identify",
+    "identify": "_spectroscopy.identify",
+    "sweep": "_sweep.run",
+}
 
 __version__ = "0.1.0"
 __all__ = [
@@ -42,7 +56,13 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> _ModuleType:
-    if name == "plot":  # Imported on first use, as Matplotlib is optional and slow to load.
-        return _importlib.import_module(".plot", __name__)
+def __getattr__(name: str) -> _typing.Any:
+    if name in _MODULES:
+        return _importlib.import_module(f".{name}", __name__)
+    if name in _HOMES:
+        return getattr(_importlib.import_module(f".{_HOMES[name]}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
