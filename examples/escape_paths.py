@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from common import QUICK, output
+from common import output
 
 import jaxres
 
@@ -32,7 +32,7 @@ escapes = [
 ]
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
 for ax, (name, problem, known, label) in zip(axes, escapes, strict=True):
-    solution = jaxres.solve(problem, starts=1 if QUICK else 8)
+    solution = jaxres.solve(problem)
     print(f"{name}: action {solution.effort:.5f}, known {known}; verified: {jaxres.verify(problem, solution).ok}")
     ax.plot(*solution.state(np.linspace(0, solution.duration, 1000)).T)
     ax.plot([-1, 0], [0, 0], "ko")

@@ -1,9 +1,8 @@
-"""Newton's method on the optimality conditions, after Wächter and Biegler (Math. Program. 106, 2006).
+"""Newton's method on the optimality conditions, with IPOPT's safeguards.
 
-As there, it has a filter line search with a second-order correction, a shift of the Hessian until the step leads to a
-minimum, a restoration phase that seeks only feasibility, and a barrier for bounds. Each trial is one pass of a flat
-loop. Near the constraints the filter compares Lagrangians, after Ulbrich (Math. Program. 100, 2004), which lets a step
-follow a curved valley. The shift is on the states alone, and doubles as a trust region.
+Those are a filter line search with a second-order correction, a shift of the Hessian until the step leads to a minimum,
+a restoration phase that seeks only feasibility, and a barrier for bounds. Each trial is one pass of a flat loop. The
+shift is on the states alone, and doubles as a trust region.
 """
 
 from typing import Any, NamedTuple
@@ -21,6 +20,7 @@ from ..._problem.solution import Outcome
 from ..interface import Perturbation, Progress, Seed, Solver
 from . import sliding
 from .barrier import Barrier
+from .filter import MARGIN, Measures, empty_filter, measure
 from .path import TO_RADAU, CollocationPath
 from .point import Point, node_weights
 from .radau import NODES, STAGES, expand_field
@@ -28,9 +28,6 @@ from .riccati import Unknowns, newton_step
 from .scaling import Units, extent, natural_force, reach, units_of
 from .start import towards_target
 
-_FILTER = 8  # Entries. The oldest is forgotten.
-_MARGIN = 1e-5  # By which a trial must beat an entry, relative to its violation.
-_NEAR = 1  # The violation below which multipliers mean enough for the filter to compare Lagrangians.
 # The violation has a ceiling, which starts at this many times the larger of 1 and its first value. At each step that
 # falls by a factor, to no less than a floor, so that the iteration cannot wander for ever.
 _WORST, _FUNNEL, _FUNNEL_FLOOR = 10, 0.8, 0.03
@@ -77,20 +74,6 @@ class Line(NamedTuple):
     fresh: Flag  # The point is a start that is still to be evaluated.
 
 
-class Measures(NamedTuple):
-    """Of a point, in the present units."""
-
-    violation: Scalar  # The defects and the miss together.
-    cost: Scalar  # The effort with the barrier,
-    lagrangian: Scalar  # and with the constraints too.
-
-    def beat(self, others: Float[Array, "k 3"], noise: float) -> Flag:
-        violations, costs, lagrangians = others.T
-        near = xp.maximum(violations, self.violation) < _NEAR
-        lower = xp.where(near, self.lagrangian - lagrangians, self.cost - costs) <= -_MARGIN * violations**2
-        return xp.all(lower | (self.violation <= (1 - _MARGIN) * violations + noise))
-
-
 class State(NamedTuple):
     point: Point
     gradient: Unknowns
@@ -114,15 +97,6 @@ def _scaled(factor: Any, unknowns: Unknowns) -> Unknowns:
     return Unknowns._make(factor * part for part in unknowns)
 
 
-def _measure(point: Point, units: Units) -> Measures:
-    unit, cost = units.force**2 * point.duration, point.cost
-    return Measures(point.violation(units), cost / unit, (cost + point.owed) / unit)
-
-
-def _empty_filter() -> Array:
-    return xp.asarray(constant(np.full((_FILTER, 3), np.inf)))
-
-
 class Newton(NamedTuple):
     solver: Solver
     model: Model
@@ -142,10 +116,10 @@ class Newton(NamedTuple):
         if barrier is not None:
             barrier = select(line.fresh, barrier, barrier.moved(line.step.force, move.force))
         trial = Point.at(self.model, point.edges + length * line.slide, point.duration, unknowns, barrier)
-        measures = _measure(trial, state.units)
+        measures = measure(trial, state.units)
         passes = measures.beat(xp.concatenate([state.filter, xp.asarray(state.measures)[None]]), self._noise)
         passes &= measures.violation <= state.ceiling
-        restores = measures.violation <= (1 - _MARGIN * length) * state.measures.violation
+        restores = measures.violation <= (1 - MARGIN * length) * state.measures.violation
         accepted = trial.is_finite & (line.fresh | xp.where(state.restoring > 0, restores, passes))
         state = state._replace(steps=state.steps + 1)
         state, plans, corrects = branch(
@@ -162,10 +136,8 @@ class Newton(NamedTuple):
         if (barrier := state.point.barrier) is None:
             return NO
         pressed = xp.min(xp.where(barrier.closed > 0, barrier.slack, np.inf)) < _FAR * state.units.force
-        stuck = (state.blocked >= _BLOCKED_STEPS) | among(state.result, RESULTS.stalled) & (
-            state.restoring > 0
-        ) & pressed
-        return stuck & (state.measures.violation > _FAR)
+        cannot_restore = among(state.result, RESULTS.stalled) & (state.restoring > 0)
+        return ((state.blocked >= _BLOCKED_STEPS) | cannot_restore & pressed) & (state.measures.violation > _FAR)
 
     def _accept(self, state: State, point: Point, measures: Measures) -> State:
         solver, line, old, restoring = self.solver, state.line, state.units, state.restoring > 0
@@ -173,7 +145,7 @@ class Newton(NamedTuple):
         sizes, force = extent(self.model, point.unknowns.states), xp.maximum(point.force_size, least)
         units = units_of(sizes, self.reach, force, point.rows, point.miss)
         renewed = line.fresh | units.differ(old) & ~restoring
-        units, measures = branch(renewed, lambda: (units, _measure(point, units)), lambda: (old, measures))
+        units, measures = branch(renewed, lambda: (units, measure(point, units)), lambda: (old, measures))
         gradient, violation = point.gradient(units), measures.violation
         error = point.stationarity(gradient, units, STAGES * self._noise)
         point, lowered, centred = self._lower_barrier(point, units, xp.maximum(error, violation))
@@ -202,10 +174,10 @@ class Newton(NamedTuple):
         return state._replace(
             point=point,
             gradient=gradient,
-            measures=branch(lowered, lambda: _measure(point, units), lambda: measures),
+            measures=branch(lowered, lambda: measure(point, units), lambda: measures),
             error=error,
             units=units,
-            filter=branch(renewed | lowered | restoring, _empty_filter, lambda: entries),
+            filter=branch(renewed | lowered | restoring, empty_filter, lambda: entries),
             ceiling=xp.where(line.fresh, _WORST * xp.maximum(violation, 1), xp.maximum(ceiling, violation)),
             shift=shift,
             restoring=xp.where(restored, 0, state.restoring),
@@ -243,7 +215,7 @@ class Newton(NamedTuple):
         new = state._replace(
             point=state.point._replace(unknowns=Unknowns(states, force, kept * costates, kept * multiplier)),
             line=line._replace(length=length, may_correct=NO),
-            filter=branch(short, _empty_filter, lambda: state.filter),
+            filter=branch(short, empty_filter, lambda: state.filter),
             shift=shift,
             restoring=xp.where(restores, _RESTORED * violation, state.restoring),
             result=first((line.fresh, RESULTS.non_finite), (stalled, RESULTS.stalled), default=RUNNING),
@@ -291,9 +263,8 @@ class Newton(NamedTuple):
                 length = xp.minimum(length, sliding.longest(point.edges, slide))
             if point.barrier is not None:
                 length = xp.minimum(length, point.barrier.longest(step.force))
-            blocked = (left > norm(gradient.multiplier) / 2) & (
-                left > _SHARE * self.solver.constraint + point.total_defect(units)
-            )
+            negligible = _SHARE * self.solver.constraint + point.total_defect(units)
+            blocked = left > xp.maximum(norm(gradient.multiplier) / 2, negligible)
             count = xp.where(blocked, state.blocked + 1, 0)
             return state._replace(
                 line=Line(rest, _scaled(0, step), slide, length, length, YES, NO),
@@ -316,9 +287,8 @@ class Newton(NamedTuple):
     def retime(self, state: State, duration: Scalar, wanted: Flag) -> State:
         def moved(state: State) -> State:
             seed = self._path(state).seed_with(state.point.unknowns.multiplier)
-            seed = seed.resampled(seed.edges * (duration / seed.duration), STAGES)._replace(
-                edges=seed.edges, duration=duration
-            )
+            stretched = seed.edges * (duration / seed.duration)
+            seed = seed.resampled(stretched, STAGES)._replace(edges=seed.edges, duration=duration)
             assert seed.states is not None and seed.costates is not None and seed.multiplier is not None
             kept = xp.where(self._is_held_back(state), 0, 1)  # Out of reach, the multipliers have grown without limit.
             warm = seed._replace(costates=kept * seed.costates, multiplier=kept * seed.multiplier)
@@ -341,7 +311,7 @@ class Newton(NamedTuple):
         still, zero, none = jax.tree.map(xp.zeros_like, unknowns), xp.zeros_like(seed.duration), xp.int32(0)
         unknown, line = zero + np.inf, Line(still, still, 0 * seed.edges, zero + 1, zero + 1, NO, YES)
         return State(
-            point, still, Measures(unknown, unknown, unknown), unknown, line, units, _empty_filter(), unknown,
+            point, still, Measures(unknown, unknown, unknown), unknown, line, units, empty_filter(), unknown,
             zero, NO, zero, none, none, none, none, xp.asarray(RUNNING),
         )  # fmt: skip
 
