@@ -12,7 +12,7 @@ from .._numerics.driver import on_host, xp
 
 _COUNT = 7
 _FUSED = 8  # XLA runs a product with this few terms faster as a sum than as a batch of tiny matrix products.
-NODES = (np.concatenate([[-1], legendre.Legendre.basis(_COUNT - 1).deriv().roots(), [1]]) + 1) / 2
+NODES = (np.concatenate([[-1], legendre.Legendre.basis(_COUNT - 1).deriv().roots().real, [1]]) + 1) / 2
 INSIDE = slice(1, -1)
 LEGENDRE = np.linalg.inv(legendre.legvander(2 * NODES - 1, _COUNT - 1))  # Values at the nodes to coefficients.
 WEIGHTS = LEGENDRE[0]

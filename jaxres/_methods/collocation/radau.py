@@ -17,7 +17,7 @@ from ..._numerics.driver import linear_solve, on_host, pointwise, xp
 from ..._problem.model import Force, Model, State
 
 STAGES = 5  # Order 9 at the edges, about that of `Direct`'s default, so that meshes carry over between them.
-NODES = (np.sort(np.polynomial.legendre.legroots([0] * (STAGES - 1) + [1, -1])) + 1) / 2
+NODES = (np.sort(np.polynomial.legendre.legroots([0] * (STAGES - 1) + [1, -1]).real) + 1) / 2
 NODES[-1] = 1
 SUPPORT = np.append(0, NODES)  # Of the state's polynomial.
 WEIGHTS = np.linalg.solve(np.vander(NODES, increasing=True).T, 1 / np.arange(1, STAGES + 1))
