@@ -95,6 +95,12 @@ def test_gear_with_backlash():
     np.testing.assert_allclose(replayed_end(solution, rate, [0, 1]), [1.2, 0], atol=1e-4)
 
 
+def test_a_wall_in_single_precision():
+    """The windows at the kink are then narrower than x can resolve."""
+    with jax.enable_x64(False):
+        assert solved(CASES["impact"].problem()).effort == approx(0.3, rel=1e-3)
+
+
 def test_a_stiffer_wall():
     """No forcing beats 2η(E − E₀), and with time to spare it comes close."""
 

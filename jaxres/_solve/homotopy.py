@@ -26,7 +26,7 @@ from .starts import Start, rank
 
 _WIDEST = 0.05  # The half-width of each band at first, relative to the largest gap about x0.
 _NARROWING = 3  # From one stage to the next: little enough for Newton's method to follow.
-_NARROWEST = 0.01  # Times √rtol. The error in G is of first order in the width.
+_NARROWEST = 1e-3  # Times √rtol. The error in G is of first order in the width.
 _ROUGH = 1e-4  # The `rtol` of the search on the smoothest model.
 # A stage has up to this many passes, each with edges on the bands' new places. It has only a few steps, or it would
 # leave those places and exploit the error there; more if it must also search for τ.

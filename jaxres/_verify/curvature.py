@@ -42,10 +42,15 @@ def _kinks(flow: Dense, costates: Array, hessians: Array) -> Float[Array, "w q d
     d, moves, noise = flow.d, xp.diff(flow.points, axis=1), epsilon() ** 0.5
     costates = (costates[:, 1:] + costates[:, :-1]) / 2
     before, after = apply(hessians[:, :-1, :d], moves), apply(hessians[:, 1:, :d], moves)
-    jumps, moves = apply(flow.jacobian_changes().mT, costates) - (before + after) / 2, moves[..., :d]
+    jumps = apply(flow.jacobian_changes().mT, costates) - (before + after) / 2
+    # From the rate, since a mesh that closes in on a kink has windows across which x moves by a few roundings.
+    rates = (flow.rates[:, 1:] + flow.rates[:, :-1]) / 2
+    moves = rates * (flow.windows.widths[:, None] * np.diff(NODES))[..., None]
     smooth = _length(before) + _length(after) + noise * _length(apply(flow.jacobians[:, 1:].mT, costates))
     along, size = (jumps * moves).sum(axis=-1, keepdims=True), _length(jumps) * _length(moves)
-    found = (_length(jumps) > _SMOOTH * smooth + _length(after - before)) & (_length(moves) > noise)
+    found = (_length(jumps) > _SMOOTH * smooth + _length(after - before)) & (
+        _length(rates) * flow.candidate.duration > noise
+    )
     factors = xp.where(found, ratio(along, along**2 + (_GRAZING * size) ** 2), 0) * np.diff(NODES)[:, None] / 2
     halves = xp.pad((factors * jumps)[..., None] * jumps[..., None, :], ((0, 0), (1, 1), (0, 0), (0, 0)))
     return (halves[:, 1:] + halves[:, :-1]) / WEIGHTS[:, None, None]
