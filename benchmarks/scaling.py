@@ -1,23 +1,18 @@
-"""How jaxres scales, and how long it takes to start. Each measurement runs in a fresh process.
+"""How jaxres scales. Each measurement runs in a fresh process.
 
 python benchmarks/scaling.py [--output output] [measurement ...]
 """
 
 import argparse
 import json
-import os
 import resource
 import subprocess
 import sys
-import tempfile
-import time
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 import timing
-
-QUICKSTART = Path(__file__).parents[1] / "examples" / "quickstart.py"
 
 
 def setup(cores):
@@ -122,34 +117,7 @@ def fresh(call):
     return json.loads(subprocess.run(**python(f"print(json.dumps({call}))"), check=True).stdout)
 
 
-def first_answer(*flags, **environment):
-    start = time.perf_counter()
-    with subprocess.Popen(
-        [sys.executable, QUICKSTART, *flags], stdout=subprocess.PIPE, env=os.environ | environment
-    ) as process:
-        process.stdout.readline()
-        seconds = time.perf_counter() - start
-        process.kill()
-    return seconds
-
-
-def start_up():
-    imports = min(
-        timing.timed(lambda: subprocess.run([sys.executable, "-c", "import diffrax"], check=True))[1] for _ in range(3)
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-        cached = [first_answer(**cache) for _ in range(4)]
-    return {
-        "cold s": min(first_answer() for _ in range(3)),
-        "float32 s": min(first_answer("--float32") for _ in range(3)),
-        "cached s": min(cached[1:]),
-        "importing diffrax s": imports,
-    }
-
-
 MEASUREMENTS = {
-    "start-up": start_up,
     "points": lambda: {points: fresh(f"time_sweep({points})") for points in (10**4, 10**5, 10**6)},
     "cores": lambda: {system: time_cores(system) for system in ("duffing", "harmonic")},
     "verify": lambda: fresh("time_verify()"),
