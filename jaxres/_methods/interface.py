@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Flag, Scalar, by_precision, constant
+from .._numerics.arrays import Flag, Scalar, by_precision, constant, take
 from .._numerics.driver import to_host, xp
 from .._numerics.mesh import Edges, gauss, locate, piecewise, uniform, within
 from .._problem.inputs import tolerance
@@ -102,6 +102,11 @@ class Perturbation(NamedTuple):
 
         first = (np.arange(starts) == 0) & restart
         return cls(constant(size), constant(lead), modes(0, model.field.inputs), modes(1, model.x0.size), first)
+
+    @classmethod
+    def slight(cls, model: Model) -> "Perturbation":
+        """That of a first start, with no restarts."""
+        return take(cls.draw(model, 1, None, False), 0)
 
     def removed(self) -> "Perturbation":
         return self._replace(size=0 * self.size, restart=self.restart & False)

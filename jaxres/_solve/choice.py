@@ -123,7 +123,7 @@ def _in_one_program(method: Method, model: Model, start: Start) -> Outcomes:
 def polish(method: Indirect, model: Model, seed: Seed) -> Outcome:
     solver = method._solver
     segments = method.segments or max(solver.meshes[0], occupied(seed.edges) if on_host() else 0)
-    still = take(Perturbation.draw(model, 1, None, False), 0).removed()
+    still = Perturbation.slight(model).removed()
     outcome = rounds(solver, model, first_seed(solver, model, seed, segments), still).outcome
     if on_host() and among(outcome.result, RESULTS.stalled, RESULTS.non_finite, RESULTS.mesh_too_coarse):
         return rounds(solver, model, first_seed(solver, model, seed, _SHORTER * segments), still).outcome

@@ -15,7 +15,7 @@ from .._methods.interface import Solver, active_bounds
 from .._numerics.arrays import constant, ratio, zero_tangent
 from .._numerics.driver import kernel
 from .._numerics.mesh import Edges
-from .._problem.model import Model
+from .._problem.model import Field, Model
 from .._problem.solution import Outcome
 
 Change = tuple[Array | None, ...]  # For each leaf of a model, its move if it has one.
@@ -38,10 +38,10 @@ def probe_along(change: Model, earlier: tuple | None) -> tuple | None:
     return moves if any(move is not None for move in moves) else None
 
 
-def _along(function: Callable, model: Model, change: Change, given: tuple = (), moves: tuple = ()) -> Any:
+def along(function: Callable, model: Model | Field, change: Change, given: tuple = (), moves: tuple = ()) -> Any:
     """The derivative of `function(model, *given)`. A leaf that stays has no tangent: zero times log(−1) is NaN."""
     leaves, structure = jax.tree.flatten(model)
-    moving = {i: move for i, move in enumerate(change) if move is not None}
+    moving = {i: jnp.asarray(move, leaves[i].dtype) for i, move in enumerate(change) if move is not None}
 
     def call(moved: dict[int, Array], *rest: Any) -> Any:
         return function(jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]), *rest)
@@ -67,7 +67,7 @@ def _moving_switches(model: Model, path: Any, change: Change, response: Any) -> 
     s = path.edges[inner]
     point = path.duration * s, path.states[inner], path.costates[inner]
     moves = response.duration * s, response.states[inner], response.costates[inner]
-    moved = _along(gap, model, change, point, moves)
+    moved = along(gap, model, change, point, moves)
     rates = jax.vmap(model.extremal)(point[0], jnp.stack(point[1:], axis=1))
     drift = jax.jvp(lambda *point: gap(model, *point), point, (jnp.ones_like(s), rates[:, 0], rates[:, 1]))[1]
     chosen = switches & (jnp.cumsum(switches, axis=1) == 1)  # Inputs that switch at one edge do so together.
@@ -82,7 +82,7 @@ def tangent(solver: Solver, model: Model, outcome: Outcome, change: Change) -> O
     linear = jax.linearize(lambda unknowns: conditions(unknowns, model, edges), unknowns)[1]
 
     def respond(moved_edges: Edges) -> tuple[Any, Array]:
-        forced, direct = _along(partial(conditions, unknowns), model, change, (edges,), (moved_edges,))
+        forced, direct = along(partial(conditions, unknowns), model, change, (edges,), (moved_edges,))
         right = jax.tree.map(jnp.negative, forced)
         step = jax.lax.custom_linear_solve(lambda step: linear(step)[0], right, solve, transposed, transposed is None)
         return jax.tree.map(lambda a, b: a if a.dtype == jax.dtypes.float0 else a + b, direct, linear(step)[1])
@@ -91,5 +91,5 @@ def tangent(solver: Solver, model: Model, outcome: Outcome, change: Change) -> O
     if model.bounds is not None and len(edges) > 2:
         path, multiplier = respond(_moving_switches(model, outcome.path, change, path))
     # The envelope theorem: the effort alone needs no linear solve, and `jit` drops those above if that is all.
-    effort = _along(lambda model: lagrangian(unknowns, model, edges), model, change)
+    effort = along(lambda model: lagrangian(unknowns, model, edges), model, change)
     return dataclasses.replace(zero_tangent(outcome), path=path, effort=effort, multiplier=multiplier)

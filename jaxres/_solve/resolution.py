@@ -8,8 +8,6 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -18,6 +16,7 @@ from .._numerics.arrays import Scalar, constant, epsilon, ratio
 from .._numerics.driver import add_at, fori_loop, on_host, pointwise, xp
 from .._numerics.mesh import gauss, locate, piecewise, uniform, within
 from .._problem.model import Force, Model, State, block_size
+from .derivative import along
 
 SAMPLES = 2**15  # Any feature wider than τ/32,768 holds one.
 _DERIVATIVE_SAMPLES = 2**15, 2**11  # Where the field reads t, and where it can vary only through the state.
@@ -76,25 +75,20 @@ def unseen_in_time(model: Model, path: PolynomialPath) -> Float[Array, "n d"]:
 
 def is_smooth_in_time(model: Model, rtol: float) -> bool:
     """Whether the field has no narrow feature within a fixed duration, at a state near x0. Only on the host."""
+    if model.free:
+        return False
     random, (d, p) = np.random.RandomState(0), (model.x0.size, model.field.inputs)
     state = model.x0 + (np.abs(model.x0).max() or 1) * random.uniform(0.1, 0.2, d)
     states, force = np.tile(state, (_SMOOTH_SEGMENTS + 1, 1)), np.ones((_SMOOTH_SEGMENTS, 1, p))
     path: Any = SimpleNamespace(edges=uniform(_SMOOTH_SEGMENTS), duration=model.duration, states=states, force=force)
     missed, size = (part.sum(axis=0) for part in _missed_in_time(model, path))
-    return not model.free and bool(np.all(missed <= _NEGLIGIBLE * rtol * size))
+    return bool(np.all(missed <= _NEGLIGIBLE * rtol * size))
 
 
 @pointwise(lambda shared: _DENSE_BLOCKS * block_size(shared[0]))
 def _response(shared: tuple[Model, tuple], t: Scalar, x: State, force: Force) -> State:
-    leaves, structure = jax.tree.flatten(shared[0].field)
-
-    def rate(*moving: Array) -> State:
-        given = iter(moving)
-        parts = [leaf if move is None else next(given) for leaf, move in zip(leaves, shared[1], strict=True)]
-        return jax.tree.unflatten(structure, parts)(t, x, force)
-
-    primals, tangents = zip(*((a, b) for a, b in zip(leaves, shared[1], strict=True) if b is not None), strict=True)
-    return jax.jvp(rate, primals, tuple(jnp.asarray(b, a.dtype) for a, b in zip(primals, tangents, strict=True)))[1]
+    model, probe = shared
+    return along(lambda field: field(t, x, force), model.field, probe)
 
 
 def unseen_in_derivative(model: Model, path: PolynomialPath, probe: tuple) -> Float[Array, " n"]:

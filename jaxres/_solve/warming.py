@@ -1,7 +1,7 @@
 """Compiles a new model's small kernels on a second thread, while the first compiles the rollout."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any
@@ -21,17 +21,17 @@ def _started(*key: Any) -> threading.Event:
     return threading.Event()
 
 
-def _calls(model: Model, collocates: bool) -> Iterator[Callable[[], Any]]:
+def _call_kernels(model: Model, collocates: bool) -> None:
     """In the order in which a solve needs them."""
     t, x, multiplier = model.duration, model.x0, np.zeros(model.constraints)
     if model.free:
-        yield lambda: model.duration_slope(t, x, multiplier, t)
-        yield lambda: model.target(t, x)
+        model.duration_slope(t, x, multiplier, t)
+        model.target(t, x)
     if collocates:
-        yield lambda: spectrum(model, float(t), np.asarray(x)[None])
-        yield lambda: model.target(t, x)
-        yield lambda: expand_field(model, t, x, np.zeros(model.field.inputs), x)
-        yield lambda: expand_target(model, t, x, multiplier)
+        spectrum(model, float(t), np.asarray(x)[None])
+        model.target(t, x)
+        expand_field(model, t, x, np.zeros(model.field.inputs), x)
+        expand_target(model, t, x, multiplier)
 
 
 @contextmanager
@@ -42,8 +42,7 @@ def warming(model: Model, collocates: bool) -> Iterator[None]:
 
     def run() -> None:
         with suppress(Exception), jax.enable_x64(double), running(host=True):
-            for call in _calls(model, collocates):
-                call()
+            _call_kernels(model, collocates)
 
     if started.is_set():
         yield

@@ -17,7 +17,7 @@ from .._problem.solution import Outcome
 from .._solve.choice import polish
 from .._solve.rounds import Attempt, rounds
 from .._solve.solve import as_method, outcomes_of
-from .batch import Layout, efforts, solve_batch, unsettled
+from .batch import Layout, efforts, seeds_of, solve_batch, unsettled
 from .family import Family
 from .grid import Points
 from .lanes import HOST, in_lanes, overwrite
@@ -104,8 +104,7 @@ class Task:
         """On the host, from the `latest` attempt if that has found a minimum."""
         outcome = latest and latest.outcome
         if latest is not None and _near_a_minimum(latest):
-            still = take(Perturbation.draw(model, 1, None, False), 0).removed()
-            seed = layout.solver.seed_of(model, latest.outcome)._replace(curvature=latest.curvature)
+            seed, still = seeds_of(self.family, layout, latest), Perturbation.slight(model).removed()
             outcome = rounds(layout.solver, model, seed, still).outcome.after(latest.outcome.stats["steps"])
         if outcome is None or not succeeded(outcome.result):
             outcome = outcomes_of(model, self.rough)[0]

@@ -34,7 +34,7 @@ class Entry(NamedTuple):
 
 def _start(solver: Solver, family: Family, entry: Entry) -> tuple[Model, Seed, Perturbation]:
     model = family(entry.point)
-    perturbation = take(Perturbation.draw(model, 1, None, False), 0)
+    perturbation = Perturbation.slight(model)
     perturbation = perturbation._replace(size=perturbation.size * entry.perturbed)
     if (restarts := solver.restarts(model)) is not None:
         first = perturbation
