@@ -34,14 +34,17 @@ def _panel(ax: Axes | None) -> Axes:
     return plt.subplots(figsize=(5, 3.6), layout="constrained")[1] if ax is None else ax
 
 
-def _lines(ax: Axes, times: Any, values: Any, symbol: str, **style: Any) -> None:
+def _indexed(symbol: str, values: Any) -> list[str]:
+    """As in code, since x₀ would be taken for the start."""
+    return [f"{symbol}[{i}]" for i in range(values.shape[1])] if values.shape[1] > 1 else [symbol]
+
+
+def _lines(ax: Axes, times: Any, values: Any, names: list[str], **style: Any) -> None:
     """A line for each column, with a legend if there are a few."""
-    values = np.asarray(values)
-    count = values.shape[1]
-    for i in range(count):
-        ax.plot(times, values[:, i], label=f"${symbol}_{{{i}}}$" if count > 1 else f"${symbol}$", **style)
+    for column, name in zip(np.asarray(values).T, names, strict=True):
+        ax.plot(times, column, label=name, **style)
     ax.set_xlabel("time")
-    if count <= _MOST_LINES:
+    if len(names) <= _MOST_LINES:
         ax.legend()
 
 
@@ -50,15 +53,17 @@ def solution(solution: Solution, axes: Sequence[Axes] | None = None, *, phase: t
     solution._require_single("plot.solution")
     panels = _panels(axes, 3)
     times = np.linspace(0, float(solution.duration), max(400, 8 * len(solution.mesh)))
-    force, state = np.asarray(solution.forcing(times)), np.asarray(solution.state(times))
-    _lines(panels[0], times, force, "F")
-    _lines(panels[1], times, state, "x")
+    force, state = (np.asarray(solution._elapsed(times, quantity)) for quantity in ("forcing", "state"))
+    times, packing = float(solution._model.t0) + times, solution._model.packing
+    names = _indexed("x", state) if packing is None else packing.names
+    _lines(panels[0], times, force, _indexed("F", force))
+    _lines(panels[1], times, state, names)
     panels[0].set_ylabel("forcing")
     panels[1].set_ylabel("state")
     if state.shape[1] == 1:
-        points, labels = np.column_stack([state[:, 0], force[:, 0]]), ["$x$", "$F$"]
+        points, labels = np.column_stack([state[:, 0], force[:, 0]]), [names[0], _indexed("F", force)[0]]
     else:
-        points, labels = state[:, list(phase)], [f"$x_{{{i}}}$" for i in phase]
+        points, labels = state[:, list(phase)], [names[i] for i in phase]
     panels[2].plot(*points.T)
     for point, name, colour in ((points[0], "start", "white"), (points[-1], "end", "black")):
         panels[2].plot(*point, "ko", markerfacecolor=colour)
@@ -72,9 +77,16 @@ def report(report: Report, axes: Sequence[Axes] | None = None) -> Any:
     if report.ok.ndim:
         raise ValueError("`report` is a batch. Pick one with `jax.tree.map(lambda leaf: leaf[i], report)`.")
     panels = _panels(axes, 2)
-    _lines(panels[0], report.times, report.forcing, "F", linewidth=2.5)
-    _lines(panels[0], report.times, report.optimal_forcing, r"(B^\mathsf{T}G)", color="black", linestyle=":")
-    _lines(panels[1], report.times, report.conserved, "P")
+    _lines(panels[0], report.times, report.forcing, _indexed("F", report.forcing), linewidth=2.5)
+    _lines(
+        panels[0],
+        report.times,
+        report.optimal_forcing,
+        _indexed(r"$B^\mathsf{T}G$", report.forcing),
+        color="black",
+        linestyle=":",
+    )
+    _lines(panels[1], report.times, report.conserved, _indexed("P", report.conserved))
     panels[0].set(ylabel="forcing", title=f"stationarity {report.stationarity:.1e}")
     panels[1].set(ylabel="P = ε·G", title=f"drift {report.conservation:.1e}")
     panels[1].update_datalim([(0, 0)])  # Or a constant would be magnified until its rounding filled the axes.

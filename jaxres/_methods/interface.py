@@ -18,10 +18,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import Flag, Scalar, by_precision, constant, take
-from .._numerics.driver import to_host, xp
+from .._numerics.driver import optional, to_host, xp
 from .._numerics.mesh import Edges, gauss, locate, piecewise, uniform, within
 from .._problem.inputs import tolerance
-from .._problem.model import Model, State
+from .._problem.model import Force, Model, State
 from .._problem.results import RESULTS, among, succeeded
 from .._problem.solution import Outcome, Path
 
@@ -36,7 +36,7 @@ _GOLDEN_ANGLE = 2.4  # Radians. Its multiples never bunch up.
 
 
 class Seed(NamedTuple):
-    """Where an iteration starts. A method that has the states as unknowns also fills in the last three."""
+    """Where an iteration starts. A method that has the states as unknowns also fills in the rest."""
 
     edges: Edges
     duration: Scalar
@@ -45,6 +45,7 @@ class Seed(NamedTuple):
     states: Values | None = None
     costates: Values | None = None
     multiplier: Float[Array, " m"] | None = None
+    densities: Values | None = None  # μ, if there is a path inequality.
 
     @classmethod
     def unforced(cls, model: Model, segments: int, points: int) -> "Seed":
@@ -59,17 +60,22 @@ class Seed(NamedTuple):
             quantity(model, s.ravel()).reshape(*s.shape, -1) for quantity in (path.forcing, path.state, path.costate)
         )
         force, states, costates = values
-        return cls(path.edges, path.duration, force, 0 * path.duration, states, costates, multiplier)
+        densities = optional(lambda _: path.density(model, s.ravel()).reshape(*s.shape, -1), model.field.inequality)
+        return cls(path.edges, path.duration, force, 0 * path.duration, states, costates, multiplier, densities)
 
     def resampled(self, edges: Edges, points: int) -> "Seed":
         """On `edges`. Past its own end it is extrapolated a little, then held."""
         segment, fraction = locate(self.edges, within(edges, gauss(points)[0]))
         fraction = xp.minimum(fraction, _EXTRAPOLATED)
-        force, states, costates = jax.tree.map(
+        force, states, costates, densities = jax.tree.map(
             lambda values: piecewise(gauss(values.shape[1])[0], values, segment, fraction),
-            (self.force, self.states, self.costates),
+            (self.force, self.states, self.costates, self.densities),
         )
-        return self._replace(edges=edges, force=force, states=states, costates=costates)
+        return self._replace(edges=edges, force=force, states=states, costates=costates, densities=densities)
+
+    def aligned(self, model: Model) -> "Seed":
+        """With an edge on each jump."""
+        return self.resampled(model.aligned(self.edges, self.duration), self.force.shape[1]) if model.breaks else self
 
 
 @lru_cache(maxsize=16)
@@ -144,9 +150,10 @@ class Progress(NamedTuple):
     error: Scalar  # The relative distance from the optimum at this duration.
     out_of_reach: Flag  # The bounds keep the target out of reach at this duration.
     duration: Scalar
-    effort: Scalar
+    size: Scalar  # As for an `Outcome`.
     end: State
     multiplier: Float[Array, " m"]
+    force: Force | None  # At the end, unless that is clip(BᵀG).
 
 
 class Bisection(NamedTuple):
@@ -173,12 +180,16 @@ class Optimality(NamedTuple):
 
 
 def duration_at(model: Model, outcome: Outcome, change: Scalar) -> Scalar:
-    """τ as the model dictates it, or where it is free and off its limits, the solution's with `change` in log τ."""
+    """τ as the model dictates it; or if free, and on no limit or jump, the solution's with `change` in log τ."""
     if model.limits is None:
         return model.duration
     duration, (low, high) = outcome.path.duration, model.limits
     limit = xp.where(xp.abs(duration - high) < xp.abs(duration - low), high, low)
-    return xp.where(among(outcome.result, RESULTS.duration_at_limit), limit, duration * xp.exp(change))
+    moved = duration * xp.exp(change)
+    if (clock := model.field.jumping) is not None:
+        jump, on_jump = clock.nearest_jump(duration)
+        moved = xp.where(on_jump, jump, moved)
+    return xp.where(among(outcome.result, RESULTS.duration_at_limit), limit, moved)
 
 
 def active_bounds(model: Model, force: Values) -> Array | None:
@@ -293,6 +304,9 @@ class Method(eqx.Module):
     @property
     @abc.abstractmethod
     def _solver(self) -> Solver: ...
+
+    def _check(self, model: Model) -> None:
+        """Raises if this method cannot solve such a problem, and names one that can."""
 
     def _rtol(self, double: float = 1e-6, single: float = 1e-3) -> float:
         return by_precision(double, single) if self.rtol is None else tolerance(self.rtol, TIGHTEST)

@@ -53,6 +53,11 @@ def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     return xp.where(zero, 0, xp.divide(numerator, xp.where(zero, 1, denominator)))
 
 
+def relative(error: Array, size: Array) -> Array:
+    """No error is none even beside no size. Any other is then infinite."""
+    return xp.where(error == 0, 0, error / size)
+
+
 def total(array: Array) -> Array:
     """Sums the last axis, folded first: XLA on a CPU makes three loops of a sum that has over 32 terms."""
     if on_host():

@@ -135,6 +135,8 @@ def in_blocks(function: Callable[..., T], size: int, shared: PyTree, *rows: Any,
 def pointwise(size: Callable[[Any], int]) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Makes `function(shared, t, *arrays)` take arrays of times, with the same leading axes on the other arrays.
 
+    The last of those may be None, for its default.
+
     The host calls it as a kernel, on blocks of `size(shared)` points.
     """
 
@@ -144,7 +146,7 @@ def pointwise(size: Callable[[Any], int]) -> Callable[[Callable[..., T]], Callab
 
         @wraps(function)
         def call(shared: Any, t: Any, *arrays: Any) -> T:
-            shape = np.shape(t)
+            shape, arrays = np.shape(t), arrays[:-1] if arrays and arrays[-1] is None else arrays
             if not _place.host:
                 return reduce(lambda mapped, _: jax.vmap(mapped), shape, partial(function, shared))(t, *arrays)
             if not shape and size(shared) == 1:
@@ -223,6 +225,10 @@ def put(array: Any, index: Any, values: Any) -> Any:
     array = np.array(array)
     array[index] = values
     return array
+
+
+def optional(function: Callable[[Any], T], value: Any) -> T | None:
+    return None if value is None else function(value)
 
 
 def add_at(array: Any, rows: Any, values: Any) -> Any:

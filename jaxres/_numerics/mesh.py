@@ -7,10 +7,10 @@ from functools import cache, lru_cache
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .arrays import constant, ratio
-from .driver import on_host, put, xp
+from .driver import on_host, put, stop_gradient, xp
 
 Edges = Float[Array, " n+1"]
 _COMPARED = 33  # Up to this many edges, XLA finds a segment faster by comparing with all than by bisection.
@@ -111,6 +111,21 @@ def spread(edges: Edges, shares: Float[Array, " n"], segments: int) -> Edges:
 def regrade(edges: Edges, segments: int) -> Edges:
     """A mesh of `segments` segments that is graded like `edges`."""
     return spread(edges, xp.ones_like(edges[1:]), segments)
+
+
+def align(edges: Edges, marks: Float[Array, " j"], wanted: Bool[Array, " j"]) -> Edges:
+    """Moves an edge of its own onto each of the sorted `marks` that is `wanted`. Segments must outnumber marks.
+
+    The other edges keep their grading between them, and a mesh that has such edges already is left as it is.
+    """
+    count, numbers = len(edges) - 1, xp.arange(len(edges), dtype=edges.dtype)
+    wanted &= xp.concatenate([np.ones(1, bool), marks[1:] > marks[:-1]])
+    segment, fraction = locate(stop_gradient(edges), stop_gradient(xp.where(wanted, marks, 0)))
+    place, rank = xp.maximum.accumulate(segment + fraction), xp.cumsum(wanted)
+    slot = xp.clip(xp.maximum.accumulate(xp.where(wanted, xp.round(place) - rank, 0)), 0, count - 1 - rank[-1]) + rank
+    knots = (xp.concatenate([numbers[:1], part, numbers[-1:]]) for part in (slot, place))
+    moved = edges + stop_gradient(xp.interp(xp.interp(numbers, *knots), numbers, edges) - edges)
+    return put(moved, xp.where(wanted, slot, 0).astype(np.int32), xp.where(wanted, marks, 0)).astype(edges.dtype)
 
 
 def snap(edges: Edges, times: Float[Array, " k"], demand: Float[Array, "k p"], bounds: Float[Array, "2 p"]) -> Edges:

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from .._numerics.arrays import float_dtype
 from .._numerics.driver import is_traced
 from .graph import Constant
 from .inputs import real_array
+from .packing import Packing, real_entries
 from .program import Function, Program, trace_program
 
 _ADVICE = (
@@ -39,19 +40,33 @@ def explain(name: str, error: BaseException, call: str) -> TypeError:
     return TypeError(f"`{name}` raised {type(error).__name__}: {error}\nIt was called as {call}.")
 
 
-def _check_signature(name: str, function: Any) -> None:
+class Form(NamedTuple):
+    """How a function takes its state and its forcing."""
+
+    packing: Packing | None = None
+    inputs: int = 0  # Zero if it takes no F.
+    scalar_force: bool = False
+
+    def call(self, name: str) -> str:
+        return f"`{name}(t, x, {'F, ' if self.inputs else ''}args)`"
+
+
+def _check_signature(name: str, function: Any, form: Form) -> None:
     if not callable(function):
-        raise TypeError(f"`{name}` must be a function `{name}(t, x, args)`, but got {function!r}.")
+        raise TypeError(f"`{name}` must be a function {form.call(name)}, but got {function!r}.")
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):
         return  # Some compiled callables have none; tracing will tell.
     try:
-        signature.bind(0, 0, 0)
+        signature.bind(*range(4 if form.inputs else 3))
     except TypeError:
+        hint = "Unlike SciPy's `f(t, x)`, it gets `args` even when that is None, and gets it whole, as one argument."
+        if name == "dynamics" and len(signature.parameters) == (3 if form.inputs else 4):
+            hint = "It takes the forcing F if, and only if, `inputs` gives the size of that."
         raise TypeError(
-            f"`{name}` must take three arguments, `{name}(t, x, args)`, but takes {signature}. "
-            "Unlike SciPy's `f(t, x)`, it gets `args` even when that is None, and gets it whole, as one argument."
+            f"`{name}` must take {'four' if form.inputs else 'three'} arguments, {form.call(name)}, but takes "
+            f"{signature}. {hint}"
         ) from None
 
 
@@ -59,23 +74,56 @@ class _BadOutput(ValueError):
     pass
 
 
-def _output(name: str, output: Any) -> Array:
-    """What the user's function returned, as an array of at least one axis."""
+def _flattened(name: str, output: Any) -> Array:
+    """Any pytree of numbers as one vector."""
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(output)]
+    if name == "terminal":
+        leaves = [real_entries(leaf) if leaf.dtype.kind == "c" else leaf for leaf in leaves]
+    if not sum(leaf.size for leaf in leaves):
+        raise _BadOutput(f"`{name}` must return a scalar or shape (m,) with m >= 1, but returned no numbers.")
+    leaves = [leaf.ravel() if leaf.ndim > 1 else leaf for leaf in leaves]
+    return leaves[0] if eqx.is_array_like(output) else jnp.hstack(leaves)
+
+
+def _output(name: str, output: Any, packing: Packing | None) -> Array:
+    """What the user's function returned, as a real array of at least one axis."""
     if output is None:
         raise _BadOutput(f"`{name}` returned None. Is its `return` missing?")
-    if name != "input_matrix" and isinstance(output, list | tuple) and output:
+    if name == "dynamics" and packing is not None:
+        try:
+            return packing.rates(output)
+        except ValueError as error:
+            raise _BadOutput(str(error)) from None
+    if name == "input_matrix":
+        output = jnp.asarray(output)
+        output = output.reshape(-1, 1) if output.ndim < 2 else output
+        output = output if packing is None else real_matrix(output, packing)
+    elif name.endswith(("terminal", "inequality", "cost")):
+        output = _flattened(name, output)
+    elif isinstance(output, list | tuple) and output:
         output = jnp.hstack([jnp.asarray(item) for item in output])
+    elif name == "dynamics" and jax.tree.structure(output) != jax.tree.structure(0) and output:
+        raise _BadOutput(f"`dynamics` must return a vector, as `x0` is one, but returned {jax.tree.structure(output)}.")
     output = jnp.asarray(output)
     if output.dtype.kind in "cb":
-        kind = "complex numbers. Return the real and imaginary parts separately"
+        kind = "complex numbers. " + ("Make `x0` complex too" if name == "dynamics" else "Take the real part")
         if output.dtype.kind == "b":
-            kind = "booleans. Return a difference that is zero on the target, such as `x[0] - 1`"
+            kind = "booleans. Return a difference, such as `x[0] - 1`"
         raise _BadOutput(f"`{name}` must return real numbers, but returned {kind}.")
-    if name == "input_matrix" and output.ndim < 2:
-        output = output.reshape(-1, 1)
-    elif name != "input_matrix" and output.size == 1:
+    if name.endswith("cost") and output.size != 1:
+        raise _BadOutput(f"`{name}` must return a real scalar, but returned {output.size} numbers. Sum them.")
+    if name != "input_matrix" and output.size == 1:
         output = output.reshape(1)
     return output.astype(float_dtype())
+
+
+def real_matrix(matrix: Any, packing: Packing) -> Any:
+    if matrix.ndim != 2 or len(matrix) != len(packing.entries):
+        raise _BadOutput(
+            f"`input_matrix` must have shape ({len(packing.entries)}, p), a row for each entry of the leaves of `x0` "
+            f"in turn, but has shape {matrix.shape}. For a structured state, `inputs` is often simpler."
+        )
+    return packing.real_rows(matrix)
 
 
 def _same(a: Any, b: Any) -> bool:
@@ -137,6 +185,7 @@ class Traced:
     slots: tuple[_Fixed | _Input, ...]  # One for each leaf.
     state: tuple[int, np.dtype, bool]  # The size and dtype of x, and whether the function gets it as a scalar.
     closed_over: tuple[_Fixed | None, ...]  # None for a tracer, which has to be kept as a leaf of some pytree.
+    form: Form = Form()  # noqa: RUF009  It is immutable.
 
     def __hash__(self) -> int:
         return hash(self.program)
@@ -148,9 +197,9 @@ class Traced:
         # The tree structure of an Equinox module does not survive pickling, but a module does.
         return _restore, (vars(self) | {"tree": jax.tree.unflatten(self.tree, self.slots)},)
 
-    def fits(self, function: Any, x0: Array, args: PyTree) -> bool:
+    def fits(self, function: Any, x0: Array, args: PyTree, form: Form) -> bool:
         leaves, tree = jax.tree.flatten((function, args))
-        return (tree, x0.size, x0.dtype) == (self.tree, *self.state[:2]) and all(
+        return (tree, x0.size, x0.dtype, form[:2]) == (self.tree, *self.state[:2], self.form[:2]) and all(
             slot.takes(leaf) for slot, leaf in zip(self.slots, leaves, strict=True)
         )
 
@@ -160,6 +209,7 @@ class Traced:
             self.program,
             tuple(next(rest) if fixed is None else fixed.value for fixed in self.closed_over),
             tuple(slot.convert(leaf) for slot, leaf in pairs if isinstance(slot, _Input)),
+            self.form.inputs,
         )
 
     def check_unchanged(self, function: Any) -> None:
@@ -170,7 +220,7 @@ class Traced:
         if not same or None in self.closed_over:
             return
         with jax.enable_x64(dtype == np.float64):
-            if _attempt(self.name, self.tree, self.slots, size, scalar)[0] != self:
+            if _attempt(self.name, self.tree, self.slots, size, scalar, self.form)[0] != self:
                 raise ValueError(
                     f"`{self.name}` must be traced again, as the precision or the structure of `args` or `x0` is new, "
                     "but something that it reads has changed since the `Problem` was built. Build a new `Problem`."
@@ -181,21 +231,29 @@ def _restore(fields: dict[str, Any]) -> Traced:
     return Traced(**fields | {"tree": jax.tree.structure(fields["tree"])})
 
 
-def _attempt(name: str, tree: Any, slots: tuple, size: int, scalar: bool) -> tuple[Traced, tuple[Array, ...]]:
+def _attempt(
+    name: str, tree: Any, slots: tuple, size: int, scalar: bool, form: Form
+) -> tuple[Traced, tuple[Array, ...]]:
     def source(t: Array, x: Array, *inputs: Array) -> Array:
         rest = iter(inputs)
+        point = [x[0] if scalar else x if form.packing is None else form.packing.unpack(x)]
+        if form.inputs:
+            point.append(next(rest)[0] if form.scalar_force else next(rest))
         leaves = [
             slot.value if isinstance(slot, _Fixed) else jax.lax.stop_gradient(next(rest)) if slot.held else next(rest)
             for slot in slots
         ]
         function, args = jax.tree.unflatten(tree, leaves)
-        return _output(name, function(t, x[0] if scalar else x, args))
+        return _output(name, function(t, *point, args), form.packing)
 
-    inputs = [_Input((), None), _Input((size,), None), *(slot for slot in slots if isinstance(slot, _Input))]
+    point = (), (size,), *[(form.inputs,)] * bool(form.inputs)
+    inputs = [*(_Input(shape, None) for shape in point), *(slot for slot in slots if isinstance(slot, _Input))]
     shapes = [jax.ShapeDtypeStruct(i.shape, float_dtype() if i.dtype is None else i.dtype) for i in inputs]
     program, arrays = trace_program(source, shapes)
     known = tuple(None if is_traced(array) else _Fixed(array) for array in arrays)
-    return Traced(name, program, tree, slots, (size, float_dtype(), scalar), known), tuple(filter(is_traced, arrays))
+    return Traced(name, program, tree, slots, (size, float_dtype(), scalar), known, form), tuple(
+        filter(is_traced, arrays)
+    )
 
 
 def _choices(own: list[Any], given: list[Any]) -> list[tuple[_Fixed | _Input, ...]]:
@@ -228,32 +286,40 @@ def _hold_exponents(traced: Traced, leaves: list[Any]) -> tuple[_Fixed | _Input,
     )
 
 
-def record(name: str, function: Any, x0: Array, args: PyTree, call: str | None = None) -> tuple[Traced, tuple]:
+def record(
+    name: str, function: Any, x0: Array, args: PyTree, form: Form, call: str | None = None
+) -> tuple[Traced, tuple]:
     """Traces `function(t, x, args)`, and also returns the tracers that it closes over.
 
-    A state of one component is tried with shape (1,), then as a scalar.
+    A state or a forcing of one component is tried with shape (1,), then as a scalar.
     """
-    _check_signature(name, function)
+    _check_signature(name, function, form)
     leaves, tree = jax.tree.flatten((function, args))
     own = len(jax.tree.leaves(function))
     choices, errors = _choices(leaves[:own], leaves[own:]), []
-    for scalar, slots in product((False, True)[: 1 + (x0.size == 1)], choices):
+    single = x0.size == 1 and form.packing is None, form.inputs == 1
+    for scalar, scalar_force, slots in product(*((False, True)[: 1 + one] for one in single), choices):
+        form = form._replace(scalar_force=scalar_force)
         try:
-            traced, tracers = _attempt(name, tree, slots, x0.size, scalar)
+            traced, tracers = _attempt(name, tree, slots, x0.size, scalar, form)
         except _BadOutput as error:
             raise ValueError(str(error)) from None
         except Exception as error:
             errors.append(error)
             continue
         if (held := _hold_exponents(traced, leaves)) != slots:
-            traced, tracers = _attempt(name, tree, held, x0.size, scalar)
+            traced, tracers = _attempt(name, tree, held, x0.size, scalar, form)
         if (index := traced.program.index_past_end(len(traced.closed_over) + 1)) is not None:
             raise ValueError(f"`{name}` reads x[{index}], but `x0` has only {x0.size} components. Lengthen `x0`.")
+        if form.inputs and (index := traced.program.index_past_end(len(traced.closed_over) + 2)) is not None:
+            raise ValueError(f"`{name}` reads F[{index}], but there are only {form.inputs} inputs. Raise `inputs`.")
         return traced, tracers
-    call = call or f"`{name}(t, x, args)`, with t a scalar, x of shape {x0.shape} and args={args!r}"
+    state = f"of shape {x0.shape}" if form.packing is None else "in the structure of `x0`"
+    force = f", F of shape ({form.inputs},)" if form.inputs else ""
+    call = call or f"{form.call(name)}, with t a scalar, x {state}{force} and args={args!r}"
     raise explain(name, errors[len(choices) - 1], call) from errors[len(choices) - 1]
 
 
 def trace(name: str, function: Any, x0: Array, args: PyTree, call: str | None = None) -> Function:
-    traced, tracers = record(name, function, x0, args, call)
+    traced, tracers = record(name, function, x0, args, Form(), call)
     return traced.bind(function, args, tracers)

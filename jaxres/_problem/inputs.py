@@ -49,6 +49,15 @@ def finite_array(name: str, value: Any) -> Any:
     return array
 
 
+def finite_numbers(name: str, value: Any) -> Any:
+    """As `finite_array`, but they may be complex."""
+    if not any(map(np.iscomplexobj, jax.tree.leaves(value))):
+        return finite_array(name, value)
+    library: Any = jnp if is_traced(value) else np
+    array = library.asarray(value)
+    return library.asarray(finite_array(name, array.real) + 1j * finite_array(name, array.imag))
+
+
 def count(name: str, value: Any, low: int, high: int) -> int:
     try:
         number = operator.index(value)

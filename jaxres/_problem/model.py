@@ -1,65 +1,28 @@
 """The form of a problem that the numerical code works on: traced functions, and nothing but arrays as leaves."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._numerics.arrays import Flag, Module, Scalar, constant, dot, expand, ratio
-from .._numerics.driver import pointwise, stop_gradient, xp
+from .._numerics.arrays import Flag, Module, Scalar, by_precision, constant, dot, epsilon, expand, magnitudes, ratio
+from .._numerics.driver import pointwise, put, select, stop_gradient, xp
+from .._numerics.mesh import Edges, align, within
+from .field import Density, Field, Terminal
+from .field import Force as Force
+from .field import State as State
+from .packing import Packing
 from .program import Function
 
-State = Float[Array, " d"]
-Force = Float[Array, " p"]
-_FEW = 4  # Up to this many inputs, B F is a sum of columns, which XLA fuses with the dynamics.
 _BLOCK_NUMBERS = 2**10  # In one call of a pointwise kernel: about as long to work out as the call takes to make.
 _SLOPE_FLOOR = 0.05  # Of effort/τ. Where one term of a `Slope` is absent, the other is measured against this,
 _ONE_SIDED = 0.9  # which is phased in as the balance goes from here to 1.
-
-
-class Field(Module):
-    """The forced vector field (t, x, F) -> f(t, x) + B(t, x) F."""
-
-    dynamics: Function
-    matrix: Function | Float[Array, "d p"] | None
-    forced: tuple[int, ...] | None = eqx.field(static=True)
-
-    def __call__(self, t: Scalar, x: State, force: Force) -> State:
-        return self.dynamics(t, x) + self.push(t, x, force)
-
-    @property
-    def inputs(self) -> int:
-        return len(self.forced or ()) if self.matrix is None else self.matrix.shape[-1]
-
-    @property
-    def reads_time(self) -> bool:
-        return self.dynamics.reads_time or (isinstance(self.matrix, Function) and self.matrix.reads_time)
-
-    def push(self, t: Scalar, x: State, force: Force) -> State:
-        """B F."""
-        if self.matrix is not None:
-            matrix = self.matrix(t, x) if isinstance(self.matrix, Function) else self.matrix
-        elif self.forced == tuple(range(x.size)):
-            return force
-        elif self.inputs > _FEW:
-            return jnp.zeros_like(x).at[np.array(self.forced)].set(force, unique_indices=True)
-        else:
-            matrix = constant(np.arange(x.size)[:, None] == np.array(self.forced))
-        if self.inputs > _FEW:
-            return matrix @ force
-        return sum((matrix[:, j] * force[j] for j in range(1, self.inputs)), matrix[:, 0] * force[0])
-
-    def demand(self, t: Scalar, x: State, costate: State) -> Force:
-        """BᵀG: the forcing that stationarity asks for, before any bound."""
-        return jax.vjp(lambda force: self.push(t, x, force), jnp.zeros(self.inputs, x.dtype))[1](costate)[0]
-
-    def with_adjoint(self, t: Scalar, x: State, costate: State, force: Force) -> Float[Array, "2 d"]:
-        """The rates of x and of G, the latter −JᵀG."""
-        rate, pull_back = jax.vjp(lambda y: self(t, y, force), x)
-        return jnp.stack([rate, -pull_back(costate)[0]])
+_INSIDE = 0.01  # Of the range of an input, or of 1: how far an idle one keeps from a bound, where f may be singular.
+_FORCE_STEPS, _FORCE_LENGTHS = 16, 0.25 ** np.arange(8)  # For Newton's method on the forcing at one time.
+_ON_LIMIT = 1e-9, 1e-5  # Relative, in float64 and float32: x0 may break the path inequality by this much rounding.
 
 
 class Rates(NamedTuple):
@@ -72,6 +35,14 @@ class Target(NamedTuple):
     value: Float[Array, " m"]
     by_time: Float[Array, " m"]
     by_state: Float[Array, "m d"]
+
+
+class Excess(NamedTuple):
+    """The path inequality and its derivatives."""
+
+    value: Density
+    by_state: Float[Array, "r d"]
+    by_force: Float[Array, "r p"]
 
 
 class Slope(NamedTuple):
@@ -92,11 +63,12 @@ def block_size(model: "Model") -> int:
 
 class Model(Module):
     field: Field
-    terminal: Function
+    terminal: Function | Terminal
     x0: State
     duration: Scalar  # The guess, when it is free.
     limits: Float[Array, " 2"] | None  # None when the duration is fixed.
     bounds: Float[Array, "2 p"] | None
+    packing: Packing | None = eqx.field(static=True, default=None)
 
     @property
     def free(self) -> bool:
@@ -104,7 +76,84 @@ class Model(Module):
 
     @property
     def constraints(self) -> int:
+        """The rows of `terminal`, of every kind."""
         return self.terminal.shape[0]
+
+    @property
+    def counts(self) -> tuple[int, int, int]:
+        """Of those rows: the equalities, then the inequalities, then one for the costs or none."""
+        return self.terminal.counts if isinstance(self.terminal, Terminal) else (self.constraints, 0, 0)
+
+    @property
+    def equalities(self) -> Bool[np.ndarray, " m"] | None:
+        """Which rows those are, unless all."""
+        return None if self.counts[0] == self.constraints else np.arange(self.constraints) < self.counts[0]
+
+    @property
+    def inequalities(self) -> slice:
+        return slice(self.counts[0], self.counts[0] + self.counts[1])
+
+    @property
+    def has_cost(self) -> bool:
+        return self.field.cost is not None or (isinstance(self.terminal, Terminal) and self.terminal.cost is not None)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is ẋ = f + B F for a real vector from t = 0, with the effort, K and perhaps bounds."""
+        return not isinstance(self.terminal, Terminal) and not self.field.dynamics.inputs and self.packing is None
+
+    @property
+    def size(self) -> int:
+        """Of the user's own state, in real numbers."""
+        return self.x0.shape[-1] - self.field.integrates
+
+    @property
+    def breaks(self) -> int:
+        """The edges that a mesh needs for the jumps."""
+        clock = self.field.clock
+        return 0 if clock is None or clock.jump_ts is None else clock.jump_ts.shape[-1]
+
+    @property
+    def t0(self) -> Any:
+        return 0 if self.field.clock is None else self.field.clock.t0
+
+    @property
+    def idle(self) -> Force:
+        """No forcing; or where that enters in any way, the least that is inside the bounds."""
+        zero = xp.zeros(self.field.inputs, self.x0.dtype)
+        if self.bounds is None or self.field.is_affine:
+            return zero
+        low, high = self.bounds
+        inset = _INSIDE * xp.minimum(high - low, 1)
+        return xp.where(low >= 0, low + inset, xp.where(high <= 0, high - inset, zero))
+
+    def aligned(self, edges: Edges, duration: Scalar) -> Edges:
+        """With an edge on each jump."""
+        if (clock := self.field.jumping) is None:
+            return edges
+        margin = clock.margin(duration)
+        return align(edges, clock.jumps / duration, (margin < clock.jumps) & (clock.jumps < duration - margin))
+
+    def times(self, edges: Edges, duration: Scalar, fractions: np.ndarray) -> Float[Array, "n k"]:
+        """At `fractions` of each segment, on its own side of a jump."""
+        if (clock := self.field.jumping) is None:
+            return duration * within(edges, fractions)
+        return clock(duration * edges[:-1, None], duration * xp.diff(edges)[:, None], constant(fractions)[None])
+
+    def scale(self, states: Float[Array, "n d"], objective: Scalar) -> State:
+        """The size of each component. That of the running cost's integral is no less than the `objective`'s."""
+        if not self.field.integrates:
+            return magnitudes(states)
+        return xp.append(magnitudes(states[:, :-1]), xp.maximum(xp.max(xp.abs(states[:, -1])), objective))
+
+    def extended(self, values: Float[Array, "... n"], last: float) -> Float[Array, "... d"]:
+        """The user's own components of x or G, with `last` for the running cost's, if that has one."""
+        if not self.field.integrates:
+            return values
+        return xp.concatenate([values, xp.full((*values.shape[:-1], 1), last, values.dtype)], axis=-1)
+
+    def with_costs(self, multiplier: Float[Array, " m"]) -> Float[Array, " m"]:
+        return put(multiplier, -1, 1) if self.counts[2] else multiplier
 
     def clip(self, force: Float[Array, "*n p"]) -> Float[Array, "*n p"]:
         if self.bounds is None:
@@ -118,23 +167,48 @@ class Model(Module):
         low, high = (xp.broadcast_to(bound, force.shape) for bound in self.bounds)
         return xp.where(side < 0, low, xp.where(side > 0, high, force))
 
-    def optimal_force(self, t: Scalar, x: State, costate: State) -> Force:
-        """F = clip(BᵀG)."""
-        return self.clip(self.field.demand(t, x, costate))
+    def optimal_force(self, t: Scalar, x: State, costate: State, near: Force | None = None) -> Force:
+        """F = clip(BᵀG). Where B depends on F, by a projected Newton method from `near`."""
+        if self.field.is_affine:
+            return self.clip(self.field.demand(t, x, costate))
 
-    def extremal(self, t: Scalar, pair: Float[Array, "2 d"]) -> Float[Array, "2 d"]:
+        def loss(force: Force) -> Scalar:
+            return dot(force, force) / 2 - dot(costate, self.field(t, x, force))
+
+        def improve(_: int, force: Force) -> Force:
+            (value, slope), hessian = jax.value_and_grad(loss)(force), jax.hessian(loss)(force)
+            free = (self.clip(force - slope) != force) | (slope == 0)
+            matrix = jnp.where(free[:, None] & free[None], hessian, jnp.eye(len(force), dtype=force.dtype))
+            step = jnp.linalg.solve(matrix, jnp.where(free, slope, 0))
+            step = jnp.where(dot(step, slope) >= 0, step, slope)
+            trials = self.clip(force[None] - constant(_FORCE_LENGTHS)[:, None] * step[None])
+            rounding = 10 * epsilon() * (jnp.abs(value) + dot(force, force))
+            return trials[jnp.argmax(jax.vmap(loss)(trials) <= value + rounding)]
+
+        return jax.lax.fori_loop(0, _FORCE_STEPS, improve, jnp.asarray(self.idle if near is None else near))
+
+    def extremal(self, t: Scalar, pair: Float[Array, "2 d"], near: Force | None = None) -> Float[Array, "2 d"]:
         """The rates of (x, G) under the optimal forcing."""
-        return self.field.with_adjoint(t, pair[0], pair[1], self.optimal_force(t, pair[0], pair[1]))
+        return self.field.with_adjoint(t, pair[0], pair[1], self.optimal_force(t, pair[0], pair[1], near))
 
     def final_costate(self, t: Scalar, x: State, multiplier: Float[Array, " m"]) -> State:
         """G(τ) = −(∂K/∂x)ᵀλ."""
         return jax.vjp(lambda y: self.terminal(t, y), x)[1](-multiplier)[0]
 
     @pointwise(block_size)
-    def rates(self, t: Scalar, x: State, force: Force, costate: State) -> Rates:
+    def rates(self, t: Scalar, x: State, force: Force, costate: State, density: Density | None = None) -> Rates:
         """This and the methods below also run on the host. Those above that call the user's functions do not."""
-        rate, pull_back = jax.vjp(lambda x, force: self.field(t, x, force), x, force)
+        rate, pull_back = jax.vjp(lambda x, force: self.field(t, x, force, density), x, force)
         return Rates(rate, *pull_back(costate))
+
+    @pointwise(block_size)
+    def firmness(self, t: Scalar, x: State, force: Force, costate: State) -> Force:
+        """How many times more than the effort alone −H curves in each input, or 1. Over this, BᵀG − F is F's error."""
+        return 1 + jnp.maximum(-jnp.diag(jax.jacfwd(lambda force: self.field.demand(t, x, costate, force))(force)), 0)
+
+    @pointwise(block_size)
+    def excess(self, t: Scalar, x: State, force: Force) -> Excess:
+        return Excess(self.field.excess(t, x, force), *jax.jacrev(self.field.excess, (1, 2))(t, x, force))
 
     @pointwise(lambda model: int(np.clip(_BLOCK_NUMBERS // (model.x0.size * model.constraints), 1, 32)))
     def target(self, t: Scalar, x: State) -> Target:
@@ -146,25 +220,45 @@ class Model(Module):
         return dot(xp.abs(self.target(t, x).by_state), scale)
 
     @pointwise(lambda _: 1)
-    def duration_slope(self, t: Scalar, x: State, multiplier: Float[Array, " m"], effort: Scalar) -> Slope:
-        """∂effort/∂τ = λ·∂K/∂t − H(τ), without units. It is what the drift towards the target saves, less ½|F(τ)|²."""
+    def duration_slope(
+        self, t: Scalar, x: State, multiplier: Float[Array, " m"], objective: Scalar, force: Force | None = None
+    ) -> Slope:
+        """∂cost/∂τ = λ·∂K/∂t − H(τ), without units. It is what the drift towards the target saves, less ½|F(τ)|².
+
+        F(τ) is needed unless it is clip(BᵀG). On a jump, the slope is of the side on which the cost falls, or zero.
+        """
         target = self.target(t, x)
         costate = -expand(multiplier, target.by_state)
-        unforced = self.rates(t, x, xp.zeros(self.field.inputs, x.dtype), costate)
-        force = self.clip(unforced.demand)
-        drift = dot(multiplier, target.by_time) - dot(costate, unforced.rate)
-        gain = dot(unforced.demand - force / 2, force)
-        size = xp.abs(drift) + xp.abs(gain)
-        balance = ratio(drift - gain, size)
-        one_sided = xp.maximum(xp.abs(stop_gradient(balance)) - _ONE_SIDED, 0) / (1 - _ONE_SIDED)
-        floor = _SLOPE_FLOOR * effort / t * xp.where(size == 0, 1, one_sided**2)
-        return Slope(ratio(drift - gain, size + floor), balance)
+
+        def at(now: Scalar) -> Slope:
+            given = xp.zeros(self.field.inputs, x.dtype) if force is None else force
+            rate, _, demand = self.rates(now, x, given, costate)
+            best = self.clip(demand) if force is None else force
+            drift = dot(multiplier, target.by_time) - dot(costate, rate) + dot(demand, given)
+            gain = dot(demand - best / 2, best)
+            size = xp.abs(drift) + xp.abs(gain)
+            balance = ratio(drift - gain, size)
+            one_sided = xp.maximum(xp.abs(stop_gradient(balance)) - _ONE_SIDED, 0) / (1 - _ONE_SIDED)
+            floor = _SLOPE_FLOOR * objective / t * xp.where(size == 0, 1, one_sided**2)
+            return Slope(ratio(drift - gain, size + floor), balance)
+
+        if (clock := self.field.jumping) is None:
+            return at(t)
+        before, after = (at(t + side * 2 * clock.margin(t)) for side in (-1, 1))
+        after = select(after.value < 0, after, jax.tree.map(xp.zeros_like, after))
+        return select(clock.nearest_jump(t)[1] & (before.value < 0), after, before)
 
     def finite_at_start(self) -> Array:
         """Whether B, f and the derivative of f are each finite at x0."""
-        zero = xp.zeros_like(self.duration)
-        found = self.rates(zero, self.x0, xp.zeros(self.field.inputs, zero.dtype), xp.ones_like(self.x0))
+        found = self.rates(xp.zeros_like(self.duration), self.x0, self.idle, xp.ones_like(self.x0))
         return xp.stack([xp.all(xp.isfinite(part)) for part in (found.demand, found.rate, found.pulled)])
+
+    def broken_at_start(self) -> Bool[Array, " r"]:
+        """The entries of the path inequality that x0 breaks, whatever the forcing."""
+        assert self.field.inequality is not None
+        value, _, rows = self.target(xp.zeros_like(self.duration), self.x0)
+        broken = value > by_precision(*_ON_LIMIT) * dot(xp.abs(rows), xp.abs(self.x0))
+        return broken[-1 - self.field.inequality.shape[0] : -1]
 
     def is_valid(self) -> Flag:
         """What `Problem` and `solve` check with an error where values are known."""
@@ -174,4 +268,10 @@ class Model(Module):
             valid &= (self.limits[0] <= self.limits[1]) & (self.limits[1] > 0)
         if self.bounds is not None:
             valid &= xp.all(self.bounds[0] <= self.bounds[1])
+        if self.field.inequality is not None:
+            valid &= ~xp.any(self.broken_at_start())
+        if self.field.clock is not None:
+            valid &= xp.isfinite(self.t0)
+        if (clock := self.field.jumping) is not None:
+            valid &= xp.all(xp.diff(clock.jumps) >= 0) & ~xp.isnan(clock.jumps[0])
         return valid

@@ -103,15 +103,23 @@ def trace_program(source: Callable[..., Any], inputs: Sequence[Any]) -> tuple[Pr
 
 
 class Function(Module):
-    """A traced function of (t, x), as a pytree of nothing but arrays."""
+    """A traced function of (t, x), or of (t, x, F) if it has `inputs`, as a pytree of nothing but arrays."""
 
     program: Program = eqx.field(static=True)
     closed_over: tuple[Array, ...]
     arguments: tuple[Array, ...]
+    inputs: int = eqx.field(static=True, default=0)
 
-    def __call__(self, t: Any, x: Array) -> Array:
-        t = jax.numpy.asarray(t, x.dtype)
-        return self.program.evaluate(self.closed_over, t, x, *self.arguments)[0]
+    def __call__(self, t: Any, x: Array, force: Any = None) -> Array:
+        point = jax.numpy.asarray(t, x.dtype), x, force
+        return self.program.evaluate(
+            self.closed_over, *point[: self.moving.stop - len(self.closed_over)], *self.arguments
+        )[0]
+
+    @property
+    def moving(self) -> range:
+        """Where x, and F if it is taken, stand among the program's inputs."""
+        return range(len(self.closed_over) + 1, len(self.closed_over) + 2 + bool(self.inputs))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -119,4 +127,8 @@ class Function(Module):
 
     @property
     def reads_time(self) -> bool:
-        return self.program.reads[-2 - len(self.arguments)]
+        return self.program.reads[len(self.closed_over)]
+
+    @property
+    def reads_force(self) -> bool:
+        return bool(self.inputs) and self.program.reads[self.moving[-1]]

@@ -32,8 +32,8 @@ class RESULTS(eqx.Enumeration):
         "`guess` that holds the state back. If the system is stiff, use `Collocation`."
     )
     invalid_problem = (
-        "x0, the duration or the bounds are not valid, or the dynamics or the target are not finite at the start. "
-        "Solve this problem outside jit and vmap for the details."
+        "x0, the times or the bounds are not valid, x0 breaks the path inequality, or the dynamics are not finite "
+        "at the start. Solve this problem outside jit and vmap for the details."
     )
     unreachable = (
         "The target was not reached: it may not exist, its constraints may contradict each other, or the forced "
@@ -58,6 +58,10 @@ class RESULTS(eqx.Enumeration):
     discontinuous = (
         "`dynamics` jumps as a function of x along the path, as with dry friction or a relay, so the optimality "
         "conditions do not hold there. Round the jump off, for example with `jnp.tanh(v / 0.01)` for `jnp.sign(v)`."
+    )
+    infeasible = (
+        "No path was found that meets the inequalities together with the target and the bounds. Check their signs "
+        "(every entry must be ≤ 0), loosen them, allow more time, or try `starts=16`."
     )
 
 

@@ -1,4 +1,4 @@
-"""A field with its kinks rounded off: each comparison that reads x becomes a smooth step across a narrow band."""
+"""A field with its kinks rounded off: each comparison that reads x or F becomes a smooth step across a narrow band."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,7 +10,7 @@ from jax.extend import core
 from jaxtyping import Array
 
 from .._numerics.arrays import Scalar
-from .model import State
+from .model import Force, State
 from .program import Function
 
 Step = Callable[[Array], Array]  # From the gap between the two sides of a comparison, to how true it is.
@@ -89,16 +89,16 @@ def _evaluate(jaxpr: Any, step: Step, inputs: list[_Value]) -> list[_Value]:
     return list(map(read, jaxpr.outvars))
 
 
-def _run(function: Function, step: Step, t: Scalar, x: State) -> Array:
+def _run(function: Function, step: Step, t: Scalar, x: State, force: Force) -> Array:
     inputs = (
         *map(_Value, (*function.closed_over, jnp.asarray(t, x.dtype))),
-        _Value(x, True),
+        *(_Value(part, True) for part in (x, force)[: len(function.moving)]),
         *map(_Value, function.arguments),
     )
     return _evaluate(function.program.jaxpr, step, list(inputs))[0].exact
 
 
-def gaps(function: Function, t: Scalar, x: State) -> list[Array]:
+def gaps(function: Function, t: Scalar, x: State, force: Force) -> list[Array]:
     """Between the two sides of each comparison."""
     found: list[Array] = []
 
@@ -106,7 +106,7 @@ def gaps(function: Function, t: Scalar, x: State) -> list[Array]:
         found.append(gap)
         return (gap > 0).astype(gap.dtype)
 
-    _run(function, record, t, x)
+    _run(function, record, t, x, force)
     return found
 
 
@@ -116,7 +116,7 @@ class Smoothed(eqx.Module):
     function: Function
     widths: list[Any]
 
-    def __call__(self, t: Scalar, x: State) -> Array:
+    def __call__(self, t: Scalar, x: State, force: Force) -> Array:
         widths: Iterator[Array] = iter(self.widths)
 
         def step(gap: Array) -> Array:
@@ -126,8 +126,16 @@ class Smoothed(eqx.Module):
             s = jnp.where(inside, gap, 0) / jnp.where(inside, width, 1)
             return jnp.where(inside, 0.5 + s * (105 - s**2 * (175 - s**2 * (147 - 45 * s**2))) / 64, gap > 0)
 
-        return _run(self.function, step, t, x)
+        return _run(self.function, step, t, x, force)
 
     @property
     def reads_time(self) -> bool:
         return self.function.reads_time
+
+    @property
+    def reads_force(self) -> bool:
+        return self.function.reads_force
+
+    @property
+    def inputs(self) -> int:
+        return self.function.inputs

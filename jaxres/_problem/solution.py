@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._numerics.arrays import Module, Scalar, by_precision
 from .._numerics.driver import algorithm, is_traced, kernel, on_host, to_device, to_host, xp
@@ -44,6 +44,10 @@ class Path(Module):
     @abc.abstractmethod
     def costate(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k d"]: ...
 
+    def density(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k r"]:
+        """μ, the multiplier of the path inequality."""
+        return xp.zeros((len(s), 0), s.dtype)
+
 
 class Outcome(Module):
     """A solution without its model: what the methods return, and what the implicit derivative is defined on."""
@@ -53,18 +57,40 @@ class Outcome(Module):
     multiplier: Float[Array, " m"]
     result: Int[Array, ""]
     stats: dict[str, Array]
+    total: Scalar | None = None  # The effort with the costs, if there are any.
+
+    @property
+    def cost(self) -> Scalar:
+        return self.effort if self.total is None else self.total
+
+    @property
+    def size(self) -> Scalar:
+        """What errors in the cost are measured against. That may itself be negative, or zero by chance."""
+        return self.effort if self.total is None else xp.maximum(self.effort, xp.abs(self.total))
+
+    @property
+    def unbeatable(self) -> bool:
+        return self.total is None and bool(self.effort == 0)
+
+    def undercuts(self, other: "Outcome", margin: float) -> Any:
+        return self.cost < other.cost - margin * other.size
 
     def after(self, steps: ArrayLike) -> "Outcome":
         """The same, with earlier `steps` added to its count."""
         return dataclasses.replace(self, stats=self.stats | {"steps": self.stats["steps"] + steps})
 
 
-def _sample(model: Model, path: Path, times: Array, *, quantity: str) -> Array:
+def _sample(model: Model, path: Path, times: Array, *, quantity: str, public: bool) -> Any:
+    """Unless `public`, the times count from the start, and a state is the vector of its real components."""
     if path.duration.ndim:
-        return jax.vmap(lambda model, path: _sample(model, path, times, quantity=quantity))(model, path)
-    s = times.ravel() / path.duration
+        return jax.vmap(lambda model, path: _sample(model, path, times, quantity=quantity, public=public))(model, path)
+    s = (times.ravel() - model.t0 if public else times.ravel()) / path.duration
     values = getattr(path, quantity)(model, xp.where(s < 0, 0, xp.where(s > 1, 1, xp.where(xp.isnan(s), 0, s))))
-    return xp.where(xp.isnan(s)[:, None], np.nan, values).reshape(*times.shape, values.shape[1])
+    values = xp.where(xp.isnan(s)[:, None], np.nan, values).reshape(*times.shape, values.shape[1])
+    if quantity not in ("state", "costate"):
+        return values
+    values = values[..., : model.size]
+    return model.packing.unpack(values) if public and model.packing is not None else values
 
 
 _sample_one, _sample_batch = algorithm(_sample), kernel(_sample)
@@ -73,11 +99,12 @@ _sample_one, _sample_batch = algorithm(_sample), kernel(_sample)
 class Solution(eqx.Module):
     """The least-effort forcing of a problem, or the last attempt at it when `success` is False.
 
-    `forcing`, `state` and `effective_forcing` take a time or an array of times, and add one axis to its shape. A
-    time outside [0, τ] means the nearer end. A solution made under `jax.vmap` has the batch axes in front.
+    `forcing`, `state` and `effective_forcing` take a time or an array of times, and put its shape in front. A
+    time outside [t0, t0 + τ] means the nearer end. A solution made under `jax.vmap` has the batch axes in front.
 
     Attributes:
         effort: ½∫|F|² dt.
+        cost: What was minimised: the effort, plus any costs.
         duration: τ.
         multiplier: λ, of shape (m,).
         success: Whether the constraint, stationarity and the estimated discretisation error are within tolerance.
@@ -95,24 +122,42 @@ class Solution(eqx.Module):
     _model: Model
     _path: Path
     _others: tuple[Outcome, ...]
+    _total: Scalar | None = None
+    _multipliers: Float[Array, " rows"] | None = None  # Of all the model's terminal rows, if those are more than K.
 
     def __init__(self, model: Model, outcome: Outcome, others: tuple[Outcome, ...] = ()):
         self.effort, self.duration, self.multiplier = outcome.effort, outcome.path.duration, outcome.multiplier
+        self._total, self._multipliers = outcome.total, None if model.equalities is None else outcome.multiplier
+        if model.equalities is not None:
+            self.multiplier = self._rows(slice(model.counts[0]))
         result = outcome.result
         success = succeeded(to_host(result))
         self.success = success if on_host() else to_device(success)
         self.result, self.stats = member(result), outcome.stats
         self._model, self._path, self._others = model, outcome.path, others
 
+    @property
+    def cost(self) -> Scalar:
+        return self.effort if self._total is None else self._total
+
+    @property
+    def inequality_multiplier(self) -> Float[Array, " k"]:
+        """ν ≥ 0: for each entry of `terminal_inequality`, and then for each of `path_inequality` at the very end."""
+        return self._rows(self._model.inequalities)
+
+    def path_multiplier(self, t: ArrayLike) -> Float[Array, "... r"]:
+        """μ(t), the multiplier of `path_inequality` per unit time. A point mass shows as a spike that rings."""
+        return self._at(t, "density")
+
     def forcing(self, t: ArrayLike) -> Float[Array, "... p"]:
         """F(t)."""
         return self._at(t, "forcing")
 
-    def state(self, t: ArrayLike) -> Float[Array, "... d"]:
-        """x(t)."""
+    def state(self, t: ArrayLike) -> PyTree:
+        """x(t), in the structure of `x0`."""
         return self._at(t, "state")
 
-    def effective_forcing(self, t: ArrayLike) -> Float[Array, "... d"]:
+    def effective_forcing(self, t: ArrayLike) -> PyTree:
         """G(t), the costate: Ġ = −JᵀG, and F = BᵀG within the bounds."""
         return self._at(t, "costate")
 
@@ -123,46 +168,70 @@ class Solution(eqx.Module):
 
     @property
     def mesh(self) -> Float[Array, "... n"]:
-        """The times from 0 to τ between which the forcing is smooth. τ may repeat at the end."""
-        if is_traced(self):
-            return self._path.edges * self.duration[..., None]
-        mesh = np.asarray(self._path.edges) * np.asarray(self.duration)[..., None]
+        """The times from t0 to t0 + τ between which the forcing is smooth. The last may repeat."""
+        return self._mesh(self._model.t0)
+
+    def _mesh(self, start: Any = 0) -> Float[Array, "... n"]:
+        edges, duration, start = (self._path.edges, self.duration, start)
+        if not is_traced(self):
+            edges, duration, start = to_host((edges, duration, start))
+        mesh = edges * duration[..., None] + (start[..., None] if np.ndim(start) else start)
         return mesh if on_host() else to_device(mesh)
 
     @property
     def minima(self) -> tuple["Solution", ...]:
-        """The local minima of distinct effort that the starts found, the least first."""
+        """The local minima of distinct cost that the starts found, the least first."""
         self._require_single("minima")
         if is_traced(self.effort):
             raise ValueError("`minima` has a length that depends on values, so read it outside jit, vmap and grad.")
         found = [self] if self.success else []
-        for other in sorted((o for o in to_host(self._others) if succeeded(o.result)), key=lambda o: o.effort):
-            if found and other.effort > float(found[-1].effort) * (1 + distinct_efforts()):
+        for other in sorted((o for o in to_host(self._others) if succeeded(o.result)), key=lambda o: o.cost):
+            size = max(other.effort, abs(other.cost))
+            if found and other.cost > float(found[-1].cost) + distinct_efforts() * size:
                 found.append(Solution(self._model, to_device(other)))
         return tuple(found)
 
     def to_dataset(self, ts: ArrayLike | None = None) -> "xarray.Dataset":
-        """F, x and G at the times `ts` (default: 201 from 0 to τ), with the scalar results."""
+        """F, x and G at the times `ts` (default: 201 from start to end), with the scalar results.
+
+        A structured or complex state is spread along `component`, whose labels name its real parts.
+        """
         import xarray
 
         self._require_single("to_dataset")
-        times = np.linspace(0, float(self.duration), 201) if ts is None else np.atleast_1d(real_array("ts", ts))
+        start, packing = float(self._model.t0), self._model.packing
+        times = start + np.linspace(0, float(self.duration), 201) if ts is None else np.atleast_1d(real_array("ts", ts))
         if times.ndim != 1:
             raise ValueError(f"`ts` must have shape (n,), but has shape {times.shape}.")
-        data = {
-            "forcing": (("time", "input"), self.forcing(times)),
-            "state": (("time", "component"), self.state(times)),
-            "effective_forcing": (("time", "component"), self.effective_forcing(times)),
-            "multiplier": ("constraint", self.multiplier),
-            **{name: ((), getattr(self, name)) for name in ("effort", "duration", "success")},
+        data: dict[str, Any] = {
+            "forcing": (("time", "input"), self._elapsed(times - start, "forcing")),
+            "state": (("time", "component"), self._elapsed(times - start, "state")),
+            "effective_forcing": (("time", "component"), self._elapsed(times - start, "costate")),
+            **{name: ((), getattr(self, name)) for name in ("effort", "cost", "duration", "success")},
         }
+        if self.multiplier.size:  # netCDF has no empty dimensions.
+            data["multiplier"] = "constraint", self.multiplier
+        if self._model.field.inequality is not None:
+            data["path_multiplier"] = ("time", "inequality"), self._elapsed(times - start, "density")
+        labels = {} if packing is None else {"component": packing.names}
         variables = {name: (dims, np.asarray(values)) for name, (dims, values) in data.items()}
-        return xarray.Dataset(variables, {"time": times}, {"result": message(self.result)})
+        return xarray.Dataset(variables, {"time": times, **labels}, {"result": message(self.result)})
 
-    def _at(self, t: ArrayLike, quantity: str) -> Array:
+    @property
+    def _all_multipliers(self) -> Float[Array, " rows"]:
+        return self.multiplier if self._multipliers is None else self._multipliers
+
+    def _rows(self, rows: slice) -> Array:
+        part = to_host(self._all_multipliers)[..., rows]
+        return part if on_host() else to_device(part)
+
+    def _elapsed(self, t: ArrayLike, quantity: str) -> Array:
+        return self._at(t, quantity, public=False)
+
+    def _at(self, t: ArrayLike, quantity: str, public: bool = True) -> Any:
         times = real_array("t", t)
         sample = _sample_batch if self.duration.ndim or not times.size else _sample_one
-        return sample(self._model, self._path, times, quantity=quantity)
+        return sample(self._model, self._path, times, quantity=quantity, public=public and not self._model.is_plain)
 
     def _require_single(self, name: str) -> None:
         if self.effort.ndim:
@@ -172,12 +241,12 @@ class Solution(eqx.Module):
             )
 
     def __repr__(self) -> str:
-        names = "success", "result", "effort", "duration", "multiplier"
+        names = "success", "result", *["cost"] * (self._total is not None), "effort", "duration", "multiplier"
         batch = np.shape(self.effort)
         rows = [(name, describe(getattr(self, name), batch)) for name in names]
         rows += [(key, describe(self.stats[key], batch)) for key in ("steps", "segments")]
         if not batch and not is_traced(self) and len(minima := self.minima) > 1:
-            efforts = describe([minimum.effort for minimum in minima[1:]])
+            efforts = describe([minimum.cost for minimum in minima[1:]])
             rows.append(("minima", f"The starts disagreed: others ended at {efforts}. More `starts` may find less."))
         return table("Solution", batch, rows)
 

@@ -1,4 +1,4 @@
-"""What a model's traced programs show of its dependence on x: linearity, kinks, and second derivatives."""
+"""What a model's traced programs show of its dependence on x and F: linearity, kinks, and second derivatives."""
 
 from functools import lru_cache
 from typing import Any
@@ -6,15 +6,16 @@ from typing import Any
 import jax
 from jax.extend import core
 
+from .field import Terminal
 from .graph import Custom, Graph, parts
 from .model import Model
 from .program import Function
 
 _CONSTANT, _AFFINE, _SMOOTH, _KINKED = range(4)
 _LINEAR = {
-    "add", "add_any", "broadcast_in_dim", "concatenate", "copy", "cumsum", "dynamic_slice", "dynamic_update_slice",
-    "fft", "gather", "neg", "pad", "reduce_sum", "reshape", "rev", "scatter", "scatter-add", "select_n", "slice",
-    "split", "squeeze", "stack", "sub", "transpose", "unstack",
+    "add", "add_any", "broadcast_in_dim", "complex", "concatenate", "conj", "copy", "cumsum", "dynamic_slice",
+    "dynamic_update_slice", "fft", "gather", "imag", "neg", "pad", "real", "reduce_sum", "reshape", "rev", "scatter",
+    "scatter-add", "select_n", "slice", "split", "squeeze", "stack", "sub", "transpose", "unstack",
 }  # fmt: skip
 _PRODUCTS = {"conv_general_dilated", "dot_general", "mul"}
 _KINKS = {"abs", "clamp", "ge", "gt", "le", "lt", "max", "min", "reduce_max", "reduce_min", "sign", "sort"}
@@ -37,28 +38,31 @@ def _degrees(jaxpr: Any, inputs: list[int]) -> list[int]:
         degree, kept = max(degrees, default=_CONSTANT), name in _LINEAR or (name == "div" and not degrees[1])
         kept |= name == "convert_element_type" and eqn.outvars[0].aval.dtype.kind in "fc"
         if degree and not kept and not (name in _PRODUCTS and min(degrees) == _CONSTANT):
-            degree = _KINKED if name in _KINKS else max(degree, _SMOOTH)
+            kinked = name in _KINKS and eqn.invars[0].aval.dtype.kind != "c"  # A complex modulus is mostly squared.
+            degree = _KINKED if kinked else max(degree, _SMOOTH)
         known.update(dict.fromkeys(eqn.outvars, degree))
     return list(map(read, jaxpr.outvars))
 
 
 @lru_cache(maxsize=256)
-def _degree(program: Any, arguments: int) -> int:
-    inputs = [_CONSTANT] * len(program.jaxpr.invars)
-    inputs[-1 - arguments] = _AFFINE
-    return _degrees(program.jaxpr, inputs)[0]
+def _degree(program: Any, moving: range) -> int:
+    return _degrees(program.jaxpr, [_AFFINE if i in moving else _CONSTANT for i in range(len(program.graph.inputs))])[0]
+
+
+def _functions(model: Model) -> list[Function]:
+    ends = model.terminal.functions if isinstance(model.terminal, Terminal) else [model.terminal]
+    return [*model.field.functions, *ends]
 
 
 def is_linear(model: Model) -> bool:
-    """Whether f and K are affine in x, and B does not read it."""
-    limits = (model.field.dynamics, _AFFINE), (model.terminal, _AFFINE), (model.field.matrix, _CONSTANT)
-    return all(_degree(f.program, len(f.arguments)) <= most for f, most in limits if isinstance(f, Function))
+    """Whether every function is affine in x and F, and B reads neither."""
+    most = ((f, _CONSTANT if f is model.field.matrix else _AFFINE) for f in _functions(model))
+    return all(_degree(f.program, f.moving) <= degree for f, degree in most)
 
 
 def has_kinks(model: Model) -> bool:
-    """Whether f compares x with anything, as `where`, `abs`, `maximum` and ReLU do."""
-    function = model.field.dynamics
-    return _degree(function.program, len(function.arguments)) == _KINKED
+    """Whether f compares x or F with anything, as `where`, `abs`, `maximum` and ReLU do."""
+    return _degree(model.field.dynamics.program, model.field.dynamics.moving) == _KINKED
 
 
 def _has_rules(graph: Graph) -> bool:
@@ -68,15 +72,15 @@ def _has_rules(graph: Graph) -> bool:
 
 
 @lru_cache(maxsize=256)
-def _is_twice_differentiable(program: Any, arguments: int) -> bool:
+def _is_twice_differentiable(program: Any, moving: range) -> bool:
     if not _has_rules(program.graph):
         return True
 
     def hessian(*inputs: Any) -> Any:
-        def function(x: Any) -> Any:
-            return program.evaluate((), *inputs[: -1 - arguments], x, *inputs[len(inputs) - arguments :])[0].sum()
+        def function(point: Any) -> Any:
+            return program.evaluate((), *inputs[: moving.start], *point, *inputs[moving.stop :])[0].sum()
 
-        return jax.jacfwd(jax.value_and_grad(function))(inputs[-1 - arguments])
+        return jax.jacfwd(jax.value_and_grad(function))(inputs[moving.start : moving.stop])
 
     try:
         jax.eval_shape(hessian, *program.graph.shapes)
@@ -87,5 +91,4 @@ def _is_twice_differentiable(program: Any, arguments: int) -> bool:
 
 def has_hessians(model: Model) -> bool:
     """A `custom_vjp`, or a rule that calls out of JAX, gives only the first derivatives that descent needs."""
-    functions = model.field.dynamics, model.terminal, model.field.matrix
-    return all(_is_twice_differentiable(f.program, len(f.arguments)) for f in functions if isinstance(f, Function))
+    return all(_is_twice_differentiable(f.program, f.moving) for f in _functions(model))

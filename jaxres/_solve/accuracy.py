@@ -4,17 +4,21 @@ Each segment is integrated again from its own start, in two halves, and G is pul
 amplified along the path, so this holds for unstable paths too.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._methods.collocation.path import CollocationPath
+from .._methods.collocation.radau import NODES
 from .._methods.interface import PolynomialPath, Solver
-from .._numerics.arrays import Flag, Scalar, dot, epsilon, magnitudes, ratio
-from .._numerics.driver import xp
+from .._numerics.arrays import Flag, Scalar, constant, dot, epsilon, ratio
+from .._numerics.driver import optional, xp
 from .._numerics.mesh import Edges, combine, gauss, halved, lagrange, quadrature, snap, spread, within
 from .._problem.model import Model
 from .._problem.solution import Outcome
+from .feasibility import breach
 from .resolution import unseen_in_derivative, unseen_in_time
 
 # Tolerances, as multiples of `rtol`. Those of F and G are on squares, since their errors cost effort at second order.
@@ -25,6 +29,8 @@ _INSIDE_COSTATE = 5  # G is held this much tighter there, since a replay may sta
 _MARGIN = 3  # A new mesh aims this far below the tolerance.
 _NEGLIGIBLE = 1e-6  # Of the tolerance. This floor keeps a segment from growing without limit,
 _NEIGHBOURLY = 0.1  # as does this share of its neighbours' errors, for its own can vanish by chance.
+_JUNCTION_POWER = 4  # Of the width, as which errors fall where a path meets an inequality. F has a kink there.
+_JUNCTION_COSTATE = 0.1  # In place of `_INSIDE_COSTATE`, with a path inequality: G may jump inside a segment.
 _LARGEST = 1e12  # Tolerances. A larger error says only that the segment is far too wide.
 _SWITCH_SAMPLES = np.linspace(0, 1, 9)  # In each half of a segment.
 
@@ -36,13 +42,27 @@ class Accuracy(NamedTuple):
     demand: Float[Array, "n 2q p"] | None  # BᵀG, which shows where a bound takes hold.
 
 
-def _unseen_switches(model: Model, path: PolynomialPath) -> Float[Array, " n"]:
+def _both_ends(values: Float[Array, "n+1 k"]) -> Float[Array, "n 2 k"]:
+    return xp.stack([values[:-1], values[1:]], axis=1)
+
+
+def _unseen_switches(model: Model, path: PolynomialPath, firmness: Array | int) -> Float[Array, " n"]:
     """The effort lost where a bound takes hold between a segment's edge and its first node, unseen by any node."""
     nodes, times = gauss(path.force.shape[1])[0], path.duration * path.edges
-    still = xp.zeros((len(times), model.field.inputs), times.dtype)
-    optimal = model.clip(model.rates(times, path.states, still, path.costates).demand)
     ends = model.clip(combine(lagrange(nodes, np.arange(2.0)), path.force))
-    gaps = (ends[:, 0] - optimal[:-1]) ** 2 + (ends[:, 1] - optimal[1:]) ** 2
+    if model.field.is_affine and not model.breaks:
+        still = xp.zeros((len(times), model.field.inputs), times.dtype)
+        optimal = _both_ends(model.rates(times, path.states, still, path.costates).demand)
+    else:
+        point = (
+            model.times(path.edges, path.duration, np.arange(2.0)),
+            _both_ends(path.states),
+            ends,
+            _both_ends(path.costates),
+        )
+        densities = optional(partial(combine, lagrange(NODES, np.arange(2.0))), getattr(path, "node_densities", None))
+        optimal = ends + (model.rates(*point, densities).demand - ends) / firmness
+    gaps = xp.sum((ends - model.clip(optimal)) ** 2, axis=1)
     return xp.sum(gaps, axis=1) * xp.diff(times) * float(halved(nodes)[0]) / 6
 
 
@@ -53,15 +73,19 @@ def assess(solver: Solver, model: Model, outcome: Outcome, stationary: Flag, pro
     """
     path: PolynomialPath = outcome.path
     (segments, points, _), fine, rtol = path.force.shape, solver.bisect(model, path), solver.rtol
-    scale, state_tolerance = magnitudes(path.states)[None], min(_STATE * rtol, _LOOSEST_STATE)
+    scale, state_tolerance = model.scale(path.states, outcome.size)[None], min(_STATE * rtol, _LOOSEST_STATE)
     change = fine.ends - path.states[1:]
     rounding = 4 * epsilon() * xp.maximum(xp.abs(fine.ends), xp.abs(path.states[:-1]))
     change -= xp.clip(change, -rounding, rounding)
     state_errors = xp.max(ratio(xp.abs(change), scale), axis=1)
-    switches = 0 if model.bounds is None else _unseen_switches(model, path)
-    effort_errors = ratio(xp.abs(dot(path.costates[1:], change)) + switches, outcome.effort)
+    force, firmness = combine(lagrange(gauss(points)[0], halved(gauss(points)[0])), path.force), 1
+    if not model.field.is_affine:
+        middle = path.duration * within(path.edges, np.full(1, 0.5)), path.states[1:, None], model.clip(force[:, -1:])
+        firmness, clipped = model.firmness(*middle, path.costates[1:, None]), model.clip(force)
+        fine = fine._replace(demand=clipped + (fine.demand - clipped) / firmness)
+    switches = 0 if model.bounds is None else _unseen_switches(model, path, firmness)
+    effort_errors = ratio(xp.abs(dot(path.costates[1:], change)) + switches, outcome.size)
 
-    force = combine(lagrange(gauss(points)[0], halved(gauss(points)[0])), path.force)
     weights = xp.tile(quadrature(path.edges, path.duration, points), (1, 2, 1)) / 2
     mismatch = weights * (model.clip(force) - model.clip(fine.demand)) ** 2
     forcing_errors = ratio(xp.sum(mismatch.reshape(segments, -1), axis=1), 2 * outcome.effort)
@@ -69,40 +93,58 @@ def assess(solver: Solver, model: Model, outcome: Outcome, stationary: Flag, pro
     states = [state_errors / state_tolerance]
     if fine.inside is not None:
         states.append((xp.max(ratio(fine.inside[0], scale), axis=1) / (_INSIDE * state_tolerance)) ** 2)
-        costate_change = xp.maximum(costate_change, _INSIDE_COSTATE * fine.inside[1])
+        costate_change = xp.maximum(
+            costate_change, (_INSIDE_COSTATE if model.field.inequality is None else _JUNCTION_COSTATE) * fine.inside[1]
+        )
     costate_errors = ratio(xp.max(costate_change * scale, axis=1), xp.max(xp.abs(path.costates) * scale)) ** 2
 
     harm = state_errors + xp.where(stationary, effort_errors + forcing_errors, 0)
     if model.field.reads_time and solver.dense:
         unseen = unseen_in_time(model, path)
         states.append(xp.max(ratio(unseen, scale), axis=1) / state_tolerance)
-        effort_errors += ratio(dot(xp.abs(path.costates[1:]), unseen), outcome.effort)
+        effort_errors += ratio(dot(xp.abs(path.costates[1:]), unseen), outcome.size)
         harm = xp.where((states[-1] > 1) & xp.isfinite(harm), 0, harm)  # A narrow feature spoils only its own segment.
+    touches = None
+    if model.field.inequality is not None:
+        assert isinstance(path, CollocationPath)
+        broken = breach(model, path, scale[0], rtol, solver.dense)
+        states.append(xp.where(stationary, broken.excess**2, 0))
+        effort_errors, touches = effort_errors + ratio(broken.saving, outcome.size), broken.excess > 0
     if probe is not None:
         states.append(unseen_in_derivative(model, path, probe) / solver.stationarity)
     others = effort_errors / (_EFFORT * rtol), forcing_errors / (_FORCING * rtol), costate_errors / (_COSTATE * rtol)
     errors = xp.stack([*states, *(xp.where(stationary, part, 0) for part in others)])
     totals = xp.sum(errors, axis=1)
     excess = xp.where(xp.isnan(xp.sum(totals)), np.inf, xp.max(totals))
-    shares = _shares(xp.max(errors, axis=0), solver.order + 1)
+    shares = _shares(xp.max(errors, axis=0), solver.order + 1, touches)
+    if (clock := model.field.jumping) is not None:  # Each stretch between two jumps needs a segment.
+        marks = xp.concatenate([constant([0]), xp.clip(clock.jumps / path.duration, 0, 1), constant([1])])
+        k = xp.searchsorted(marks[1:-1], (path.edges[1:] + path.edges[:-1]) / 2)
+        shares = xp.maximum(shares, ratio(xp.diff(path.edges), marks[k + 1] - marks[k]))
     return Accuracy(excess, xp.sum(harm) < solver.usable_error, shares, None if model.bounds is None else fine.demand)
 
 
-def _shares(errors: Float[Array, " n"], power: int) -> Float[Array, " n"]:
+def _shares(errors: Float[Array, " n"], power: int, touches: Array | None) -> Float[Array, " n"]:
     """Splits segments, whose errors go as their width to `power`, so that the errors are even and within the margin."""
     errors = xp.maximum(xp.where(errors < _LARGEST, errors, _LARGEST), _NEGLIGIBLE / len(errors))
     padded = xp.pad(errors, 1)
     errors = _MARGIN * xp.maximum(errors, _NEIGHBOURLY * xp.maximum(padded[2:], padded[:-2]))
     shares = xp.exp(xp.log(errors.astype(np.float32)) / power).astype(errors.dtype)  # This root vectorises.
+    if touches is not None:
+        shares = xp.where(touches, xp.maximum(shares, errors ** (1 / _JUNCTION_POWER)), shares)
     return shares * xp.sum(shares) ** (1 / (power - 1))
 
 
 def better_mesh(model: Model, path: PolynomialPath, accuracy: Accuracy, segments: int) -> Edges:
     """A mesh of `segments` segments that evens out the error, with edges where a bound takes hold."""
-    edges = spread(path.edges, accuracy.shares, segments)
+    edges = model.aligned(spread(path.edges, accuracy.shares, segments), path.duration)
     if model.bounds is None or accuracy.demand is None:
         return edges
     halves = accuracy.demand.reshape(-1, *path.force.shape[1:])
     demand = combine(lagrange(gauss(halves.shape[1])[0], _SWITCH_SAMPLES), halves)
     times = within(path.edges, halved(_SWITCH_SAMPLES)).ravel()
-    return snap(edges, times, demand.reshape(len(times), -1), model.bounds)
+    snapped = snap(edges, times, demand.reshape(len(times), -1), model.bounds)
+    if (clock := model.field.jumping) is None:
+        return snapped
+    marks = clock.jumps / path.duration
+    return xp.where(marks[xp.minimum(xp.searchsorted(marks, edges), len(marks) - 1)] == edges, edges, snapped)

@@ -33,21 +33,34 @@ _SHORTER = 8  # Times as many segments, for a second try at shooting. They ampli
 Outcomes = tuple[Outcome, tuple[Outcome, ...]]  # The best, and those of all the starts.
 
 
-class Automatic(Direct):
-    """A `solve` that names no method: descent, and on the host collocation too."""
+class Preferred(Direct):
+    """Descent that the package has chosen, and so gives up for a problem that collocation does better."""
 
     def __init__(self, rtol: float | None = None):
         super().__init__(rtol=rtol)
 
 
+class Automatic(Preferred):
+    """A `solve` that names no method: descent, and on the host collocation too."""
+
+
+class _Chosen(Collocation):
+    """Collocation in place of `Preferred` descent."""
+
+
+def suited(method: Method, model: Model, sketched: bool = False) -> Method:
+    """What to run. Raises if the user has named a method that cannot. `sketched` says that the guess is a curve."""
+    if isinstance(method, Preferred):
+        cheap = model.x0.size + model.field.inputs <= (_LARGE if sketched else _SMALL)
+        if model.counts[1] or ((model.has_cost or sketched) and cheap and has_hessians(model)):
+            method = _Chosen(rtol=method.rtol)
+    method._check(model)
+    return method
+
+
 def run(method: Method, model: Model, start: Start) -> Outcomes:
     if isinstance(method, Indirect):
         return _shoot(method, model, start)
-    if isinstance(method, Collocation) and not has_hessians(model):
-        raise TypeError(
-            "`Collocation` needs second derivatives, which a `custom_vjp` or a callback in this problem does not give. "
-            "Write the rule as a `custom_jvp` in JAX, or use `method=jaxres.Direct()`."
-        )
     if not on_host():
         return _in_one_program(method, model, start)
     searches = (start.guess is None or start.count > 1) and not is_linear(model)
@@ -56,6 +69,7 @@ def run(method: Method, model: Model, start: Start) -> Outcomes:
         with warming(model, searches and model.x0.size + model.field.inputs <= _SMALL):
             outcomes = _descend_first(method, model, start, searches)
     else:
+        searches &= not isinstance(method, _Chosen) or model.x0.size + model.field.inputs <= _SMALL or start.count > 1
         outcomes = _collocate(method._solver, model, start, method.segments, [], searches)
     best = min(outcomes, key=rank)
     if not succeeded(best.result):
@@ -89,7 +103,7 @@ def _descend_first(method: Direct, model: Model, start: Start, searches: bool) -
     outcomes = descend(solver, model, start, method.segments, patient)
     best = min(outcomes, key=rank)
     searches &= size <= _SMALL or start.count > 1
-    settled = succeeded(best.result) and (best.effort == 0 or not searches)
+    settled = succeeded(best.result) and (best.unbeatable or not searches)
     if settled or not may_collocate or among(best.result, RESULTS.invalid_problem):
         return outcomes
     return _collocate(newton, model, start, None, outcomes, searches)
@@ -108,7 +122,7 @@ def _collocate(
 
 def _in_one_program(method: Method, model: Model, start: Start) -> Outcomes:
     solver = method._solver
-    meshes = solver.meshes if method.segments is None else (method.segments,)
+    meshes = tuple(n + model.breaks for n in (solver.meshes if method.segments is None else (method.segments,)))
     if start.count == 1:
         return on_fixed_meshes(solver, model, start.guess, take(start.perturbations, 0), meshes), ()
     guess = Seed.unforced(model, meshes[0], solver.points) if start.guess is None else start.guess
@@ -151,7 +165,7 @@ def descent_suffices(method: Method, best: Outcome, others: tuple[Outcome, ...])
     """Whether the first start of `run` reached its `best` effort by the descent that `method` begins with."""
     if not isinstance(method, Direct) or solver_of(method, others[0]) != method._solver:
         return False
-    return bool(rank(others[0]) <= best.effort * (1 + distinct_efforts()))
+    return bool(succeeded(others[0].result) and not best.undercuts(others[0], distinct_efforts()))
 
 
 def solver_of(method: Method, outcome: Outcome) -> Solver:

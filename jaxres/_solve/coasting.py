@@ -57,11 +57,11 @@ def _coast(solver: Solver, model: Model, edges: Edges, horizon: Scalar) -> _Coas
 
     def iterate(coast: _Coast) -> _Coast:
         duration = coast.next_duration
-        times, path = duration * edges, solver.unforced(model, edges, duration)
-        c, by_time, by_state = model.target(times, path.states)
+        times = duration * (path := solver.unforced(model, edges, duration)).edges
+        c, by_time, by_state = (part[:, : model.counts[0]] for part in model.target(times, path.states))
         rate = by_time + xp.sum(by_state * model.rates(times, path.states, still, path.costates).rate[:, None], axis=2)
         scale = dot(xp.abs(by_state[-1]), magnitudes(path.states))
-        unit = xp.where(scale > 0, scale, 1)[None] if model.constraints > 1 else constant([[1]])
+        unit = xp.where(scale > 0, scale, 1)[None] if model.counts[0] > 1 else constant([[1]])
         newton = -ratio(dot(c[-1] / unit[0], rate[-1] / unit[0]), dot(rate[-1] / unit[0], rate[-1] / unit[0]))
         looking = coast.passes == 0
         target = xp.where(looking, _first_meeting(times, c / unit, rate / unit, earliest), duration + newton)
@@ -81,6 +81,12 @@ def prefer_coasting(solver: Solver, model: Model, outcome: Outcome, longest: Sca
     found = coast.miss <= _MET * solver.constraint
     if model.bounds is not None:
         found &= xp.all((model.bounds[0] <= 0) & (model.bounds[1] >= 0))
+    if model.counts[1]:
+        path = coast.path
+        found &= xp.all(model.target(path.duration, path.states[-1]).value[model.inequalities] <= 0)
+        if model.field.inequality is not None:
+            times = model.times(path.edges, path.duration, _SAMPLES)
+            found &= xp.all(model.excess(times, *path.at_fractions(model, _SAMPLES)).value <= 0)
 
     def unforced() -> Outcome:
         zero = jax.tree.map(xp.zeros_like, outcome)

@@ -14,8 +14,9 @@ from jaxtyping import Array
 from .._methods.interface import Solver, active_bounds
 from .._numerics.arrays import constant, ratio, zero_tangent
 from .._numerics.driver import kernel
-from .._numerics.mesh import Edges
-from .._problem.model import Field, Model
+from .._numerics.mesh import Edges, quadrature
+from .._problem.field import Field
+from .._problem.model import Model
 from .._problem.solution import Outcome
 
 Change = tuple[Array | None, ...]  # For each leaf of a model, its move if it has one.
@@ -60,15 +61,19 @@ def _moving_switches(model: Model, path: Any, change: Change, response: Any) -> 
     side, inner = jnp.sign(before + after), slice(1, -1)
     switches = (before != after) & (side != 0) & (jnp.diff(path.edges)[1:] > 0)[:, None]
 
+    force = jax.lax.stop_gradient(path.forcing(model, path.edges[inner]))
+    if (clock := model.field.jumping) is not None:  # An edge on a jump goes with that.
+        switches &= ~jax.vmap(clock.nearest_jump)(path.duration * path.edges[inner])[1][:, None]
+
     def gap(model: Model, t: Array, x: Array, costate: Array) -> Array:
-        demand = jax.vmap(model.field.demand)(t, x, costate)
+        demand = jax.vmap(model.field.demand)(t, x, costate, jnp.where(switches, model.pin(force, side), force))
         return demand - model.pin(demand, side)
 
     s = path.edges[inner]
     point = path.duration * s, path.states[inner], path.costates[inner]
     moves = response.duration * s, response.states[inner], response.costates[inner]
     moved = along(gap, model, change, point, moves)
-    rates = jax.vmap(model.extremal)(point[0], jnp.stack(point[1:], axis=1))
+    rates = jax.vmap(model.field.with_adjoint)(*point, force)
     drift = jax.jvp(lambda *point: gap(model, *point), point, (jnp.ones_like(s), rates[:, 0], rates[:, 1]))[1]
     chosen = switches & (jnp.cumsum(switches, axis=1) == 1)  # Inputs that switch at one edge do so together.
     return jnp.pad(-jnp.sum(ratio(jnp.where(chosen, moved, 0), jnp.where(chosen, drift, 0)), axis=1), 1) / path.duration
@@ -90,6 +95,14 @@ def tangent(solver: Solver, model: Model, outcome: Outcome, change: Change) -> O
     path, multiplier = respond(jnp.zeros_like(edges))
     if model.bounds is not None and len(edges) > 2:
         path, multiplier = respond(_moving_switches(model, outcome.path, change, path))
-    # The envelope theorem: the effort alone needs no linear solve, and `jit` drops those above if that is all.
-    effort = along(lambda model: lagrangian(unknowns, model, edges), model, change)
-    return dataclasses.replace(zero_tangent(outcome), path=path, effort=effort, multiplier=multiplier)
+    # The envelope theorem: the cost alone needs no linear solve, and `jit` drops those above if that is all.
+    cost = along(lambda model: lagrangian(unknowns, model, edges), model, change)
+    moved = dataclasses.replace(zero_tangent(outcome), path=path, effort=cost, multiplier=multiplier)
+    if outcome.total is None:
+        return moved
+    parts = ((part.edges, part.duration, part.force) for part in (outcome.path, path))
+    return dataclasses.replace(moved, effort=along(_effort, model, change, *parts), total=cost)
+
+
+def _effort(model: Model, edges: Edges, duration: Array, force: Array) -> Array:
+    return jnp.sum(quadrature(edges, duration, force.shape[1]) * model.clip(force) ** 2) / 2

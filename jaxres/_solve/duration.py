@@ -127,6 +127,22 @@ def next_move(
     return Move(search, xp.clip(duration * xp.exp(step), *window), ends, result, interrupted)
 
 
+def between_jumps(model: Model, move: Move, duration: Scalar) -> Move:
+    """The cost has a kink where τ passes a jump. So within a bracket the jumps are tried first, each exactly."""
+    if (clock := model.field.jumping) is None:
+        return move
+    (low, high), margin = xp.exp(xp.stack(move.search[:2])), 2 * clock.margin(duration)
+    inside = (low + margin < clock.jumps) & (clock.jumps < high - margin)
+    nearest = clock.jumps[xp.argmin(xp.where(inside, xp.abs(clock.jumps - move.duration), np.inf))]
+    on_kink = clock.nearest_jump(duration)[1] & (move.search.slope == 0)
+    return move._replace(
+        duration=xp.where((low > 0) & xp.isfinite(high) & xp.any(inside), nearest, move.duration),
+        ends=move.ends | on_kink,
+        result=first((on_kink, RESULTS.successful), default=move.result),
+        interrupted=move.interrupted & ~on_kink,
+    )
+
+
 def give_up(model: Model, search: Search, duration: Scalar, result: Array) -> Array:
     """The verdict when the solve at some duration fails.
 

@@ -69,8 +69,8 @@ def _direction(model: Model, times: Array, states: Float[Array, "*n d"]) -> tupl
 
 
 def phase_locked(model: Model, segments: int) -> Seed | None:
-    """None unless there is one constraint, and such a forcing meets it."""
-    if model.constraints != 1:
+    """None unless there is one equality and no cost, the forcing is affine, and such a forcing meets it."""
+    if model.counts != (1, 0, 0) or not model.field.is_affine or model.breaks:
         return None
     from scipy.optimize import brentq, minimize
 

@@ -8,15 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._methods.collocation.radau import expand_field
 from .._methods.interface import Seed
 from .._numerics.arrays import constant, float_dtype
 from .._numerics.driver import algorithm, is_traced, select, xp
 from .._numerics.mesh import gauss, uniform, within
 from .._problem.callables import explain
 from .._problem.model import Model
+from .._problem.samples import is_dataset, read
 from .._problem.solution import Solution
 
 _SEGMENTS, _POINTS = 64, 5
+_SAMPLED_SEGMENTS = 20, 512  # The fewest and the most for a Dataset.
 
 
 def as_force(name: str, value: Any, inputs: int) -> Float[Array, " p"]:
@@ -37,13 +40,20 @@ def check_solution(name: str, solution: Solution, model: Model) -> None:
         )
 
 
+def _limits(model: Model) -> tuple[int, ...] | None:
+    return None if model.field.inequality is None else model.field.inequality.shape
+
+
 @algorithm
 def _from_solution(model: Model, guess: Solution) -> Seed:
-    seed = Seed.sampled(guess._model, guess._path, guess.multiplier)
-    if guess._model.x0.shape != model.x0.shape:
-        seed = seed._replace(states=None, costates=None, multiplier=None)
-    elif guess.multiplier.shape != (model.constraints,):
-        seed = seed._replace(costates=None, multiplier=None)
+    old = guess._model
+    seed = Seed.sampled(old, guess._path, guess._all_multipliers)
+    if old.size != model.size:
+        seed = seed._replace(states=None, costates=None, multiplier=None, densities=None)
+    elif (old.counts, old.x0.shape, _limits(old)) != (model.counts, model.x0.shape, _limits(model)):
+        assert seed.states is not None
+        states = model.extended(seed.states[..., : old.size], 0)
+        seed = seed._replace(states=states, costates=None, multiplier=None, densities=None)
     sound = xp.all(xp.isfinite(seed.force)) & (guess.duration > 0) & (seed.edges[-1] == 1)
     nothing = jax.tree.map(xp.zeros_like, seed)._replace(edges=uniform(len(seed.force)), duration=model.duration)
     return select(sound, seed if model.free else seed._replace(duration=model.duration), nothing)
@@ -51,7 +61,7 @@ def _from_solution(model: Model, guess: Solution) -> Seed:
 
 def _from_function(model: Model, guess: Callable) -> Seed:
     edges = uniform(_SEGMENTS)
-    times = (model.duration * within(edges, gauss(_POINTS)[0])).ravel()
+    times = (model.t0 + model.duration * within(edges, gauss(_POINTS)[0])).ravel()
     try:
         values = jax.vmap(lambda t: jnp.asarray(guess(t)))(times)
     except Exception as error:
@@ -60,16 +70,58 @@ def _from_function(model: Model, guess: Callable) -> Seed:
         values = constant([guess(float(t)) for t in np.asarray(times)])  # A guess may be plain NumPy.
     force = jax.vmap(lambda value: as_force("guess", value, model.field.inputs))(values)
     if not is_traced(force) and not np.isfinite(force).all():
-        raise ValueError("`guess` must be finite from 0 to the duration, but gave NaN or infinity.")
+        raise ValueError("`guess` must be finite from start to end, but gave NaN or infinity.")
     return Seed(edges, model.duration, force.reshape(_SEGMENTS, _POINTS, -1), constant(0))
 
 
-def as_seed(model: Model, guess: Solution | Callable | None) -> Seed | None:
+@algorithm
+def _inverse_dynamics(model: Model, seed: Seed, slopes: Array) -> Seed:
+    """With the forcing that comes nearest to making its states move at these `slopes` by t/τ."""
+    assert seed.states is not None
+    times, idle = seed.duration * within(seed.edges, gauss(_POINTS)[0]), xp.broadcast_to(model.idle, seed.force.shape)
+    local, own = expand_field(model, times, seed.states, idle, 0 * seed.states), np.s_[..., : model.size]
+    gaps, matrices = slopes / seed.duration - local.rate[own], local.jacobian[:, :, : model.size, model.x0.size :]
+    force = idle + (xp.linalg.pinv(xp.where(xp.isfinite(matrices), matrices, 0)) @ gaps[..., None])[..., 0]
+    return seed._replace(force=xp.where(xp.isfinite(force), force, 0))
+
+
+def _from_dataset(model: Model, guess: Any) -> Seed:
+    """Its times are stretched over the duration, unless they cover a fixed one."""
+    forcing, state = (read("guess", guess, variable, model) for variable in ("forcing", "state"))
+    if (samples := forcing or state) is None:
+        raise ValueError(f"`guess` must hold `forcing`, `state` or both, but holds {list(guess.data_vars)}.")
+    start, span = samples.times[0], np.ptp(samples.times)
+    known = not model.free and not is_traced((model.t0, model.duration))
+    if known and start <= model.t0 and float(model.t0) + float(model.duration) <= samples.times[-1]:
+        start, span = float(model.t0), float(model.duration)
+    segments = int(np.clip(len(samples.times) // _POINTS, *_SAMPLED_SEGMENTS))
+    times = start + span * (np.arange(segments)[:, None] + gauss(_POINTS)[0][None]) / segments
+    seed = Seed.unforced(model, segments, _POINTS)
+    if forcing is not None:
+        seed = seed._replace(
+            force=constant(forcing.curve()(times)), duration=constant(span) if model.free else seed.duration
+        )
+    if state is None:
+        return seed
+    curve = state.curve()
+    seed = seed._replace(states=constant(np.pad(curve(times), ((0, 0), (0, 0), (0, model.x0.size - model.size)))))
+    return seed if forcing else _inverse_dynamics(model, seed, constant(span * curve(times, 1)))
+
+
+def is_sketch(guess: Any) -> bool:
+    return is_dataset(guess) and "state" in guess
+
+
+def as_seed(model: Model, guess: Any) -> Seed | None:
     if guess is None:
         return None
     if isinstance(guess, Solution):
         check_solution("guess", guess, model)
         return _from_solution(model, guess)
+    if is_dataset(guess):
+        return _from_dataset(model, guess)
     if not callable(guess):
-        raise TypeError(f"`guess` must be a `Solution` or a function F(t), but got {type(guess).__name__}.")
+        raise TypeError(
+            f"`guess` must be a `Solution` or a function F(t), or a Dataset, but got {type(guess).__name__}."
+        )
     return _from_function(model, guess)

@@ -15,7 +15,7 @@ from .._methods.interface import Seed, Solver
 from .._numerics.arrays import Scalar, float_dtype, ratio, take
 from .._numerics.driver import NO, pointwise, xp
 from .._numerics.mesh import spread, within
-from .._problem.model import Model, State
+from .._problem.model import Force, Model, State
 from .._problem.results import RESULTS, code, succeeded
 from .._problem.smoothing import Smoothed, gaps
 from .._problem.solution import Outcome, Path, distinct_efforts
@@ -40,14 +40,15 @@ _SAMPLES = np.arange(8) / 8  # In each segment, to find the bands.
 
 
 @pointwise(lambda _: 256)
-def _gaps(model: Model, t: Scalar, x: State) -> list[Array]:
-    return gaps(model.field.dynamics, t, x)
+def _gaps(model: Model, t: Scalar, x: State, force: Force) -> list[Array]:
+    return gaps(model.field.dynamics, *model.field.arguments(t, x), force)
 
 
 def _widest(model: Model) -> list[np.ndarray]:
     """Before there is a path, points about x0 stand for one."""
     around = model.x0 + (np.abs(model.x0).max() or 1) * np.random.RandomState(0).uniform(-1, 1, (64, model.x0.size))
-    found = _gaps(model, np.linspace(0, model.duration, len(around)), around)
+    forces = model.clip(np.random.RandomState(1).uniform(-1, 1, (len(around), model.field.inputs)))
+    found = _gaps(model, np.linspace(0, model.duration, len(around)), around, forces)
     return [_WIDEST * np.where(np.isfinite(gap), np.abs(gap), 0).max(axis=0).astype(float) for gap in found]
 
 
@@ -59,7 +60,7 @@ def _passages(model: Model, path: Path, widths: list[np.ndarray], levels: tuple[
     """The normalised times at which a gap is each of `levels` times its width, refined by `steps` secant steps."""
 
     def depths(s: Array) -> np.ndarray:
-        found = _gaps(model, path.duration * s, path.state(model, s))
+        found = _gaps(model, path.duration * s, path.state(model, s), path.forcing(model, s))
         table = np.hstack([(gap / width).reshape(len(s), -1) for gap, width in zip(found, widths, strict=True)])
         return np.hstack([table - level for level in levels])
 
@@ -103,7 +104,7 @@ def through_smoothing(
             outcome = latest.outcome
             if latest.stationary:
                 wanted = np.clip(_HEADROOM * np.sum(latest.accuracy.shares), len(base) / 2, _HEADROOM * len(base))
-                base = spread(outcome.path.edges, latest.accuracy.shares, int(wanted))
+                base = spread(outcome.path.edges, latest.accuracy.shares, max(int(wanted), model.breaks + 1))
             edges = xp.unique(np.append(base, _passages(model, outcome.path, widths, _LEVELS)).astype(float_dtype()))
             seed = solver.seed_of(model, outcome).resampled(edges, solver.points)._replace(curvature=latest.curvature)
             found = iterate(solver, _smoothed(model, widths), seed, still, budget)
@@ -127,10 +128,10 @@ def through_smoothing(
 
 def refutation(solver: Solver, model: Model, start: Start, best: Outcome) -> Outcome | None:
     """G jumps where the dynamics do, which no method allows for. Gives a path of less effort, if that has cost any."""
-    if best.effort == 0 or not _jumps_along(model, best.path):
+    if best.unbeatable or not _jumps_along(model, best.path):
         return None
     start = start._replace(guess=Seed.sampled(model, best.path, best.multiplier))
     found = through_smoothing(solver, model, start, None, False)
-    if found is None or not found.effort < best.effort * (1 - distinct_efforts() - solver.rtol):
+    if found is None or not found.undercuts(best, distinct_efforts() + solver.rtol):
         return None
     return dataclasses.replace(found, result=xp.asarray(code(RESULTS.discontinuous)))

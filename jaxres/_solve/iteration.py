@@ -8,9 +8,9 @@ from jaxtyping import Array, ArrayLike
 
 from .._methods.interface import Perturbation, Progress, Retimable, Seed, Solver, Stepper
 from .._numerics.arrays import Flag, Scalar
-from .._numerics.driver import YES, blank, branch, select, while_loop, xp
+from .._numerics.driver import NO, YES, blank, branch, select, while_loop, xp
 from .._problem.model import Model, Slope
-from .._problem.results import RESULTS, RUNNING, among, first, succeeded
+from .._problem.results import RESULTS, RUNNING, among, code, first, succeeded
 from .._problem.solution import Outcome
 from . import duration as durations
 from .progress import tick
@@ -55,21 +55,29 @@ class Iteration(NamedTuple):
         """Moves τ once the iteration is near enough to its optimum for the slope of effort(τ) to be trusted."""
         assert state.search is not None
         model, short = self.model, at.out_of_reach
-        slope = model.duration_slope(at.duration, at.end, at.multiplier, at.effort)
+        slope = model.duration_slope(at.duration, at.end, at.multiplier, at.size, at.force)
         slope = Slope(*(xp.where(short, -1, part) for part in slope))  # Out of reach so soon: try later.
-        collapsed = ~short & (at.effort <= _COLLAPSED * state.largest_effort)
+        collapsed = ~short & (at.size <= _COLLAPSED * state.largest_effort)
         window = durations.window(model, self.first_duration)
         move = durations.next_move(
             state.search, at.duration, slope, window, model.limits, self.solver.stationarity, collapsed
         )
+        move = durations.between_jumps(model, move, at.duration)
+        if model.counts[1] and not model.has_cost:  # Inequalities can be met with no forcing over a range of τ.
+            done = move._replace(ends=YES, result=code(RESULTS.successful), interrupted=NO)
+            move = select(~short & (at.size == 0), done, move)
         settled = at.error <= xp.where(state.search.known_near, _SETTLED[1], _SETTLED[0]) * xp.abs(slope.value)
         ready = at.ready & (among(state.inner.result, RESULTS.successful) | short | settled & ~move.ends)
-        result = first((~move.ends, RUNNING), (short, RESULTS.out_of_reach), default=move.result)
+        result = first(
+            (~move.ends, RUNNING),
+            (short, RESULTS.infeasible if model.counts[1] else RESULTS.out_of_reach),
+            default=move.result,
+        )
         inner = cast(Retimable, self.stepper).retime(state.inner, move.duration, ready & ~move.ends)
         return State(
             inner._replace(result=xp.where(ready, result, state.inner.result)),
             select(ready, move.search, state.search),
-            xp.where(ready, xp.maximum(at.effort, state.largest_effort), state.largest_effort),
+            xp.where(ready, xp.maximum(at.size, state.largest_effort), state.largest_effort),
             ready & move.interrupted,
         )
 
@@ -86,7 +94,7 @@ class Iteration(NamedTuple):
 def begin(solver: Solver, model: Model, seed: Seed, perturbation: Perturbation) -> tuple[Iteration, State]:
     if model.limits is not None:
         seed = seed._replace(duration=xp.clip(seed.duration, *model.limits))
-    stepper, inner = solver.init(model, seed, perturbation)
+    stepper, inner = solver.init(model, seed.aligned(model), perturbation)
     search = durations.begin(seed.curvature) if model.free and solver.searches_duration else None
     state = State(inner, search, xp.zeros_like(seed.duration), xp.array(False))
     return Iteration(solver, model, stepper, seed.duration), state
@@ -104,7 +112,7 @@ def iterate(solver: Solver, model: Model, seed: Seed, perturbation: Perturbation
 
 
 def improves(solver: Solver, new: Outcome, best: Outcome) -> Flag:
-    lower = new.effort < (1 - _BETTER * solver.rtol) * best.effort
+    lower = new.undercuts(best, _BETTER * solver.rtol)
     return succeeded(new.result) & (lower | ~succeeded(best.result))
 
 

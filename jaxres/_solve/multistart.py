@@ -36,18 +36,19 @@ _BOUNDED = 10  # Times x0. An unforced path that strays farther is running away,
 _WARP = 0.12  # The typical shift in time of the best path, as a share of the duration.
 _TRIAL_RTOL, _TRIAL_STEPS = 1e-3, 40
 _SAME = 2e-4  # Trials whose efforts are this close have found one minimum.
-_CROWDED = 1.03  # Another minimum within this factor of the least makes shifts in time the most fruitful starts.
-_PROMISING = 1.002  # A trial of up to this many times the least so far may prove the least on a finer mesh.
+_CROWDED = 0.03  # Another minimum within this share of the least makes shifts in time the most fruitful starts.
+_PROMISING = 0.002  # A trial within this share of the least so far may prove the least on a finer mesh.
 
 
 class _Search:
     def __init__(self, solver: Solver, model: Model, start: Start, segments: int | None, earlier: list[Outcome]):
         self.solver, self.model, self.start, self.outcomes = solver, model, start, list(earlier)
-        self.trials = [float(outcome.effort) for outcome in earlier if succeeded(outcome.result)]
+        self.trials = [float(outcome.cost) for outcome in earlier if succeeded(outcome.result)]
         self.drawn = Perturbation.draw(model, start.count + _MOST, None, False)
         self.work, radians = 0, spectrum_along(model, self.best).oscillation
         self.long = radians > _LONG
         self.segments = segments or int(np.clip(radians / _RADIANS, _FEWEST_SEGMENTS, MOST_SEGMENTS))
+        self.segments += model.breaks
         if start.guess is not None and segments is None:
             self.segments = max(self.segments, occupied(start.guess.edges))
 
@@ -73,7 +74,7 @@ class _Search:
         warps = best is not None and (i % 3 == 0 or (i % 3 == 1 and self.crowded))
         if i % 3 == 1 and self.start.guess is None and not warps:
             unforced: Any = solver.unforced(model, seed.edges, seed.duration)
-            if np.all(np.abs(unforced.states) <= _BOUNDED * np.abs(model.x0).max()):
+            if np.all(np.abs(unforced.states[:, : model.size]) <= _BOUNDED * np.abs(model.x0).max()):
                 states = unforced.seed_with(seed.multiplier).states
                 return seed._replace(states=states), perturbation._replace(size=constant(size * _ABOUT_UNFORCED))
         if warps and best is not None:
@@ -102,12 +103,12 @@ class _Search:
         if best is not None:
             trial = iterate(loose, pinned, seed, perturbation, min(_TRIAL_STEPS, solver.max_steps)).outcome
             self.count(trial)
-            if not solver.is_stationary(trial) or np.isclose(self.trials, trial.effort, _SAME, 0).any():
+            if not solver.is_stationary(trial) or np.isclose(self.trials, trial.cost, 0, _SAME * trial.size).any():
                 return
-            if not succeeded(trial.result) and trial.effort > min(self.trials):
+            if not succeeded(trial.result) and trial.cost > min(self.trials):
                 return
-            self.trials.append(float(trial.effort))
-            if self.disagreed and self.start.count == 1 and trial.effort > _PROMISING * min(self.trials):
+            self.trials.append(float(trial.cost))
+            if self.disagreed and self.start.count == 1 and trial.cost > min(self.trials) + _PROMISING * best.size:
                 return
             seed, perturbation = solver.seed_of(model, trial), perturbation.removed()
         self.outcomes.append(outcome := rounds(solver, model, seed, perturbation).outcome)
@@ -116,22 +117,22 @@ class _Search:
             # The path may pass where the system is far faster than at x0. Trials that miss that mean nothing.
             needed = min(int(spectrum_along(model, outcome).oscillation / _RADIANS_ANYWHERE), MOST_SEGMENTS)
             if needed > 2 * self.segments:
-                self.segments, self.trials = needed, []
-            self.trials.append(float(outcome.effort))
+                self.segments, self.trials = needed + model.breaks, []
+            self.trials.append(float(outcome.cost))
 
     def count(self, outcome: Outcome) -> None:
         self.work += int(outcome.stats["steps"]) * len(outcome.path.force)
 
     @property
     def disagreed(self) -> bool:
-        efforts = [outcome.effort for outcome in self.outcomes if succeeded(outcome.result)]
-        return bool(efforts and max(efforts) > min(efforts) * (1 + distinct_efforts()))
+        best, solved = self.best, (outcome for outcome in self.outcomes if succeeded(outcome.result))
+        return best is not None and any(best.undercuts(outcome, distinct_efforts()) for outcome in solved)
 
     @property
     def crowded(self) -> bool:
         """Whether minima lie so close that they may be one path, crossing a swing earlier or later."""
         least = min(self.trials)
-        return any((1 + _SAME) * least < effort < _CROWDED * least for effort in self.trials)
+        return any(_SAME * abs(least) < cost - least < _CROWDED * abs(least) for cost in self.trials)
 
     @property
     def hopeless(self) -> bool:
@@ -152,9 +153,9 @@ def collocate(
             if search.hopeless and i + 1 >= min(start.count, _DISAGREEING):
                 break
             continue
-        if before is None or best.effort < before.effort * (1 - distinct_efforts()):
+        if before is None or best.undercuts(before, distinct_efforts()):
             improved = i
         enough = i - improved >= (_DISAGREEING if search.disagreed else _AGREEING) or search.work > _WORK
-        if (enough and i + 1 >= start.count) or not searches or best.effort == 0:
+        if (enough and i + 1 >= start.count) or not searches or best.unbeatable:
             break
     return search.outcomes

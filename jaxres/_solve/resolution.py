@@ -23,20 +23,23 @@ _DERIVATIVE_SAMPLES = 2**15, 2**11  # Where the field reads t, and where it can 
 _NUMBERS = 2**12, 2**17  # In one pass: few under a trace, where every lane of a batch has its own.
 # Nodes. What a polynomial through the first follows, a bisected segment sees; and the second, the segment itself.
 _BISECTED, _WHOLE = gauss(10)[0], gauss(7)[0]
-_DENSE_BLOCKS = 8  # A call takes this many times the points of one that serves a mesh.
+DENSE_BLOCKS = 8  # A call takes this many times the points of one that serves a mesh.
 _SMOOTH_SEGMENTS = 64  # What polynomials follow on this many, the bisection of any first mesh sees.
 _NEGLIGIBLE = 1e-2  # Of the tolerance.
 _ROUNDINGS = 100  # Of the function's size, in that polynomial.
 
 
 def _missed(
-    function: Callable, path: PolynomialPath, nodes: np.ndarray, samples: int
+    model: Model, function: Callable, path: PolynomialPath, nodes: np.ndarray, samples: int
 ) -> tuple[Float[Array, "n d"], Float[Array, "n d"]]:
     """Over each segment, the integrals of |g − its polynomial| and of |g|, for g = `function(segment, fraction)`."""
     n, d = path.states[1:].shape
     segments = xp.broadcast_to(xp.arange(n)[:, None], (n, len(nodes)))
     values = function(segments, within(constant([0, 1]), nodes).repeat(n, axis=0))
     noise = _ROUNDINGS * epsilon() * xp.max(xp.abs(values), axis=1)
+    if model.field.clock is not None:  # A late start rounds t itself.
+        slopes = ratio(xp.ptp(values, axis=1), path.duration * xp.diff(path.edges)[:, None])
+        noise += model.field.clock.margin(0) * (slopes + xp.mean(slopes, axis=0)[None])
     size = min(samples, 1 << max(_NUMBERS[on_host()] // d, 64).bit_length() - 1)
 
     def look(i: Any, missed: Array) -> Array:
@@ -50,11 +53,13 @@ def _missed(
     ]
 
 
-def _time(path: PolynomialPath, k: Array, fraction: Array) -> Array:
+def _time(model: Model, path: PolynomialPath, k: Array, fraction: Array) -> Array:
+    if (clock := model.field.jumping) is not None:
+        return clock(path.duration * path.edges[k], path.duration * (path.edges[k + 1] - path.edges[k]), fraction)
     return path.duration * (path.edges[k] + fraction * (path.edges[k + 1] - path.edges[k]))
 
 
-@pointwise(lambda model: _DENSE_BLOCKS * block_size(model))
+@pointwise(lambda model: DENSE_BLOCKS * block_size(model))
 def _rate(model: Model, t: Scalar, x: State, force: Force) -> State:
     return model.field(t, x, force)
 
@@ -63,9 +68,9 @@ def _missed_in_time(model: Model, path: PolynomialPath) -> tuple[Float[Array, "n
     middles, force = (path.states[:-1] + path.states[1:]) / 2, model.clip(xp.mean(path.force, axis=1))
 
     def rate(k: Array, fraction: Array) -> Array:
-        return _rate(model, _time(path, k, fraction), middles[k], force[k])
+        return _rate(model, _time(model, path, k, fraction), middles[k], force[k])
 
-    return _missed(rate, path, _BISECTED, SAMPLES)
+    return _missed(model, rate, path, _BISECTED, SAMPLES)
 
 
 def unseen_in_time(model: Model, path: PolynomialPath) -> Float[Array, "n d"]:
@@ -75,7 +80,7 @@ def unseen_in_time(model: Model, path: PolynomialPath) -> Float[Array, "n d"]:
 
 def is_smooth_in_time(model: Model, rtol: float) -> bool:
     """Whether the field has no narrow feature within a fixed duration, at a state near x0. Only on the host."""
-    if model.free:
+    if model.free or model.breaks or (model.field.inequality is not None and model.field.inequality.reads_time):
         return False
     random, (d, p) = np.random.RandomState(0), (model.x0.size, model.field.inputs)
     state = model.x0 + (np.abs(model.x0).max() or 1) * random.uniform(0.1, 0.2, d)
@@ -85,7 +90,7 @@ def is_smooth_in_time(model: Model, rtol: float) -> bool:
     return bool(np.all(missed <= _NEGLIGIBLE * rtol * size))
 
 
-@pointwise(lambda shared: _DENSE_BLOCKS * block_size(shared[0]))
+@pointwise(lambda shared: DENSE_BLOCKS * block_size(shared[0]))
 def _response(shared: tuple[Model, tuple], t: Scalar, x: State, force: Force) -> State:
     model, probe = shared
     return along(lambda field: field(t, x, force), model.field, probe)
@@ -100,7 +105,7 @@ def unseen_in_derivative(model: Model, path: PolynomialPath, probe: tuple) -> Fl
     def response(k: Array, fraction: Array) -> Array:
         x = path.states[k] + fraction[..., None] * (path.states[k + 1] - path.states[k])
         force = piecewise(gauss(path.force.shape[1])[0], path.force, k, fraction)
-        return _response((model, probe), _time(path, k, fraction), x, force)
+        return _response((model, probe), _time(model, path, k, fraction), x, force)
 
-    missed, size = _missed(response, path, _WHOLE, _DERIVATIVE_SAMPLES[not model.field.reads_time])
+    missed, size = _missed(model, response, path, _WHOLE, _DERIVATIVE_SAMPLES[not model.field.reads_time])
     return xp.max(ratio(missed, xp.sum(size + missed, axis=0)[None]), axis=1)

@@ -6,6 +6,7 @@ Under a trace the number of segments is fixed. On the host it grows as the estim
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -64,8 +65,9 @@ def judge(solver: Solver, model: Model, iterated: Iterated, probe: tuple | None 
         interrupted |= among(outcome.result, RESULTS.max_steps_reached)
     if model.free and solver.searches_duration:
         interrupted &= may_go_on(model, outcome.path.duration)
-        outcome, coasts = prefer_coasting(solver, model, outcome, iterated.longest)
-        interrupted &= ~coasts
+        if model.counts[0] and not model.has_cost:
+            outcome, coasts = prefer_coasting(solver, model, outcome, iterated.longest)
+            interrupted &= ~coasts
     solved, stationary = succeeded(outcome.result), solver.is_stationary(outcome)
     accuracy = assess(solver, model, outcome, stationary, probe)
     result = first(
@@ -76,9 +78,8 @@ def judge(solver: Solver, model: Model, iterated: Iterated, probe: tuple | None 
     )
     lost = among(result, RESULTS.non_finite, RESULTS.invalid_problem)
     stats = {"discretisation_error": accuracy.excess * solver.rtol, "segments": xp.int32(len(accuracy.shares))}
-    outcome = Outcome(
-        outcome.path, xp.where(lost, np.nan, outcome.effort), outcome.multiplier, result, outcome.stats | stats
-    )
+    effort, total = jax.tree.map(lambda value: xp.where(lost, np.nan, value), (outcome.effort, outcome.total))
+    outcome = Outcome(outcome.path, effort, outcome.multiplier, result, outcome.stats | stats, total)
     return Attempt(
         outcome, accuracy._replace(usable=accuracy.usable & ~lost), stationary, interrupted, iterated.curvature
     )
@@ -98,7 +99,7 @@ def next_seed(solver: Solver, model: Model, latest: Attempt, segments: int) -> S
     return solver.seed_of(model, latest.outcome).resampled(edges, solver.points)._replace(curvature=latest.curvature)
 
 
-def _next_size(solver: Solver, latest: Attempt, stuck: bool) -> int:
+def _next_size(solver: Solver, model: Model, latest: Attempt, stuck: bool) -> int:
     segments = latest.segments
     if not on_host() or latest.accuracy.excess <= 1 or (latest.fits and not stuck):
         return segments
@@ -106,7 +107,7 @@ def _next_size(solver: Solver, latest: Attempt, stuck: bool) -> int:
     wanted = np.clip(_HEADROOM * np.sum(latest.accuracy.shares), _LEAST_GROWTH * segments, most * segments)
     if len(solver.meshes) > 1:  # The same as under a trace, so that the two agree beyond the tolerance.
         wanted = max(wanted, solver.meshes[-1])
-    return max(min(solver.round_up(wanted), MOST_SEGMENTS), segments)
+    return max(min(solver.round_up(wanted), MOST_SEGMENTS + model.breaks), segments)
 
 
 class _Round(NamedTuple):
@@ -130,7 +131,7 @@ def rounds(
 
     def advance(old: _Round) -> _Round:
         latest = one(old.seed, old.perturbation, old.spent)
-        steps, segments = latest.outcome.stats["steps"], _next_size(solver, latest, on_host() and old.done > 1)
+        steps, segments = latest.outcome.stats["steps"], _next_size(solver, model, latest, on_host() and old.done > 1)
         grows, converged = segments > latest.segments, ~among(latest.outcome.result, RESULTS.max_steps_reached)
         # Restarts have a budget of their own, and a finer mesh renews that of an iteration which has converged.
         spent = xp.where((grows | old.perturbation.restart & (old.done == 0)) & converged, 0, old.spent + steps)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -23,13 +23,17 @@ from .._problem.solution import Outcome, Solution, SolveError
 from . import choice
 from .derivative import is_moved, probe_along, tangent
 from .diagnosis import explain
-from .guess import as_seed
+from .guess import as_seed, is_sketch
 from .progress import showing
 from .resolution import unseen_in_derivative
 from .rounds import rounds
 from .starts import Start
 
+if TYPE_CHECKING:
+    import xarray
+
 _MOST_STARTS = 4096
+_CHECKED = "effort", "duration", "multiplier", "_path", "_total", "_multipliers"
 _DEFAULT = choice.Automatic()
 _UNRESOLVED = 1e-3, 1e-2  # In float64 and float32. A derivative of the field that the mesh misses by more gives NaN.
 
@@ -81,12 +85,16 @@ def as_method(method: Any) -> Method:
 
 
 def _check_start(model: Model) -> None:
-    parts = "`input_matrix` is", "`dynamics` is", "The derivative of `dynamics` is"
+    given = {"running_cost": model.field.cost, "dynamics": model.field.dynamics}
+    names = " or ".join(f"`{name}`" for name, function in reversed(given.items()) if function is not None)
+    by_force = "`input_matrix` is" if model.field.is_affine else f"The derivative by F of {names} is"
+    parts = by_force, f"{names} is", f"The derivative of {names} is"
     for part, finite in zip(parts, to_host(algorithm(Model.finite_at_start)(model)), strict=True):
         if not finite:
             raise ValueError(
-                f"{part} not finite at t = 0, x0 = {np.asarray(model.x0)}. Check `args` for NaN, and move `x0` off any "
-                "singular point: a division by zero, or `sqrt`, `norm` or a fractional power at zero."
+                f"{part} not finite at t = {model.t0:g}, x0 = {np.asarray(model.x0)[: model.size]}. Check `args` for "
+                "NaN, and move `x0` off any singular point: a division by zero, or `sqrt`, `norm` or a fractional "
+                "power at zero."
             )
 
 
@@ -99,6 +107,7 @@ def _as_key(key: Any) -> Array | None:
 
 
 def solve_model(model: Model, method: Method, guess: Any = None, starts: int = 1, key: Array | None = None) -> Solution:
+    method = choice.suited(method, model, is_sketch(guess))
     start = Start(as_seed(model, guess), Perturbation.draw(model, starts, key, guess is None))
     if is_traced((model, start)):
         return Solution(model, *_differentiable(method, model, start, None)[:2])
@@ -107,35 +116,37 @@ def solve_model(model: Model, method: Method, guess: Any = None, starts: int = 1
 
 def outcomes_of(model: Model, method: Method) -> choice.Outcomes:
     """A solve with no options, for a caller on the host."""
-    return choice.run(method, model, Start(None, Perturbation.draw(model, 1, None, True)))
+    return choice.run(choice.suited(method, model), model, Start(None, Perturbation.draw(model, 1, None, True)))
 
 
 def solve(
     problem: Problem,
     method: Method | None = None,
     *,
-    guess: Solution | Callable[[Any], Any] | None = None,
+    guess: "Solution | Callable[[Any], Any] | xarray.Dataset | None" = None,
     starts: int = 1,
     key: PRNGKeyArray | None = None,
     throw: bool = True,
 ) -> Solution:
-    """Finds the forcing of least effort ½∫|F|² dt that brings `problem` to its target. The minimum is a local one.
+    """Finds the forcing of least effort ½∫|F|² dt, with any costs, that brings `problem` to its target.
 
-    With no method named it descends. Outside a trace it also tries collocation from a few curves, if the problem is
-    nonlinear or descent fails, refines the mesh as needed, and keeps the least effort. Under `jit` or `vmap` it does
-    what fits in one program and reports the rest through `result`. Derivatives come from the optimality conditions.
-    They are NaN where the solve failed, or where a mesh that cannot be refined does not follow them.
+    The minimum is a local one. With no method named it descends, unless inequalities or costs call for collocation.
+    Outside a trace it also tries collocation from a few curves, if the problem is nonlinear or descent fails, refines
+    the mesh as needed, and keeps the least cost. Under `jit` or `vmap` it does what fits in one program and reports
+    the rest through `result`. Derivatives come from the optimality conditions. They
+    are NaN where the solve failed, or where a mesh that cannot be refined does not follow them.
 
     Args:
         problem: What to solve.
         method: `Direct(...)`, `Collocation(...)` or `Indirect(...)`, in place of that choice.
-        guess: A `Solution` or a function F(t) to start from.
+        guess: Where to start: a `Solution`, a function F(t), or a Dataset with `forcing`, `state` or both over `time`.
         starts: Above 1, widens the search by that many starts. Other minima that they find are in `minima`.
         key: Seeds the starts. The default is fixed.
         throw: Whether a failure raises `SolveError`. Under a trace this takes a host callback, so pass False for
             batches, `jax.export` and the persistent cache.
     """
     model, method = as_model(problem), as_method(method)
+    choice.suited(method, model)  # A method that cannot is refused before anything is compiled.
     starts = count("starts", starts, 1, _MOST_STARTS)
     if outside_trace() and not is_traced(model):
         _check_start(model)
@@ -145,9 +156,9 @@ def solve(
         return solution
     if is_traced(solution.success):
         # Only arrays that are used carry the check, so it goes on each that another is computed from.
-        checked = solution.effort, solution.duration, solution.multiplier, solution._path
-        checked = solution.result.error_if(checked, ~solution.success)
-        return eqx.tree_at(lambda s: (s.effort, s.duration, s.multiplier, s._path), solution, checked)
+        names = [n for n in _CHECKED if getattr(solution, n) is not None]
+        checked = solution.result.error_if([getattr(solution, name) for name in names], ~solution.success)
+        return eqx.tree_at(lambda s: [getattr(s, name) for name in names], solution, checked)
     if not solution.success:
         raise SolveError(
             f"{explain(solution, method._solver.rtol)} (Pass `throw=False` to get the last attempt.)", solution

@@ -27,7 +27,7 @@ class Spectrum(NamedTuple):
 
 @pointwise(lambda _: 1)
 def _jacobian(model: Model, t: Scalar, x: State) -> Float[Array, "d d"]:
-    return jax.jacrev(model.field.dynamics, 1)(t, x)
+    return jax.jacrev(model.field, 1)(t, x, model.idle)
 
 
 def spectrum(model: Model, duration: float, states: Float[np.ndarray, "k d"]) -> Spectrum:

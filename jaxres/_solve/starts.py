@@ -34,7 +34,7 @@ class Start(NamedTuple):
 
 def rank(outcome: Outcome) -> Array:
     """Lower is better. Failures tie, so that the first of them is the one reported."""
-    return xp.where(succeeded(outcome.result), outcome.effort, np.inf)
+    return xp.where(succeeded(outcome.result), outcome.cost, np.inf)
 
 
 def scattered(model: Model, seed: Seed, perturbation: Perturbation) -> Seed:
@@ -55,11 +55,15 @@ def spectrum_along(model: Model, outcome: Outcome | None) -> Spectrum:
 
 def descend(solver: Solver, model: Model, start: Start, segments: int | None, patient: bool) -> list[Outcome]:
     """A descent from each start. Unless `patient`, it leaves a stiff or an unstable problem to another method."""
-    size = segments or solver.round_up(solver.meshes[0] if start.guess is None else occupied(start.guess.edges))
+    wanted = solver.meshes[0] if start.guess is None else max(occupied(start.guess.edges) - model.breaks, 1)
+    size = segments or solver.round_up(wanted)
 
     def run(perturbation: Perturbation) -> Attempt:
         return rounds(
-            solver, model, scattered(model, first_seed(solver, model, start.guess, size), perturbation), perturbation
+            solver,
+            model,
+            scattered(model, first_seed(solver, model, start.guess, size + model.breaks), perturbation),
+            perturbation,
         )
 
     latest, steps = run(take(start.perturbations, 0)), xp.int32(0)
@@ -81,6 +85,6 @@ def descend(solver: Solver, model: Model, start: Start, segments: int | None, pa
         latest = run(take(start.perturbations, 0))
     outcomes = [latest.outcome.after(steps)]
     if patient or latest.stationary:
-        size = max(size, min(latest.segments, 2 * size))
+        size = max(size, min(latest.segments - model.breaks, 2 * size))
         outcomes += [run(take(start.perturbations, i)).outcome for i in range(1, start.count)]
     return outcomes

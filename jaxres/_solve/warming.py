@@ -25,7 +25,7 @@ def _call_kernels(model: Model, collocates: bool) -> None:
     """In the order in which a solve needs them."""
     t, x, multiplier = model.duration, model.x0, np.zeros(model.constraints)
     if model.free:
-        model.duration_slope(t, x, multiplier, t)
+        model.duration_slope(t, x, multiplier, t, None if model.field.is_affine else model.idle)
         model.target(t, x)
     if collocates:
         spectrum(model, float(t), np.asarray(x)[None])

@@ -13,6 +13,7 @@ from .._problem.inputs import positive_scalar
 from .._problem.model import Model
 from .._problem.problem import Problem
 from .._problem.solution import Solution
+from .._solve.choice import Preferred
 from .._solve.guess import check_solution
 from .._sweep.readings import Variable
 from .._sweep.run import run
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 def design_method() -> Direct:
     """Tighter than the default: an error in the forcing affects a plant at first order, the effort at second."""
-    return Direct(rtol=by_precision(1e-7, None))
+    return Preferred(rtol=by_precision(1e-7, None))
 
 
 @dataclass(frozen=True)

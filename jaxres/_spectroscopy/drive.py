@@ -1,42 +1,50 @@
 """`drive`: plays a forcing on a plant."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._numerics.arrays import Flag, Scalar
 from .._numerics.compile import refusing
-from .._numerics.driver import algorithm, on_host, xp
+from .._numerics.driver import algorithm, is_traced, on_host, select, to_host, xp
 from .._problem.callables import trace
 from .._problem.format import describe, table
 from .._problem.inputs import positive_scalar, real_array
 from .._problem.model import Model
 from .._problem.problem import Problem, as_model
 from .._problem.program import Function
-from .._problem.results import RESULTS, member
+from .._problem.results import RESULTS, code, member
+from .._problem.samples import is_dataset, read
 from .._problem.solution import Solution
 from .._solve.guess import check_solution
-from .playback import Arrival, Playback
-from .sources import Design, Waveform
+from .playback import Arrival, Playback, bare_plant
+from .sources import Design, Table, Waveform
+
+if TYPE_CHECKING:
+    import xarray
 
 _without_derivative = refusing("`drive` has no derivative, as its first crossing can jump. Use finite differences.")
-Setup = tuple[Model, Solution | Function, Scalar | None]  # The plant, the forcing and the horizon.
+Source = Solution | Function | Table
+Setup = tuple[Model, Source, Scalar | None]  # The plant, the forcing and the horizon.
 
 
 def _playback(setup: Setup) -> Playback:
     plant, forcing, horizon = setup if on_host() else _without_derivative(setup)
-    return Playback(
-        plant, Design.of(forcing) if isinstance(forcing, Solution) else Waveform(forcing, plant.x0), horizon
-    )
+    plant = bare_plant(plant)
+    if isinstance(forcing, Function):
+        return Playback(plant, Waveform(forcing, plant.x0, plant.t0), horizon)
+    return Playback(plant, Design.of(forcing) if isinstance(forcing, Solution) else forcing, horizon)
 
 
 @algorithm
-def _states(setup: Setup, end: Scalar, times: Array) -> Array:
-    states = _playback(setup).states(xp.clip(times.ravel(), 0, end))
-    return states.reshape(*times.shape, states.shape[1])
+def _states(setup: Setup, end: Scalar, times: Array) -> PyTree:
+    states = _playback(setup).states(xp.clip(times.ravel() - setup[0].t0, 0, end))
+    states = states.reshape(*times.shape, states.shape[1])
+    return states if setup[0].packing is None else setup[0].packing.unpack(states)
 
 
 class Response(eqx.Module):
@@ -44,7 +52,7 @@ class Response(eqx.Module):
 
     Attributes:
         reached: Whether K crossed zero within the horizon.
-        time: When it first did. NaN unless `reached`.
+        time: When it first did, on the plant's clock. NaN unless `reached`.
         effort: ½∫|F|² dt until then. NaN unless `reached`.
         result: A member of `RESULTS`, which says why not.
     """
@@ -56,7 +64,7 @@ class Response(eqx.Module):
     _end: Scalar
     _setup: Setup
 
-    def state(self, t: ArrayLike) -> Float[Array, "... d"]:
+    def state(self, t: ArrayLike) -> PyTree:
         """The plant's x(t). A time outside the run, which ends at the crossing, means the nearer end."""
         states: Any = _states
         for _ in range(self._end.ndim):
@@ -71,44 +79,65 @@ class Response(eqx.Module):
 
 
 @algorithm
-def respond(plant: Model, forcing: Solution | Function, horizon: Scalar | None) -> tuple[Flag, Arrival]:
-    """Whether the target is reached, and how."""
+def respond(plant: Model, forcing: Source, horizon: Scalar | None) -> tuple[Flag, Arrival]:
+    """Whether the target is reached, and how. A design for another start is not played."""
     arrival = _playback((plant, forcing, horizon)).until_crossing()
+    if plant.field.clock is not None:
+        arrival = arrival._replace(time=plant.t0 + arrival.time)
+    if isinstance(forcing, Solution) and (plant.field.clock or forcing._model.field.clock):
+        refused = Arrival(np.nan * arrival.end, np.nan * arrival.end, code(RESULTS.invalid_problem), 0 * arrival.end)
+        arrival = select(plant.t0 == forcing._model.t0, arrival, refused)
     return ~xp.isnan(arrival.time), arrival
 
 
 def as_plant(plant: Problem, name: str = "plant") -> Model:
     model = as_model(plant, name)
-    if model.constraints != 1:
-        raise ValueError(
-            f"`{name}` must have a scalar `terminal`, whose crossing of zero ends the run, but it has "
-            f"{model.constraints} components. Use one, such as the distance to the target less a small radius."
-        )
+    bare_plant(to_host(model), name)
     return model
 
 
-def drive(plant: Problem, forcing: Solution | Callable[[Any], Any], *, horizon: ArrayLike | None = None) -> Response:
+def _as_source(forcing: Any, plant: Model) -> Source:
+    if isinstance(forcing, Solution):
+        check_solution("forcing", forcing, plant)
+        if not is_traced(starts := (forcing._model.t0, plant.t0)) and float(starts[0]) != float(starts[1]):
+            raise ValueError(
+                f"`forcing` starts at t0 = {starts[0]}, but `plant` at {starts[1]}. Give them the same `t0`, or pass "
+                "`forcing.to_dataset()`, which is played at its own times."
+            )
+        return forcing
+    if is_dataset(forcing):
+        if (samples := read("forcing", forcing, "forcing", plant)) is None:
+            raise ValueError(f"`forcing` must hold the variable `forcing`, but holds {list(forcing.data_vars)}.")
+        if is_traced(plant.t0):
+            table = Table.through(samples, 0)
+            return table._replace(edges=table.edges - plant.t0)
+        return Table.through(samples, float(plant.t0))
+    if not callable(forcing):
+        raise TypeError(
+            f"`forcing` must be a `Solution` or a function F(t), or a Dataset, but got {type(forcing).__name__}."
+        )
+    state = np.zeros(plant.size, plant.x0.dtype)
+    source = trace("forcing", lambda t, x, args: forcing(t), state, None, call="`forcing(t)`, with t a scalar")
+    if source.shape != (plant.field.inputs,):
+        raise ValueError(
+            f"`forcing` must give shape ({plant.field.inputs},), one value for each input, but gave {source.shape}."
+        )
+    return source
+
+
+def drive(
+    plant: Problem, forcing: "Solution | Callable[[Any], Any] | xarray.Dataset", *, horizon: ArrayLike | None = None
+) -> Response:
     """Applies `forcing` to `plant` until its K first crosses zero, however briefly. Works under `jit` and `vmap`.
 
     Args:
-        plant: The system that is driven, with a scalar `terminal`. Its `bounds` clip the forcing.
-        forcing: A function F(t) written in JAX, or a `Solution`, whose forcing goes on past its own duration by its
-            model's state and adjoint equations.
-        horizon: When to give up. Default: ten times the longer of the plant's and the solution's durations.
+        plant: The system that is driven, with a scalar `terminal`, or else a scalar `terminal_inequality`. Its `bounds`
+            clip the forcing. Its costs and its path inequality play no part.
+        forcing: A function F(t) written in JAX; a Dataset of samples, `forcing` over `time`, which is zero outside
+            those times; or a `Solution`, which goes on past its duration by its model's state and adjoint equations.
+        horizon: How long to wait. Default: ten times the longer of the plant's and the solution's durations.
     """
     model = as_plant(plant)
-    source: Solution | Function
-    if isinstance(forcing, Solution):
-        check_solution("forcing", forcing, model)
-        source = forcing
-    elif callable(forcing):
-        source = trace("forcing", lambda t, x, args: forcing(t), model.x0, None, call="`forcing(t)`, with t a scalar")
-        if source.shape != (model.field.inputs,):
-            raise ValueError(
-                f"`forcing` must give shape ({model.field.inputs},), one value for each input, but gave {source.shape}."
-            )
-    else:
-        raise TypeError(f"`forcing` must be a `Solution` or a function F(t), but got {type(forcing).__name__}.")
-    setup = model, source, None if horizon is None else positive_scalar("horizon", horizon)
+    setup = model, _as_source(forcing, model), None if horizon is None else positive_scalar("horizon", horizon)
     reached, (time, effort, result, end) = respond(*setup)
     return Response(reached, time, effort, member(result), end, setup)

@@ -1,5 +1,6 @@
 """Integrates a plant under a forcing, with adaptive steps, until its target is first crossed."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,8 +8,10 @@ from jaxtyping import Array, Float, Int
 
 from .._numerics import adaptive
 from .._numerics.arrays import Flag, Scalar, dot, magnitudes
-from .._numerics.driver import while_loop, xp
-from .._problem.model import Model
+from .._numerics.driver import on_host, while_loop, xp
+from .._problem.continuation import inside, next_stop, step_span
+from .._problem.field import Terminal
+from .._problem.model import Force, Model
 from .._problem.results import RESULTS, code
 from .crossing import Crossing, first_crossing, locate
 from .sources import Design, Exact, Table, Waveform
@@ -22,6 +25,20 @@ _AT_FIRST = 200  # and the rate at which the run sets out.
 _GAP = 1  # What is observed: the effort, K, and the state.
 
 
+def bare_plant(model: Model, name: str = "plant") -> Model:
+    """Without its costs and its path inequality, which only a design heeds. It must have one number to watch."""
+    if isinstance(ends := model.terminal, Terminal):
+        field = dataclasses.replace(model.field, cost=None, inequality=None)
+        ends = Terminal(ends.target or ends.inequality, None, None, None, ends.t0, False)
+        model = dataclasses.replace(model, field=field, terminal=ends, x0=model.x0[..., : model.size])
+    if model.constraints != 1:
+        raise ValueError(
+            f"`{name}` must have a scalar `terminal`, whose crossing of zero ends the run, but it has "
+            f"{model.constraints} components. Use one, such as the distance to the target less a small radius."
+        )
+    return model
+
+
 class _Driven(NamedTuple):
     """The equations of the plant's state, the effort, the integral of K, and a design's x and G."""
 
@@ -30,6 +47,7 @@ class _Driven(NamedTuple):
     model: Model | None
     duration: Scalar | None
     longest: Scalar
+    near: Force | None
 
     @property
     def reads_time(self) -> bool:
@@ -41,19 +59,29 @@ class _Driven(NamedTuple):
         return 2 + self.plant.x0.shape[-1]
 
     def stop(self, t: Scalar) -> Scalar:
-        return jnp.minimum(self.forcing.stop(t), t + self.longest)
+        stop = jnp.minimum(self.forcing.stop(t), t + self.longest)
+        for model in self._jumping:
+            stop = jnp.minimum(stop, next_stop(model, t))
+        return stop
 
-    def inputs(self, t: Scalar, width: Scalar, fractions: Array) -> tuple[Array, Array]:
-        late = self.duration is not None and t >= self.duration
-        return self.forcing.forces(t, width, fractions), jnp.full(len(fractions), late)
+    @property
+    def _jumping(self) -> list[Model]:
+        return [model for model in (self.plant, self.model) if model is not None and model.breaks]
 
-    def rate(self, t: Scalar, y: Array, u: tuple[Array, Array]) -> Array:
-        (force, late), d = u, self.plant.x0.size
-        x, carried = y[:d], y[d + 2 :]
+    def inputs(self, t: Scalar, width: Scalar, fractions: Array) -> tuple[Array, Array, Array | None]:
+        late = jnp.full(len(fractions), self.duration is not None and t >= self.duration)
+        spans = step_span([*self._jumping, self.plant][0], t, width, len(fractions))
+        if isinstance(self.forcing, Waveform) and spans is not None:
+            return self.forcing.forces(t, width, fractions, spans[0]), late, spans
+        return self.forcing.forces(t, width, fractions), late, spans
+
+    def rate(self, t: Scalar, y: Array, u: tuple[Array, Array, Array | None]) -> Array:
+        (force, late, span), d = u, self.plant.x0.size
+        t, x, carried = inside(t, span), y[:d], y[d + 2 :]
         if self.model is not None:
             pair = carried.reshape(2, -1)
-            force = jnp.where(late, self.model.optimal_force(t, pair[0], pair[1]), force)
-            carried = jnp.where(late, self.model.extremal(t, pair).ravel(), 0)
+            force = jnp.where(late, self.model.optimal_force(t, pair[0], pair[1], self.near), force)
+            carried = jnp.where(late, self.model.extremal(t, pair, self.near).ravel(), 0)
         force = self.plant.clip(force)
         # K is integrated only so that the error control makes the steps follow it.
         return jnp.hstack([self.plant.field(t, x, force), dot(force, force) / 2, self.plant.terminal(t, x), carried])
@@ -76,24 +104,27 @@ class Arrival(NamedTuple):
 class Playback:
     """On the host, `plant` may be a stack of plants, which are then driven together."""
 
-    def __init__(self, plant: Model, source: Design | Waveform, horizon: Scalar | None):
+    def __init__(self, plant: Model, source: Design | Waveform | Table, horizon: Scalar | None):
         self._design = design = source if isinstance(source, Design) else None
         if horizon is None:
             horizon = _PATIENCE * xp.maximum(plant.duration, design.duration if design else 0)
         self._horizon = horizon = horizon + 0 * plant.duration
         forcing: Any = design.forcing if design else source
-        model, duration = (design.model, design.duration) if design else (None, None)
-        system = _Driven(plant, forcing, model, duration, horizon if design else horizon / _FOR_WAVEFORM)
+        model, duration, near = (design.model, design.duration, design.near) if design else (None, None, None)
+        longest = horizon / _FOR_WAVEFORM if isinstance(source, Waveform) else horizon
+        system = _Driven(plant, forcing, model, duration, longest, near)
         if system.reads_time:
             unit = xp.minimum(plant.duration, design.duration) if design else plant.duration
             probed = xp.maximum(unit / adaptive.PROBED_STEPS, horizon / _FOR_PROBES)
             system = system._replace(longest=xp.minimum(system.longest, probed))
         self._whole = system
         self._most = _MOST_STEPS + (len(system.forcing.edges) if isinstance(system.forcing, Table) else 0)
+        self._most += sum(model.breaks for model in system._jumping)
 
     def _system(self, run: adaptive.Run) -> _Driven:
         forcing = self._whole.forcing
-        return self._whole._replace(forcing=forcing.ahead(run.t)) if isinstance(forcing, Table) else self._whole
+        in_blocks = on_host() and isinstance(forcing, Table)
+        return self._whole._replace(forcing=forcing.ahead(run.t)) if in_blocks else self._whole  # type: ignore[union-attr]
 
     def _begin(self, until: Scalar) -> adaptive.Run:
         x0 = self._whole.plant.x0
@@ -109,7 +140,7 @@ class Playback:
 
     def until_crossing(self) -> Arrival:
         run = self._begin(self._horizon)
-        axes: Any = _Driven(0, 0, None, None, 0) if run.t.ndim else None  # type: ignore[arg-type]
+        axes: Any = _Driven(0, 0, None, None, 0, None) if run.t.ndim else None  # type: ignore[arg-type]
 
         def search(carry: tuple[adaptive.Run, Crossing]) -> tuple[adaptive.Run, Crossing]:
             run, earlier = carry

@@ -11,7 +11,7 @@ from .._problem.model import Model
 from .._problem.solution import Solution
 from .._solve.solve import solve_model
 from .._sweep.family import Family, model_at
-from .playback import Playback
+from .playback import Playback, bare_plant
 from .sources import Design
 
 Unit = Float[np.ndarray, "*n k"]  # Parameters, scaled so that their bounds are 0 and 1.
@@ -41,7 +41,9 @@ class Simulator:
         return self._designs[key]
 
     def _efforts(self, design: Design, points: Float[Array, "n k"]) -> np.ndarray:
-        return np.asarray(Playback(_plants(self._family, points), design, self._horizon).until_crossing().effort)
+        return np.asarray(
+            Playback(bare_plant(_plants(self._family, points)), design, self._horizon).until_crossing().effort
+        )
 
     def predict(self, trials: Unit, plants: Unit) -> Float[np.ndarray, "trials plants"]:
         """The logarithm of the effort for each trial's forcing on each plant. NaN where it never arrives."""

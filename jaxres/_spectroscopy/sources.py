@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.adaptive import BLOCK, NODES, evaluate, polynomial
-from .._numerics.arrays import Scalar, by_precision, constant, epsilon, ratio
-from .._numerics.driver import on_host, xp
-from .._problem.continuation import final_pair
-from .._problem.model import Model, State
+from .._numerics.arrays import Scalar, by_precision, constant, epsilon, float_dtype, ratio
+from .._numerics.driver import on_host, running, xp
+from .._problem.continuation import final_pair, inside
+from .._problem.model import Force, Model, State
 from .._problem.program import Function
+from .._problem.samples import Samples
 from .._problem.solution import Solution
 
 _MARGIN = 4  # F is read this many roundings inside a segment, on its own side of any jump.
@@ -34,12 +35,15 @@ class Waveform(NamedTuple):
 
     function: Function
     unread: State  # It was traced as a function of (t, x).
+    t0: Scalar | int
 
     def stop(self, t: Scalar) -> Scalar:
         return jnp.array(jnp.inf)
 
-    def forces(self, t: Scalar, width: Scalar, fractions: Array) -> Float[Array, "s p"]:
-        return jax.vmap(self.function, (0, None))(t + width * fractions, self.unread)
+    def forces(self, t: Scalar, width: Scalar, fractions: Array, span: Array | None = None) -> Float[Array, "s p"]:
+        """It may jump when the plant does, so it is read within the same `span`."""
+        times = inside(t + width * fractions, span)
+        return jax.vmap(self.function, (0, None))(self.t0 + times, self.unread)
 
 
 class Exact(NamedTuple):
@@ -48,26 +52,26 @@ class Exact(NamedTuple):
     solution: Solution
 
     def stop(self, t: Scalar) -> Scalar:
-        return _next_edge(self.solution.mesh, t)
+        return _next_edge(self.solution._mesh(), t)
 
     def forces(self, t: Scalar, width: Scalar, fractions: Array) -> Float[Array, "s p"]:
-        return self.solution.forcing(_inside(t, width, fractions))
+        return self.solution._elapsed(_inside(t, width, fractions), "forcing")
 
 
 class Table(NamedTuple):
-    """A solution's forcing as polynomials. The host passes a kernel a fixed number of them, whatever the mesh."""
+    """A forcing as polynomials. The host passes a kernel a fixed number of them, whatever the mesh."""
 
     edges: Float[Array, "... n+1"]
     coefficients: Float[Array, "... n p q"]
 
     @classmethod
     def of(cls, solution: Solution) -> "Table":
-        with_repeats = constant(solution.mesh)
+        with_repeats = constant(solution._mesh())
         for remaining in range(_SPLITS, -1, -1):
             edges = np.unique(with_repeats)
             edges = edges if len(edges) > 1 else np.repeat(edges, 2)  # A failed solution's may be NaN.
             starts, widths = edges[:-1, None], np.diff(edges)[:, None]
-            values = solution.forcing(_inside(starts, widths, NODES)).mT
+            values = solution._elapsed(_inside(starts, widths, NODES), "forcing").mT
             coefficients = polynomial(values)
             # The last Chebyshev coefficients, but for a few halvings.
             errors = widths[:, 0] * np.abs(coefficients[..., :2]).max(axis=(1, 2)) / 2 ** (len(NODES) - 2)
@@ -76,6 +80,17 @@ class Table(NamedTuple):
                 break
             with_repeats = constant(np.append(edges, (starts + widths * np.arange(_PARTS) / _PARTS)[rough]))
         return cls(xp.asarray(edges), coefficients)
+
+    @classmethod
+    def through(cls, samples: Samples, t0: float) -> "Table":
+        """Zero before the first sample and after the last, as a waveform generator's output is."""
+        curve = samples._replace(times=samples.times - t0).curve()
+        edges, offsets = curve.x, np.diff(curve.x)[:, None, None] * NODES[None, None]
+        values = sum(part[..., None] * offsets**power for power, part in enumerate(curve.c[::-1]))
+        with running(host=True):
+            coefficients = np.pad(polynomial(values), ((1, 1), (0, 0), (0, 0)))
+        far = np.finfo(float_dtype()).max / 4
+        return cls(constant(np.concatenate([[-far], edges, [far]])), constant(coefficients))
 
     def ahead(self, t: Float[Array, "..."]) -> "Table":
         """As many segments from `t` on as one block of steps can cross."""
@@ -99,6 +114,7 @@ class Design(NamedTuple):
     duration: Scalar
     pair: Float[Array, " 2d"]  # (x, G) at τ,
     scale: Float[Array, " 2d"]  # and their sizes.
+    near: Force | None  # F at τ, unless G gives it.
 
     @classmethod
     def of(cls, solution: Solution) -> "Design":

@@ -18,6 +18,8 @@ from .grid import Points
 from .lanes import batch_count, in_lanes, overwrite
 from .pool import Entry, iterate_all
 
+_DISTINCT = 10  # Tolerances.
+
 
 class Layout(NamedTuple):
     """All that decides which programs a batch compiles."""
@@ -56,7 +58,7 @@ def _adopt(tree: Outcome | Attempt, rows: np.ndarray, others: Outcome | Attempt,
     """Overwrites each of `rows`, which may repeat, by the least of its `others` that are `better`. All steps count."""
     own, other = (part if isinstance(part, Outcome) else part.outcome for part in (tree, others))
     steps = own.stats["steps"] + np.bincount(rows, other.stats["steps"], len(own.effort))
-    if len(ranked := np.flatnonzero(better)[np.argsort(other.effort[better], kind="stable")]):
+    if len(ranked := np.flatnonzero(better)[np.argsort(other.cost[better], kind="stable")]):
         best = ranked[np.unique(rows[ranked], return_index=True)[1]]
         overwrite(tree, rows[best], take(others, best))
     overwrite(own.stats["steps"], ..., steps)
@@ -112,10 +114,15 @@ def unsettled(result: Any) -> Bool[np.ndarray, " n"]:
     return ~succeeded(result) & ~among(result, RESULTS.invalid_problem, RESULTS.out_of_reach)
 
 
-def efforts(batch: Attempt) -> np.ndarray:
-    return np.where(succeeded(batch.outcome.result), batch.outcome.effort, np.inf)
+def costs(batch: Attempt) -> np.ndarray:
+    return np.where(succeeded(batch.outcome.result), batch.outcome.cost, np.inf)
+
+
+def margins(batch: Attempt, rtol: float) -> np.ndarray:
+    """By how much another cost must differ to belong to another minimum."""
+    return np.where(succeeded(batch.outcome.result), _DISTINCT * rtol * batch.outcome.size, 0)
 
 
 def keep_better(batch: Attempt, rows: np.ndarray, other: Attempt, rtol: float) -> None:
     """Overwrites those `rows` of `batch` that `other` beats."""
-    _adopt(batch, rows, other, efforts(other) < efforts(batch)[rows] * (1 - 10 * rtol))
+    _adopt(batch, rows, other, costs(other) < (costs(batch) - margins(batch, rtol))[rows])

@@ -1,7 +1,7 @@
 """Finds where minima compete among the pilot points.
 
 Starting from a neighbour could lock in a worse minimum, or follow a minimum that has turned into a saddle. So each
-pilot point is also solved from its own neighbours. It keeps the least effort, and where the answers disagree it is
+pilot point is also solved from its own neighbours. It keeps the least cost, and where the answers disagree it is
 contested.
 """
 
@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int
 
 from .._numerics.arrays import take
 from .._solve.rounds import Attempt
-from .batch import efforts, keep_better, seeds_of, solve_batch
+from .batch import costs, keep_better, margins, seeds_of, solve_batch
 from .family import Family
 from .grid import Points
 from .predictor import Predictor, Solved, nearest
@@ -48,18 +48,18 @@ def cross_check(
     family: Family, predictor: Predictor, points: Points, batch: Attempt, suspect: Bool[np.ndarray, " n"], count: int
 ) -> Solved:
     """Improves `batch` from `count` neighbours of each `suspect` point, and of any that a better minimum reaches."""
-    neighbours, margin = _neighbours(predictor, points, count), 10 * predictor.layout.solver.rtol
-    others = np.tile(efforts(batch), (len(neighbours), 1))
+    neighbours, rtol = _neighbours(predictor, points, count), predictor.layout.solver.rtol
+    others = np.tile(costs(batch), (len(neighbours), 1))
     pairs = suspect[None] | suspect[neighbours]
     while pairs.any():
-        before, seeds = efforts(batch), seeds_of(family, predictor.layout, take(batch, neighbours[pairs]))
-        others[pairs] = efforts(solve_batch(family, predictor.layout, points[np.nonzero(pairs)[1]], seeds, False)[0])
-        if (beaten := pairs & (others < before[None] * (1 - margin))).any():
+        before, seeds = costs(batch), seeds_of(family, predictor.layout, take(batch, neighbours[pairs]))
+        others[pairs] = costs(solve_batch(family, predictor.layout, points[np.nonzero(pairs)[1]], seeds, False)[0])
+        if (beaten := pairs & (others < (before - margins(batch, rtol))[None])).any():
             _offer(family, predictor, points, batch, neighbours[beaten], np.nonzero(beaten)[1])
-        improved = efforts(batch) < before
+        improved = costs(batch) < before
         pairs = improved[None] | improved[neighbours]
 
-    differs = ~np.isclose(others, efforts(batch)[None], rtol=margin, atol=0)
+    differs = ~np.isclose(others, costs(batch)[None], rtol=0, atol=margins(batch, rtol)[None])
     contested, branch = differs.any(axis=0), np.zeros(len(points), int)
     contested[neighbours[differs]] = True
     if (order := _order(predictor, points)) is not None:

@@ -14,10 +14,10 @@ from .._numerics.driver import running, to_host
 from .._problem.model import Model
 from .._problem.results import NAMES, RESULTS, among, succeeded
 from .._problem.solution import Outcome
-from .._solve.choice import polish
+from .._solve.choice import polish, suited
 from .._solve.rounds import Attempt, rounds
 from .._solve.solve import as_method, outcomes_of
-from .batch import Layout, efforts, seeds_of, solve_batch, unsettled
+from .batch import Layout, costs, seeds_of, solve_batch, unsettled
 from .family import Family
 from .grid import Points
 from .lanes import HOST, in_lanes, overwrite
@@ -47,14 +47,20 @@ class Task:
     reading: Reading
     subject: tuple[Model, Any] | None = None  # The plant and the horizon of the reading's experiment.
 
-    @property
+    @cached_property
     def rough(self) -> Method:
         """What finds the minima, which `Indirect` only polishes."""
-        return as_method(None) if isinstance(self.method, Indirect) else self.method
+        return suited(as_method(None) if isinstance(self.method, Indirect) else self.method, self.family.outline)
+
+    @property
+    def scalars(self) -> tuple[str, ...]:
+        """The names under which the solution's effort and duration are kept, and its cost if that may differ."""
+        names = self.reading.scalars
+        return names if self.family.outline.is_plain else (*names, names[0].replace("effort", "cost"))
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
-        scalars = dict.fromkeys(self.reading.scalars, Variable({}, constant(np.nan)))
+        scalars = dict.fromkeys(self.scalars, Variable({}, constant(np.nan)))
         status = {"success": Variable({}, np.False_), "steps": Variable({}, np.int32(0))}
         return (
             scalars
@@ -121,7 +127,7 @@ class Task:
 
     def _note(self, record: Record, rows: Any, outcome: Outcome) -> None:
         solved = succeeded(outcome.result)
-        for name, values in zip(self.reading.scalars, (outcome.effort, outcome.path.duration), strict=True):
+        for name, values in zip(self.scalars, (outcome.effort, outcome.path.duration, outcome.cost), strict=False):
             record[name][rows] = np.where(solved, values, np.nan)
         record["success"][rows], record["result"][rows] = solved, np.array(NAMES)[outcome.result]
         record["steps"][rows] = outcome.stats["steps"]
@@ -134,7 +140,7 @@ class Task:
         if not layout.solver.starts_unforced:
             return batch
         # A point that only needs a finer mesh keeps the minimum that it has found.
-        if len(rows := np.flatnonzero(np.isinf(efforts(batch)) & ~_near_a_minimum(batch))):
+        if len(rows := np.flatnonzero(np.isinf(costs(batch)) & ~_near_a_minimum(batch))):
             overwrite(batch, rows, solve_batch(family, layout, points[rows])[0])
         return batch
 

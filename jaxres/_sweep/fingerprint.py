@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from .._numerics.arrays import epsilon, float_dtype
 from .._numerics.compile import full_precision
+from .._numerics.driver import optional
 from .._problem.graph import Body, Constant, Custom, Graph, Step, capture
 from .._problem.model import Model
 
@@ -77,7 +78,11 @@ def fingerprint(family: Callable[[Array], Model], parameters: int) -> dict[str, 
     def everything(point: Array, t: Array, x: Array, force: Array) -> list[Any]:
         model = family(point)
         sides = [np.zeros(0, bool) if side is None else side for side in (model.limits, model.bounds)]
-        return [model.field(t, x, force), model.terminal(t, x), model.x0, model.duration, *sides]
+        parts = [model.field(t, x, force), model.terminal(t, x), model.x0, model.duration, *sides]
+        if model.is_plain:
+            return parts
+        excess = optional(lambda _: model.field.excess(t, x, force), model.field.inequality)
+        return [*parts, *jax.tree.leaves((excess, model.field.clock, np.array(model.counts)))]
 
     outline = jax.eval_shape(family, jax.ShapeDtypeStruct((parameters,), float_dtype()))
     shapes = (parameters,), (), outline.x0.shape, (outline.field.inputs,)

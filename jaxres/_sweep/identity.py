@@ -46,7 +46,12 @@ def _probe(model: Model, nudge: Array) -> list[Array]:
     times = model.duration * constant(random.permutation(np.linspace(0.01, 2, _STATES)))
     forces = constant(random.standard_normal((_STATES, model.field.inputs)))
     numbers = [model.x0, model.duration, *(a.ravel() for a in (model.limits, model.bounds) if a is not None)]
-    rates, pushes = jax.vmap(model.field.dynamics)(times, states), jax.vmap(model.field.push)(times, states, forces)
+    if model.is_plain:
+        rates, pushes = jax.vmap(model.field.dynamics)(times, states), jax.vmap(model.field.push)(times, states, forces)
+    else:
+        rates, pushes = jax.vmap(model.field)(times, states, forces), forces
+        pushes = pushes if model.field.inequality is None else jax.vmap(model.field.excess)(times, states, forces)
+        numbers += [*jax.tree.leaves(model.field.clock), constant(model.counts)]
     return [rates, pushes, jax.vmap(model.terminal)(times, states), jnp.hstack(numbers)[None]]
 
 

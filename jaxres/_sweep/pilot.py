@@ -82,6 +82,12 @@ def _refined(
     )
 
 
+def _mesh_for(family: Family, needed: float, above: int = 0) -> int | None:
+    """The least of the usual sizes that will do, each with an edge more for every jump."""
+    sizes = (n + family.outline.breaks for n in _MESHES)
+    return next((n for n in sizes if n >= needed and n > above), None)
+
+
 def _fit_mesh(
     family: Family, predictor: Predictor, points: Points, seeds: Seed | None, fixed: bool
 ) -> tuple[Predictor, Attempt]:
@@ -98,10 +104,10 @@ def _fit_mesh(
             needed = min(needed, _MOST_GROWTH * layout.segments)
         else:
             rates = algorithm(spectrum_along)(model_at(family, points[np.argmax(too_coarse & ~known)]), None)
-            needed = max(float(rates.oscillation), _BLIND_SEGMENTS)
+            needed = max(float(rates.oscillation), _BLIND_SEGMENTS) + family.outline.breaks
             if needed <= layout.segments or rates.stiff:  # Those points fail for some other reason.
                 return predictor, batch
-        if (finer := next((n for n in _MESHES if n >= needed and n > layout.segments), None)) is None:
+        if (finer := _mesh_for(family, needed, layout.segments)) is None:
             return predictor, batch
         predictor = predictor._replace(layout=layout._replace(segments=finer))
         warm = np.mean(known) >= _KNOWN[1] or not layout.solver.starts_unforced
@@ -131,7 +137,9 @@ def _first_answers(
     lead = take_lead(family, method, np.concatenate([doubted[first], np.delete(doubted, first, axis=0)]))
     if lead is None:
         return _fit_mesh(family, predictor, points, None, fixed) if descends and batch is None else (predictor, batch)
-    segments = method.segments or next((n for n in _MESHES if n >= lead.segments), _MESHES[-1])
+    segments = predictor.layout.segments
+    if not fixed:
+        segments = _mesh_for(family, min(lead.segments, _MESHES[-1] + family.outline.breaks)) or segments
     seeds = take(lead.seeds(segments), nearest(lead.points, points, predictor.unit, 1)[:, 0])
     predictor = predictor._replace(
         layout=Layout(lead.solver, segments, lane_count(family.outline, size, not lead.solver.starts_unforced))
@@ -148,7 +156,7 @@ def _predictor_of(family: Family, predictor: Predictor, pilot: Solved, batch: At
         predictor.layout, predictor.unit, pilot, take(batch, solved) if predictor.layout.lanes == HOST else None
     )
     # Switches at a bound need edges of their own, and Newton's method needs few steps from the nearest answer.
-    smooth = family.outline.bounds is None and predictor.layout.solver.starts_unforced
+    smooth = family.outline.bounds is None and not family.outline.breaks and predictor.layout.solver.starts_unforced
     if not smooth or not 0 < predictor.dimensions <= _FITTED or len(pilot.points) < _FEWEST_FITTED:
         return predictor
     seeds, edges = pilot.seeds, np.median(pilot.seeds.edges, axis=0)
@@ -202,7 +210,8 @@ def run_pilot(family: Family, candidates: Points, size: int, method: Method) -> 
     finite, lanes = candidates[np.isfinite(candidates).all(axis=1)], lane_count(family.outline, size)
     unit = np.ptp(finite, axis=0) if len(finite) else np.zeros(candidates.shape[1])
     predictor = Predictor(
-        Layout(method._solver, method.segments or _MESHES[0], lanes), np.where(unit > 0, unit, np.inf)
+        Layout(method._solver, (method.segments or _MESHES[0]) + family.outline.breaks, lanes),
+        np.where(unit > 0, unit, np.inf),
     )
     if not len(finite):
         return predictor

@@ -34,7 +34,7 @@ class Reading(NamedTuple):
         nan, found = constant(np.nan), {}
         if self.samples:
             found["forcing"] = Variable({"sample": self.samples, "input": model.field.inputs}, nan)
-            found["state"] = Variable({"sample": self.samples, "component": model.x0.size}, nan)
+            found["state"] = Variable({"sample": self.samples, "component": model.size}, nan)
         if self.verify_rtol is not None:
             found["verified"] = Variable({}, np.False_)
             names = *(f"{name}_residual" for name in residual_names(model)), "curvature", "lyapunov_exponent"
@@ -45,7 +45,7 @@ class Reading(NamedTuple):
         solution, found = Solution(model, outcome), dict[str, Array]()
         if self.samples:
             times = solution.duration * constant(np.linspace(0, 1, self.samples))
-            found |= {"forcing": solution.forcing(times), "state": solution.state(times)}
+            found |= {name: solution._elapsed(times, name) for name in ("forcing", "state")}
         if self.verify_rtol is not None:
             report = verify_model(model, solution, self.verify_rtol)
             found |= {f"{name}_residual": value for name, value in report.residuals.items()}

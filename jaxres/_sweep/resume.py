@@ -31,6 +31,8 @@ def _tolerance(task: Task) -> float:
 def _agree(task: Task, stored: dict[str, Any], found: dict[str, Any]) -> np.ndarray:
     """By the effort, which is stationary; and by the plant's, whose error is of first order in the forcing's."""
     tolerances = {"effort": _tolerance(task) ** 0.5} | {task.reading.scalars[0]: _tolerance(task)}
+    if len(task.scalars) > 2:  # With costs, only their sum with the effort is stationary.
+        tolerances[task.scalars[0]] **= 0.5
     return np.all([np.isclose(stored[n], found[n], rtol, 0, equal_nan=True) for n, rtol in tolerances.items()], axis=0)
 
 
@@ -86,6 +88,7 @@ def _check_all(task: Task, grid: Grid, record: Record, again: Finished) -> list[
     rtol = _tolerance(task) / _MARGIN**2
     limits = dict.fromkeys(("effort", task.reading.scalars[1], "forcing", "state"), rtol**0.5)
     limits = {name: limit for name, limit in limits.items() if name in record} | {task.reading.scalars[0]: rtol}
+    limits |= dict.fromkeys(task.scalars[2:], rtol)
     with closing(again):
         for chunk, found in again:
             stored = {name: array[chunk] for name, array in record.items()}

@@ -14,6 +14,7 @@ from .._numerics.arrays import by_precision
 from .._numerics.compile import outside_trace
 from .._problem.inputs import count
 from .._problem.problem import Problem, as_model
+from .._solve.choice import suited
 from .._solve.solve import as_method
 from .chunk import Record, Task
 from .family import Family, check_keywords
@@ -39,7 +40,11 @@ def _frame(grid: Grid, task: Task) -> "xarray.Dataset":
     taken = {*task.variables, *(axis for variable in task.variables.values() for axis in variable.axes)}
     frame = xarray.Dataset(coords=grid.labels | grid.parameters)
     frame = frame.rename({name: f"{name}_parameter" for name in taken if name in frame.coords or name in frame.dims})
-    return frame.assign_coords(sample=np.linspace(0, 1, task.reading.samples)) if task.reading.samples else frame
+    if not task.reading.samples:
+        return frame
+    packing = task.family.outline.packing
+    labels = {} if packing is None else {"component": packing.names}
+    return frame.assign_coords(sample=np.linspace(0, 1, task.reading.samples), **labels)
 
 
 def _warn_of_failures(record: Record) -> None:
@@ -80,6 +85,7 @@ def run(
     reading = Reading(count("samples", samples, 0, 10**6), verify_rtol, experiment[0])
     subject = None if experiment[1] is None else (as_model(experiment[1]), experiment[2])
     task = Task(Family.trace(family, names), chosen, reading, subject)
+    suited(chosen, task.family.outline)
     size = points.size * sum(v.missing.itemsize * math.prod(v.axes.values()) for v in task.variables.values())
     if size > _MOST_BYTES:
         raise ValueError(
@@ -146,8 +152,9 @@ def sweep(
         progress: Whether to show a bar. Default: on work that takes over two seconds.
 
     Returns:
-        A Dataset with `effort`, `duration`, `success`, `result` (the name of a member of `RESULTS`) and `steps`. A
-        point that fails holds NaN, and one warning counts such points.
+        A Dataset with `effort`, `duration`, `success`, `result` (the name of a member of `RESULTS`) and `steps`;
+        and `cost`, unless the problem is of the plain kind. A point that fails holds NaN, and one warning counts
+        such points.
     """
     return run(
         family, grid, method=method, verify=verify, samples=samples, store=store, client=client, progress=progress

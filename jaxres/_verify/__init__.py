@@ -1,1 +1,1 @@
-"""The independent check. It reads only the public face of a solution, and imports nothing from the solvers."""
+"""The independent check. It reads only the values of a solution, and imports nothing from the solvers."""

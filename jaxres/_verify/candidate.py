@@ -1,20 +1,16 @@
 """What is being checked, and its samples on a set of windows."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Scalar, by_precision, constant, epsilon, magnitudes
-from .._numerics.driver import in_blocks, on_host, running, xp
+from .._numerics.arrays import Scalar, by_precision, dot, epsilon, ratio
+from .._numerics.driver import on_host, optional, xp
 from .._problem.model import Model, State
-from .._problem.solution import Solution
+from .claims import Claims, mismatch
 from .lobatto import INSIDE, NODES
 
-_WINDOWS = 128  # For a solution that has no `mesh`.
-_BLOCK = 2048  # Times in one call of a user's own functions, in which each new shape would compile.
 _ON_BOUND = 1e-8, 1e-5  # A forcing this near a bound, relatively, is on it: in float64, and in float32.
 
 
@@ -26,64 +22,85 @@ class Windows(NamedTuple):
     states: Float[Array, "w q d"]
     forces: Float[Array, "w q p"]
     costates: Float[Array, "w+1 d"]  # At the edges.
+    densities: Float[Array, "w q r"] | None  # μ, if there is a path inequality.
+
+    @property
+    def given(self) -> Float[Array, "w q ..."]:
+        """What the field takes beside x and F: the time, and then any μ."""
+        return self.times if self.densities is None else xp.concatenate([self.times[..., None], self.densities], -1)
 
     @property
     def widths(self) -> Float[Array, " w"]:
         return self.edges[1:] - self.edges[:-1]
 
 
-def _sample(function: Callable, times: Array, foreign: bool) -> Array:
-    def call(_: None, times: Array) -> Any:
-        if not (on_host() and foreign):
-            return xp.asarray(function(times), float)
-        with running(host=False):
-            return np.asarray(function(jax.device_put(constant(times))), float)
-
-    values = in_blocks(call, _BLOCK, None, times.ravel()) if foreign else call(None, times.ravel())
-    return values.reshape(*times.shape, *values.shape[1:])
+def _with_jumps(model: Model, mesh: Float[Array, " n+1"]) -> Float[Array, " k"]:
+    """A jump that needs no new edge adds a window of no width at the end."""
+    if (clock := model.field.jumping) is None:
+        return mesh
+    jumps = xp.clip(clock.jumps, 0, mesh[-1])
+    k = xp.clip(xp.searchsorted(mesh, jumps), 1, len(mesh) - 1)
+    known = xp.minimum(mesh[k] - jumps, jumps - mesh[k - 1]) <= clock.margin(jumps) / 2
+    known |= xp.concatenate([np.zeros(1, bool), jumps[1:] == jumps[:-1]])
+    return xp.sort(xp.concatenate([mesh, xp.where(known, mesh[-1], jumps)]))
 
 
 class Candidate:
-    """A model, and the public face of a supposed solution."""
+    """A model, and a supposed solution. The running cost's integral is taken as zero, and its G as −1."""
 
     def __init__(self, model: Model, solution: Any, rtol: float):
-        self.model, self._solution = model, solution
-        self.effort, self.duration, self.multiplier = (
-            xp.asarray(getattr(solution, name), float) for name in ("effort", "duration", "multiplier")
-        )
-        mesh = xp.asarray(getattr(solution, "mesh", np.arange(_WINDOWS + 1)), float)
-        self.mesh = self.duration * (mesh / mesh[-1])
+        self.model, self.claims = model, Claims(model, solution)
+        self.effort, self.duration = self.claims.number("effort"), self.claims.number("duration")
+        self.cost = self.claims.number("cost") if model.has_cost else None
+        self.size: Scalar = self.effort if self.cost is None else xp.maximum(self.effort, xp.abs(self.cost))
+        self.mesh = _with_jumps(model, self.duration * self.claims.edges)
         if on_host() and self.duration > 0 and np.isfinite(self.mesh).all():
             self.mesh = np.unique(self.mesh)
         # An error of ε in the shape of F or G costs ε² in effort, so those are held to the square root.
         self.close, self.shape = min(100 * rtol, 0.15 * rtol**0.5), 2 * rtol**0.5
         self.segments = self.sample(self.mesh)
-        scale = magnitudes(self.segments.states.reshape(-1, model.x0.size))
+        scale = model.scale(self.segments.states.reshape(-1, model.x0.size), self.size)
         self.scale: State = xp.where(scale > 0, scale, 1)
+        self.multiplier = self._multipliers()
+
+    def _multipliers(self) -> Float[Array, " m"]:
+        """Of all the model's terminal rows. Those that are not given are the ones that best explain G(τ)."""
+        model, (equalities, inequalities, costs) = self.model, self.model.counts
+        given = self.claims.number("multiplier")
+        if model.equalities is None:
+            if given.shape != (equalities,):
+                raise mismatch("multiplier", given.shape, (equalities,))
+            return given
+        others = self.claims.number("inequality_multiplier") if inequalities else xp.zeros(0)
+        if others is not None and (given.shape, others.shape) == ((equalities,), (inequalities,)):
+            return xp.concatenate([given, others, xp.ones(costs)])
+        value, _, rows = model.target(self.duration, self.segments.states[-1, -1])
+        rows, known = rows * self.scale, model.with_costs(xp.zeros(model.constraints))
+        lengths = xp.abs(rows).sum(axis=1)
+        active = model.equalities | (np.arange(len(rows)) < model.inequalities.stop) & (value > -self.close * lengths)
+        normals = xp.where(active[:, None] & xp.isfinite(rows), ratio(rows, lengths[:, None]), 0)
+        left = -self.segments.costates[-1] * self.scale - known @ rows
+        return known + ratio(dot(xp.linalg.pinv(normals.T), left), lengths)
 
     @property
     def unit(self) -> Scalar:
         """The size of the forcing: the unit of its variations."""
         return xp.sqrt(2 * xp.where(self.effort > 0, self.effort, 0.5))
 
+    def times(self, edges: Float[Array, " w+1"], fractions: np.ndarray) -> Float[Array, "w k"]:
+        """The ends stay a few roundings inside, on the window's own side of any jump."""
+        widths = (edges[1:] - edges[:-1])[:, None]
+        margin = xp.minimum(8 * epsilon() * (abs(self.model.t0) + edges[1:, None]), widths * NODES[1] / 2)
+        return edges[:-1, None] + xp.clip(widths * fractions, margin, widths - margin)
+
     def sample(self, edges: Float[Array, " w+1"]) -> Windows:
-        solution, model, widths = self._solution, self.model, (edges[1:] - edges[:-1])[:, None]
-        # The end nodes stay a few roundings inside, on the window's own side of any jump.
-        margin = xp.minimum(8 * epsilon() * edges[1:, None], widths * NODES[1] / 2)
-        times = edges[:-1, None] + xp.clip(widths * NODES, margin, widths - margin)
-        foreign = not isinstance(solution, Solution)
-        states = _sample(solution.state, xp.concatenate([edges, times[:, INSIDE].ravel()]), foreign)
-        forces = _sample(jax.vmap(solution.forcing) if foreign else solution.forcing, times, foreign)
-        shapes = states.shape[1:], forces.shape[2:], self.multiplier.shape
-        expected = model.x0.shape, (model.field.inputs,), (model.constraints,)
-        if shapes != expected:
-            raise ValueError(
-                f"`solution` is not one of `problem`: its state, forcing and multiplier have shapes {shapes}, "
-                f"but the problem's have {expected}. Pass the problem that was solved."
-            )
+        claims, model, times = self.claims, self.model, self.times(edges, NODES)
+        states = model.extended(claims.at("state", xp.concatenate([edges, times[:, INSIDE].ravel()])), 0)
         ends, inside = states[: len(edges), None], states[len(edges) :].reshape(len(times), -1, model.x0.size)
         states = xp.concatenate([ends[:-1], inside, ends[1:]], axis=1)
-        return Windows(edges, times, states, forces, _sample(solution.effective_forcing, edges, foreign))
+        forces, costates = claims.at("forcing", times), model.extended(claims.at("costate", edges), -1)
+        densities = optional(lambda _: claims.at("density", times), model.field.inequality)
+        return Windows(edges, times, states, forces, costates, densities)
 
     def clip(self, forces: Float[Array, "*n p"]) -> Float[Array, "*n p"]:
         return forces if self.model.bounds is None else xp.clip(forces, *self.model.bounds)

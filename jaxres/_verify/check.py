@@ -92,7 +92,8 @@ def verify(problem: Problem, solution: Solution, *, rtol: float | None = None) -
     Args:
         problem: The problem.
         solution: A `Solution`, or any object with its `effort`, `duration`, `multiplier`, `forcing`, `state` and
-            `effective_forcing`, the last three written in JAX.
+            `effective_forcing`, the last three written in JAX. Where the problem calls for them, its `cost`,
+            `inequality_multiplier` and `path_multiplier` are read too.
         rtol: The relative error in the effort to allow for. Default: 1e-6 in float64 and 1e-3 in float32.
     """
     model = as_model(problem)

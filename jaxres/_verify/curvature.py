@@ -15,6 +15,7 @@ from .._numerics.driver import cholesky, fori_loop, linear_solve, put, scan, xp
 from .._problem.model import State
 from .ending import Ending
 from .flow import Dense, Flow, MatrixFree, each
+from .inequalities import binding, path_excess
 from .lobatto import BACKWARD, FORWARD, NODES, WEIGHTS, apply, product
 
 _PRODUCTS = 16  # The Hessian is the identity plus a compact part, so Lanczos finds its extremes in this few.
@@ -24,6 +25,7 @@ _GRAZING = 0.01  # A kink that is crossed at a smaller angle than this counts fo
 # In float64, and in float32:
 _REDUNDANT = 1e-6, 1e-4  # A constraint that δF moves this much less than another repeats the others.
 _EXHAUSTED = 1e-8, 1e-3  # A Lanczos vector that shrinks to this part of itself holds nothing new.
+_SPRING = 1e6, 1e3  # Times its multiplier, without units: the stiffness that holds a variation to a path inequality.
 _FLAT = 1e-6, 1e-3  # The least curvature that is divided by.
 
 Variables = Float[Array, "w 2p c"]
@@ -56,6 +58,16 @@ def _kinks(flow: Dense, costates: Array, hessians: Array) -> Float[Array, "w q d
     return (halves[:, 1:] + halves[:, :-1]) / WEIGHTS[:, None, None]
 
 
+def _springs(flow: Dense, masses: Float[Array, "w q r 1"], moves: Array) -> Float[Array, "w d+2p d+2p"]:
+    """A stiff penalty on the change in g wherever it bears a load, as a form in each window's variables."""
+    windows = flow.windows
+    found, units = path_excess(flow.candidate, windows.times, windows.states, windows.forces)
+    normals = xp.concatenate([found.by_state * flow.candidate.scale, found.by_force], axis=-1)
+    rows = xp.sqrt(ratio(by_precision(*_SPRING) * masses, units[..., None])) * product(normals, moves)
+    rows = rows.reshape(len(rows), -1, rows.shape[-1])
+    return rows.mT @ rows
+
+
 class _Regulated:
     """Windows as matrices, in variables with the feedback that keeps an unstable path's variations small.
 
@@ -80,19 +92,25 @@ class _Regulated:
         hessians = hessians + xp.pad(_kinks(flow, costates, hessians), ((0, 0), (0, 0), (0, p), (0, p)))
         loads = (weights * product(hessians, moves)).reshape(w, -1, d + 2 * p)
         forms = np.diag(np.arange(d + 2 * p) >= d) - moves.reshape(loads.shape).mT @ loads
-        ends = responses[:, -1] / self.size[:, None]
+        ends, springs = responses[:, -1] / self.size[:, None], ()
+        if windows.densities is not None:
+            springs = (_springs(flow, weights * xp.abs(windows.densities[..., None]), moves),)
+            forms = forms + springs[0]
 
         def regulate(value: Array, row: tuple) -> tuple[Array, tuple]:
             transition, push, cost = row[0][:, :d], row[0][:, d:], row[1]
-            weighted = product(push.T, value)
-            shaping = linear_solve(cholesky(np.eye(2 * p) + product(weighted, push)), xp.eye(2 * p)).T
-            gain = -product(shaping, product(shaping.T, product(weighted, transition)))
+            pulls = product(product(push.T, value), row[0]) + (row[2][d:] if springs else 0)
+            shaping = linear_solve(cholesky(np.eye(2 * p) + pulls[:, d:]), xp.eye(2 * p)).T
+            gain = -product(shaping, product(shaping.T, pulls[:, :d]))
             closed = transition + product(push, gain)
             value = product(gain.T, gain) + product(closed.T, product(value, closed)) + xp.diag(cost)
+            if springs:
+                both = xp.concatenate([xp.eye(d), gain])
+                value = value + product(both.T, product(row[2], both))
             return value, (xp.concatenate([gain, shaping], axis=1),)
 
         rows = _unit_rows(jacobian * self.size)[0]
-        feedback = scan(regulate, product(rows.T, rows), (ends, self._costs), reverse=True)[1][0]
+        feedback = scan(regulate, product(rows.T, rows), (ends, self._costs, *springs), reverse=True)[1][0]
         change = xp.concatenate([xp.broadcast_to(np.eye(d, d + 2 * p), (w, d, d + 2 * p)), feedback], axis=1)
         closed = product(ends, change)
         self._transitions, self._pushes = closed[..., :d], closed[..., d:]
@@ -179,6 +197,8 @@ def _lanczos(multiply: Callable, tangent: Callable, starts: Float[Array, "c n"])
 def curvatures(flow: Flow, costates: Array, end: Ending) -> tuple[Scalar, Scalar | None]:
     """The least δ²effort/|δF|² at fixed τ, which is 1 for a linear problem; and τ²·effort″(τ)/effort if τ is free."""
     candidate, count = flow.candidate, len(costates)
+    if candidate.model.equalities is not None:
+        end = end._replace(jacobian=xp.where(binding(candidate, end)[:, None], end.jacobian, 0))
     jacobian, tau = end.jacobian[:, 1:] * candidate.scale, candidate.duration
     windows = _Regulated(flow, costates, jacobian) if isinstance(flow, Dense) else _OpenLoop(flow, costates)
     size = candidate.scale * windows.size

@@ -13,7 +13,7 @@ from .._problem.model import Force, Model, State
 class Ending(NamedTuple):
     """The derivatives are by (t, x), in the problem's own units. The last three are None when τ is fixed."""
 
-    value: Float[Array, " m"]  # K,
+    value: Float[Array, " m"]  # K, and the model's other terminal rows,
     jacobian: Float[Array, "m 1+d"]
     hessian: Float[Array, "1+d 1+d"]  # of λ·K.
     slope: Scalar | None  # Of effort(τ), without units.
@@ -22,7 +22,7 @@ class Ending(NamedTuple):
 
 
 @kernel
-def ending(model: Model, point: Float[Array, " 1+d"], force: Force, multiplier: Array, effort: Scalar) -> Ending:
+def ending(model: Model, point: Float[Array, " 1+d"], force: Force, multiplier: Array, size: Scalar) -> Ending:
     def first(point: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         value, pull_back = jax.vjp(lambda y: model.terminal(y[0], y[1:]), point)
         return ((value, pull_back(multiplier)[0]),) * 2
@@ -31,5 +31,5 @@ def ending(model: Model, point: Float[Array, " 1+d"], force: Force, multiplier: 
     if not model.free:
         return Ending(value, jacobian, hessian, None, None, None)
     rate, pull_back = jax.vjp(lambda y: model.field(y[0], y[1:], force), point)
-    slope = model.duration_slope(point[0], point[1:], multiplier, effort).value
+    slope = model.duration_slope(point[0], point[1:], multiplier, size, None if model.field.is_affine else force).value
     return Ending(value, jacobian, hessian, slope, rate, pull_back(-gradient[1:])[0])

@@ -26,8 +26,9 @@ _ITERATIONS = 60  # Enough for h·|J| up to about 5. A window that needs more is
 _CONVERGED = 1e-10, 1e-5  # The relative change at which the iteration stops: in float64, and in float32.
 
 
-def _scaled(model: Model, scale: State, t: Scalar) -> Callable[[State, Force], State]:
-    return lambda x, force: model.field(t, x * scale, force) / scale
+def _scaled(model: Model, scale: State, given: Array) -> Callable[[State, Force], State]:
+    t, density = (given[0], given[1:]) if given.ndim else (given, None)
+    return lambda x, force: model.field(t, x * scale, force, density) / scale
 
 
 @kernel
@@ -89,16 +90,17 @@ class _Flow:
         self.points = xp.concatenate([windows.states / candidate.scale, windows.forces], axis=-1)
         self.small = self.points.shape[-1] <= _SMALL
 
-    def at_nodes(self, function: Callable, *arrays: Array, times: Array | None = None, **options: Any) -> Any:
-        times = self.windows.times if times is None else times
-        rows = (array.reshape(-1, *array.shape[2:]) for array in (times, self.points, *arrays))
+    def at_nodes(self, function: Callable, *arrays: Array, given: Array | None = None, **options: Any) -> Any:
+        given = self.windows.given if given is None else given
+        rows = (array.reshape(-1, *array.shape[2:]) for array in (given, self.points, *arrays))
         found = in_blocks(function, _BLOCK if self.small else _LARGE_BLOCK, self.shared, *rows, **options)
         return jax.tree.map(lambda leaf: leaf.reshape(*self.windows.times.shape, *leaf.shape[1:]), found)
 
     def defects(self, rates: Float[Array, "w q d"]) -> Float[Array, "w q d"]:
         """How far the solution's state is from the integral of its rate."""
         states = self.points[..., : self.d]
-        return states[:, :1] - states + self.windows.widths[:, None, None] * product(FORWARD, rates)
+        defects = states[:, :1] - states + self.windows.widths[:, None, None] * product(FORWARD, rates)
+        return self.candidate.model.extended(defects[..., : self.candidate.model.size], 0)
 
 
 class Dense(_Flow):
@@ -175,11 +177,11 @@ class Dense(_Flow):
         return self.at_nodes(_matrices, costates, second=True)[2]
 
     def jacobian_changes(self) -> Float[Array, "w q-1 d d"]:
-        """How J changes from each node to the next, but for its own dependence on t."""
+        """How J changes from each node to the next, but for its own dependence on t and μ."""
         before = self.jacobians
-        if self.candidate.model.field.reads_time:
-            later = xp.roll(self.windows.times, -1, axis=1)
-            before = self.at_nodes(_matrices, 0 * self.rates, times=later, second=self._second)[1][..., : self.d]
+        if self.candidate.model.field.reads_time or self.windows.densities is not None:
+            later = xp.roll(self.windows.given, -1, axis=1)
+            before = self.at_nodes(_matrices, 0 * self.rates, given=later, second=self._second)[1][..., : self.d]
         return self.jacobians[:, 1:] - before[:, :-1]
 
 
@@ -188,7 +190,7 @@ class MatrixFree(_Flow):
 
     def __init__(self, candidate: Candidate, windows: Windows):
         super().__init__(candidate, windows)
-        self.steps = windows.widths, windows.times, self.points
+        self.steps = windows.widths, windows.given, self.points
         (self.rates, _), (changes, _) = self.products(0 * windows.states, 1 + 0 * self.points)
         self.finite = xp.isfinite(self.rates).all() & xp.isfinite(changes).all()
         self.gaps = each(lambda *row: self.solve(row[:-1], row[-1]), *self.steps, self.defects(self.rates))

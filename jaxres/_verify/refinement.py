@@ -42,6 +42,7 @@ def unseen(flow: Flow) -> Float[Array, " w"]:
 
     def misfits(times: Array) -> Array:
         k = xp.searchsorted(edges[1:-1], times)
+        times = xp.clip(times, windows.times[k, 0], windows.times[k, -1]) if candidate.model.breaks else times
         s, fitted = (2 * ratio(times - edges[k], widths[k]) - 1)[:, None], coefficients[k, 0]
         for j in range(1, len(NODES)):
             fitted = fitted * s + coefficients[k, j]
@@ -62,7 +63,7 @@ def _disputed(gaps: Float[Array, " w"], errors: Float[Array, " w"], tolerance: f
 
 def pieces(flow: Flow, missed: Float[Array, " w"]) -> Int[Array, " w"]:
     """Into how many each window should be split."""
-    candidate, windows, d = flow.candidate, flow.windows, flow.d
+    candidate, windows, d, own = flow.candidate, flow.windows, flow.d, flow.candidate.model.size
     # The method's first node is not tied to the window's start, and how far it strays is an estimate of the error too.
     gaps = xp.abs(flow.gaps).max(axis=2)
     state = _disputed(gaps[:, -1], tail(flow.points[..., :d] + flow.gaps, 2) + gaps[:, 0], candidate.close)
@@ -78,10 +79,13 @@ def pieces(flow: Flow, missed: Float[Array, " w"]) -> Int[Array, " w"]:
     errors = tail(shares, 2)
     gap = xp.abs((shares[..., 0] * WEIGHTS).sum() - 2 * candidate.effort / candidate.unit**2)
     effort = _disputed(gap * ratio(errors, errors.sum()), errors, candidate.close)
+    if candidate.model.field.cost is not None:
+        errors = tail(flow.rates[..., -1:], 2) * windows.widths
+        effort = xp.maximum(effort, _disputed(errors, errors, candidate.close))
 
     # What is left of a displacement after one window has no stiff part, which need not be followed.
-    generic = xp.broadcast_to(np.cos(np.arange(d))[:, None], (len(errors), d, 1))
-    tangents = flow.tangents(flow.tangents(generic)[:, -1])[..., 0]
+    generic = xp.broadcast_to((np.cos(np.arange(d)) * (np.arange(d) < own))[:, None], (len(errors), d, 1))
+    tangents = flow.tangents(flow.tangents(generic)[:, -1])[..., :own, 0]
     tangent = tail(tangents, 1) / xp.maximum(xp.abs(tangents).max(axis=(1, 2)), 1) / _TANGENT_TAIL
 
     excess = xp.stack([state, adjoint, layers, effort, tangent, missed / (_SHARE * candidate.close)]).max(axis=0)

@@ -34,18 +34,24 @@ class Tangents(NamedTuple):
 
 
 def tangents(flow: Flow) -> Tangents:
-    d = flow.d
-    full = max(d, flow.candidate.model.field.inputs) <= FULL_BASIS
+    """The running cost's integral takes no part in the basis. Its ε starts at zero, and gathers what the others add."""
+    model = flow.candidate.model
+    d, gathered = model.size, flow.d - model.size
+    full = max(d, model.field.inputs) <= FULL_BASIS
     # A generic basis, so that its first vector finds the fastest growth even where the states are uncoupled.
     first = np.linalg.qr(np.random.RandomState(0).standard_normal((d, d if full else min(d, _SAMPLED))))[0]
 
-    def window(carry: tuple[Array, Array], step: tuple) -> tuple[tuple[Array, Array], tuple]:
-        basis, stretch = carry
-        new_basis, triangle = xp.linalg.qr(flow.across(step, basis))
-        return (new_basis, product(triangle, stretch)), (product(basis, stretch), triangle)
+    def window(carry: tuple[Array, Array, Array], step: tuple) -> tuple[tuple[Array, Array, Array], tuple]:
+        (basis, stretch, total), start = carry, product(*carry[:2])
+        moved = flow.across(step, xp.concatenate([basis, 0 * basis[:1]]) if gathered else basis)
+        new_basis, triangle = xp.linalg.qr(moved[:d])
+        if gathered:
+            start, total = xp.concatenate([start, total]), total + product(moved[d:], stretch)
+        return (new_basis, product(triangle, stretch), total), (start, triangle)
 
-    start = xp.asarray(first), xp.asarray(first.T if full else np.eye(first.shape[1]))
-    (last, _), (starts, triangles) = scan(window, start, flow.steps)
+    stretch = xp.asarray(first.T if full else np.eye(first.shape[1]))
+    start = xp.asarray(first), stretch, xp.zeros((gathered, len(stretch)))
+    (last, *_), (starts, triangles) = scan(window, start, flow.steps)
     return Tangents(flow.tangents(starts), triangles, product(first.T, last), full)
 
 
@@ -85,6 +91,7 @@ def costates(flow: Flow, growth: Float[Array, " w"], final: State) -> tuple[Floa
     planned = _restarts(growth[::-1], xp.zeros(len(widths), bool))[::-1]
     # One displacement's `growth` misses a mode that shrinks and then grows. Random errors in each window do not.
     draws = np.random.RandomState(0).standard_normal((len(widths), _PROBES if isinstance(flow, Dense) else 1, flow.d))
+    draws[..., flow.candidate.model.size :] = 0
     errors = xp.asarray(draws / np.abs(draws).max(axis=2, keepdims=True)) * (widths > 0)[:, None, None]
 
     def window(carry: tuple[State, Array, Scalar], row: tuple) -> tuple[tuple[State, Array, Scalar], tuple]:

@@ -12,6 +12,10 @@ MEANINGS = {
     "constraint": "K at the end of the replay",
     "dynamics": "the replay against the solution's state",
     "effort": "½∫|F|² against the effort claimed",
+    "cost": "the effort and the costs against the cost claimed",
+    "feasibility": "how far an inequality is broken, between nodes too",
+    "sign": "the negative part of the inequalities' multipliers",
+    "complementarity": "those multipliers, times the room that is left",
     "bounds": "how far F exceeds its bounds",
     "stationarity": "F against BᵀG",
     "adjoint": "the solution's G against the adjoint's",
@@ -28,7 +32,8 @@ class Report(eqx.Module):
     Attributes:
         ok: Whether every entry of `passed` holds.
         residuals: Errors without units, by name, each also an attribute: `constraint`, `dynamics`, `effort`,
-            `stationarity`, `adjoint`, `conservation`, `duration`, and where they apply `bounds` and `hamiltonian`.
+            `stationarity`, `adjoint`, `conservation`, `duration`, and where they apply `bounds`, `hamiltonian`,
+            `cost`, `feasibility`, `sign` and `complementarity`.
         tolerances: The limit on each residual.
         passed: The verdict on each residual and each curvature.
         curvature: The least curvature of the effort along the constraint at fixed τ: 1 for a linear problem, negative
@@ -39,10 +44,11 @@ class Report(eqx.Module):
         times: When the following are sampled.
         forcing: The solution's F.
         optimal_forcing: clip(BᵀG), which F should equal.
-        effective_forcing: G, from the adjoint equation.
+        effective_forcing: G, from the adjoint equation. This and ε are by the real components of the state.
         displacement: ε, a solution of ε̇ = Jε in each column. It starts as the identity, or above 64 states as four
             random vectors.
-        conserved: P = ε·G for each column, with the forced part of G taken from the solution's F.
+        conserved: P = ε·G for each column, with the forced part of G taken from the solution's F, and less
+            the integral of ε·∂(L + μ·g)/∂x if there is a running cost L or a path inequality g.
     """
 
     ok: Flag

@@ -31,10 +31,7 @@ class Barrier(NamedTuple):
         low, high = xp.where(closed, bounds[:, None, None], 0)
         both = closed[0] & closed[1]
         high = xp.where(both, xp.maximum(high, low + _GAP * xp.sqrt(weight)), high)
-        inside = xp.stack([demand - low, high - demand])
-        root = xp.sqrt(inside**2 + 4 * weight)
-        # Chen, Harker, Kanzow and Smale's smoothing of max(·, 0), in the form that does not cancel.
-        slack = xp.where(inside > 0, (inside + root) / 2, 2 * weight / (root - inside))
+        slack = smoothed_positive(xp.stack([demand - low, high - demand]), weight)
         slack = xp.where(both[None], slack * ((high - low) / (slack[0] + slack[1]))[None], slack)
         force = xp.where(closed[0], low + slack[0], xp.where(closed[1], high - slack[1], demand))
         force = xp.where(both & (slack[1] < slack[0]), high - slack[1], force)
@@ -65,17 +62,27 @@ class Barrier(NamedTuple):
 
     def longest(self, step: Forces) -> Scalar:
         """The greatest length, up to 1, at which `step` in the forcing keeps inside the bounds."""
-        return _longest(self.slack, constant(_INWARD) * self.closed * step[None])
+        return longest(self.slack, constant(_INWARD) * self.closed * step[None])
 
     def moved(self, step: Forces, taken: Forces) -> "Barrier":
         """After Newton's `step` in the forcing, of which it has `taken` a part. The multipliers take all they can."""
         inward = constant(_INWARD) * self.closed
         change = (self.closed * self.weight - self.dual * inward * step[None]) / self.slack - self.dual
         slack = self.slack + inward * taken[None]
-        centre = self.closed * self.weight / slack
-        dual = xp.clip(self.dual + _longest(self.dual, change) * change, centre / _OFF_CENTRE, centre * _OFF_CENTRE)
-        return self._replace(slack=slack, dual=dual)
+        return self._replace(slack=slack, dual=centred(self.dual, change, self.closed * self.weight / slack))
 
 
-def _longest(values: Sides, change: Sides) -> Scalar:
+def smoothed_positive(values: Array, weight: Scalar) -> Array:
+    """Chen, Harker, Kanzow and Smale's smoothing of max(·, 0), in the form that does not cancel."""
+    root = xp.sqrt(values**2 + 4 * weight)
+    return xp.where(values > 0, (values + root) / 2, 2 * weight / (root - values))
+
+
+def longest(values: Array, change: Array) -> Scalar:
+    """The greatest length, up to 1, at which `change` keeps all `values` positive."""
     return xp.minimum(1, xp.min(xp.where(change < 0, -_TO_BOUNDARY * values / change, 1)))
+
+
+def centred(dual: Array, change: Array, centre: Array) -> Array:
+    """Multipliers after as much of `change` as they can take, not too far from those on the central path."""
+    return xp.clip(dual + longest(dual, change) * change, centre / _OFF_CENTRE, centre * _OFF_CENTRE)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Flag, Scalar, constant
 from ..._numerics.driver import xp
+from ..._problem.model import Model
 from .point import Point
 from .scaling import Units
 
@@ -25,16 +26,21 @@ class Measures(NamedTuple):
     cost: Scalar  # The effort with the barrier,
     lagrangian: Scalar  # and with the constraints too.
 
-    def beat(self, others: Float[Array, "k 3"], noise: float) -> Flag:
+    def beat(self, others: Float[Array, "k 3"], noise: float, rise: Scalar | None) -> Flag:
+        """Where the violations are all `noise`, the Lagrangian may grow by `rise`; or if that is None, by anything."""
         violations, costs, lagrangians = others.T
         near = xp.maximum(violations, self.violation) < _NEAR
         lower = xp.where(near, self.lagrangian - lagrangians, self.cost - costs) <= -MARGIN * violations**2
+        if rise is not None:
+            fell = self.violation + noise <= (1 - MARGIN) * violations
+            level = (self.violation <= violations + noise) & (self.lagrangian - lagrangians <= rise)
+            return xp.all(lower | fell | level)
         return xp.all(lower | (self.violation <= (1 - MARGIN) * violations + noise))
 
 
-def measure(point: Point, units: Units) -> Measures:
+def measure(model: Model, point: Point, units: Units) -> Measures:
     unit, cost = units.force**2 * point.duration, point.cost
-    return Measures(point.violation(units), cost / unit, (cost + point.owed) / unit)
+    return Measures(point.violation(model, units), cost / unit, (cost + point.owed) / unit)
 
 
 def empty_filter() -> Array:

@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._numerics.arrays import Flag, Scalar, constant
-from ..._numerics.driver import when, xp
+from ..._numerics.driver import optional, when, xp
 from ..._numerics.mesh import Edges, combine, within
 from ..._problem.inputs import MAX_SEGMENTS, count, tolerance
 from ..._problem.model import Model
 from ..._problem.results import RESULTS, among
 from ..._problem.solution import Outcome
+from ..._problem.structure import has_hessians
 from ..direct.method import Direct
 from ..direct.path import roll_out
 from ..interface import TIGHTEST, Bisection, Method, Optimality, Perturbation, Restarts, Seed, Solver, Stepper
@@ -67,6 +68,10 @@ class CollocationSolver(Solver):
             seed = seed._replace(states=xp.where(xp.all(xp.isfinite(states)), states, rest))
         if seed.costates is None or seed.multiplier is None:
             seed = seed._replace(costates=xp.zeros_like(seed.states), multiplier=constant(np.zeros(model.constraints)))
+        if model.field.inequality is not None and seed.densities is None:
+            seed = seed._replace(
+                densities=xp.zeros((*seed.force.shape[:2], *model.field.inequality.shape), seed.force.dtype)
+            )
         return seed
 
     def init(self, model: Model, seed: Seed, perturbation: Perturbation) -> tuple[Stepper, Any]:
@@ -86,10 +91,12 @@ class CollocationSolver(Solver):
         return Restarts(len(_RESTART_SIZES), self.round_steps(model), wanted, perturbation)
 
     def unforced(self, model: Model, edges: Edges, duration: Scalar) -> CollocationPath:
+        edges = model.aligned(edges, duration)
         seed = Seed.unforced(model, len(edges) - 1, STAGES)._replace(edges=edges, duration=duration)
         states = _driven(model, seed)
         unknowns = Unknowns(states, seed.force, xp.zeros_like(states), constant(np.zeros(model.constraints)))
-        return CollocationPath.through(model, edges, duration, unknowns)
+        densities = optional(lambda g: xp.zeros((*states.shape[:2], *g.shape), states.dtype), model.field.inequality)
+        return CollocationPath.through(model, edges, duration, unknowns, densities)
 
     def bisect(self, model: Model, path: CollocationPath) -> Bisection:
         return path.bisect(model)
@@ -119,6 +126,14 @@ class Collocation(Method):
         self.segments = None if segments is None else count("segments", segments, 1, MAX_SEGMENTS)
         self.rtol = None if rtol is None else tolerance(rtol, TIGHTEST)
         self.max_steps = None if max_steps is None else count("max_steps", max_steps, 1, 2**30)
+
+    def _check(self, model: Model) -> None:
+        if not has_hessians(model):
+            other = "" if model.counts[1] else ", or use `method=jaxres.Direct()`"
+            raise TypeError(
+                "`Collocation` needs second derivatives, which a `custom_vjp` or a callback in this problem does not "
+                f"give. Write the rule as a `custom_jvp` in JAX{other}."
+            )
 
     @property
     def _solver(self) -> CollocationSolver:

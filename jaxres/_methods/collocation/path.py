@@ -1,15 +1,18 @@
 """A path of piecewise polynomials, which needs no model to evaluate; and the estimate of its error."""
 
+from functools import partial
+
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Scalar
-from ..._numerics.driver import on_host, xp
-from ..._numerics.mesh import Edges, combine, gauss, halved, lagrange, locate, piecewise, within
+from ..._numerics.driver import on_host, optional, put, xp
+from ..._numerics.mesh import Edges, combine, gauss, halved, lagrange, locate, piecewise
 from ..._problem.model import Model
 from ..interface import Bisection, PolynomialPath, Seed
 from .radau import (
     FROM_START,
+    INTEGRAL,
     NODES,
     STAGES,
     SUPPORT,
@@ -27,19 +30,33 @@ from .riccati import Unknowns
 GAUSS = gauss(STAGES)[0]
 TO_GAUSS, TO_RADAU = lagrange(NODES, GAUSS), lagrange(GAUSS, NODES)
 _HALVES = halved(NODES)
+_LIFT = np.append(0, INTEGRAL[:, -1] / WEIGHTS[-1])  # Radau's polynomial, which rises from 0 to 1, at `SUPPORT`.
+
+
+def _joined(costates: States, ends: Float[Array, "n d"]) -> Float[Array, "n stages+1 d"]:
+    """G at `SUPPORT`, raised by one degree so that it meets the next segment's.
+
+    Where μ has a point mass, the polynomial through the nodes falls far short of that. This one solves the adjoint
+    equation with μ as the polynomial through its own nodes.
+    """
+    values = xp.concatenate([edge_costates(costates)[:, None], costates], axis=1)
+    return values + exact(_LIFT)[None, :, None] * (ends - costates[:, -1])[:, None]
 
 
 class CollocationPath(PolynomialPath):
     node_states: States
     node_costates: States
+    node_densities: Float[Array, "n stages r"] | None = None
 
     @classmethod
-    def through(cls, model: Model, edges: Edges, duration: Scalar, unknowns: Unknowns) -> "CollocationPath":
+    def through(
+        cls, model: Model, edges: Edges, duration: Scalar, unknowns: Unknowns, densities: Array | None = None
+    ) -> "CollocationPath":
         """The forcing of `unknowns` is BᵀG, before it is clipped."""
         states, demand, costates, multiplier = unknowns
         final = -multiplier @ model.target(duration, states[-1, -1]).by_state
         at_edges = edge_states(model.x0, states), xp.concatenate([edge_costates(costates), final[None]])
-        return cls(edges, duration, *at_edges, combine(TO_GAUSS, demand), states, costates)
+        return cls(edges, duration, *at_edges, combine(TO_GAUSS, demand), states, costates, densities)
 
     @property
     def _state_values(self) -> Float[Array, "n stages+1 d"]:
@@ -49,13 +66,31 @@ class CollocationPath(PolynomialPath):
         return piecewise(SUPPORT, self._state_values, *locate(self.edges, s))
 
     def costate(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k d"]:
-        return piecewise(NODES, self.node_costates, *locate(self.edges, s))
+        if self.node_densities is None:
+            return piecewise(NODES, self.node_costates, *locate(self.edges, s))
+        return piecewise(SUPPORT, _joined(self.node_costates, self.costates[1:]), *locate(self.edges, s))
+
+    def density(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k r"]:
+        if self.node_densities is None:
+            return super().density(model, s)
+        return piecewise(NODES, self.node_densities, *locate(self.edges, s))
+
+    def at_fractions(self, model: Model, fractions: np.ndarray) -> tuple[Float[Array, "n k d"], Float[Array, "n k p"]]:
+        """x and F, at these fractions of each segment."""
+        states = combine(lagrange(SUPPORT, fractions), self._state_values)
+        return states, model.clip(combine(lagrange(GAUSS, fractions), self.force))
 
     def seed_with(self, multiplier: Float[Array, " m"]) -> Seed:
         """On the host, also of a batch of paths."""
-        pairs = (lagrange(SUPPORT, GAUSS), self._state_values), (TO_GAUSS, self.node_costates)
-        states, costates = (matrix @ values if on_host() else combine(matrix, values) for matrix, values in pairs)
-        return self.seed._replace(states=states, costates=costates, multiplier=multiplier)
+        pairs = (
+            (lagrange(SUPPORT, GAUSS), self._state_values),
+            (TO_GAUSS, self.node_costates),
+            (TO_GAUSS, self.node_densities),
+        )
+        states, costates, densities = (
+            optional(partial(np.matmul if on_host() else combine, matrix), values) for matrix, values in pairs
+        )
+        return self.seed._replace(states=states, costates=costates, multiplier=multiplier, densities=densities)
 
     def bisect(self, model: Model) -> Bisection:
         """By one Newton step of the collocation equations on each half, from the path's own polynomials."""
@@ -65,12 +100,15 @@ class CollocationPath(PolynomialPath):
             return combine(lagrange(nodes, _HALVES), values).reshape(2 * n, STAGES, -1)
 
         states, costates = on_halves(SUPPORT, self._state_values), on_halves(NODES, self.node_costates)
-        force, times = model.clip(on_halves(GAUSS, self.force)), self.duration * within(self.edges, _HALVES)
-        local = expand_field(model, times.reshape(2 * n, STAGES), states, force, costates)
+        force, times = model.clip(on_halves(GAUSS, self.force)), model.times(self.edges, self.duration, _HALVES)
+        densities = optional(partial(on_halves, NODES), self.node_densities)
+        local = expand_field(model, times.reshape(2 * n, STAGES), states, force, costates, densities)
         widths = xp.repeat(self.duration * xp.diff(self.edges) / 2, 2)
         gaps = defects(edge_states(self.states[0], states)[:-1], states, widths, local.rate).reshape(n, 2, STAGES, d)
         # In the units of each component, so that pivoting compares like with like.
         unit = xp.max(xp.abs(self.states), axis=0)
+        if model.field.integrates:
+            unit = put(unit, -1, xp.max(xp.abs(self.costates) * unit[None]))
         unit = xp.where(unit > 0, unit, 1)[None, None]
         matrices = inverses(widths, local.jacobian[..., :d] * (unit[:, :, None] / unit[..., None]))
         first, second = matrices[::2], matrices[1::2]
@@ -87,7 +125,11 @@ class CollocationPath(PolynomialPath):
         late = forward(second, exact(FROM_START)[None, :, None] * early[:, -1:] - gaps[:, 1])
         later = backward(second, self.costates[1:])
         earlier = backward(first, edge_costates(later))
-        fine = xp.concatenate([earlier, later], axis=1).reshape(costates.shape)
+        halves = earlier, later
+        if densities is not None:
+            halves = _joined(earlier, edge_costates(later))[:, 1:], _joined(later, self.costates[1:])[:, 1:]
+            costates = on_halves(SUPPORT, _joined(self.node_costates, self.costates[1:]))
+        fine = xp.concatenate(halves, axis=1).reshape(costates.shape)
         demand = combine(TO_GAUSS, (fine[:, :, None] @ local.jacobian[..., d:])[:, :, 0]).reshape(n, 2 * STAGES, -1)
         errors = xp.concatenate([early, late], axis=1), (fine - costates).reshape(n, -1, d)
         inside = xp.max(xp.abs(errors[0]), axis=1), xp.max(xp.abs(errors[1]), axis=1)

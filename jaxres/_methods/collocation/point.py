@@ -6,13 +6,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Flag, Scalar, dot, norm
-from ..._numerics.driver import put, xp
-from ..._numerics.mesh import Edges, within
+from ..._numerics.driver import optional, put, xp
+from ..._numerics.mesh import Edges
 from ..._problem.model import Model
 from .barrier import Barrier
 from .radau import (
     DERIVATIVE,
+    INTEGRAL,
     NODES,
+    STAGES,
     WEIGHTS,
     Local,
     States,
@@ -25,7 +27,8 @@ from .radau import (
     inverses,
 )  # fmt: skip
 from .riccati import System, Unknowns
-from .scaling import Units
+from .scaling import Units, extent, own_rows, row_units, state_units
+from .slacks import Each, Slacks
 
 
 def node_weights(edges: Edges) -> Float[Array, "n stages 1"]:
@@ -33,63 +36,140 @@ def node_weights(edges: Edges) -> Float[Array, "n stages 1"]:
     return (edges[1:] - edges[:-1])[:, None, None] * exact(WEIGHTS)[None, :, None]
 
 
+class Ending(NamedTuple):
+    """The rows of the model's `terminal` that are not equalities."""
+
+    excess: Float[Array, " k"]
+    normals: Float[Array, "k d"]
+    costs: Scalar | None
+    pull: Float[Array, " d"]  # Their gradients, times their multipliers.
+
+
 class Point(NamedTuple):
     unknowns: Unknowns
     barrier: Barrier | None
+    slacks: Slacks | None
     duration: Scalar
     edges: Edges
     weights: Float[Array, "n stages 1"]
+    # What the model gives there:
     local: Local
     defects: States
-    miss: Float[Array, " m"]  # K,
+    miss: Float[Array, " m"]  # K, with zeros in the other rows,
     rows: Float[Array, "m d"]  # and its derivative.
     end_hessian: Float[Array, "d d"]
+    ending: Ending | None
 
     @classmethod
-    def at(cls, model: Model, edges: Edges, duration: Scalar, unknowns: Unknowns, barrier: Barrier | None) -> "Point":
-        (states, force, costates, multiplier), widths = unknowns, edges[1:] - edges[:-1]
-        local = expand_field(model, duration * within(edges, NODES), states, force, costates)
-        gaps = defects(edge_states(model.x0, states)[:-1], states, duration * widths, local.rate)
-        return cls(
-            unknowns,
-            barrier,
-            duration,
-            edges,
-            node_weights(edges),
-            local,
-            gaps,
-            *expand_target(model, duration, states[-1, -1], multiplier),
+    def at(
+        cls, model: Model, edges: Edges, duration: Scalar, unknowns: Unknowns, barrier: Barrier | None,
+        slacks: Slacks | None,
+    ) -> "Point":  # fmt: skip
+        """Fills in what follows from the rest: the running cost's integral, its G, and the end's multipliers."""
+        (states, force, costates, multiplier), widths = unknowns, duration * (edges[1:] - edges[:-1])
+        densities, multiplier = None, model.with_costs(multiplier)
+        if slacks is not None:
+            densities, at_end = split(model, slacks.dual, len(widths))
+            multiplier = put(multiplier, model.inequalities, duration * at_end)
+        if model.field.integrates:
+            costates = put(costates, np.s_[..., -1], -1)
+        local = expand_field(model, model.times(edges, duration, NODES), states, force, costates, densities)
+        if model.field.integrates:
+            gains = widths[:, None] * (local.rate[..., -1] @ exact(INTEGRAL).T)
+            states = put(states, np.s_[..., -1], gains + (xp.cumsum(gains[:, -1]) - gains[:, -1])[:, None])
+        gaps = own_rows(model, defects(edge_states(model.x0, states)[:-1], states, widths, local.rate))
+        (miss, rows, hessian), ending = expand_target(model, duration, states[-1, -1], multiplier), None
+        if (equal := model.equalities) is not None:
+            others, costs = model.inequalities, miss[-1] if model.has_cost else None
+            ending = Ending(miss[others], rows[others], costs, xp.where(equal, 0, multiplier) @ rows)
+            miss, rows = xp.where(equal, miss, 0), xp.where(equal[:, None], rows, 0)
+        unknowns = Unknowns(states, force, costates, multiplier)
+        point = cls(
+            unknowns, barrier, slacks, duration, edges, node_weights(edges), local, gaps, miss, rows, hessian, ending
         )
+        return point if slacks is None else point._replace(slacks=slacks.widened(point.excess))
 
     @property
     def effort(self) -> Scalar:
         return self.duration * xp.sum(self.weights * self.unknowns.force**2) / 2
 
     @property
+    def total(self) -> Scalar | None:
+        """The effort with the costs, if there are any."""
+        return None if self.ending is None or self.ending.costs is None else self.effort + self.ending.costs
+
+    @property
     def cost(self) -> Scalar:
-        """The effort, with the barrier."""
-        return self.effort + (0 if self.barrier is None else self.duration * xp.sum(self.weights * self.barrier.cost))
+        """That, with the barriers."""
+        cost = self.effort if (total := self.total) is None else total
+        if self.barrier is not None:
+            cost = cost + self.duration * xp.sum(self.weights * self.barrier.cost)
+        return cost if self.slacks is None else cost + self.duration * xp.sum(self.shares * self.slacks.cost)
 
     @property
     def force_size(self) -> Scalar:
         return xp.sqrt(2 * self.effort / self.duration)
 
+    def joined(self, path: Array | None, end: Array | int) -> Each:
+        """A value for each inequality, from those at the nodes and at the end, which are broadcast."""
+        assert self.ending is not None
+        at_end = xp.zeros_like(self.ending.excess) + end
+        if path is None or self.local.excess is None:
+            return at_end
+        return xp.concatenate([xp.broadcast_to(path, self.local.excess.shape).ravel(), at_end])
+
+    @property
+    def excess(self) -> Each:
+        assert self.ending is not None
+        return self.joined(self.local.excess, self.ending.excess)
+
+    @property
+    def shares(self) -> Each:
+        return self.joined(self.weights, 1)
+
+    def excess_units(self, model: Model, units: Units) -> Each:
+        return self.joined(optional(lambda unit: unit[None, None], units.path), units.target[model.inequalities])
+
     @property
     def owed(self) -> Scalar:
         """About what it would cost to mend the defects and the miss."""
         mending = xp.sum(exact(WEIGHTS)[None, :, None] * self.unknowns.costates * self.defects)
+        if self.slacks is not None:
+            mending += self.duration * xp.sum(self.shares * self.slacks.dual * self.slacks.gaps(self.excess))
         return mending + dot(self.unknowns.multiplier, self.miss)
 
     @property
     def is_finite(self) -> Flag:
         parts = self.defects, self.local.jacobian, self.local.hessian, self.miss, self.rows, self.end_hessian
-        return xp.isfinite(sum(part.sum() for part in parts) + self.cost)
+        others = () if self.ending is None else (self.excess, self.ending.pull)
+        return xp.isfinite(sum(part.sum() for part in (*parts, *others)) + self.cost)
+
+    def units(self, model: Model, reach: Array, force: Scalar) -> Units:
+        """For a forcing of about this size."""
+        state, miss, rows = state_units(extent(model, self.unknowns.states), reach, force), self.miss, self.rows
+        if self.ending is not None:
+            miss, rows = (
+                put(miss, model.inequalities, self.ending.excess),
+                put(rows, model.inequalities, self.ending.normals),
+            )
+        if model.field.integrates:
+            state = put(state, -1, force**2 * self.duration)
+        path = None
+        if self.local.normals is not None:
+            both = xp.concatenate([state, xp.full(model.field.inputs, force)])
+            path = row_units(
+                xp.mean(dot(xp.abs(self.local.normals), both), axis=(0, 1)), xp.max(self.local.excess, axis=(0, 1))
+            )
+        return Units(state, force, row_units(dot(xp.abs(rows), state), miss), path)
 
     def total_defect(self, units: Units) -> Scalar:
         return dot(norm(self.defects / units.state[None, None]), exact(WEIGHTS)).sum()
 
-    def violation(self, units: Units) -> Scalar:
-        return self.total_defect(units) + norm(self.miss / units.target)
+    def violation(self, model: Model, units: Units) -> Scalar:
+        violation = self.total_defect(units) + norm(self.miss / units.target)
+        if self.slacks is None:
+            return violation
+        return violation + xp.sum(self.shares * xp.abs(self.slacks.gaps(self.excess)) / self.excess_units(model, units))
 
     def stationarity(self, gradient: Unknowns, units: Units, noise: float) -> Scalar:
         """The root mean square of F − BᵀG, plus the defects of the adjoint equation, each relative to its own size."""
@@ -109,17 +189,20 @@ class Point(NamedTuple):
         shares, spans = exact(WEIGHTS)[None, :, None], self.duration * self.weights
         pulled = (costates[:, :, None] @ self.local.jacobian)[:, :, 0]
         by_states = exact(DERIVATIVE).T[None] @ (shares * costates) - spans * pulled[..., :d]
-        later = xp.concatenate([edge_costates(costates)[1:], -(multiplier @ self.rows)[None]])
+        final = multiplier @ self.rows + (0 if self.ending is None else self.ending.pull)
+        later = xp.concatenate([edge_costates(costates)[1:], -final[None]])
         by_states = put(by_states, np.s_[:, -1], by_states[:, -1] - later)
         parts = by_states, spans * (force - pulled[..., d:]), shares * self.defects, self.miss
         effort = units.force**2 * self.duration
         return Unknowns._make(part * (scale / effort) for part, scale in zip(parts, self.scales(units), strict=True))
 
-    def system(self, units: Units, trust: Scalar | int = 1) -> System:
+    def system(self, model: Model, units: Units, trust: Scalar | int = 1) -> System:
         """The derivative of `gradient`, with the bounds. With a `trust` of 0, the model's curvature is left out."""
         d, p = len(units.state), self.unknowns.force.shape[2]
         both = xp.concatenate([units.state, xp.full(p, units.force)])
-        jacobian = self.local.jacobian * (self.duration * both[None] / units.state[:, None])[None, None]
+        jacobian = (
+            own_rows(model, self.local.jacobian, 2) * (self.duration * both[None] / units.state[:, None])[None, None]
+        )
         hessian = self.local.hessian * (trust * both[None] * both[:, None] / units.force**2)[None, None]
         own = xp.ones((1, 1, p), both.dtype) if self.barrier is None else 1 + self.barrier.curvature
         own = xp.concatenate([xp.zeros((*own.shape[:2], d), both.dtype), own], axis=2)
@@ -129,3 +212,9 @@ class Point(NamedTuple):
         return System(
             widths, inverses(widths, jacobian[..., :d]), jacobian[..., d:], hessian, rows, outer * self.end_hessian
         )
+
+
+def split(model: Model, each: Each, segments: int) -> tuple[Float[Array, "n stages r"] | None, Float[Array, " k"]]:
+    """Undoes `Point.joined`."""
+    first = len(each) - model.counts[1]
+    return each[:first].reshape(segments, STAGES, -1) if first else None, each[first:]

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Scalar, constant
 from ..._numerics.driver import linear_solve, on_host, pointwise, xp
+from ..._problem.field import Density
 from ..._problem.model import Force, Model, State
 
 STAGES = 5  # Order 9 at the edges, about that of `Direct`'s default, so that meshes carry over between them.
@@ -25,6 +26,7 @@ _SLOPES = np.arange(1, STAGES + 1) * np.vander(NODES, increasing=True)
 # The slopes at the nodes, from the values there less that at the start.
 DERIVATIVE = _SLOPES @ np.linalg.inv(NODES[:, None] * np.vander(NODES, increasing=True))
 FROM_START = DERIVATIVE.sum(axis=1)
+INTEGRAL = np.linalg.inv(DERIVATIVE)
 _BLOCK_NUMBERS, _BLOCK = 2**19, 160  # In the Hessians of one call; and the nodes of a usual mesh.
 
 States = Float[Array, "n stages d"]
@@ -37,16 +39,25 @@ class Local(NamedTuple):
     rate: States
     jacobian: Float[Array, "n stages d d+p"]
     hessian: Float[Array, "n stages d+p d+p"]  # Of −G·(f + BF).
+    excess: Float[Array, "n stages r"] | None = None  # The path inequality,
+    normals: Float[Array, "n stages r d+p"] | None = None  # and its derivative.
 
 
 @pointwise(lambda model: int(np.clip(_BLOCK_NUMBERS // (model.x0.size + model.field.inputs) ** 2, 1, _BLOCK)))
-def expand_field(model: Model, t: Scalar, x: State, force: Force, costate: State) -> Local:
+def expand_field(
+    model: Model, t: Scalar, x: State, force: Force, costate: State, density: Density | None = None
+) -> Local:
+    """With a `density`, the derivatives of the running cost include those of μ·g."""
+
     def gradient(both: Array) -> tuple[tuple[State, Array], State]:
-        rate, pull_back = jax.vjp(lambda both: model.field(t, both[: x.size], both[x.size :]), both)
+        rate, pull_back = jax.vjp(lambda both: model.field(t, both[: x.size], both[x.size :], density), both)
         return (rate, pull_back(-costate)[0]), rate
 
     (jacobian, hessian), rate = jax.jacfwd(gradient, has_aux=True)(jnp.concatenate([x, force]))
-    return Local(rate, jacobian, hessian)
+    if density is None:
+        return Local(rate, jacobian, hessian)
+    normals = jnp.concatenate(jax.jacrev(model.field.excess, (1, 2))(t, x, force), axis=1)
+    return Local(rate, jacobian, hessian, model.field.excess(t, x, force), normals)
 
 
 @pointwise(lambda model: 1)

@@ -33,11 +33,13 @@ class System(NamedTuple):
     end_hessian: Float[Array, "d d"]
 
 
-def newton_step(system: System, gradient: Unknowns, shift: Scalar, softness: Scalar | float) -> tuple[Unknowns, Flag]:
+def newton_step(
+    system: System, gradient: Unknowns, shift: Scalar, softness: Scalar | float, affine: bool = True
+) -> tuple[Unknowns, Flag]:
     """The step that cancels `gradient`, and whether the Hessian is positive definite along the constraints.
 
-    `shift` is added to the Hessian by the states. The target is met only up to `softness` times the step in λ, which
-    lets its constraints repeat or contradict each other.
+    `shift` is added to the Hessian by the states, and by the forcing too unless that is `affine`. The target is met
+    only up to `softness` times the step in λ, which lets its constraints repeat or contradict each other.
     """
     widths, inverses, inputs, hessian, rows, end_hessian = system
     (n, _, d, p), dtype, node_weights = inputs.shape, inputs.dtype, exact(WEIGHTS)[None, :, None]
@@ -54,7 +56,7 @@ def newton_step(system: System, gradient: Unknowns, shift: Scalar, softness: Sca
     force = exact(np.eye(controls, known + controls, known).reshape(STAGES, p, -1))
     moves = xp.concatenate([states, xp.broadcast_to(force, (n, *force.shape))], axis=2)
     hessian = (widths[:, None, None] * node_weights)[..., None] * (
-        hessian + shift * exact(np.diag(np.arange(d + p) < d) * 1.0)[None, None]
+        hessian + shift * exact(np.diag((np.arange(d + p) < d) | (not affine)) * 1.0)[None, None]
     )
     one = exact(np.eye(known + controls)[d])
     slopes = hessian @ moves + xp.concatenate(gradient[:2], axis=2)[..., None] * one[None, None, None]

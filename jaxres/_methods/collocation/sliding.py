@@ -11,10 +11,11 @@ from jaxtyping import Array, Float
 from ..._numerics.arrays import Scalar, by_precision, constant, ratio
 from ..._numerics.driver import linear_solve, xp
 from ..._numerics.mesh import combine
+from ..._problem.model import Model
 from .point import Point
 from .radau import NODES, STAGES
 from .riccati import Unknowns
-from .scaling import Units
+from .scaling import Units, own_rows
 
 _PIECES = 16  # The shift is linear on each of this many parts of the duration.
 _STIFFNESS = 1e-6, 1e-4  # Of the shift, in float64 and float32, which decides it where the path rests.
@@ -30,11 +31,11 @@ _SLOPES = (
 _BENDS = np.diff(np.eye(_PIECES + 1)[:, 1:-1], axis=0)
 
 
-def split(point: Point, step: Unknowns, units: Units) -> tuple[Float[Array, " n+1"], Unknowns]:
+def split(model: Model, point: Point, step: Unknowns, units: Units) -> tuple[Float[Array, " n+1"], Unknowns]:
     """A move of the edges, and what is left of `step` after it."""
     edges, scale = point.edges, units.state[None, None]
     widths = xp.diff(edges)[:, None, None]
-    velocity, move = point.duration * point.local.rate / scale, step.states / scale
+    velocity, move = point.duration * own_rows(model, point.local.rate) / scale, step.states / scale
     hats = xp.maximum(1 - xp.abs(_PIECES * edges[:, None] - constant(np.arange(1, _PIECES))[None]), 0)
     at_nodes = hats[:-1, None] + constant(NODES)[None, :, None] * xp.diff(hats, axis=0)[:, None]
     basis = at_nodes.reshape(-1, _PIECES - 1)
@@ -46,7 +47,7 @@ def split(point: Point, step: Unknowns, units: Units) -> tuple[Float[Array, " n+
     shift = xp.where(slides, shift, 0)
     local = at_nodes @ shift[None, :, None]
     force, costates = (ratio(combine(_SLOPES, part), widths) * local for part in point.unknowns[1:3])
-    states = step.states + point.duration * point.local.rate * local
+    states = step.states + point.duration * own_rows(model, point.local.rate) * local
     return hats @ shift, Unknowns(states, step.force + force, step.costates + costates, step.multiplier)
 
 

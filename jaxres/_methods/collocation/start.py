@@ -27,6 +27,10 @@ def nearest_on_target(model: Model, t: Scalar, x: State, units: State) -> tuple[
     def project(carry: tuple[State, Any, int]) -> tuple[State, Any, int]:
         y, _, done = carry
         value, _, rows = model.target(t, y * units)
+        if model.equalities is not None:
+            number = np.arange(model.constraints)
+            counts = model.equalities | (number < model.inequalities.stop) & (value > 0)
+            value, rows = xp.where(counts, value, 0), xp.where(counts[:, None], rows, 0)
         rows = rows * units[None]
         weights = ratio(1, norm(rows))
         rows = rows * weights[:, None]
@@ -45,14 +49,18 @@ def towards_target(
     s: Float[Array, "n stages"],
     states: States,
     reach: State,
+    least: Scalar,
     perturbation: Perturbation,
 ) -> States:
-    """`states`, at the fractions `s` of the duration, perturbed and bent so as to end on the target."""
+    """`states`, at the fractions `s` of the duration, perturbed and bent so as to end on the target.
+
+    Their units allow for a forcing of at `least` this size.
+    """
     size, lead = perturbation.size, perturbation.lead
 
     def units(*points: State) -> State:
         sizes = extent(model, xp.concatenate([states[:, -1], xp.stack([model.x0, *points])])[None])
-        return state_units(sizes, reach, natural_force(sizes, reach))
+        return state_units(sizes, reach, natural_force(sizes, reach, least))
 
     # The perturbation leaves traces on the goal that say nothing of its scale, so that comes from the plain one.
     end = states[-1, -1]

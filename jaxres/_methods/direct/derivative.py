@@ -32,6 +32,7 @@ def _perturbed(model: Model, edges: Edges, outcome: Outcome, sides: Array | None
     """
     path: DirectPath = outcome.path
     duration, points = duration_at(model, outcome, v[-1]), path.force.shape[1]
+    edges = model.aligned(edges, duration)
     weights = quadrature(path.edges, path.duration, points)
     shaping = jnp.where(weights > 0, jax.lax.rsqrt(jnp.where(weights > 0, weights, 1)), 0)
     force = path.force + shaping * v[:-1].reshape(path.force.shape)
@@ -83,17 +84,22 @@ def optimality(model: Model, outcome: Outcome) -> Optimality:
     sides = active_bounds(model, path.force)
     zero, calm = jnp.zeros(path.force.size + 1, path.force.dtype), jnp.zeros_like(path.states)
 
+    def constraints(rows: Array) -> Array:
+        return rows if model.equalities is None else jnp.where(model.equalities, rows, 0)
+
     def lagrangian(v: Vector, jolts: Array, multiplier: Array, model: Model, edges: Edges) -> tuple[Scalar, Any]:
         effort, c, moved = _perturbed(model, edges, outcome, sides, v, jolts)
         return effort + dot(multiplier, c), (c, moved)
 
     def conditions(unknowns: tuple[Vector, Array], model: Model, edges: Edges) -> tuple[Any, Any]:
-        v, multiplier = unknowns
+        v, multiplier = unknowns[0], model.with_costs(unknowns[1])
         (by_v, by_jolt), (c, moved) = jax.grad(lagrangian, (0, 1), has_aux=True)(v, calm, multiplier, model, edges)
-        return (by_v, c), (dataclasses.replace(moved, costates=-by_jolt), multiplier)
+        return (by_v, constraints(c)), (dataclasses.replace(moved, costates=-by_jolt), multiplier)
 
-    rows = jax.lax.stop_gradient(jax.jacrev(lambda v: _perturbed(model, path.edges, outcome, sides, v, calm)[1])(zero))
-    size = jnp.sqrt(2 * jax.lax.stop_gradient(outcome.effort))
+    rows = jax.lax.stop_gradient(
+        jax.jacrev(lambda v: constraints(_perturbed(model, path.edges, outcome, sides, v, calm)[1]))(zero)
+    )
+    size = jnp.sqrt(2 * jax.lax.stop_gradient(outcome.size))
     by_time = jnp.where(size > 0, ratio(1, size), ratio(jnp.linalg.norm(rows[:, :-1]), norm(rows[:, -1])))
     scale = jnp.ones_like(zero).at[-1].set(by_time)
     return Optimality(

@@ -12,11 +12,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Int
 
-from ..._numerics.arrays import Flag, Scalar, by_precision, dot, epsilon, norm
+from ..._numerics.arrays import Flag, Scalar, by_precision, dot, epsilon, norm, ratio
 from ..._numerics.driver import NO, YES, branch, on_host, select, when, xp
 from ..._problem.results import RESULTS, RUNNING, among, first
 from ..._problem.solution import Outcome
-from ..interface import Perturbation, Progress
+from ..interface import SLIGHT, Perturbation, Progress
 from .merit import Merit, Point, Trial
 from .optimiser import LBFGS, FromOptax, Observation
 from .path import DirectPath, unit_perturbation
@@ -31,6 +31,7 @@ _ALONG = 0.2  # The share of a step's square that must lie along the constraint 
 _KEPT_SLOPE = 0.01  # Clipped to the bounds, a step must keep this much of the projected gradient's descent.
 _LARGE_PERTURBATION = 0.1  # Relative to the step. A larger one is meant to go uphill, so the merit does not judge it.
 _FIRST_NUDGE, _NUDGE_GROWTH, _LARGEST_NUDGE = (1e-30, 1e-12), 1e4, 1e12  # These span any units in a dozen passes.
+_BACK_AT_REST = 1e-8  # Of the first step.
 _FAR = 1e-2  # A miss of the target, relative to the state, that no tolerance explains.
 _INFEASIBLE = 10  # Tolerances. With no step left to take, a larger error puts the target out of reach.
 
@@ -53,6 +54,7 @@ class State(NamedTuple):
     perturbation: Scalar  # Its size; zero once it is applied.
     first_step: Vector
     nudge: Scalar  # The size of the next nudge away from a degenerate start; zero once there is no need.
+    firmness: Scalar | None  # For the next trial, if there are costs.
     steps: Int[Array, ""]
     result: Int[Array, ""]
 
@@ -72,13 +74,13 @@ class Descent(NamedTuple):
     @property
     def optimiser(self) -> LBFGS | FromOptax:
         named = self.merit.solver.optimiser
-        return LBFGS() if named is None else FromOptax(named)
+        return LBFGS(self.merit.model.has_cost) if named is None else FromOptax(named)
 
     def step(self, state: State) -> tuple[State, Progress]:
         point, line, duration = state.point, state.line, self.merit.seed.duration
         if self.merit.model.free:
             duration = line.duration + (1 - line.length) * (point.duration - line.duration)
-        trial = self.merit.evaluate(point.z + line.length * line.step, duration)
+        trial = self.merit.evaluate(point.z + line.length * line.step, duration, state.firmness)
         merit = point.merit_of(trial.point.z, trial.c)
         lower = merit <= point.merit + _ARMIJO * line.length * line.slope + trial.rounding
         accepted = trial.finite & (line.trusted | lower | point.restored_by(trial.c, merit))
@@ -87,21 +89,28 @@ class Descent(NamedTuple):
             accepted, lambda: self._accept(state, trial), lambda: (self._reject(state, trial, merit), no, no)
         )
         new = trial.point
-        effort = dot(new.z, new.z) / 2
-        return state, Progress(ready, trial.error, out_of_reach, duration, effort, new.states[-1], new.multiplier)
+        size = dot(new.z, new.z) / 2 if new.cost is None else xp.maximum(dot(new.z, new.z) / 2, xp.abs(new.cost))
+        ending = new.states[-1], new.multiplier, self.merit.final_force(new)
+        return state, Progress(ready, trial.error, out_of_reach, duration, size, *ending)
 
-    def _new_line(self, state: State, trial: Trial, radius: Scalar) -> tuple[Line, Any]:
-        """The step from a newly accepted point."""
+    def _new_line(self, state: State, trial: Trial, radius: Scalar) -> tuple[Line, Any, Scalar | None]:
+        """The step from a newly accepted point, the optimiser's memory, and the firmness."""
         point, projection = trial.point, trial.projection
         moved = point.z - state.point.z
         along = projection.tangent(moved)
         informative = (point.duration == state.point.duration) & (state.steps > 1)
         informative &= dot(along, along) > _ALONG * dot(moved, moved)
         change = projection.tangent(point.gradient - state.point.gradient)
-        seen = Observation(point.z, point.gradient, along, change, informative, Partial(Merit.along, self.merit, trial))
+        if (firmness := state.firmness) is not None:
+            # Shanno and Phua's scaling; or without a measure of curvature, by how much the step was cut back.
+            measured = informative & (dot(along, change) > 0)
+            scaling = ratio(dot(change, change), dot(along, change))
+            firmness = xp.maximum(xp.where(measured, scaling, firmness / state.line.length), 1)
+        merit = Partial(Merit.along, self.merit, trial)
+        seen = Observation(point.z, point.gradient, along, change, informative, merit, firmness)
         proposal, memory = self.optimiser.step(state.memory, seen)
         proposal = projection.tangent(proposal)
-        normal = projection.step + point.gradient
+        normal = projection.step + point.softened(point.gradient)
         proposal = xp.where(dot(proposal, point.gradient) < 0, proposal, 0)
         step = xp.add(*(part * xp.minimum(1, radius / norm(part)) for part in (normal, proposal)))
 
@@ -118,7 +127,7 @@ class Descent(NamedTuple):
         line = Line(
             lead * step + random * self.direction, point.duration, xp.ones_like(size), trial.slope(step), trusted
         )
-        return line, memory
+        return line, memory, firmness
 
     def _accept(self, state: State, trial: Trial) -> tuple[State, Flag, Flag]:
         point, tolerance = trial.point, self.merit.solver.stationarity
@@ -127,12 +136,23 @@ class Descent(NamedTuple):
         taken = state.line.length * norm(state.line.step)
         radius = xp.where(state.line.length < 1, taken, _RADIUS_GROWTH * state.radius)
         radius = xp.where(state.line.trusted, np.inf, xp.maximum(radius, _LEAST_RADIUS * size))
-        line, memory = self._new_line(state, trial, radius)
+        line, memory, firmness = self._new_line(state, trial, radius)
         # At rest the constraint may have no gradient. Nudge by ever more until it has one, whatever the units.
         stuck = point.deficient & (state.nudge > 0) & ((state.steps > 1) | (norm(line.step) == 0))
-        nudged = line._replace(step=state.nudge * self.direction - point.z, trusted=stuck)
+        nudge = state.nudge
+        if point.costs is not None:
+            # Where the costs have no gradient either, rest may be their maximum. They bound what forcing could pay.
+            still = (state.steps == 1) & (size == 0) & (norm(line.step) == 0) & ~stuck
+            stuck, nudge = (
+                stuck | still,
+                xp.where(still, SLIGHT * xp.sqrt(xp.abs(point.costs.value) + (point.costs.value == 0)), nudge),
+            )
+        nudged = line._replace(step=nudge * self.direction - point.z, trusted=stuck)
         ready = ~stuck & ((state.perturbation == 0) | (size == 0))
         converged = ready & (trial.error <= tolerance)
+        if point.costs is not None:  # If rest was their minimum, descent is on its way back.
+            back = ready & (size < _BACK_AT_REST * norm(state.first_step)) & (size > 0) & (point.miss == 0)
+            line = select(back, line._replace(step=-point.z, trusted=back), line)
         blocked = converged & point.deficient | stuck & (state.nudge > _LARGEST_NUDGE)
         out_of_reach: Any = NO
         if self.merit.model.bounds is not None:
@@ -148,6 +168,7 @@ class Descent(NamedTuple):
             point=point,
             line=select(stuck, nudged, line),
             memory=memory,
+            firmness=firmness,
             radius=radius,
             perturbation=xp.where(stuck, state.perturbation, 0),
             first_step=xp.where(state.perturbation > 0, line.step, state.first_step),
@@ -181,14 +202,17 @@ class Descent(NamedTuple):
             return state
         point, root = state.point, self.merit.whitening(state.point.duration)
         seed = self.merit.seed._replace(force=(point.z + state.line.step).reshape(root.shape) / root)
-        edges = seed.edges * (duration / point.duration)
+        seed, edges = (
+            seed._replace(edges=self.merit.edges(point.duration)),
+            self.merit.edges(duration) * (duration / point.duration),
+        )
         force = when(wanted, lambda _: seed.resampled(edges, root.shape[1]).force, seed.force)
         step = (force * self.merit.whitening(duration)).ravel() - point.z
         line = Line(step, duration, xp.ones_like(duration), state.line.slope, YES)
         return state._replace(line=select(wanted, line, state.line))
 
     def conclude(self, state: State) -> tuple[Outcome, Linearity]:
-        (solver, model, seed, _), point = self.merit, state.point
+        (solver, model, _, _), point = self.merit, state.point
         unfinished, stalled = state.result == RUNNING, among(state.result, RESULTS.stalled)
         result = first(
             ((point.miss > _FAR) & (stalled | unfinished) & point.deficient, RESULTS.unreachable),
@@ -197,11 +221,13 @@ class Descent(NamedTuple):
         )
         root = self.merit.whitening(point.duration)
         force = model.clip(point.z.reshape(root.shape) / root)
-        path = DirectPath(seed.edges, point.duration, point.states, point.costates, force, solver.ode_solver)
+        path = DirectPath(
+            self.merit.edges(point.duration), point.duration, point.states, point.costates, force, solver.ode_solver
+        )
         stats = {"steps": state.steps, "constraint_error": point.miss, "stationarity_error": point.stationarity}
         size, first_size = norm(point.z), norm(state.first_step)
         linearity = Linearity(dot(point.z, state.first_step) / (size * first_size), size / first_size)
-        return Outcome(path, size**2 / 2, point.multiplier, result, stats), linearity
+        return Outcome(path, size**2 / 2, point.multiplier, result, stats, point.cost), linearity
 
 
 def begin(merit: Merit, perturbation: Perturbation) -> tuple[Descent, State]:
@@ -212,5 +238,17 @@ def begin(merit: Merit, perturbation: Perturbation) -> tuple[Descent, State]:
     zero = xp.zeros_like(seed.duration)
     line = Line(xp.zeros_like(z), seed.duration, zero + 1, zero, xp.array(True))
     nudge, memory = zero + by_precision(*_FIRST_NUDGE), descent.optimiser.init(z)
-    fields = merit.unevaluated(z), line, memory, zero + np.inf, perturbation.size, z, nudge, np.int32(0), RUNNING
+    firmness = zero + 1 if merit.model.has_cost else None
+    fields = (
+        merit.unevaluated(z),
+        line,
+        memory,
+        zero + np.inf,
+        perturbation.size,
+        z,
+        nudge,
+        firmness,
+        np.int32(0),
+        RUNNING,
+    )
     return descent, State._make(fields)

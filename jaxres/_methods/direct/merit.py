@@ -1,17 +1,20 @@
 """What descent sees at a point z: the path, the projection onto the constraint, and the merit.
 
 The merit is the augmented Lagrangian ½|z|² + λ·c + ½ρ|T c|², with λ and T frozen at the last accepted point.
+
+With costs Φ, the objective is (½|z|² + Φ)/σ, where σ estimates how much more than the effort alone it curves.
 """
 
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Flag, Scalar, dot, epsilon, magnitudes, norm, ratio
-from ..._numerics.driver import xp
-from ..._numerics.mesh import quadrature
-from ..._problem.model import Model, State
+from ..._numerics.driver import optional, put, xp
+from ..._numerics.mesh import Edges, combine, gauss, lagrange, quadrature
+from ..._problem.model import Force, Model, State
 from ..interface import Seed
 from .path import linearise
 from .projection import Box, Projection, Vector, project
@@ -22,6 +25,11 @@ _FIRM_PENALTY = 1000.0  # For a step that only restores the constraint,
 _SHORT = 0.05  # from no farther off than this share of |z|.
 _ALREADY_MET = 1e-3  # Of the tolerance. A target met this closely with no forcing needs none.
 _TIGHTER = 10  # The distance to the constraint costs effort at first order, so it is held this much tighter.
+
+
+class Costs(NamedTuple):
+    value: Scalar  # Φ.
+    firmness: Scalar  # σ.
 
 
 class Point(NamedTuple):
@@ -38,10 +46,21 @@ class Point(NamedTuple):
     miss: Scalar  # The worst constraint, relative to the size of the state.
     stationarity: Scalar
     deficient: Flag
+    costs: Costs | None
 
     def merit_of(self, z: Vector, c: Float[Array, " m"]) -> Scalar:
-        residual = dot(self.transform, c)
-        return dot(z, z) / 2 + dot(_PENALTY / 2 * residual - self.weights, residual)
+        residual, objective = dot(self.transform, c), dot(z, z) / 2
+        if self.costs is not None:
+            objective = (objective + c[-1]) / self.costs.firmness
+        return objective + dot(_PENALTY / 2 * residual - self.weights, residual)
+
+    @property
+    def cost(self) -> Scalar | None:
+        return optional(lambda costs: dot(self.z, self.z) / 2 + costs.value, self.costs)
+
+    def softened(self, vector: Vector) -> Vector:
+        """Over σ."""
+        return vector if self.costs is None else vector / self.costs.firmness
 
     def restored_by(self, c: Float[Array, " m"], merit: Scalar) -> Flag:
         """Whether a short step has halved the distance to the constraint, at a `merit` that a firmer penalty accepts.
@@ -62,11 +81,12 @@ class Trial(NamedTuple):
     error: Scalar  # The distance from the optimum at this duration, in which `stationarity` is the tolerance.
     feasible: Flag
     kinked: Flag  # The path is finite, but K or its derivative is not at the end.
+    ascent: Vector  # The gradient of the objective.
 
     def slope(self, step: Vector) -> Scalar:
         """The derivative of this point's own merit along `step`."""
         pull = self.projection.weights - _PENALTY * self.projection.residual
-        return dot(self.point.z, step) - dot(pull, dot(self.projection.rows, step))
+        return dot(self.ascent, step) - dot(pull, dot(self.projection.rows, step))
 
 
 class Merit(NamedTuple):
@@ -83,7 +103,21 @@ class Merit(NamedTuple):
         return cls(solver, model, seed, xp.broadcast_to(roots, seed.force.shape))
 
     def whitening(self, duration: Scalar) -> Float[Array, "n q p"]:
-        return self.roots * xp.sqrt(duration)
+        roots = self.roots
+        if self.model.breaks:
+            roots = xp.broadcast_to(xp.sqrt(quadrature(self.edges(duration), 1, self.solver.points)), roots.shape)
+        return roots * xp.sqrt(duration)
+
+    def edges(self, duration: Scalar) -> Edges:
+        return self.model.aligned(self.seed.edges, duration) if self.model.free else self.seed.edges
+
+    def final_force(self, point: Point) -> Force | None:
+        """Unless it is clip(BᵀG)."""
+        if self.model.field.is_affine:
+            return None
+        root = self.whitening(point.duration)
+        last = (point.z.reshape(root.shape) / root)[-1:]
+        return self.model.clip(combine(lagrange(gauss(root.shape[1])[0], np.ones(1)), last)[0, 0])
 
     def box(self, duration: Scalar) -> Box | None:
         bounds = self.model.bounds
@@ -95,43 +129,55 @@ class Merit(NamedTuple):
         path, weights = xp.zeros((len(self.seed.edges), self.model.x0.size), z.dtype), xp.zeros(m, z.dtype)
         return Point(
             z, self.seed.duration, path, path, xp.zeros((m, m), z.dtype), weights, weights, weights,
-            xp.zeros_like(z), zero, zero, zero, xp.array(False),
+            xp.zeros_like(z), zero, zero, zero, xp.array(False), Costs(zero, zero + 1) if self.model.has_cost else None,
         )  # fmt: skip
 
-    def evaluate(self, z: Vector, duration: Scalar) -> Trial:
+    def evaluate(self, z: Vector, duration: Scalar, firmness: Scalar | None) -> Trial:
         solver, model = self.solver, self.model
         root, box = self.whitening(duration), self.box(duration)
         z = z if box is None else xp.clip(z, *box)
-        times, force = duration * self.seed.edges, z.reshape(root.shape) / root
+        times, force = duration * self.edges(duration), z.reshape(root.shape) / root
         states, c, by_state, by_force = linearise(solver.ode_solver, model, times, force)
         jacobian = (by_force.transpose(2, 0, 1, 3) / root[None]).reshape(len(c), -1)
         scale = dot(xp.abs(by_state[-1]), magnitudes(states))
-        size, miss = norm(z), xp.max(xp.where(c == 0, 0, xp.abs(c) / scale))
-        unforced = (size == 0) & (miss <= _ALREADY_MET * solver.constraint)
-        c = xp.where(unforced, 0, c)
-        projection = project(z, c, jacobian, box, solver.constraint * scale)
-        multiplier, gradient = projection.multiplier, projection.tangent(z)
+        size, costs, ascent, rows = norm(z), None, z, c
+        if firmness is not None:
+            # About z, the objective is taken to be half the square of the distance from some point.
+            costs, ascent, equal = Costs(c[-1], firmness), (z + jacobian[-1]) / firmness, xp.asarray(model.equalities)
+            c, jacobian = xp.where(equal, c, 0), xp.where(equal[:, None], jacobian, 0)
+            box = None if box is None else box + (ascent - z)[None]
+        miss = xp.max(xp.where(c == 0, 0, xp.abs(c) / scale))
+        c = xp.where((size == 0) & (miss <= _ALREADY_MET * solver.constraint), 0, c)
+        projection = project(ascent, c, jacobian, box, solver.constraint * scale)
+        multiplier, gradient = projection.multiplier, projection.tangent(ascent)
         reach = norm(dot(xp.abs(projection.transform), scale))  # A forcing of this size moves the state by its own.
         distance = xp.maximum(norm(projection.residual) - 4 * epsilon() * reach, 0)
         stationarity = norm(gradient if box is None else projection.step)
+        if firmness is not None:
+            c, multiplier = put(c, -1, rows[-1]), model.with_costs(firmness * multiplier)
+            gradient, stationarity = firmness * gradient, firmness * stationarity
         error = xp.maximum(stationarity, distance * (_TIGHTER * solver.stationarity / solver.constraint))
         costates = -xp.sum(by_state * multiplier[None, :, None], axis=1)
         point = Point(
             z, duration, states, costates, projection.transform, projection.residual, projection.weights, multiplier,
-            gradient, size, miss, ratio(stationarity, size), projection.deficient,
+            gradient, size, miss, ratio(stationarity, size), projection.deficient, costs,
         )  # fmt: skip
         point = point._replace(merit=point.merit_of(z, c))
         finite = xp.isfinite(point.merit + error + xp.sum(states) + xp.sum(c) + xp.sum(by_state[0]))
-        rounding = 10 * epsilon() * (size**2 + dot(xp.abs(multiplier), scale))
+        rounding = (
+            10 * epsilon() * (size**2 + dot(xp.abs(multiplier), scale) + (0 if costs is None else xp.abs(costs.value)))
+        )
         error = xp.where(error == 0, 0, error / size)
         kinked = xp.isfinite(xp.sum(states)) & ~xp.isfinite(xp.sum(c) + xp.sum(by_state[-1]))
-        return Trial(point, c, projection, finite, rounding, error, miss <= solver.constraint, kinked)
+        return Trial(
+            point, c, projection, finite, point.softened(rounding), error, miss <= solver.constraint, kinked, ascent
+        )
 
     def along(self, trial: Trial, move: Vector) -> Scalar:
         """Differentiable, for optimisers with a line search of their own."""
         point, model = trial.point, self.model
         z, root = point.z + trial.projection.tangent(move), self.whitening(point.duration)
-        times = point.duration * self.seed.edges
+        times = point.duration * self.edges(point.duration)
 
         def segment(x: State, inputs: tuple[Scalar, Scalar, Array]) -> tuple[State, None]:
             return advance(self.solver.ode_solver, model.field, *inputs, x), None

@@ -73,7 +73,10 @@ class DirectSolver(Solver):
         return Restarts(len(_FIRST_STEPS), _RESTART_STEPS, wanted, perturbation, no_hint) if cheap else None
 
     def unforced(self, model: Model, edges: Edges, duration: Scalar) -> DirectPath:
-        force = xp.zeros((len(edges) - 1, self.points, model.field.inputs), duration.dtype)
+        edges, force = (
+            model.aligned(edges, duration),
+            xp.zeros((len(edges) - 1, self.points, model.field.inputs), duration.dtype),
+        )
         states = roll_out(self.ode_solver, model, duration * edges, force)
         return DirectPath(edges, duration, states, xp.zeros_like(states), force, self.ode_solver)
 
@@ -129,6 +132,13 @@ class Direct(Method):
         self.segments = None if segments is None else count("segments", segments, 1, MAX_SEGMENTS)
         self.rtol = None if rtol is None else tolerance(rtol, TIGHTEST)
         self.max_steps = None if max_steps is None else count("max_steps", max_steps, 1, 2**30)
+
+    def _check(self, model: Model) -> None:
+        if model.counts[1]:
+            raise ValueError(
+                "`Direct` cannot hold a `path_inequality` or a `terminal_inequality`. "
+                "Use `method=jaxres.Collocation()`, or name no method."
+            )
 
     @property
     def _solver(self) -> DirectSolver:

@@ -12,7 +12,7 @@ from ..._numerics.arrays import Flag, Scalar, dot, expand, norm, ratio
 from ..._numerics.driver import kernel, select, xp
 from .projection import Vector
 
-_PAIRS = 6  # The constraint curves strongly in only a few directions.
+_PAIRS = 6, 30  # The constraint curves strongly in only a few directions; a cost along the path, in many.
 _FLATTEST = 1e-5  # The least curvature that a pair may claim, which limits the step along it.
 
 
@@ -25,6 +25,7 @@ class Observation(NamedTuple):
     change: Vector  # and how the gradient changed over it,
     informative: Flag  # if that says anything about curvature.
     merit: Callable[[Vector], Scalar]  # After a further move along the constraint. A pytree.
+    firmness: Scalar | None  # With costs: about how many times the identity the Hessian is.
 
 
 class _History(NamedTuple):
@@ -43,9 +44,12 @@ class LBFGS:
     line search is a nested loop, in which every lane of a batch waits for the slowest.
     """
 
+    def __init__(self, has_cost: bool):
+        self.pairs = _PAIRS[has_cost]
+
     def init(self, z: Vector) -> _History:
-        vectors = xp.zeros((_PAIRS, z.size), np.float32)  # Ample for curvature, at half the memory traffic.
-        return _History(vectors, vectors, xp.zeros((_PAIRS, _PAIRS), z.dtype), xp.int32(0))
+        vectors = xp.zeros((self.pairs, z.size), np.float32)  # Ample for curvature, at half the memory traffic.
+        return _History(vectors, vectors, xp.zeros((self.pairs, self.pairs), z.dtype), xp.int32(0))
 
     def step(self, history: _History, seen: Observation) -> tuple[Vector, _History]:
         """The two-loop recursion, with each loop as one product with the triangle: far fewer kernels to compile."""
@@ -54,7 +58,7 @@ class LBFGS:
         curvature = xp.maximum(xp.abs(sy), _FLATTEST * ss)  # Reflected, so that descent leaves a saddle quickly.
         unit = ratio(1, xp.sqrt(curvature))
         s, y = unit * s, unit * (y + ratio(curvature - sy, ss) * s)
-        slot = (xp.arange(_PAIRS) == history.added % _PAIRS) & seen.informative
+        slot = (xp.arange(self.pairs) == history.added % self.pairs) & seen.informative
         others = xp.where(slot[:, None] | slot[None], 0, history.triangle)
         column = xp.where(slot, 1, -dot(others, dot(history.moves.astype(s.dtype), y)))
         history = _History(
@@ -66,6 +70,7 @@ class LBFGS:
         moves, changes = history.moves.astype(s.dtype), history.changes.astype(s.dtype)
         weights = dot(history.triangle, dot(moves, seen.gradient))
         direction = seen.gradient - expand(weights, changes)
+        direction = direction if seen.firmness is None else direction / seen.firmness
         weights = dot(history.triangle.T, weights - dot(changes, direction))
         return -direction - expand(weights, moves), history
 
@@ -81,7 +86,7 @@ def _optax_step(state: Any, seen: Observation, *, optimiser: Any) -> tuple[Vecto
 
     size = norm(seen.z)
     unit = jnp.where(size > 0, size, 1)
-    point, gradient = seen.z / unit, seen.gradient / unit
+    point, gradient = seen.z / unit, seen.gradient / (unit if seen.firmness is None else unit * seen.firmness)
 
     def value(trial: Vector) -> Scalar:
         return seen.merit(unit * (trial - point)) / unit**2

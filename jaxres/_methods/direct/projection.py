@@ -73,7 +73,7 @@ class Projection(NamedTuple):
 
 
 def project(z: Vector, c: Float[Array, " m"], jacobian: Rows, box: Box | None, slack: Float[Array, " m"]) -> Projection:
-    """`slack` is the size at which each constraint counts as met."""
+    """`slack` is the size at which each constraint counts as met. With costs, z and `box` count from their minimum."""
     rows, transform, kept = orthonormalise(jacobian)
     residual = dot(transform, c)
     deficient = xp.any(~kept & (xp.abs(residual) > dot(xp.abs(transform), slack)))

@@ -15,8 +15,9 @@ from ..._numerics.arrays import Scalar, T, constant, dot, take
 from ..._numerics.batching import is_wide, lanes_last, over_segments
 from ..._numerics.mesh import combine, gauss, interpolate, lagrange
 from ..._numerics.stepping import Tableau, accumulate, explicit_step, step, tableau
+from ..._problem.clock import instant
+from ..._problem.field import Field
 from ..._problem.model import Model, State
-from ..._problem.program import Function
 from ..interface import Values
 from .components import Components
 from .single import MOST_STATES, linearise_single
@@ -36,7 +37,7 @@ class Linearisation(NamedTuple):
 class Constraint(eqx.Module):
     """K and its derivative at the end of a path."""
 
-    terminal: Function
+    terminal: Callable
 
     def __call__(self, t: Scalar, x: State) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
         return self.terminal(t, x), jax.jacrev(self.terminal, 1)(t, x)
@@ -50,20 +51,24 @@ class _Weighted(eqx.Module):
 
 
 def advance(
-    solver: diffrax.AbstractSolver, field: Callable, t: Scalar, width: Scalar, force: Float[Array, "q p"], x: State
+    solver: diffrax.AbstractSolver, field: Field, t: Scalar, width: Scalar, force: Float[Array, "q p"], x: State
 ) -> State:
     """One step across the segment that starts at `t`."""
     nodes = gauss(len(force))[0]
-    return step(solver, lambda s, y: width * field(t + s * width, y, interpolate(nodes, force, s)), 0.0, 1.0, x)
+
+    def slope(s: Scalar, y: State) -> State:
+        return width * field(instant(field.jumping, t, width, s), y, interpolate(nodes, force, s))
+
+    return step(solver, slope, 0.0, 1.0, x)
 
 
 def linearise(
-    solver: diffrax.AbstractSolver, field: Callable, end: End, times: Array, x0: State, force: Values
+    solver: diffrax.AbstractSolver, field: Field, end: End, times: Array, x0: State, force: Values
 ) -> Linearisation:
     """Integrates `field` over `times`, then pulls back what `end(t, x)` gives as (value, derivative by x)."""
     table = tableau(solver)
     if table is not None and table.explicit:
-        return lanes_last(partial(_by_components, table), (field, end), times, x0, force)
+        return lanes_last(partial(_by_components, table), (field, field.jumping, end), times, x0, force)
     return _sweep(*steppers(solver, field, force.shape[1]), end, times, x0, force)
 
 
@@ -71,18 +76,18 @@ def windows(solver: diffrax.AbstractSolver, model: Model, times: Float[Array, "n
             force: Float[Array, "n k q p"], costates: Float[Array, "n d"]) -> tuple[Array, Array, Array]:  # fmt: skip
     """Takes k steps from each of `starts`. Gives the end, and `costates` pulled back to the start and to F."""
 
-    def one(field: Callable, times: Array, x: State, force: Values, costate: State) -> tuple[Array, Array, Array]:
+    def one(field: Field, times: Array, x: State, force: Values, costate: State) -> tuple[Array, Array, Array]:
         found = linearise(solver, field, _Weighted(costate), times, x, force)
         return found.states[-1], found.by_state[0, 0], found.by_force.reshape(-1, force.shape[-1])
 
     return over_segments(one, model.field, times, starts, force, costates)
 
 
-def steppers(solver: diffrax.AbstractSolver, field: Callable, points: int) -> tuple[Callable, Callable]:
+def steppers(solver: diffrax.AbstractSolver, field: Field, points: int) -> tuple[Callable, Callable]:
     """A step, (t, width, F, x) -> (x, tape), and its reverse, (t, width, F, tape, rows) -> (rows, rows by F)."""
     table = tableau(solver)
     if table is not None and table.explicit:
-        return _explicit(table, field, points)
+        return _explicit(table, field, field.jumping, points)
     return partial(_any_forward, solver, field), partial(_any_backward, solver, field)
 
 
@@ -110,18 +115,18 @@ def _prepend(first: T, others: T) -> T:
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, others)
 
 
-def _any_forward(solver: Any, field: Callable, t: Array, width: Array, force: Array, x: Array) -> tuple[Array, Array]:
+def _any_forward(solver: Any, field: Field, t: Array, width: Array, force: Array, x: Array) -> tuple[Array, Array]:
     return advance(solver, field, t, width, force, x), x
 
 
 def _any_backward(
-    solver: Any, field: Callable, t: Array, width: Array, force: Array, x: Array, rows: Array
+    solver: Any, field: Field, t: Array, width: Array, force: Array, x: Array, rows: Array
 ) -> tuple[Array, Array]:
     by_force, by_state = jax.vmap(jax.vjp(partial(advance, solver, field, t, width), force, x)[1])(rows)
     return by_state, by_force.swapaxes(0, 1)
 
 
-def _explicit(table: Tableau, field: Any, points: int) -> tuple[Callable, Callable]:
+def _explicit(table: Tableau, field: Any, clock: Any, points: int) -> tuple[Callable, Callable]:
     """Reverse mode through an explicit Runge-Kutta method, which is the same stage loop with the tableau transposed.
 
     Written out, it keeps only the stage states. JAX's own transpose of the loop keeps and copies every intermediate.
@@ -135,7 +140,8 @@ def _explicit(table: Tableau, field: Any, points: int) -> tuple[Callable, Callab
         return jax.tree.map(lambda leaf: combine(matrix, leaf[None])[0], values)
 
     def slope(t: Array, width: Array, node: Array, x: Any, force: Any) -> Any:
-        return jax.tree.map(lambda rate: jnp.broadcast_to(width, rate.shape) * rate, field(t + node * width, x, force))
+        rates = field(instant(clock, t, width, node), x, force)
+        return jax.tree.map(lambda rate: jnp.broadcast_to(width, rate.shape) * rate, rates)
 
     def forward(t: Array, width: Array, force: Any, x: Any) -> tuple[Any, Any]:
         force = within(basis, force)
@@ -164,22 +170,24 @@ def _transposes(slope: Callable, nodes: Array, stages: Array, force: Array) -> t
     return by_state, partial(jax.vmap(by_force), nodes, stages, force)
 
 
-def _by_components(table: Tableau, field: Any, end: End, times: Array, x0: Array, force: Array) -> Linearisation:
+def _by_components(
+    table: Tableau, field: Any, clock: Any, end: End, times: Array, x0: Array, force: Array
+) -> Linearisation:
     """`_explicit`, on separate components if there is one wide axis of lanes and the field allows it."""
     if x0.ndim == 1 and len(x0) <= MOST_STATES:
-        return Linearisation(*linearise_single(table, field, end, times, x0, force))
+        return Linearisation(*linearise_single(table, field, clock, end, times, x0, force))
     parts = None
     if x0.ndim == 2 and is_wide(x0.shape[1]):
         parts = Components.of(field.function, field.batched, len(x0), force.shape[2], x0.shape[1])
     if parts is None:
-        return _sweep(*_explicit(table, field, force.shape[1]), end, times, x0, force)
+        return _sweep(*_explicit(table, field, clock, force.shape[1]), end, times, x0, force)
 
     def split_end(t: Array, x: list[Array]) -> tuple[Array, list[Array]]:
         assert end is not None
         value, rows = end(t, jnp.stack(x))
         return value, list(jnp.unstack(rows, axis=1))
 
-    forward, backward = _explicit(table, parts, force.shape[1])
+    forward, backward = _explicit(table, parts, clock, force.shape[1])
     forces = list(jnp.unstack(force, axis=2))
     found = _sweep(forward, backward, None if end is None else split_end, times, list(x0), forces)
     return Linearisation(*(jnp.stack(part, -2) if isinstance(part, list) else part for part in found))

@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Scalar, constant, take
-from ..._numerics.mesh import combine, gauss, lagrange, within
+from ..._numerics.mesh import combine, gauss, lagrange
 from ..._numerics.stepping import Tableau
+from ..._problem.clock import instant
 from ..._problem.model import Force, State
 from ..interface import Values
 
@@ -46,14 +47,20 @@ def _steps(weights: np.ndarray, shares: np.ndarray, slope: Callable, start: Arra
 
 
 def linearise_single(
-    table: Tableau, field: Callable, end: Callable | None, times: Float[Array, " n+1"], x0: State, force: Values
+    table: Tableau,
+    field: Callable,
+    clock: Any,
+    end: Callable | None,
+    times: Float[Array, " n+1"],
+    x0: State,
+    force: Values,
 ) -> tuple[Array, Any, Any, Any]:
     """The fields of a `Linearisation`."""
     segments, stages = len(force), len(table.b)
     basis = lagrange(gauss(force.shape[1])[0], table.c)
     inputs = (
         combine(basis, force).reshape(segments * stages, -1),
-        within(times, table.c).ravel(),
+        instant(clock, times[:-1, None], jnp.diff(times)[:, None], constant(table.c)[None]).ravel(),
         jnp.repeat(times[1:] - times[:-1], stages),
     )
 

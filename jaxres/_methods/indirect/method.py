@@ -102,6 +102,14 @@ class Indirect(Method):
         self.rtol = None if rtol is None else tolerance(rtol, TIGHTEST)
         self.max_steps = count("max_steps", max_steps, 1, 2**30)
 
+    def _check(self, model: Model) -> None:
+        if model.counts[1] or model.has_cost or model.field.dynamics.inputs or model.breaks:
+            able = "`jaxres.Collocation()`" + ("" if model.counts[1] else " or `jaxres.Direct()`")
+            raise ValueError(
+                f"`Indirect` takes no `inputs`, costs, inequalities or `jump_ts`. As the `method`, use {able}, whose "
+                "`rtol` can ask for many digits too."
+            )
+
     @property
     def _solver(self) -> IndirectSolver:
         ode_solver = DEFAULT_SOLVER if self.solver is None else self.solver

@@ -1,0 +1,59 @@
+"""Looks between the nodes, where nothing holds a path inequality but the fineness of the mesh."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._methods.collocation.path import CollocationPath
+from .._methods.collocation.radau import WEIGHTS
+from .._numerics.arrays import Scalar, constant, dot
+from .._numerics.driver import add_at, fori_loop, on_host, pointwise, xp
+from .._numerics.mesh import locate
+from .._problem.field import Density
+from .._problem.model import Force, Model, State, block_size
+from .resolution import DENSE_BLOCKS, SAMPLES
+
+_FRACTIONS = np.linspace(
+    0, 1, 17
+)  # Of each segment. The worst of a quintic lies within a few percent of its worst here.
+_EVEN = 2**11, SAMPLES  # Further times, for a small obstacle within a wide segment; and if the inequality reads t.
+_AT_ONCE = 2**8, 2**11  # Of those: under a trace, and on the host.
+# The breach that is allowed, in `rtol` times what moving the state, or the forcing, by its own size does to g.
+_BY_STATE, _BY_FORCE = 2, 10
+
+
+class Breach(NamedTuple):
+    excess: Float[Array, " n"]  # The worst in each segment, over its tolerance.
+    saving: Float[Array, " n"]  # About how much of the cost it saves.
+
+
+@pointwise(lambda model: DENSE_BLOCKS * block_size(model))
+def _excess(model: Model, t: Scalar, x: State, force: Force) -> Density:
+    return model.field.excess(t, x, force)
+
+
+def breach(model: Model, path: CollocationPath, scale: State, rtol: float, dense: bool) -> Breach:
+    assert path.node_densities is not None and model.field.inequality is not None
+    times = model.times(path.edges, path.duration, _FRACTIONS)
+    states, forces = path.at_fractions(model, _FRACTIONS)
+    values = _excess(model, times, states, forces)
+    worst = xp.max(values, axis=1)
+
+    ends = model.excess(*(part[:, ::-8] for part in (times, states, forces)))
+    sizes = xp.max(xp.abs(forces)) * xp.sum(xp.abs(ends.by_force), axis=-1)
+    allowed = rtol * xp.max(_BY_STATE * dot(xp.abs(ends.by_state), scale) + _BY_FORCE * sizes, axis=1)
+    count, size = _EVEN[model.field.inequality.reads_time and dense], _AT_ONCE[on_host()]
+
+    def look(i: Array, found: Array) -> Array:
+        s = (i * size + constant(np.arange(size) + 0.5)) / count
+        k = locate(path.edges, s)[0]
+        seen = _excess(model, path.duration * s, path.state(model, s), path.forcing(model, s))
+        return add_at(found, k, xp.where(seen > 2 * xp.maximum(worst, allowed)[k], seen, 0))
+
+    if dense:
+        worst = xp.maximum(worst, fori_loop(0, count // size, look, xp.zeros_like(worst)))
+    widths = path.duration * xp.diff(path.edges)[:, None]
+    masses = widths * xp.sum(constant(WEIGHTS)[None, :, None] * path.node_densities, axis=1)
+    mean = xp.mean(xp.maximum(values, 0), axis=1)
+    return Breach(xp.max(xp.where(worst <= 0, 0, worst / allowed), axis=1), xp.sum(masses * mean, axis=1))
