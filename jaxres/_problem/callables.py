@@ -102,7 +102,7 @@ def _output(name: str, output: Any, packing: Packing | None) -> Array:
         output = _flattened(name, output)
     elif isinstance(output, list | tuple) and output:
         output = jnp.hstack([jnp.asarray(item) for item in output])
-    elif name == "dynamics" and jax.tree.structure(output) != jax.tree.structure(0) and output:
+    elif name == "dynamics" and not jax.tree_util.all_leaves([output]) and output:
         raise _BadOutput(f"`dynamics` must return a vector, as `x0` is one, but returned {jax.tree.structure(output)}.")
     output = jnp.asarray(output)
     if output.dtype.kind in "cb":
@@ -297,8 +297,8 @@ def record(
     leaves, tree = jax.tree.flatten((function, args))
     own = len(jax.tree.leaves(function))
     choices, errors = _choices(leaves[:own], leaves[own:]), []
-    single = x0.size == 1 and form.packing is None, form.inputs == 1
-    for scalar, scalar_force, slots in product(*((False, True)[: 1 + one] for one in single), choices):
+    states, forces = ([False, True][: 1 + one] for one in (x0.size == 1 and form.packing is None, form.inputs == 1))
+    for scalar, scalar_force, slots in product(states, forces, choices):
         form = form._replace(scalar_force=scalar_force)
         try:
             traced, tracers = _attempt(name, tree, slots, x0.size, scalar, form)

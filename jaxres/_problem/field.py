@@ -129,7 +129,8 @@ class Terminal(Module):
             first, second = (path(now, own, force) for force in generic)
             rows.append(jnp.where(first == second, first, -1) if path.reads_force else first)
         if self.has_costs:
-            rows.append((0 if self.cost is None else self.cost(now, own)) + (x[-1:] if self.integrates else 0))
+            gathered = x[-1:] if self.integrates else jnp.zeros(1, x.dtype)
+            rows.append(gathered if self.cost is None else gathered + self.cost(now, own))
         return jnp.concatenate(rows)
 
     @property

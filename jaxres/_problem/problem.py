@@ -164,7 +164,7 @@ def as_model(problem: Problem, name: str = "problem") -> Model:
 
 
 def _is_read_as_vector(x0: Any, functions: tuple, args: PyTree) -> bool:
-    """A named tuple of real numbers is one vector, like any other tuple of them, unless the functions need its names."""
+    """A named tuple of real numbers is one vector, like any tuple of them, unless the functions need its names."""
     if not isinstance(x0, tuple) or not hasattr(x0, "_fields") or not all(map(is_scalar, x0)):
         return False
     try:

@@ -46,7 +46,7 @@ def _both_ends(values: Float[Array, "n+1 k"]) -> Float[Array, "n 2 k"]:
     return xp.stack([values[:-1], values[1:]], axis=1)
 
 
-def _unseen_switches(model: Model, path: PolynomialPath, firmness: Array | int) -> Float[Array, " n"]:
+def _unseen_switches(model: Model, path: PolynomialPath, firmness: Array) -> Float[Array, " n"]:
     """The effort lost where a bound takes hold between a segment's edge and its first node, unseen by any node."""
     nodes, times = gauss(path.force.shape[1])[0], path.duration * path.edges
     ends = model.clip(combine(lagrange(nodes, np.arange(2.0)), path.force))
@@ -78,7 +78,7 @@ def assess(solver: Solver, model: Model, outcome: Outcome, stationary: Flag, pro
     rounding = 4 * epsilon() * xp.maximum(xp.abs(fine.ends), xp.abs(path.states[:-1]))
     change -= xp.clip(change, -rounding, rounding)
     state_errors = xp.max(ratio(xp.abs(change), scale), axis=1)
-    force, firmness = combine(lagrange(gauss(points)[0], halved(gauss(points)[0])), path.force), 1
+    force, firmness = combine(lagrange(gauss(points)[0], halved(gauss(points)[0])), path.force), constant(1)
     if not model.field.is_affine:
         middle = path.duration * within(path.edges, np.full(1, 0.5)), path.states[1:, None], model.clip(force[:, -1:])
         firmness, clipped = model.firmness(*middle, path.costates[1:, None]), model.clip(force)

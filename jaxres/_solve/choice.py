@@ -43,9 +43,15 @@ class Preferred(Direct):
 class Automatic(Preferred):
     """A `solve` that names no method: descent, and on the host collocation too."""
 
+    def __init__(self) -> None:
+        super().__init__()
+
 
 class _Chosen(Collocation):
     """Collocation in place of `Preferred` descent."""
+
+    def __init__(self, rtol: float | None):
+        super().__init__(rtol=rtol)
 
 
 def suited(method: Method, model: Model, sketched: bool = False) -> Method:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._methods.interface import Seed, Solver
-from .._numerics.arrays import Scalar, float_dtype, ratio, take
+from .._numerics.arrays import Scalar, constant, float_dtype, ratio, take
 from .._numerics.driver import NO, pointwise, xp
 from .._numerics.mesh import spread, within
 from .._problem.model import Force, Model, State
@@ -47,7 +47,7 @@ def _gaps(model: Model, t: Scalar, x: State, force: Force) -> list[Array]:
 def _widest(model: Model) -> list[np.ndarray]:
     """Before there is a path, points about x0 stand for one."""
     around = model.x0 + (np.abs(model.x0).max() or 1) * np.random.RandomState(0).uniform(-1, 1, (64, model.x0.size))
-    forces = model.clip(np.random.RandomState(1).uniform(-1, 1, (len(around), model.field.inputs)))
+    forces = model.clip(constant(np.random.RandomState(1).uniform(-1, 1, (len(around), model.field.inputs))))
     found = _gaps(model, np.linspace(0, model.duration, len(around)), around, forces)
     return [_WIDEST * np.where(np.isfinite(gap), np.abs(gap), 0).max(axis=0).astype(float) for gap in found]
 

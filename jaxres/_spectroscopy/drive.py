@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._numerics.arrays import Flag, Scalar
+from .._numerics.arrays import Flag, Scalar, constant
 from .._numerics.compile import refusing
 from .._numerics.driver import algorithm, is_traced, on_host, select, to_host, xp
 from .._problem.callables import trace
@@ -116,7 +116,7 @@ def _as_source(forcing: Any, plant: Model) -> Source:
         raise TypeError(
             f"`forcing` must be a `Solution` or a function F(t), or a Dataset, but got {type(forcing).__name__}."
         )
-    state = np.zeros(plant.size, plant.x0.dtype)
+    state = constant(np.zeros(plant.size))
     source = trace("forcing", lambda t, x, args: forcing(t), state, None, call="`forcing(t)`, with t a scalar")
     if source.shape != (plant.field.inputs,):
         raise ValueError(

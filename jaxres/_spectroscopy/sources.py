@@ -86,7 +86,7 @@ class Table(NamedTuple):
         """Zero before the first sample and after the last, as a waveform generator's output is."""
         curve = samples._replace(times=samples.times - t0).curve()
         edges, offsets = curve.x, np.diff(curve.x)[:, None, None] * NODES[None, None]
-        values = sum(part[..., None] * offsets**power for power, part in enumerate(curve.c[::-1]))
+        values: Any = sum(part[..., None] * offsets**power for power, part in enumerate(curve.c[::-1]))
         with running(host=True):
             coefficients = np.pad(polynomial(values), ((1, 1), (0, 0), (0, 0)))
         far = np.finfo(float_dtype()).max / 4

@@ -43,8 +43,8 @@ def _frame(grid: Grid, task: Task) -> "xarray.Dataset":
     if not task.reading.samples:
         return frame
     packing = task.family.outline.packing
-    labels = {} if packing is None else {"component": packing.names}
-    return frame.assign_coords(sample=np.linspace(0, 1, task.reading.samples), **labels)
+    labels: dict[str, Any] = {} if packing is None else {"component": packing.names}
+    return frame.assign_coords({"sample": np.linspace(0, 1, task.reading.samples)} | labels)
 
 
 def _warn_of_failures(record: Record) -> None:

@@ -55,7 +55,7 @@ class Candidate:
         self.size: Scalar = self.effort if self.cost is None else xp.maximum(self.effort, xp.abs(self.cost))
         self.mesh = _with_jumps(model, self.duration * self.claims.edges)
         if on_host() and self.duration > 0 and np.isfinite(self.mesh).all():
-            self.mesh = np.unique(self.mesh)
+            self.mesh = xp.unique(self.mesh)
         # An error of ε in the shape of F or G costs ε² in effort, so those are held to the square root.
         self.close, self.shape = min(100 * rtol, 0.15 * rtol**0.5), 2 * rtol**0.5
         self.segments = self.sample(self.mesh)

@@ -92,9 +92,9 @@ class _Regulated:
         hessians = hessians + xp.pad(_kinks(flow, costates, hessians), ((0, 0), (0, 0), (0, p), (0, p)))
         loads = (weights * product(hessians, moves)).reshape(w, -1, d + 2 * p)
         forms = np.diag(np.arange(d + 2 * p) >= d) - moves.reshape(loads.shape).mT @ loads
-        ends, springs = responses[:, -1] / self.size[:, None], ()
+        ends, springs = responses[:, -1] / self.size[:, None], list[Array]()
         if windows.densities is not None:
-            springs = (_springs(flow, weights * xp.abs(windows.densities[..., None]), moves),)
+            springs.append(_springs(flow, weights * xp.abs(windows.densities[..., None]), moves))
             forms = forms + springs[0]
 
         def regulate(value: Array, row: tuple) -> tuple[Array, tuple]:

@@ -46,7 +46,7 @@ class Springs(NamedTuple):
 
     def load(self, gradient: Unknowns, gaps: Each) -> Unknowns:
         (path, end), (states, force), d = self._loads(gaps), gradient[:2], len(self.units.state)
-        if path is not None:
+        if path is not None and self.path is not None:
             pull = self.point.weights * (path[:, :, None] @ self.path)[:, :, 0]
             states, force = states + pull[..., :d], force + pull[..., d:]
         return gradient._replace(states=put(states, np.s_[-1, -1], states[-1, -1] + end @ self.end), force=force)

@@ -67,7 +67,7 @@ def optimality(model: Model, outcome: Outcome) -> Optimality:
         rates, ends = model.rates(times, states, force, costates), model.terminal(duration, states[-1, -1])
         gaps = defects(edge_states(model.x0, states)[:-1], states, widths, rates.rate)
         value = jnp.sum(node_weights * widths[:, None, None] * force**2) / 2 + jnp.sum(node_weights * costates * gaps)
-        if duals is not None:
+        if duals is not None and fixed_duals is not None:
             (densities, at_end), moved = split(model, duals, len(widths)), duals - fixed_duals
             multiplier = multiplier.at[model.inequalities].set(point.duration * at_end)
             value -= jnp.sum(spans * moved * (point.excess + springs.compliance * moved / 2))
