@@ -82,6 +82,14 @@ def replay_errors(solution, rate, terminal, x0, windows=20):
     return abs(ends - states[1:] / scale).max(), abs(gap / reach).max(), abs(effort / float(solution.effort) - 1)
 
 
+def assert_ready_for_cuda(function):
+    text = jax.export.export(jax.jit(jax.vmap(function)), platforms=["cuda"])(np.ones(4)).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+    assert "callback" not in text
+
+
 def python(code, **options):
     """Starts `code` in a fresh interpreter, from which `tests` can be imported."""
     command = [sys.executable, "-c", textwrap.dedent(code)]

@@ -14,8 +14,8 @@ from jaxres import RESULTS, Direct, FreeTime, analytic, systems
 from jaxres._methods.direct.rollout import Constraint, linearise
 from jaxres._problem.problem import as_model
 
-from .cases import CASES
-from .helpers import DUFFING_EFFORT, approx, run_python, slide, slide_effort
+from ..cases import CASES
+from ..helpers import DUFFING_EFFORT, approx, run_python, slide, slide_effort
 
 
 @pytest.mark.parametrize("guess", [0.5, 1, 2, 3.2, 4, 4.6, 4.8, 6.2, 6.4, 8, 10, 12])

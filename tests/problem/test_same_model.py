@@ -19,7 +19,7 @@ import jaxres
 from jaxres import Problem
 from jaxres._problem.problem import as_model
 
-from .helpers import approx
+from ..helpers import approx
 
 RATE, GAIN = 1.0, np.ones(1)
 

@@ -12,8 +12,8 @@ from scipy.special import expit
 import jaxres
 from jaxres import RESULTS, Direct, Problem
 
-from .cases import CASES
-from .helpers import approx, linear
+from ..cases import CASES
+from ..helpers import approx, linear
 
 
 def solved(problem):

@@ -8,8 +8,8 @@ from scipy.integrate import solve_ivp
 import jaxres
 from jaxres import RESULTS, Direct, FreeTime, Indirect, analytic, systems
 
-from .cases import CASES
-from .helpers import DUFFING_EFFORT, approx, linear, slide, slide_effort
+from ..cases import CASES
+from ..helpers import DUFFING_EFFORT, approx, linear, slide, slide_effort
 
 PAIR = [[1.3, 0.2], [0.2, 1.3]], [0, 1], [1, 4]
 PROBLEMS = {

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 import jaxres
 from jaxres import Direct, Indirect, systems
 
-from .helpers import approx, maier_stein, run_python, slide, slide_effort
+from ..helpers import approx, maier_stein, run_python, slide, slide_effort
 
 
 def isotonic_duration(omega, eta):

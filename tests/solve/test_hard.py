@@ -10,8 +10,8 @@ import pytest
 import jaxres
 from jaxres import RESULTS, FreeTime, Problem, systems
 
-from .cases import CASES
-from .helpers import approx, linear, maier_stein, run_python, slide
+from ..cases import CASES
+from ..helpers import approx, linear, maier_stein, run_python, slide
 
 
 def test_saddle_is_reported_and_left():

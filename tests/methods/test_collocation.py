@@ -8,8 +8,8 @@ import pytest
 import jaxres
 from jaxres import RESULTS, Collocation, Problem, analytic, systems
 
-from .cases import CASES
-from .helpers import DUFFING_EFFORT, approx, linear, replay_errors, slide, slide_effort
+from ..cases import CASES
+from ..helpers import DUFFING_EFFORT, approx, linear, replay_errors, slide, slide_effort
 
 NAMES = "harmonic", "si-units", "moving-target", "mathieu", "saturated", "grushin", "unstable", "stiff", "spin-flip"
 

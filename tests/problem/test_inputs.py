@@ -13,7 +13,7 @@ import pytest
 import jaxres
 from jaxres import Direct, FreeTime, Indirect, Problem, systems
 
-from .helpers import approx
+from ..helpers import approx
 
 
 def problem(**changes):

@@ -25,10 +25,10 @@ import jaxres
 from jaxres import Direct, Problem, systems
 from jaxres._sweep.chunk import Task
 
-from .helpers import DUFFING_EFFORT, approx, python
+from ..helpers import DUFFING_EFFORT, approx, python
 
 GRID = {"omega": np.linspace(1, 2, 1500)}
-VERSION_1 = Path(__file__).parent / "data" / "sweep-v1.zarr"
+VERSION_1 = Path(__file__).parents[1] / "data" / "sweep-v1.zarr"
 
 
 def contents(folder):

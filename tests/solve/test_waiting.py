@@ -12,7 +12,7 @@ import jaxres
 from jaxres import Collocation, Direct, systems
 from jaxres._solve import progress
 
-from .helpers import approx, python, run_python
+from ..helpers import approx, python, run_python
 
 
 def test_a_finer_mesh_another_start_or_another_value_compiles_nothing(compilations):

@@ -13,8 +13,7 @@ from scipy.optimize import brentq
 import jaxres
 from jaxres import RESULTS, Problem, analytic, systems
 
-from .helpers import approx, slide, slide_effort
-from .test_verify import assert_ready_for_cuda
+from ..helpers import approx, assert_ready_for_cuda, slide, slide_effort
 
 OMEGAS = {"omega": [1.8, 1.9, 1.98, 2.02, 2.1, 2.2]}
 TABLES = {

@@ -13,7 +13,7 @@ from scipy.optimize import minimize_scalar
 import jaxres
 from jaxres import FreeTime, analytic, systems
 
-from .helpers import approx, slide
+from ..helpers import approx, assert_ready_for_cuda, slide
 
 
 def failed(report):
@@ -321,14 +321,6 @@ def test_exports_for_cuda_at_full_precision():
             return jaxres.verify(problem, Curves(np.linspace(0, 1, 3), np.ones(2), rate, force, state, state))
 
         assert_ready_for_cuda(check)
-
-
-def assert_ready_for_cuda(function):
-    text = jax.export.export(jax.jit(jax.vmap(function)), platforms=["cuda"])(np.ones(4)).mlir_module()
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products
-    assert all("HIGHEST" in line for line in products)
-    assert "callback" not in text
 
 
 def test_imports_nothing_from_the_solvers():

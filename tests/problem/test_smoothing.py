@@ -9,7 +9,7 @@ import jaxres
 from jaxres._problem.problem import as_model
 from jaxres._problem.smoothing import Smoothed, gaps
 
-from .helpers import approx
+from ..helpers import approx
 
 KNOTS = np.linspace(-2, 2, 9)
 PROGRAMS = {

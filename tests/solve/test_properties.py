@@ -6,7 +6,7 @@ import pytest
 import jaxres
 from jaxres import analytic
 
-from .helpers import approx, linear
+from ..helpers import approx, linear
 
 pytestmark = pytest.mark.parametrize("seed", range(8))
 

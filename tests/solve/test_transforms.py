@@ -8,8 +8,8 @@ import pytest
 import jaxres
 from jaxres import RESULTS, Direct, FreeTime, Indirect, systems
 
-from .cases import CASES
-from .helpers import approx, maier_stein, slide, slide_effort
+from ..cases import CASES
+from ..helpers import approx, maier_stein, slide, slide_effort
 
 
 def central(function, point, step=1e-3):

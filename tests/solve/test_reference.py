@@ -6,8 +6,8 @@ import pytest
 import jaxres
 from jaxres import FreeTime, systems
 
-from .cases import CASES
-from .helpers import approx, linear, maier_stein, replay_errors, slide
+from ..cases import CASES
+from ..helpers import approx, linear, maier_stein, replay_errors, slide
 
 # Cases that are members of families which other tests compile anyway. The replay uses the case's own equations.
 SHARED = {

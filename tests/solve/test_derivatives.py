@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 import jaxres
 from jaxres import Collocation, Direct, Problem
 
-from .helpers import approx
+from ..helpers import approx
 
 
 @pytest.mark.parametrize("method", [Direct(), Collocation()], ids=["direct", "collocation"])
