@@ -119,5 +119,5 @@ def phase_locked(model: Model, segments: int) -> Seed | None:
     gains: Any = np.polynomial.legendre.legval(2 * s - 1, parameters[:-1])[..., None]
     costates, force = (gains * part for part in _direction(model, duration * s, states))
     return Seed._make(
-        (uniform(segments), duration, force, 0 * duration, states, costates, -parameters[:-1].sum()[None])
+        (uniform(segments), duration, force, 0 * duration, states, costates, -parameters[:-1].sum()[None], None)
     )
