@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import primal_dtype_to_tangent_dtype
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .driver import on_host, xp
+from .driver import alone, on_host, xp
 
 T = TypeVar("T")
 Scalar = Float[Array, ""]
@@ -47,7 +47,7 @@ def take(tree: T, index: Any) -> T:
 
 def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     """A quotient that is zero, with a finite derivative, where the denominator is."""
-    if on_host() and np.ndim(denominator) == 0 and denominator != 0:
+    if alone() and np.ndim(denominator) == 0 and denominator != 0:
         return xp.divide(numerator, denominator)
     zero = xp.equal(denominator, 0)
     return xp.where(zero, 0, xp.divide(numerator, xp.where(zero, 1, denominator)))

@@ -1,7 +1,7 @@
 """How the package's kernels are compiled."""
 
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -59,11 +59,17 @@ def refusing(message: str) -> Callable[[T], T]:
     return identity
 
 
-def compiled(function: Callable[..., T], batch: bool) -> Callable[..., T]:
-    """`jax.jit` at full precision. Keyword-only arguments are static."""
+def compiled(function: Callable[..., T], batch: bool, mapped: bool = False) -> Callable[..., T]:
+    """`jax.jit` at full precision. Keyword-only arguments are static. If `mapped`, the others have a leading axis."""
     code = function.__code__
     static = code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
-    precise, options = full_precision(function), _BATCH_OPTIONS if batch else _SINGLE_OPTIONS
+
+    @wraps(function)
+    def over_rows(*args: Any, **given: Any) -> T:
+        return jax.vmap(partial(function, **given))(*args)
+
+    precise = full_precision(over_rows if mapped else function)
+    options = _BATCH_OPTIONS if batch else _SINGLE_OPTIONS
 
     @cache
     def jitted(outermost: bool) -> Any:  # Only the outermost jit may set compiler options.

@@ -3,6 +3,7 @@
 XLA takes tens of milliseconds to compile each array operation, so outside a trace only the `kernel`s, which touch the
 user's model, are compiled. An `algorithm` takes its arrays from `xp`, and its loops and branches from here.
 
+The host can also run an algorithm on many problems at once: see `stacked`.
 On the host, arithmetic may run in float64 whatever the working precision, as kernels round what they are given.
 """
 
@@ -17,23 +18,38 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from . import lockstep
 from .compile import compiled, outside_trace
+from .stack import Stack, active, as_stack, in_turn, spread
 
 T = TypeVar("T")
 C = TypeVar("C")
 YES: Any = np.True_  # Python's own booleans would not do, as `~True` is −2.
 NO: Any = np.False_
+# Where a call serves many problems it is long enough already, so the points of a mesh go in blocks with less padding.
+_MESH_POINTS, _SHORT_BLOCK = 1024, 40
 
 
 class _Place(threading.local):
     host = False
+    width = 1  # How many problems of a stack a kernel takes in one call.
+
+
+def _full(shape: Any, value: Any, dtype: Any = None) -> Any:
+    return np.ones(shape, dtype) * value if type(value) is Stack else np.full(shape, value, dtype)
+
+
+# NumPy does not hand these over to a `Stack`.
+_FOR_STACKS = {"asarray": as_stack, "array": lambda value: Stack(np.array(spread(value))), "full": _full}
 
 
 class _Namespace:
     """`numpy` on the host, and otherwise `jax.numpy`."""
 
     def __getattribute__(self, name: str) -> Any:
-        return getattr(np if _place.host else jnp, name)
+        if not _place.host:
+            return getattr(jnp, name)
+        return _FOR_STACKS[name] if name in _FOR_STACKS and active.rows is not None else getattr(np, name)
 
 
 _place = _Place()
@@ -42,6 +58,11 @@ xp: Any = _Namespace()
 
 def on_host() -> bool:
     return _place.host
+
+
+def alone() -> bool:
+    """Whether this is one problem on the host, so that Python can act on its values."""
+    return _place.host and active.rows is None
 
 
 @contextmanager
@@ -53,6 +74,19 @@ def running(host: bool) -> Iterator[None]:
             yield
     finally:
         _place.host = before
+
+
+def stacked(function: Callable[..., T], operands: tuple, width: int) -> T:
+    """`function(*row)` for all rows of the NumPy `operands` at once, on the host.
+
+    Kernels take `width` rows in a call. With 1 they are those of a single problem, so nothing more is compiled.
+    """
+    before, _place.width = _place.width, width
+    try:
+        with running(host=True), lockstep.only(np.arange(len(jax.tree.leaves(operands)[0]))):
+            return jax.tree.map(lambda leaf: np.array(spread(leaf)), function(*jax.tree.map(Stack, operands)))
+    finally:
+        _place.width = before
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -82,7 +116,7 @@ def kernel(function: Callable[..., T], *, batch: bool = False) -> Callable[..., 
     A new shape compiles anew, so on the host pass it blocks of a fixed size: see `in_blocks`. `batch` marks a large
     program for many problems, which repays slower compilation.
     """
-    run = compiled(function, batch)
+    run, mapped = compiled(function, batch), compiled(function, batch, mapped=True)
 
     @wraps(function)
     def call(*args: Any, **options: Any) -> T:
@@ -90,7 +124,11 @@ def kernel(function: Callable[..., T], *, batch: bool = False) -> Callable[..., 
             return run(*args, **options)
         _place.host = False
         try:
-            return jax.tree.map(np.asarray, run(*args, **options))
+            if active.rows is None:
+                return jax.tree.map(np.asarray, run(*args, **options))
+            if _place.width == 1:
+                return lockstep.each(partial(run, **options), args)
+            return lockstep.together(partial(mapped, **options), args, _place.width)
         finally:
             _place.host = True
 
@@ -150,9 +188,10 @@ def pointwise(size: Callable[[Any], int]) -> Callable[[Callable[..., T]], Callab
             if not _place.host:
                 return reduce(lambda mapped, _: jax.vmap(mapped), shape, partial(function, shared))(t, *arrays)
             if not shape and size(shared) == 1:
-                return single(shared, *(np.asarray(a, float) for a in (t, *arrays)))
-            rows = (np.asarray(a, float).reshape(-1, *np.shape(a)[len(shape) :]) for a in (t, *arrays))
-            found = in_blocks(block, size(shared), shared, *rows)
+                return single(shared, *(xp.asarray(a, float) for a in (t, *arrays)))
+            rows = [xp.asarray(a, float).reshape(-1, *np.shape(a)[len(shape) :]) for a in (t, *arrays)]
+            short = _place.width > 1 and len(rows[0]) <= _MESH_POINTS
+            found = in_blocks(block, min(size(shared), _SHORT_BLOCK) if short else size(shared), shared, *rows)
             return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), found)
 
         return call
@@ -163,6 +202,8 @@ def pointwise(size: Callable[[Any], int]) -> Callable[[Callable[..., T]], Callab
 def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], value: T) -> T:
     if not _place.host:
         return jax.lax.while_loop(condition, body, value)
+    if active.rows is not None:
+        return lockstep.while_loop(condition, body, value)
     while condition(value):
         value = body(value)
     return value
@@ -184,12 +225,14 @@ def scan(body: Callable[[C, tuple], tuple[C, tuple]], carry: C, rows: tuple, rev
     for row in zip(*(array[order] for array in rows), strict=True):
         carry, output = body(carry, row)
         found.append(output)
-    return carry, tuple(np.array(column) for column in zip(*found[order], strict=True))
+    return carry, tuple((np.array if active.rows is None else np.stack)(column) for column in zip(*found[order], strict=True))
 
 
 def select(condition: Any, chosen: T, otherwise: T) -> T:
     """One of two pytrees, by a scalar `condition`."""
     if _place.host:
+        if type(condition) is Stack:
+            return lockstep.branch(condition, lambda: chosen, lambda: otherwise)
         return chosen if condition else otherwise
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
@@ -197,6 +240,8 @@ def select(condition: Any, chosen: T, otherwise: T) -> T:
 def branch(condition: Any, chosen: Callable[[], T], otherwise: Callable[[], T]) -> T:
     """As `select`, but the host works out only the one that it needs."""
     if _place.host:
+        if type(condition) is Stack:
+            return lockstep.branch(condition, chosen, otherwise)
         return chosen() if condition else otherwise()
     return select(condition, chosen(), otherwise())
 
@@ -207,7 +252,7 @@ def when(condition: Any, function: Callable[[T], T], value: T) -> T:
     Under `vmap`, `lax.cond` runs both branches always. This loop is skipped when no lane needs it.
     """
     if _place.host:
-        return function(value) if condition else value
+        return branch(condition, lambda: function(value), lambda: value)
     return jax.lax.while_loop(lambda c: c[0], lambda c: (jnp.array(False), function(c[1])), (condition, value))[1]
 
 
@@ -222,7 +267,7 @@ def put(array: Any, index: Any, values: Any) -> Any:
     """A copy of `array` with `values` at `index`."""
     if not _place.host:
         return jnp.asarray(array).at[index].set(values)
-    array = np.array(array)
+    array = xp.array(array)
     array[index] = values
     return array
 
@@ -248,6 +293,8 @@ def _each_or_nan(function: Callable[..., np.ndarray], *stacks: np.ndarray) -> np
     try:
         return function(*stacks)
     except np.linalg.LinAlgError:
+        if any(type(stack) is Stack for stack in stacks):
+            return in_turn(partial(_each_or_nan, function), *stacks)  # type: ignore[return-value]
         return np.full(stacks[-1].shape, np.nan)
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from .._methods.collocation.path import CollocationPath
 from .._methods.collocation.radau import WEIGHTS
 from .._numerics.arrays import Scalar, constant, dot
-from .._numerics.driver import add_at, fori_loop, on_host, pointwise, xp
+from .._numerics.driver import add_at, alone, fori_loop, pointwise, xp
 from .._numerics.mesh import locate
 from .._problem.field import Density
 from .._problem.model import Force, Model, State, block_size
@@ -18,7 +18,7 @@ _FRACTIONS = np.linspace(
     0, 1, 17
 )  # Of each segment. The worst of a quintic lies within a few percent of its worst here.
 _EVEN = 2**11, SAMPLES  # Further times, for a small obstacle within a wide segment; and if the inequality reads t.
-_AT_ONCE = 2**8, 2**11  # Of those: under a trace, and on the host.
+_AT_ONCE = 2**8, 2**11  # Of those: in a batch, and alone.
 # The breach that is allowed, in `rtol` times what moving the state, or the forcing, by its own size does to g.
 _BY_STATE, _BY_FORCE = 2, 10
 
@@ -43,7 +43,7 @@ def breach(model: Model, path: CollocationPath, scale: State, rtol: float, dense
     ends = model.excess(*(part[:, ::-8] for part in (times, states, forces)))
     sizes = xp.max(xp.abs(forces)) * xp.sum(xp.abs(ends.by_force), axis=-1)
     allowed = rtol * xp.max(_BY_STATE * dot(xp.abs(ends.by_state), scale) + _BY_FORCE * sizes, axis=1)
-    count, size = _EVEN[model.field.inequality.reads_time and dense], _AT_ONCE[on_host()]
+    count, size = _EVEN[model.field.inequality.reads_time and dense], _AT_ONCE[alone()]
 
     def look(i: Array, found: Array) -> Array:
         s = (i * size + constant(np.arange(size) + 0.5)) / count

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from .._methods.interface import PolynomialPath
 from .._numerics.arrays import Scalar, constant, epsilon, ratio
-from .._numerics.driver import add_at, fori_loop, on_host, pointwise, xp
+from .._numerics.driver import add_at, alone, fori_loop, pointwise, xp
 from .._numerics.mesh import gauss, locate, piecewise, uniform, within
 from .._problem.model import Force, Model, State, block_size
 from .derivative import along
@@ -40,7 +40,7 @@ def _missed(
     if model.field.clock is not None:  # A late start rounds t itself.
         slopes = ratio(xp.ptp(values, axis=1), path.duration * xp.diff(path.edges)[:, None])
         noise += model.field.clock.margin(0) * (slopes + xp.mean(slopes, axis=0)[None])
-    size = min(samples, 1 << max(_NUMBERS[on_host()] // d, 64).bit_length() - 1)
+    size = min(samples, 1 << max(_NUMBERS[alone()] // d, 64).bit_length() - 1)
 
     def look(i: Any, missed: Array) -> Array:
         k, fraction = locate(path.edges, (i * size + constant(np.arange(size) + 0.5)) / samples)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics.driver import in_blocks, kernel
+from ..._numerics.driver import in_blocks, kernel, put, xp
 from ..._problem.model import Model
 from ..interface import Values
 from .rollout import Constraint, Linearisation, steppers
@@ -46,17 +46,17 @@ def linearise(solver: diffrax.AbstractSolver, model: Model, times: Array, force:
               ) -> Linearisation:  # fmt: skip
     """As `rollout.linearise` for K. Each block but the last is run twice: once to reach the end, and once to return."""
     count, (m, d) = len(force), (model.constraints, model.x0.size)
-    t, width = np.asarray(times[:-1], float), np.asarray(times[1:] - times[:-1], float)
+    t, width = xp.asarray(times[:-1], float), xp.asarray(times[1:] - times[:-1], float)
     if padding := -count % BLOCK:  # Steps of no width change nothing.
-        t, width = np.append(t, np.full(padding, times[-1])), np.append(width, np.zeros(padding))
+        t, width = np.append(t, xp.full(padding, times[-1])), np.append(width, np.zeros(padding))
         force = np.concatenate([force, np.repeat(force[-1:], padding, axis=0)])  # type: ignore[assignment]
-    shared, spans = (model, np.asarray(times[-1], float)), [slice(i, i + BLOCK) for i in range(0, len(t), BLOCK)]
+    shared, spans = (model, xp.asarray(times[-1], float)), [slice(i, i + BLOCK) for i in range(0, len(t), BLOCK)]
 
     def run(span: slice, start: Any, rows: Any) -> tuple[Array, ...]:
         fresh, starts, given = np.zeros((BLOCK, 2), bool), np.zeros((BLOCK, d)), np.zeros((BLOCK, m, d))
-        starts[0] = start
+        starts = put(starts, 0, start)
         if rows is not None:
-            fresh[-1, 1], given[-1] = True, rows
+            fresh[-1, 1], given = True, put(given, -1, rows)
         return _block(shared, t[span], width[span], force[span], fresh, starts, given, solver=solver)
 
     starts, found = [model.x0], []
@@ -76,8 +76,7 @@ def windows(solver: diffrax.AbstractSolver, model: Model, times: Float[Array, "n
     """As `rollout.windows`, where k divides the block."""
     n, k = force.shape[:2]
     fresh = np.tile(np.arange(k)[:, None] == [0, k - 1], (n, 1))
-    rows = np.zeros((n * k, model.constraints, starts.shape[1]))
-    rows[:, 0] = np.repeat(costates, k, axis=0)
+    rows = put(np.zeros((n * k, model.constraints, starts.shape[1])), np.s_[:, 0], np.repeat(costates, k, axis=0))
     t, width, force = times[:, :-1].ravel(), np.diff(times).ravel(), force.reshape(n * k, *force.shape[2:])
     operands = t, width, force, fresh, np.repeat(starts, k, axis=0), rows
     ends, pulled, by_force, _ = in_blocks(_block, BLOCK, (model, np.zeros(())), *operands, solver=solver)
