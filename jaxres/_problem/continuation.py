@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox.internal as eqxi
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float
 from .._numerics.adaptive import PROBED_STEPS, begin, sample
 from .._numerics.arrays import Flag, Scalar, constant
 from .._numerics.driver import algorithm, on_host, stop_gradient, while_loop, xp
+from .._numerics.unstable import reversible_while_loop
 from .model import Force, Model
 
 _MOST_STEPS = 100_000
@@ -85,7 +85,7 @@ def continued_forcing(solution: Any, times: Array) -> Float[Array, "... p"]:
     ahead = xp.where(late, times, tau).ravel()
     until, scale, unit = stop_gradient((xp.max(ahead, initial=0), scale, tau))
     system = _Extremal(model, constant(1 / PROBED_STEPS if model.field.reads_time else np.inf) * unit, near)
-    reversible = partial(eqxi.while_loop, kind="checkpointed", checkpoints=_CHECKPOINTS)
+    reversible = partial(reversible_while_loop, checkpoints=_CHECKPOINTS)
     run = begin(tau, until, pair, scale, _FIRST_STEP * unit)
     force = sample(lambda _: system, run, ahead, _MOST_STEPS, while_loop if on_host() else reversible)
     if model.bounds is not None:

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
-from jax.extend import core
+
+from .._numerics import unstable
+from .._numerics.unstable import bind
 
 _MOST_ORDERS = 4  # Of rules that never repeat. The second derivative of a solve takes the third of the dynamics.
 _INLINED = {"jit": "jaxpr", "custom_vmap_call": "call"}  # A batching rule only says how to do the same thing faster.
@@ -30,7 +31,7 @@ class Constant:
     @classmethod
     def of(cls, value: Any, dtype: Any) -> "Constant":
         if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
-            with jax.core.eval_context():
+            with unstable.eval_context():
                 array = np.asarray(jax.random.key_data(value))
         else:
             array = np.asarray(value, dtype)
@@ -103,7 +104,7 @@ class Primitive:
         if self.primitive.name == "pow" and isinstance(operands[1], jax.Array):
             return [_power(*operands)]
         thaw = partial(_map_parameter, lambda value: value.jaxpr(enclosing) if isinstance(value, Body) else value)
-        results = _bind(self.primitive, {name: thaw(value) for name, value in self.parameters}, *operands)
+        results = bind(self.primitive, {name: thaw(value) for name, value in self.parameters}, *operands)
         return results if self.primitive.multiple_results else [results]
 
 
@@ -171,13 +172,13 @@ def _power(x: Any, y: Any) -> Any:
 def _(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
     (x, y), (dx, dy) = primals, tangents
     power = _power(x, y)
-    terms = [] if isinstance(dx, SymbolicZero) else [y.astype(x.dtype) * _power(x, jnp.where(y == 0, y, y - 1)) * dx]
-    terms += [] if isinstance(dy, SymbolicZero) else [jnp.log(jnp.where(x == 0, 1, x)) * power * dy]
+    terms = (
+        []
+        if isinstance(dx, unstable.SymbolicZero)
+        else [y.astype(x.dtype) * _power(x, jnp.where(y == 0, y, y - 1)) * dx]
+    )
+    terms += [] if isinstance(dy, unstable.SymbolicZero) else [jnp.log(jnp.where(x == 0, 1, x)) * power * dy]
     return power, sum(terms[1:], terms[0])
-
-
-def _bind(primitive: Any, parameters: dict[str, Any], *operands: Any) -> Any:
-    return primitive.bind(*operands, **primitive.get_bind_params(parameters))
 
 
 def _map_parameter(function: Callable, value: Any) -> Any:
@@ -216,7 +217,7 @@ def _trace_rule(eqn: Any, reverse: bool) -> Any:
 
     def rule(operands: list[Any], seeds: list[Any]) -> list[Any]:
         def call(*moving: Any) -> tuple[list[Any], list[Any]]:
-            results = _bind(eqn.primitive, eqn.params, *operands[:held], *_spread(operands[held:], moving, lambda v: v))
+            results = bind(eqn.primitive, eqn.params, *operands[:held], *_spread(operands[held:], moving, lambda v: v))
             return _inexact(results), results
 
         moving, still = _inexact(operands[held:]), _inexact(operands[:held])
@@ -253,12 +254,12 @@ def _custom(eqn: Any, enclosing: tuple | None) -> Custom | Primitive:
 
 def as_body(enclosing: tuple | None, value: Any) -> Any:
     """A jaxpr that needs nothing but arrays as a `Body`, and anything else as it is."""
-    if not isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+    if not isinstance(value, unstable.Jaxpr | unstable.ClosedJaxpr):
         return value
     jaxpr: Any = getattr(value, "jaxpr", value)
     is_whole = len(jaxpr.constvars) == len(getattr(value, "consts", ()))
-    if is_whole and all(isinstance(var.aval, jax.core.ShapedArray) for var in jaxpr.invars):
-        return Body(_capture(value, enclosing), isinstance(value, core.ClosedJaxpr))
+    if is_whole and all(isinstance(var.aval, unstable.ShapedArray) for var in jaxpr.invars):
+        return Body(_capture(value, enclosing), isinstance(value, unstable.ClosedJaxpr))
     return value
 
 
@@ -290,7 +291,7 @@ def _capture(traced: Any, enclosing: tuple | None, arrays: list[Any] | None = No
         names.update(zip(jaxpr.invars, operands, strict=True))
 
         def read(atoms: Sequence[Any]) -> tuple[Operand, ...]:
-            return tuple(_literal(atom) if isinstance(atom, core.Literal) else names[atom] for atom in atoms)
+            return tuple(_literal(atom) if isinstance(atom, unstable.Literal) else names[atom] for atom in atoms)
 
         for eqn in jaxpr.eqns:
             name, results = eqn.primitive.name, len(eqn.outvars)

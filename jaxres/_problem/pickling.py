@@ -8,10 +8,9 @@ import sys
 from functools import cache, partial
 from typing import Any
 
-import jax
 import numpy as np
-from jax.extend import core
 
+from .._numerics import unstable
 from .._numerics.driver import is_traced
 from .graph import Body, as_body
 
@@ -25,13 +24,13 @@ def _address(value: Any) -> tuple[str, str] | None:
         for name, candidate in list(getattr(sys.modules.get(module), "__dict__", {}).items()):
             if candidate is value:
                 return module, name
-    if isinstance(value, core.Primitive):
+    if isinstance(value, unstable.Primitive):
         raise pickle.PicklingError(f"To pickle the primitive `{value}`, define it at the top level of a module.")
     return None
 
 
 def _is_unique(value: Any) -> bool:
-    return isinstance(value, core.Primitive) or type(value) is object or type(value).__name__ == "_Missing"
+    return isinstance(value, unstable.Primitive) or unstable.is_sentinel(value)
 
 
 def _reduce_jaxpr(value: Any) -> tuple[Any, ...]:
@@ -47,7 +46,7 @@ def _reduce_jaxpr(value: Any) -> tuple[Any, ...]:
 def _restore_jaxpr(body: Body, count: int, consts: list[Any] | None) -> Any:
     jaxpr = body.jaxpr(())
     jaxpr = jaxpr.replace(constvars=jaxpr.invars[:count], invars=jaxpr.invars[count:])
-    return jaxpr if consts is None else core.ClosedJaxpr(jaxpr, consts)
+    return jaxpr if consts is None else unstable.ClosedJaxpr(jaxpr, consts)
 
 
 def dumps(value: Any) -> bytes:
@@ -59,10 +58,10 @@ def dumps(value: Any) -> bytes:
             return _address(value) if _is_unique(value) else None
 
         def reducer_override(self, value: Any) -> Any:
-            if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+            if isinstance(value, unstable.Jaxpr | unstable.ClosedJaxpr):
                 return _reduce_jaxpr(value)
-            if isinstance(value, jax.core.ShapedArray):  # Its own pickle does not equal it.
-                return partial(jax.core.ShapedArray, weak_type=value.weak_type), (value.shape, value.dtype)
+            if isinstance(value, unstable.ShapedArray):  # Its own pickle does not equal it.
+                return partial(unstable.ShapedArray, weak_type=value.weak_type), (value.shape, value.dtype)
             return super().reducer_override(value) if library is not pickle else NotImplemented
 
     file = io.BytesIO()

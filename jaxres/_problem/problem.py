@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._numerics.arrays import Scalar, by_precision, constant, epsilon, float_dtype
-from .._numerics.compile import outside_trace
 from .._numerics.driver import algorithm, is_traced, to_host
+from .._numerics.unstable import outside_trace
 from .callables import Form, Traced, real_matrix, record
 from .clock import Clock
 from .field import Field, Terminal

@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax.extend import core
 from jaxtyping import Array
 
 from .._numerics.arrays import Scalar
+from .._numerics.unstable import ClosedJaxpr, Literal, evaluate_equation, jaxprs_in_params
 from .model import Force, State
 from .program import Function
 
@@ -31,7 +30,7 @@ _LOGIC: dict[str, Callable[..., Array]] = {
 
 def _compares(jaxpr: Any) -> bool:
     return any(
-        eqn.primitive.name in _SIGNS.keys() | _ROUNDED.keys() or any(map(_compares, core.jaxprs_in_params(eqn.params)))
+        eqn.primitive.name in _SIGNS.keys() | _ROUNDED.keys() or any(map(_compares, jaxprs_in_params(eqn.params)))
         for eqn in jaxpr.eqns
     )
 
@@ -44,13 +43,10 @@ class _Value(eqx.Module):
 
 def _apply(owner: Any, eqn: Any, step: Step, inputs: list[_Value]) -> list[_Value]:
     name, values, moves = eqn.primitive.name, [v.exact for v in inputs], any(v.moves for v in inputs)
-    inner = next((value for value in eqn.params.values() if isinstance(value, core.ClosedJaxpr)), None)
+    inner = next((value for value in eqn.params.values() if isinstance(value, ClosedJaxpr)), None)
     if moves and name in _CALLS and inner is not None and _compares(inner.jaxpr):
         return _evaluate(inner.jaxpr, step, [*map(_Value, inner.consts), *inputs])
-    alone = eqn.replace(invars=[core.Var(atom.aval) for atom in eqn.invars])
-    found = jax.core.eval_jaxpr(
-        owner.replace(constvars=[], invars=alone.invars, outvars=eqn.outvars, eqns=[alone]), [], *values
-    )
+    found = evaluate_equation(owner, eqn, values)
     return [_rounded(name, step, inputs, found[0])] if moves and len(found) == 1 else [_Value(v, moves) for v in found]
 
 
@@ -82,7 +78,7 @@ def _evaluate(jaxpr: Any, step: Step, inputs: list[_Value]) -> list[_Value]:
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(atom: Any) -> _Value:
-        return _Value(atom.val) if isinstance(atom, core.Literal) else known[atom]
+        return _Value(atom.val) if isinstance(atom, Literal) else known[atom]
 
     for eqn in jaxpr.eqns:
         known.update(zip(eqn.outvars, _apply(jaxpr, eqn, step, list(map(read, eqn.invars))), strict=True))

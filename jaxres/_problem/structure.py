@@ -4,8 +4,8 @@ from functools import lru_cache
 from typing import Any
 
 import jax
-from jax.extend import core
 
+from .._numerics.unstable import Literal, jaxprs_in_params
 from .field import Terminal
 from .graph import Custom, Graph, parts
 from .model import Model
@@ -26,11 +26,11 @@ def _degrees(jaxpr: Any, inputs: list[int]) -> list[int]:
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atom: Any) -> int:
-        return _CONSTANT if isinstance(atom, core.Literal) else known.get(atom, _CONSTANT)
+        return _CONSTANT if isinstance(atom, Literal) else known.get(atom, _CONSTANT)
 
     for eqn in jaxpr.eqns:
         name, degrees = eqn.primitive.name, list(map(read, eqn.invars))
-        inner = next(iter(core.jaxprs_in_params(eqn.params)), None)
+        inner = next(iter(jaxprs_in_params(eqn.params)), None)
         if inner is not None and len(inner.invars) == len(degrees) and len(inner.outvars) == len(eqn.outvars):
             least = _CONSTANT if name == "jit" else min(max(degrees, default=_CONSTANT) * _SMOOTH, _SMOOTH)
             known.update(zip(eqn.outvars, (max(least, degree) for degree in _degrees(inner, degrees)), strict=True))

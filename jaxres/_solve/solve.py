@@ -13,8 +13,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._methods.interface import Method, Perturbation
 from .._numerics.arrays import Flag, by_precision, take, zero_tangent
-from .._numerics.compile import outside_trace
 from .._numerics.driver import YES, algorithm, is_traced, on_host, to_host
+from .._numerics.unstable import eval_context, outside_trace
 from .._problem.inputs import count
 from .._problem.model import Model
 from .._problem.problem import Problem, as_model
@@ -58,7 +58,7 @@ def _run(model: Model, start: Start, probe: tuple | None, *, method: Method) -> 
 def _differentiable(method: Method, model: Model, start: Start, probe: tuple | None) -> tuple[Outcome, tuple, Flag]:
     # `jax.jacfwd` maps over tangents alone, so the values are known and the solve can run on the host.
     known = not is_traced((model, start, probe, jax.lax.neg(np.float32(0))))
-    with jax.core.eval_context() if known else nullcontext():
+    with eval_context() if known else nullcontext():
         return _run(model, start, probe, method=method)
 
 

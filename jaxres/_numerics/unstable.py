@@ -1,0 +1,87 @@
+"""Every interface of JAX, XLA, Equinox and diffrax that the package uses and that may change in any release.
+
+No other module imports these from their libraries. `tests/numerics/test_unstable.py` has a test for each, and for the
+layout of the jaxprs that the package's interpreters read.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import diffrax
+import equinox.internal
+import jax
+from jax.custom_derivatives import SymbolicZero as SymbolicZero
+from jax.extend import core
+
+Tracer, ShapedArray = jax.core.Tracer, jax.core.ShapedArray
+Jaxpr, ClosedJaxpr, Literal, Primitive = core.Jaxpr, core.ClosedJaxpr, core.Literal, core.Primitive
+eval_context, jaxprs_in_params = jax.core.eval_context, core.jaxprs_in_params
+tangent_dtype = core.primal_dtype_to_tangent_dtype
+
+# A solve is a few hundred tiny loops. XLA's CPU library for reductions is slower on those than its own code, and its
+# tree of partial sums makes three loops of each inner product. Its newer emitters take twice as long to compile them,
+# which only a batch repays.
+_OPTIONS = ("xla_cpu_experimental_ynn_fusion_type", ""), ("xla_disable_hlo_passes", "tree_reduction_rewriter")
+SINGLE_OPTIONS = *_OPTIONS, ("xla_cpu_use_fusion_emitters", False)
+# Region analysis in copy insertion would save a few percent more, but in JAX 0.12 it miscompiles `verify`.
+BATCH_OPTIONS = *_OPTIONS, ("xla_cpu_prefer_vector_width", 512)
+
+
+@cache
+def supported(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+    """Those of the CPU `options` that this version of XLA knows."""
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {} if len(options) == 1 else {name: value for name, value in options if supported(((name, value),))}
+    return dict(options)
+
+
+def outside_trace() -> bool:
+    current = core.get_opaque_trace_state()
+    with eval_context():
+        return current == core.get_opaque_trace_state()
+
+
+def x64_enabled() -> bool:
+    return jax.enable_x64.value
+
+
+def bind(primitive: Any, parameters: dict[str, Any], *operands: Any) -> Any:
+    """Applies a primitive with the parameters of one of its equations."""
+    return primitive.bind(*operands, **primitive.get_bind_params(parameters))
+
+
+def evaluate_equation(owner: Any, equation: Any, operands: Sequence[Any]) -> list[Any]:
+    """The results of one equation of the jaxpr `owner`, in the context in which it was traced."""
+    alone = equation.replace(invars=[core.Var(atom.aval) for atom in equation.invars])
+    program = owner.replace(constvars=[], invars=alone.invars, outvars=equation.outvars, eqns=[alone])
+    return jax.core.eval_jaxpr(program, [], *operands)
+
+
+def is_sentinel(value: Any) -> bool:
+    """Whether a primitive's parameter is a marker that its library compares by identity."""
+    return type(value) is object or type(value).__name__ == "_Missing"
+
+
+def reversible_while_loop(condition: Callable, body: Callable, start: Any, *, checkpoints: int) -> Any:
+    """A `while_loop` that has a derivative in reverse mode."""
+    return equinox.internal.while_loop(condition, body, start, kind="checkpointed", checkpoints=checkpoints)
+
+
+def member_names(enumeration: Any) -> tuple[str, ...]:
+    """Of an `equinox.Enumeration`, in the order of their codes."""
+    return tuple(enumeration._name_to_item)
+
+
+def member_code(member: Any) -> Any:
+    """The integer in a member of an `equinox.Enumeration`. An integer is returned as it is."""
+    return getattr(member, "_value", member)
+
+
+def dopri8_dense_output() -> Any:
+    """For each stage, the coefficients of the polynomial in s, the highest power first, whose s-fold is its weight."""
+    return diffrax.Dopri8.interpolation_cls.eval_coeffs  # type: ignore[attr-defined]
