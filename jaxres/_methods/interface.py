@@ -232,6 +232,7 @@ class Solver(abc.ABC):
     rtol: float
     max_steps: int  # On one size of mesh.
     dense: bool = dataclasses.field(default=True, kw_only=True)  # Whether to look densely at a dependence on t.
+    tighter: float = dataclasses.field(default=1, kw_only=True)  # Divides the tolerances, but not that of the mesh.
 
     name: ClassVar[str]
     searches_duration: ClassVar[bool] = True  # Otherwise a free τ is one of its own unknowns.
@@ -242,11 +243,11 @@ class Solver(abc.ABC):
     @property
     def stationarity(self) -> float:
         """The effort's error is the square of this, but those of F, λ, τ and derivatives are proportional to it."""
-        return min(max(self.rtol, 1e-8), 1e-3)
+        return min(max(self.rtol / self.tighter, 1e-8), 1e-3)
 
     @property
     def constraint(self) -> float:
-        return min(self.rtol, 1e-3)
+        return min(max(self.rtol / self.tighter, min(self.rtol, 1e-8)), 1e-3)
 
     @property
     @abc.abstractmethod

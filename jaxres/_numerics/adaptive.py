@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from .arrays import Flag, Scalar, by_precision, constant, ratio
 from .driver import kernel, on_host, select, while_loop, xp
+from .unstable import dopri8_dense_output
 
 BLOCK = 64  # Steps in one call from the host. Under a trace a block is one step.
 NODES = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2  # The fractions of a step at which it is recorded.
@@ -32,7 +33,7 @@ _SHORTEST = 1e-12, 1e-7  # A step of this part of the whole run need not meet th
 
 def _stage_weights() -> Float[np.ndarray, "s s+1+q"]:
     """What each slope adds to each stage, to the error, and to the path at each node."""
-    table, dense = diffrax.Dopri8.tableau, diffrax.Dopri8.interpolation_cls.eval_coeffs  # type: ignore[attr-defined]
+    table, dense = diffrax.Dopri8.tableau, dopri8_dense_output()
     stages = [np.pad(row, (0, table.num_stages - len(row))) for row in (np.zeros(0), *table.a_lower)]
     inside = [s * np.polyval(dense.T, s) for s in NODES[:-1]]
     return np.array([*stages, table.b_error, *inside, table.b_sol]).T

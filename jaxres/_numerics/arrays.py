@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import primal_dtype_to_tangent_dtype
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .driver import alone, on_host, xp
+from .unstable import tangent_dtype, x64_enabled
 
 T = TypeVar("T")
 Scalar = Float[Array, ""]
@@ -29,7 +29,7 @@ def float_dtype() -> np.dtype:
 
 
 def by_precision(double: T, single: T) -> T:
-    return double if jax.enable_x64.value else single
+    return double if x64_enabled() else single
 
 
 def epsilon() -> float:
@@ -103,4 +103,4 @@ def magnitudes(states: Float[Array, "n d"]) -> Float[Array, " d"]:
 
 
 def zero_tangent(tree: T) -> T:
-    return jax.tree.map(lambda a: np.zeros(np.shape(a), primal_dtype_to_tangent_dtype(jnp.result_type(a))), tree)
+    return jax.tree.map(lambda a: np.zeros(np.shape(a), tangent_dtype(jnp.result_type(a))), tree)

@@ -19,8 +19,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from . import lockstep
-from .compile import compiled, outside_trace
+from .compile import compiled
 from .stack import Stack, active, as_stack, in_turn, spread
+from .unstable import Tracer, outside_trace
 
 T = TypeVar("T")
 C = TypeVar("C")
@@ -40,7 +41,12 @@ def _full(shape: Any, value: Any, dtype: Any = None) -> Any:
 
 
 # NumPy does not hand these over to a `Stack`.
-_FOR_STACKS = {"asarray": as_stack, "array": lambda value: Stack(np.array(spread(value))), "full": _full}
+_FOR_STACKS = {
+    "asarray": as_stack,
+    "array": lambda value: Stack(np.array(spread(value))),
+    "full": _full,
+    "roll": partial(in_turn, np.roll),
+}
 
 
 class _Namespace:
@@ -90,11 +96,11 @@ def stacked(function: Callable[..., T], operands: tuple, width: int) -> T:
 
 
 def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def _is_known(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and isinstance(leaf.dtype, np.dtype)
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer) and isinstance(leaf.dtype, np.dtype)
 
 
 def to_host(tree: T) -> T:
@@ -225,7 +231,9 @@ def scan(body: Callable[[C, tuple], tuple[C, tuple]], carry: C, rows: tuple, rev
     for row in zip(*(array[order] for array in rows), strict=True):
         carry, output = body(carry, row)
         found.append(output)
-    return carry, tuple((np.array if active.rows is None else np.stack)(column) for column in zip(*found[order], strict=True))
+    return carry, tuple(
+        (np.array if active.rows is None else np.stack)(column) for column in zip(*found[order], strict=True)
+    )
 
 
 def select(condition: Any, chosen: T, otherwise: T) -> T:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
 from .._numerics.driver import alone, xp
+from .._numerics.unstable import member_code, member_names
 
 
 class RESULTS(eqx.Enumeration):
@@ -67,12 +68,12 @@ class RESULTS(eqx.Enumeration):
 
 RUNNING = np.int32(-1)  # In place of a result, while an iteration goes on.
 VAGUE = RESULTS.max_steps_reached, RESULTS.stalled, RESULTS.mesh_too_coarse  # Failures that name no cause.
-NAMES: tuple[str, ...] = tuple(RESULTS._name_to_item)
+NAMES: tuple[str, ...] = member_names(RESULTS)
 
 
 def code(result: Any) -> Int[Array, "..."]:
     """The integer that stands for `result` inside kernels, and its index in `NAMES`."""
-    return getattr(result, "_value", result)
+    return member_code(result)
 
 
 def message(result: RESULTS) -> str:

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from .._methods.interface import Solver, active_bounds
 from .._numerics.arrays import constant, ratio, zero_tangent
 from .._numerics.driver import kernel
 from .._numerics.mesh import Edges, quadrature
+from .._numerics.unstable import SymbolicZero
 from .._problem.field import Field
 from .._problem.model import Model
 from .._problem.solution import Outcome

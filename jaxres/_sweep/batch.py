@@ -1,5 +1,6 @@
 """Restarts and rounds for many points on one size of mesh, scheduled in Python, where they wait for no lane."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from .._solve.iteration import Iterated, improves
 from .._solve.rounds import ROUNDS, Attempt, judge, next_seed
 from .family import Family
 from .grid import Points
-from .lanes import batch_count, in_lanes, overwrite
+from .lanes import Lanes, in_lanes, overwrite
 from .pool import Entry, iterate_all
 
 _DISTINCT = 10  # Tolerances.
@@ -26,11 +27,16 @@ class Layout(NamedTuple):
 
     solver: Solver
     segments: int
-    lanes: int
+    lanes: Lanes  # For the bulk of the points,
+    spare: Lanes  # and for the few that need more.
 
-    def width(self, family: Family) -> tuple[int, int]:
-        """The lanes, and the number of batches of them that a call takes."""
-        return self.lanes, batch_count(family.outline, self.segments, self.solver.points, self.lanes)
+    def width(self, family: Family, spare: bool = False) -> Lanes:
+        lanes, solver = self.spare if spare else self.lanes, self.solver
+        return lanes.filled(family.outline, self.segments, solver.points, not solver.starts_unforced)
+
+    def hurried(self, steps: int) -> "Layout":
+        """For a start that is worth no more than these `steps`."""
+        return self._replace(solver=dataclasses.replace(self.solver, max_steps=min(2 * steps, self.solver.max_steps)))
 
 
 def _review_lane(solver: Solver, family: Family, point: Array, descended: Iterated) -> tuple[Attempt, Flag, Flag]:
@@ -50,7 +56,7 @@ def _restart(family: Family, layout: Layout, entries: Entry, found: Iterated) ->
     rows, numbers = np.tile(rows, restarts.most), np.repeat(np.arange(1, restarts.most + 1, dtype=np.int32), len(rows))
     budget = np.minimum(entries.budget[rows], restarts.steps)
     entries = take(entries, rows)._replace(budget=budget, restart=numbers, hint=take(found.hint, rows))
-    restarted = iterate_all(layout.solver, family, entries, *layout.width(family)).outcome
+    restarted = iterate_all(layout.solver, family, entries, layout.width(family)).outcome
     _adopt(found.outcome, rows, restarted, improves(layout.solver, restarted, take(found.outcome, rows)))
 
 
@@ -70,7 +76,6 @@ def solve_batch(
     points: Points,
     seeds: Seed | None = None,
     perturbed: Any = True,
-    impatient: bool = False,
 ) -> tuple[Attempt, Bool[np.ndarray, " n"]]:
     """Solves `points` from `seeds`, or from nothing. Also says where the mesh was too coarse."""
     solver, width, count, warm = layout.solver, layout.width(family), len(points), seeds is not None
@@ -83,21 +88,22 @@ def solve_batch(
     entries = Entry(points, seeds, *jax.tree.map(lambda option: np.full(count, option), options))
 
     def reviewed(entries: Entry, found: Iterated) -> tuple[Attempt, np.ndarray, np.ndarray]:
-        return in_lanes(_review_lane, solver, family, (entries.point, found), *width)
+        return in_lanes(_review_lane, solver, family, (entries.point, found), width)
 
-    found = iterate_all(solver, family, entries, *width, impatient)
+    found = iterate_all(solver, family, entries, width)
     steps = found.outcome.stats["steps"].copy()
     if not warm:
         _restart(family, layout, entries, found)
     batch, too_coarse, again = reviewed(entries, found)
+    width = layout.width(family, spare=True)
     for _ in range(ROUNDS[0] - 1):
         if not len(rows := np.flatnonzero(again & (steps < budget))):
             break
-        seeds = in_lanes(_remesh_lane, layout, family, take((points, batch), rows), layout.lanes)
+        seeds = in_lanes(_remesh_lane, layout, family, take((points, batch), rows), width)
         true = np.ones(len(rows), bool)
         left = np.minimum(budget - steps[rows], round_steps)
         later = take(entries, rows)._replace(seed=seeds, warm=true, perturbed=~true, budget=left)
-        latest, too_coarse[rows], again[rows] = reviewed(later, iterate_all(solver, family, later, *width))
+        latest, too_coarse[rows], again[rows] = reviewed(later, iterate_all(solver, family, later, width))
         steps[rows] += latest.outcome.stats["steps"]
         _adopt(batch, rows, latest, true)
     return batch, too_coarse
@@ -118,11 +124,16 @@ def costs(batch: Attempt) -> np.ndarray:
     return np.where(succeeded(batch.outcome.result), batch.outcome.cost, np.inf)
 
 
+def near_a_minimum(batch: Attempt) -> Bool[np.ndarray, " n"]:
+    """Which points lack only a finer mesh."""
+    return batch.stationary & batch.accuracy.usable & among(batch.outcome.result, RESULTS.mesh_too_coarse)
+
+
 def margins(batch: Attempt, rtol: float) -> np.ndarray:
     """By how much another cost must differ to belong to another minimum."""
     return np.where(succeeded(batch.outcome.result), _DISTINCT * rtol * batch.outcome.size, 0)
 
 
-def keep_better(batch: Attempt, rows: np.ndarray, other: Attempt, rtol: float) -> None:
-    """Overwrites those `rows` of `batch` that `other` beats."""
-    _adopt(batch, rows, other, costs(other) < (costs(batch) - margins(batch, rtol))[rows])
+def keep_better(batch: Attempt, rows: np.ndarray, other: Attempt, rtol: float, ties: bool = False) -> None:
+    """Overwrites those `rows` of `batch` that `other` beats, or with `ties` equals."""
+    _adopt(batch, rows, other, costs(other) < (costs(batch) + (1 if ties else -1) * margins(batch, rtol))[rows])

@@ -10,12 +10,13 @@ from jaxtyping import Bool, Int
 
 from .._numerics.arrays import take
 from .._solve.rounds import Attempt
-from .batch import costs, keep_better, margins, seeds_of, solve_batch
+from .batch import costs, keep_better, margins, near_a_minimum, seeds_of, solve_batch
 from .family import Family
 from .grid import Points
 from .predictor import Predictor, Solved, nearest
 
 _REACH = 16  # The most points that a better minimum is offered to at once, on lanes that would be idle.
+_NEWTON_STEPS = 30  # From a neighbour. One that takes more is wandering, and says nothing of another branch.
 
 
 def _order(predictor: Predictor, points: Points) -> Int[np.ndarray, " n"] | None:
@@ -35,7 +36,7 @@ def _offer(
 ) -> None:
     """Tries the minimum at each of `sources` at the matching one of `rows`, and at other points nearby."""
     distinct = np.unique(sources)
-    if (reach := min((predictor.layout.lanes - len(rows)) // len(distinct), _REACH)) > 0:
+    if (reach := min((predictor.layout.lanes.count - len(rows)) // len(distinct), _REACH)) > 0:
         around = nearest(points, points[distinct], predictor.unit, reach + 1)[:, 1:]
         sources, rows = np.append(sources, np.repeat(distinct, around.shape[1])), np.append(rows, around)
     found = solve_batch(
@@ -49,11 +50,16 @@ def cross_check(
 ) -> Solved:
     """Improves `batch` from `count` neighbours of each `suspect` point, and of any that a better minimum reaches."""
     neighbours, rtol = _neighbours(predictor, points, count), predictor.layout.solver.rtol
+    # Descent must be left on a saddle for that to show. Newton's method never ends on one, so needs no warning of it.
+    proves = not predictor.layout.solver.starts_unforced
+    layout = predictor.layout.hurried(_NEWTON_STEPS * (1 + family.outline.free)) if proves else predictor.layout
     others = np.tile(costs(batch), (len(neighbours), 1))
     pairs = suspect[None] | suspect[neighbours]
     while pairs.any():
         before, seeds = costs(batch), seeds_of(family, predictor.layout, take(batch, neighbours[pairs]))
-        others[pairs] = costs(solve_batch(family, predictor.layout, points[np.nonzero(pairs)[1]], seeds, False)[0])
+        rows = np.nonzero(pairs)[1]
+        found = solve_batch(family, layout, points[rows], seeds, proves)[0]
+        others[pairs] = np.where(np.isinf(costs(found)) & (proves | near_a_minimum(found)), before[rows], costs(found))
         if (beaten := pairs & (others < (before - margins(batch, rtol))[None])).any():
             _offer(family, predictor, points, batch, neighbours[beaten], np.nonzero(beaten)[1])
         improved = costs(batch) < before

@@ -12,19 +12,19 @@ from .._methods.interface import Method, Perturbation, Seed
 from .._numerics.arrays import constant, take
 from .._numerics.driver import running, to_host
 from .._problem.model import Model
-from .._problem.results import NAMES, RESULTS, among, succeeded
+from .._problem.results import NAMES, succeeded
 from .._problem.solution import Outcome
 from .._solve.choice import polish, suited
 from .._solve.rounds import Attempt, rounds
 from .._solve.solve import as_method, outcomes_of
-from .batch import Layout, costs, seeds_of, solve_batch, unsettled
+from .batch import Layout, costs, near_a_minimum, seeds_of, solve_batch, unsettled
 from .family import Family
 from .grid import Points
-from .lanes import HOST, in_lanes, overwrite
+from .lanes import FEW_POINTS, Lanes, in_lanes, overwrite, whole_lanes
 from .pilot import run_pilot
 from .predictor import Predictor
 from .readings import Reading, Variable
-from .threads import LAPACK_TURN
+from .threads import LAPACK_TURN, stop_if_cancelled
 
 RESULT_DTYPE = np.dtype("<U24")
 Record = dict[str, np.ndarray]
@@ -45,6 +45,7 @@ class Task:
     family: Family
     method: Method
     reading: Reading
+    size: int  # Of the whole sweep.
     subject: tuple[Model, Any] | None = None  # The plant and the horizon of the reading's experiment.
 
     @cached_property
@@ -72,8 +73,8 @@ class Task:
     def empty(self, shape: tuple[int, ...]) -> Record:
         return {name: np.full((*shape, *v.axes.values()), v.missing) for name, v in self.variables.items()}
 
-    def pilot(self, candidates: Points, size: int) -> Predictor:
-        return run_pilot(self.family, candidates, size, self.rough)
+    def pilot(self, candidates: Points) -> Predictor:
+        return run_pilot(self.family, candidates, self.size, self.rough)
 
     def run(self, predictor: Predictor, points: Points) -> Record:
         record, batch = self.empty((len(points),)), self._in_batches(predictor, points)
@@ -81,18 +82,29 @@ class Task:
         if batch is not None:
             self._note(record, slice(None), batch.outcome)
             left = unsettled(batch.outcome.result)
-            if predictor.layout.lanes != HOST:
-                left |= self._finish_in_lanes(record, points, batch.outcome, predictor.layout.lanes)
+            if (lanes := self._finishing_lanes(predictor.layout)) is not None:
+                left |= self._finish_in_lanes(record, points, batch.outcome, lanes)
             elif self._reads or isinstance(self.method, Indirect):
                 left |= record["success"]
         for i in np.flatnonzero(left).tolist():
+            stop_if_cancelled()
             with LAPACK_TURN, running(host=True):
                 self._finish_alone(
                     record, i, to_host(self.family)(points[i]), predictor.layout, batch and take(batch, i)
                 )
         return record
 
-    def _finish_in_lanes(self, record: Record, points: Points, outcomes: Outcome, lanes: int) -> np.ndarray:
+    def _finishing_lanes(self, layout: Layout) -> Lanes | None:
+        """Polishing and reading are compiled whole, or go point by point. The paths of hard problems need the latter."""
+        if layout.lanes.whole:
+            return layout.lanes
+        return (
+            whole_lanes(self.family.outline, self.size)
+            if self.size > FEW_POINTS and layout.solver.starts_unforced
+            else None
+        )
+
+    def _finish_in_lanes(self, record: Record, points: Points, outcomes: Outcome, lanes: Lanes) -> np.ndarray:
         """Polishes and reads those of `outcomes` that are solved. Says which of them that has lost."""
         solved, lost = np.flatnonzero(record["success"]), np.zeros(len(points), bool)
         outcomes = take(outcomes, solved) if len(solved) < len(points) else outcomes
@@ -109,7 +121,7 @@ class Task:
     def _finish_alone(self, record: Record, i: int, model: Model, layout: Layout, latest: Attempt | None) -> None:
         """On the host, from the `latest` attempt if that has found a minimum."""
         outcome = latest and latest.outcome
-        if latest is not None and _near_a_minimum(latest):
+        if latest is not None and near_a_minimum(latest):
             seed, still = seeds_of(self.family, layout, latest), Perturbation.slight(model).removed()
             outcome = rounds(layout.solver, model, seed, still).outcome.after(latest.outcome.stats["steps"])
         if outcome is None or not succeeded(outcome.result):
@@ -140,10 +152,6 @@ class Task:
         if not layout.solver.starts_unforced:
             return batch
         # A point that only needs a finer mesh keeps the minimum that it has found.
-        if len(rows := np.flatnonzero(np.isinf(costs(batch)) & ~_near_a_minimum(batch))):
-            overwrite(batch, rows, solve_batch(family, layout, points[rows])[0])
+        if len(rows := np.flatnonzero(np.isinf(costs(batch)) & ~near_a_minimum(batch))):
+            overwrite(batch, rows, solve_batch(family, layout._replace(lanes=layout.spare), points[rows])[0])
         return batch
-
-
-def _near_a_minimum(batch: Attempt) -> np.ndarray:
-    return batch.stationary & batch.accuracy.usable & among(batch.outcome.result, RESULTS.mesh_too_coarse)

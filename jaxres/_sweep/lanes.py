@@ -1,9 +1,9 @@
-"""Runs a function of one problem over many: a fixed number of lanes at a time on every local device, or on the host."""
+"""Runs a function of one problem over many: in NumPy around the compiled model, or compiled whole on every device."""
 
 import math
 from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,48 +13,64 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._numerics.arrays import T, take
 from .._numerics.batching import WIDE
-from .._numerics.driver import kernel, running, to_host
+from .._numerics.driver import kernel, stacked, to_host
 from .._problem.model import Model
-from .threads import LAPACK_TURN, calls_lapack
+from .threads import LAPACK_TURN, calls_lapack, stop_if_cancelled
 
 AXIS = "lanes"  # Of one device's lanes, for `jax.lax.psum`.
-HOST = 1  # In place of a number of lanes: one point after another, with only the model compiled.
-_FEW_POINTS = 512  # Up to here the host finishes well before a whole solver could be compiled.
+FEW_POINTS = 512  # Up to here, calling a single problem's kernels for each point costs less than compiling wider ones.
 _ACCELERATOR_LANES = 16384
 _TINY, _CPU_NUMBERS, _ACCELERATOR_NUMBERS = 8, 2**12, 2**19
 _HEAVY = 32  # Times the square of the states and inputs: what such a step holds, in the same measure.
 _CALL_NUMBERS = 2**18  # In the paths that one call returns.
+_HEAVY_CALL = 8  # A stack of heavy steps works in about this many times the numbers of its paths.
 
 
-def lane_count(model: Model, points: int, heavy: bool = False) -> int:
+class Lanes(NamedTuple):
+    count: int  # The problems that a compiled program works on at once.
+    whole: (
+        bool  # Whether that program is the whole algorithm. Otherwise it is the model alone, and NumPy does the rest.
+    )
+    rows: int = 0  # The problems in one call, if more than `count`.
+
+    def filled(self, model: Model, segments: int, points: int, heavy: bool) -> "Lanes":
+        """With `rows` for a mesh that has `points` nodes in each segment. On a CPU, each call has a fixed cost."""
+        if self.whole and not on_one_cpu():
+            return self
+        numbers = segments * (2 * model.x0.size + points * model.field.inputs + 1)
+        if heavy:
+            numbers = segments * _HEAVY_CALL * (model.x0.size + model.field.inputs) ** 2
+        most = max(_CALL_NUMBERS // (self.count * numbers), 1)
+        return self._replace(rows=self.count * (min(most, 64) if self.whole else most))
+
+
+def on_one_cpu() -> bool:
+    return jax.default_backend() == "cpu" and jax.local_device_count() == 1
+
+
+def _numbers(model: Model, heavy: bool) -> int:
+    size = model.x0.size + model.field.inputs
+    return _HEAVY * size**2 if heavy else size * (model.constraints + 1)
+
+
+def light_lanes(model: Model, points: int) -> Lanes:
+    """For the host. A large system fills a call by itself."""
+    return Lanes(WIDE if points > FEW_POINTS and WIDE * _numbers(model, False) <= _CPU_NUMBERS else 1, False)
+
+
+def whole_lanes(model: Model, points: int, heavy: bool = False) -> Lanes:
     """As many as keep a CPU's working set in its cache, or an accelerator busy; fewer for a large system.
 
-    A `heavy` step factorises matrices, so it needs more memory, and on a CPU gains nothing from being compiled.
+    A `heavy` step factorises matrices, so it needs more memory.
     """
-    on_cpu = jax.default_backend() == "cpu"
-    if (points <= _FEW_POINTS or (heavy and on_cpu)) and jax.local_device_count() == 1:
-        return HOST
-    numbers = (model.x0.size + model.field.inputs) * (model.constraints + 1)
-    if heavy:
-        numbers = _HEAVY * (model.x0.size + model.field.inputs) ** 2
-    if on_cpu:
+    numbers = _numbers(model, heavy)
+    if jax.default_backend() == "cpu":
         each = WIDE if WIDE * numbers <= _CPU_NUMBERS else max(_CPU_NUMBERS // 4 // numbers, 4)
         if numbers <= _TINY and not model.free:
             each *= 2  # The loops of such a system are so short that the cost of starting them shows.
     else:
         each = min(_ACCELERATOR_LANES, _ACCELERATOR_NUMBERS // numbers, max(1024, 2 * points - 1))
-    return 2 ** (max(each, 2).bit_length() - 1) * jax.local_device_count()
-
-
-def batch_count(model: Model, segments: int, points: int, lanes: int) -> int:
-    """How many batches one call works through, on a mesh with `points` nodes in each segment.
-
-    On a CPU, a call costs as much as a gradient of a small system, and holds Python's lock for much of that time.
-    """
-    if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
-        return 1
-    numbers = segments * (2 * model.x0.size + points * model.field.inputs + 1)
-    return min(max(_CALL_NUMBERS // (lanes * numbers), 1), 64)
+    return Lanes(2 ** (max(each, 2).bit_length() - 1) * jax.local_device_count(), True)
 
 
 @partial(kernel, batch=True)
@@ -107,21 +123,20 @@ def _in_turn(plan: tuple[Callable, Hashable, int], given: tuple[PyTree, Array], 
     return jax.lax.fori_loop(0, wanted, fill, empty)
 
 
-def in_lanes(
-    function: Callable, options: Hashable, shared: PyTree, operands: tuple, lanes: int, batches: int = 1
-) -> Any:
+def in_lanes(function: Callable, options: Hashable, shared: PyTree, operands: tuple, lanes: Lanes) -> Any:
     """`function(options, shared, *row)` for each row of the NumPy `operands`, as NumPy arrays."""
-    count, size, parts = len(jax.tree.leaves(operands)[0]), batches * lanes, []
-    if lanes == HOST:
-        with running(host=True):
-            shared = to_host(shared)
-            parts = [function(options, shared, *take(operands, i)) for i in range(count)]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+    count, size, parts = len(jax.tree.leaves(operands)[0]), max(lanes.rows, lanes.count), []
+    if not lanes.whole:
+        for start in range(0, count, size):
+            stop_if_cancelled()
+            rows = take(operands, slice(start, start + size))
+            parts.append(stacked(partial(function, options, to_host(shared)), rows, lanes.count))
+        return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
     for start in range(0, count, size):
         stop = min(start + size, count)
-        wanted = math.ceil((stop - start) / lanes)
-        rows = padded(take(operands, slice(start, stop)), size, wanted * lanes)
-        parts.append(on_devices(_in_turn, (function, options, batches), (shared, np.int32(wanted)), rows))
+        wanted = math.ceil((stop - start) / lanes.count)
+        rows = padded(take(operands, slice(start, stop)), size, wanted * lanes.count)
+        parts.append(on_devices(_in_turn, (function, options, size // lanes.count), (shared, np.int32(wanted)), rows))
     *whole, last = jax.tree.map(np.asarray, parts)
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *whole, take(last, slice(stop - start)))
 

@@ -18,8 +18,6 @@ from .._solve.solve import outcomes_of
 from .family import Family
 from .grid import Points
 
-TRIED = 3  # Points, unless none of them can be solved.
-
 
 class Lead(NamedTuple):
     solver: Solver
@@ -27,21 +25,24 @@ class Lead(NamedTuple):
     found: list[tuple[Model, Outcome]]
     segments: int  # The most that it used.
 
-    def seeds(self, segments: int) -> Seed:
+    def seeds(self, solver: Solver, segments: int) -> Seed:
         with running(host=True):
             seeds = [
-                first_seed(self.solver, model, Seed.sampled(model, outcome.path, outcome.multiplier), segments)
+                first_seed(solver, model, Seed.sampled(model, outcome.path, outcome.multiplier), segments)
                 for model, outcome in self.found
             ]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *seeds)
 
 
-def take_lead(family: Family, method: Method, points: Points) -> Lead | None:
-    """From the first few of `points`. None if descent from nothing does as well there, or if nothing is solved."""
+def take_lead(family: Family, method: Method, points: Points, count: int) -> Lead | None:
+    """From the first `count` of `points`. None if descent from nothing does as well there, or if nothing is solved.
+
+    A method that has no other start goes on until one point is solved.
+    """
     solver, segments, rows, found = None, 0, [], list[tuple[Model, Outcome]]()
     with running(host=True):
         for i, point in enumerate(points):
-            if i >= TRIED and (found or isinstance(method, Direct)):
+            if i >= count and (found or isinstance(method, Direct)):
                 break
             model = to_host(family)(point)
             best, others = outcomes_of(model, method)

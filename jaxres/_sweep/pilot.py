@@ -1,4 +1,4 @@
-"""A sweep first solves a few well-spread points from nothing. They set the mesh, and the rest start from them."""
+"""A sweep first solves a few well-spread points on the host. They choose the solver, and the rest start from them."""
 
 import dataclasses
 from functools import partial
@@ -6,39 +6,42 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
 from .._methods.direct.method import Direct
-from .._methods.interface import Method, Seed
-from .._numerics.arrays import constant, take
-from .._numerics.driver import algorithm, running, to_host
-from .._numerics.mesh import Edges
+from .._methods.interface import Method
+from .._numerics.arrays import by_precision, constant, take
+from .._numerics.driver import running, to_host
 from .._problem.results import succeeded
 from .._solve.resolution import is_smooth_in_time
 from .._solve.rounds import Attempt
-from .._solve.starts import spectrum_along
-from .batch import Layout, seeds_of, solve_batch, unsettled
+from .batch import Layout, costs, keep_better, margins, seeds_of, solve_batch, unsettled
 from .branches import cross_check
-from .family import Family, model_at
+from .family import Family
 from .grid import Points
-from .lanes import HOST, in_lanes, lane_count
-from .lead import TRIED, take_lead
-from .predictor import NEIGHBOURS, RING, Predictor, Solved, nearest
+from .lanes import FEW_POINTS, light_lanes, on_one_cpu, overwrite, whole_lanes
+from .lead import Lead, take_lead
+from .meshes import MESHES, fit_mesh, mesh_for
+from .predictor import NEIGHBOURS, RING, Predictor, Solved, is_smooth, moved, nearest
 
 CANDIDATES = 4096
-_MESHES = (16, 24, 32, 40, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
-_FEWEST_POINTS, _MOST_POINTS = 12, 512
-_LEFT_OVER = 3, 15  # The percentage of points that the mesh need not suit, in lanes and on the host. They go alone.
-_MOST_GROWTH = 4  # Of the mesh at once.
-_BLIND_SEGMENTS = 64  # The least mesh to try when most paths are too rough to estimate from.
-_KNOWN = 0.5, 0.7  # The shares of usable paths that are enough to estimate a mesh from, and to start the next from.
+_FIRST_POINTS, _MOST_POINTS = (12, 16), 1024  # The first: in all for a small sweep, and for each parameter of a large.
+_LEADS = 3, 9  # Whole solves: the fewest, and the most.
 _LOOKED_AT = 32  # Points at which the dependence on t is looked at densely, to see whether all need that.
-_HARD = 0.1  # The share of failures above which the choice of method is looked into.
+_HARD = 0.1  # The share of failures above which descent gives way.
+_HELD = 30  # Steps in which descent must return to a minimum from close by. Ten cost about as much as one of Newton's.
 _FITTED, _FEWEST_FITTED = 4, 12  # The most parameters, and the fewest points, for interpolation to beat a neighbour.
-_SUITED = 0.9  # The share of the points that must converge on one mesh for their answers to be interpolated.
-_REPAID = 16, 1  # Further pilot points must serve this many times their number: in lanes, and on the host.
+_SUITED = 0.9  # The share of the points that must converge on one mesh for it to serve all.
+_TIGHTER = 10, 1  # In float64 and float32. The pilot's errors must be well within tolerance, or its fits will not be.
+_GROWTH = 2  # New pilot points for each that there is,
+_SERVED = 2  # while those are to serve at least this many times their number.
 _CONTESTED_DENSITY = 8  # How much closer together they lie where minima compete.
-_ANSWERS = 1.2  # Steps a point, below which the starts are answers already.
+_ANSWERS = 1.2  # Times the fewest steps possible. Below this, the starts are answers already.
+_REUSED = 16  # Points for each in the pilot, beyond which it costs less to solve those again than to look them up.
+# Gradients on one segment, below which the host finishes before a whole solver could be compiled and catch up.
+REPAID = 6e6
+_WIDENED = 2e5  # The same, at the first points' steps, from which even a small sweep repays wide kernels.
+_CHECK = 2  # Gradients that the estimate of the error costs.
 
 
 def _spread(points: Points, count: int, taken: Points, weights: Any = 1) -> Int[np.ndarray, " count"]:
@@ -53,69 +56,6 @@ def _spread(points: Points, count: int, taken: Points, weights: Any = 1) -> Int[
     return np.sort(np.array(chosen, int))
 
 
-def _move_lane(points: int, edges: Edges, seed: Seed) -> Seed:
-    return seed.resampled(edges, points)
-
-
-def _moved(layout: Layout, seeds: Seed, edges: np.ndarray) -> Seed:
-    return in_lanes(_move_lane, layout.solver.points, edges, (seeds,), layout.lanes)
-
-
-def _common_mesh(batch: Attempt, segments: int) -> np.ndarray:
-    """The mean of the meshes that would even out each point's error."""
-    totals = np.cumsum(np.pad(batch.accuracy.shares, ((0, 0), (1, 0))), axis=1)
-    even = np.linspace(0, 1, segments + 1)
-    meshes = [
-        np.interp(even, total / total[-1], edges) for total, edges in zip(totals, batch.outcome.path.edges, strict=True)
-    ]
-    return constant(np.mean(meshes, axis=0))
-
-
-def _refined(
-    family: Family, predictor: Predictor, points: Points, batch: Attempt, known: Bool[np.ndarray, " n"]
-) -> Seed:
-    """Each point's answer on a finer mesh, or if it has none that is `known`, its nearest neighbour's."""
-    batch = take(batch, known)
-    seeds = take(seeds_of(family, predictor.layout, batch), nearest(points[known], points, predictor.unit, 1)[:, 0])
-    return _moved(
-        predictor.layout, seeds._replace(curvature=0 * seeds.curvature), _common_mesh(batch, predictor.layout.segments)
-    )
-
-
-def _mesh_for(family: Family, needed: float, above: int = 0) -> int | None:
-    """The least of the usual sizes that will do, each with an edge more for every jump."""
-    sizes = (n + family.outline.breaks for n in _MESHES)
-    return next((n for n in sizes if n >= needed and n > above), None)
-
-
-def _fit_mesh(
-    family: Family, predictor: Predictor, points: Points, seeds: Seed | None, fixed: bool
-) -> tuple[Predictor, Attempt]:
-    """Solves the pilot points on the smallest mesh that suits nearly all of them, unless that is `fixed`."""
-    while True:
-        layout, left_over = predictor.layout, _LEFT_OVER[predictor.layout.lanes == HOST]
-        # A point that is cut short can still be solved from its neighbours.
-        batch, too_coarse = solve_batch(family, layout, points, seeds, impatient=True)
-        if 100 * np.mean(too_coarse) <= left_over or fixed:
-            return predictor, batch
-        known = np.asarray(batch.stationary & batch.accuracy.usable)
-        if np.mean(known[too_coarse]) >= _KNOWN[0]:
-            needed = np.percentile(np.sum(batch.accuracy.shares[known], axis=1), 100 - left_over)
-            needed = min(needed, _MOST_GROWTH * layout.segments)
-        else:
-            rates = algorithm(spectrum_along)(model_at(family, points[np.argmax(too_coarse & ~known)]), None)
-            needed = max(float(rates.oscillation), _BLIND_SEGMENTS) + family.outline.breaks
-            if needed <= layout.segments or rates.stiff:  # Those points fail for some other reason.
-                return predictor, batch
-        if (finer := _mesh_for(family, needed, layout.segments)) is None:
-            return predictor, batch
-        predictor = predictor._replace(layout=layout._replace(segments=finer))
-        warm = np.mean(known) >= _KNOWN[1] or not layout.solver.starts_unforced
-        if warm and not known.any():
-            return predictor._replace(layout=layout), batch
-        seeds = _refined(family, predictor, points, batch, known) if warm else None
-
-
 def _smooth_in_time(family: Family, points: Points, method: Method) -> bool:
     """If so the other points are spared the dense look at t, which costs many times a small problem's solve."""
     with running(host=True):
@@ -123,108 +63,146 @@ def _smooth_in_time(family: Family, points: Points, method: Method) -> bool:
         return all(is_smooth_in_time(model, method._solver.rtol) for model in models)
 
 
+def _mesh_for_descent(family: Family, layout: Layout, lead: Lead) -> int | None:
+    """None unless descent soon returns to each minimum that it did not find by itself, and so can follow them."""
+    layout = layout._replace(segments=mesh_for(family, lead.segments) or layout.segments)
+    layout = layout.hurried(_HELD * (1 + family.outline.free))
+    batch = solve_batch(family, layout, lead.points, lead.seeds(layout.solver, layout.segments))[0]
+    wanted = np.array([outcome.cost for _, outcome in lead.found])
+    holds = np.all(costs(batch) <= wanted + margins(batch, layout.solver.rtol))
+    return int(batch.accuracy.shares.sum(axis=1).max()) if holds else None
+
+
+def _from_lead(
+    family: Family, predictor: Predictor, points: Points, lead: Lead, fixed: bool
+) -> tuple[Predictor, Attempt]:
+    layout = predictor.layout
+    if not fixed:
+        segments = mesh_for(family, min(lead.segments, MESHES[-1] + family.outline.breaks))
+        layout = layout._replace(segments=segments or layout.segments)
+    seeds = take(lead.seeds(layout.solver, layout.segments), nearest(lead.points, points, predictor.unit, 1)[:, 0])
+    predictor, batch = fit_mesh(family, predictor._replace(layout=layout), points, seeds, fixed)
+    if not layout.solver.starts_unforced and not family.outline.free and is_smooth(family):
+        # A symmetric problem has minima that are mirror images, between which no fit can pass. One start picks one.
+        layout, least = predictor.layout, np.argmin([outcome.cost for _, outcome in lead.found])
+        seeds = take(lead.seeds(layout.solver, layout.segments), np.full(len(points), least))
+        found = solve_batch(family, layout.hurried(_HELD), points, seeds)[0]
+        keep_better(batch, np.arange(len(points)), found, layout.solver.rtol, ties=True)
+    return predictor, batch
+
+
 def _first_answers(
     family: Family, predictor: Predictor, points: Points, size: int, method: Method
 ) -> tuple[Predictor, Attempt | None]:
-    """By descent from nothing, unless whole solves at a few of the points show that another solver is needed."""
-    batch, descends, fixed = None, isinstance(method, Direct), method.segments is not None
-    if descends and (predictor.layout.lanes != HOST or fixed):
-        predictor, batch = _fit_mesh(family, predictor, points, None, fixed)
-        if fixed or np.mean(unsettled(batch.outcome.result)) <= _HARD:
-            return predictor, batch
-    doubted = points if batch is None else points[unsettled(batch.outcome.result)]
-    first = _spread(doubted / predictor.unit, TRIED, doubted[:0])
-    lead = take_lead(family, method, np.concatenate([doubted[first], np.delete(doubted, first, axis=0)]))
+    """By descent where that does as well as whole solves at a few of the points; otherwise as those did."""
+    descends, fixed, layout = isinstance(method, Direct), method.segments is not None, predictor.layout
+    if descends and fixed:
+        return fit_mesh(family, predictor, points, None, fixed)
+    count = _LEADS[0] if size <= FEW_POINTS else min(2**predictor.dimensions + 1, _LEADS[1])
+    first = _spread(points / predictor.unit, count, points[:0])
+    lead = take_lead(family, method, np.concatenate([points[first], np.delete(points, first, axis=0)]), count)
+    if lead is None and not descends:
+        return predictor, None
     if lead is None:
-        return _fit_mesh(family, predictor, points, None, fixed) if descends and batch is None else (predictor, batch)
-    segments = predictor.layout.segments
-    if not fixed:
-        segments = _mesh_for(family, min(lead.segments, _MESHES[-1] + family.outline.breaks)) or segments
-    seeds = take(lead.seeds(segments), nearest(lead.points, points, predictor.unit, 1)[:, 0])
-    predictor = predictor._replace(
-        layout=Layout(lead.solver, segments, lane_count(family.outline, size, not lead.solver.starts_unforced))
-    )
-    return _fit_mesh(family, predictor, points, seeds, fixed)
+        return fit_mesh(family, predictor, points, None, fixed)
+    if descends and not lead.solver.starts_unforced and (segments := _mesh_for_descent(family, layout, lead)):
+        descent, batch = _from_lead(family, predictor, points, lead._replace(segments=segments), fixed)
+        if np.mean(unsettled(batch.outcome.result)) <= _HARD:
+            return descent, batch
+    solver = dataclasses.replace(lead.solver, dense=layout.solver.dense)
+    return _from_lead(family, predictor._replace(layout=layout._replace(solver=solver)), points, lead, fixed)
 
 
 def _predictor_of(family: Family, predictor: Predictor, pilot: Solved, batch: Attempt) -> Predictor:
-    """From those points of the `pilot` that `batch` solved. It interpolates, if one mesh suits nearly all of them."""
-    if not (solved := succeeded(batch.outcome.result)).any():
-        return Predictor(predictor.layout, predictor.unit)
-    pilot = take(pilot, solved)
-    predictor = Predictor(
-        predictor.layout, predictor.unit, pilot, take(batch, solved) if predictor.layout.lanes == HOST else None
-    )
-    # Switches at a bound need edges of their own, and Newton's method needs few steps from the nearest answer.
-    smooth = family.outline.bounds is None and not family.outline.breaks and predictor.layout.solver.starts_unforced
-    if not smooth or not 0 < predictor.dimensions <= _FITTED or len(pilot.points) < _FEWEST_FITTED:
+    """From those points of the `pilot` that `batch` solved. It may move those onto one mesh."""
+    layout, edges, solved = predictor.layout, predictor.edges, succeeded(batch.outcome.result)
+    if not solved.any():
+        return Predictor(layout, predictor.unit)
+    fits = is_smooth(family) and 0 < predictor.dimensions <= _FITTED and solved.sum() >= _FEWEST_FITTED
+
+    def suited() -> np.ndarray:
+        return np.all(batch.outcome.path.edges[solved] == edges, axis=1)
+
+    if fits and edges is None:
+        edges = np.median(pilot.seeds.edges[solved], axis=0)
+        if suited().mean() < _SUITED:
+            edges = np.mean(pilot.seeds.edges[solved], axis=0)
+            seeds = moved(family, layout, take(pilot.seeds, solved), edges)
+            again = solve_batch(family, layout, pilot.points[solved], seeds, False)[0]
+            kept = costs(again) <= (costs(batch) + margins(batch, layout.solver.rtol))[solved]
+            overwrite(batch, np.flatnonzero(solved)[kept], take(again, kept))
+    pilot = take(pilot._replace(seeds=seeds_of(family, layout, batch)), solved)
+    predictor = Predictor(layout, predictor.unit, pilot, take(batch, solved))
+    if not fits:
         return predictor
-    seeds, edges = pilot.seeds, np.median(pilot.seeds.edges, axis=0)
-    suited = np.all(seeds.edges == edges, axis=1)
-    if suited.mean() < _SUITED:
-        edges = np.mean(seeds.edges, axis=0)
-        batch = solve_batch(family, predictor.layout, pilot.points, _moved(predictor.layout, seeds, edges), False)[0]
-        seeds = seeds_of(family, predictor.layout, batch)
-        suited = np.all(seeds.edges == edges, axis=1) & succeeded(batch.outcome.result)
-    return predictor.fitted(edges, seeds, suited) if suited.mean() >= _SUITED else predictor
+    if suited().mean() >= _SUITED:
+        return predictor.fitted(edges, pilot.seeds, suited())._replace(shared=True)
+    return predictor.fitted(edges, moved(family, layout, pilot.seeds, edges), np.ones(solved.sum(), bool))
 
 
 def _grown(
     family: Family, predictor: Predictor, pilot: Solved, batch: Attempt, candidates: Points, size: int
-) -> Predictor:
-    """Adds pilot points where starts are poor or minima compete, while that repays itself over `size` points."""
-    lanes, share = predictor.layout.lanes, size / len(candidates)
-    lanes, repaid = (_FEWEST_POINTS, _REPAID[1]) if lanes == HOST else (lanes, _REPAID[0])
-    count = min(lanes, _MOST_POINTS // 2) if size >= repaid * min(lanes, _MOST_POINTS // 2) else 0
-    while count and predictor.fits:
+) -> tuple[Predictor, float]:
+    """Adds pilot points where starts are poor or minima compete. Also gives the steps that a start then takes."""
+    share, steps = size / len(candidates), float(batch.outcome.stats["steps"].mean())
+    fewest = 1 if predictor.layout.solver.starts_unforced else 2  # Newton's method takes a step to prove a minimum.
+    while predictor.solved is not None:
+        count = min(_GROWTH * len(pilot.points), _MOST_POINTS - len(pilot.points), share * len(candidates) // _SERVED)
         contested = predictor.contested(candidates)
-        new = _spread(
-            candidates / predictor.unit,
-            count,
-            pilot.points / predictor.unit,
-            np.where(contested, _CONTESTED_DENSITY, 1),
-        )
-        if not len(new):
+        weights = np.where(contested, _CONTESTED_DENSITY, 1)
+        new = _spread(candidates / predictor.unit, int(count), pilot.points / predictor.unit, weights)
+        if len(new) < _FEWEST_FITTED:
             break
         found, points = predictor.solve(family, candidates[new]), np.concatenate([pilot.points, candidates[new]])
-        steps = found.outcome.stats["steps"]
-        if steps.mean() < _ANSWERS:  # The starts were answers already.
+        taken, batch = found.outcome.stats["steps"], jax.tree.map(lambda *parts: np.concatenate(parts), batch, found)
+        suspect = np.append(pilot.contested, contested[new] | unsettled(found.outcome.result))
+        pilot = cross_check(family, predictor, points, batch, suspect, RING)
+        predictor = _predictor_of(family, predictor, pilot, batch)
+        near = nearest(candidates[new], candidates, predictor.unit, 1)[:, 0]
+        poor = (taken[near] > 2 * fewest) & (~contested | predictor.contested(candidates))
+        steps = fewest + float(np.sum(taken[near][poor] - fewest)) * share / size
+        if steps < _ANSWERS * fewest:
             break
-        batch = jax.tree.map(lambda *parts: np.concatenate(parts), batch, found)
-        pilot = cross_check(family, predictor, points, batch, np.append(pilot.contested, contested[new]), RING)
-        if not (denser := _predictor_of(family, predictor, pilot, batch)).fits:
-            break
-        predictor = denser
-        expected = steps[nearest(candidates[new], candidates, predictor.unit, 1)[:, 0]]
-        poor = (expected > 2) & (~contested | predictor.contested(candidates))
-        candidates = candidates[poor]
-        # A batch takes as long as its slowest point, and saves only a part of the steps.
-        cost = steps.mean() if predictor.layout.lanes == HOST else steps.max()
-        worthwhile = share * expected[poor].sum() > repaid * lanes * cost
-        count = min(max(len(candidates) // _CONTESTED_DENSITY, lanes), _MOST_POINTS - len(points)) if worthwhile else 0
-    return predictor
+        candidates = candidates if poor.mean() > 0.5 else candidates[poor]
+    return predictor, steps
+
+
+def _for_the_rest(family: Family, predictor: Predictor, size: int, steps: float) -> Predictor:
+    """Compiles the whole solver where the work that is left repays it. On a CPU, Newton's method gains nothing."""
+    layout = predictor.layout._replace(solver=dataclasses.replace(predictor.layout.solver, tighter=1))
+    heavy = not layout.solver.starts_unforced
+    if not on_one_cpu() and size > FEW_POINTS:
+        layout = layout._replace(**dict.fromkeys(("lanes", "spare"), whole_lanes(family.outline, size, heavy)))
+    elif not heavy and size * (steps + _CHECK) * layout.segments > REPAID:
+        layout = layout._replace(lanes=whole_lanes(family.outline, size))
+    reused = predictor.solved is not None and size <= _REUSED * len(predictor.solved.points) and not layout.lanes.whole
+    return predictor._replace(layout=layout, answers=predictor.answers if reused else None)
 
 
 def run_pilot(family: Family, candidates: Points, size: int, method: Method) -> Predictor:
     """For a sweep of `size` points, of which `candidates` are a sample."""
-    finite, lanes = candidates[np.isfinite(candidates).all(axis=1)], lane_count(family.outline, size)
-    unit = np.ptp(finite, axis=0) if len(finite) else np.zeros(candidates.shape[1])
-    predictor = Predictor(
-        Layout(method._solver, (method.segments or _MESHES[0]) + family.outline.breaks, lanes),
-        np.where(unit > 0, unit, np.inf),
-    )
+    finite, lanes = candidates[np.isfinite(candidates).all(axis=1)], light_lanes(family.outline, size)
+    unit, solver = np.ptp(finite, axis=0) if len(finite) else np.zeros(candidates.shape[1]), method._solver
+    layout = Layout(solver, (method.segments or MESHES[0]) + family.outline.breaks, lanes, lanes)
+    predictor = Predictor(layout, np.where(unit > 0, unit, np.inf))
     if not len(finite):
         return predictor
-    count = lanes // 2 if predictor.dimensions == 1 else lanes  # On a line, both neighbours then fit in one batch.
-    points = finite[_spread(finite / predictor.unit, min(max(count, _FEWEST_POINTS), _MOST_POINTS // 2), finite[:0])]
-    if lanes != HOST and family.outline.field.reads_time and _smooth_in_time(family, points, method):
-        layout = predictor.layout._replace(solver=dataclasses.replace(method._solver, dense=False))
-        predictor = predictor._replace(layout=layout)
+    count = _FIRST_POINTS[0] if size <= FEW_POINTS else _FIRST_POINTS[1] * max(predictor.dimensions, 1)
+    points = finite[_spread(finite / predictor.unit, count, finite[:0])]
+    if size > FEW_POINTS and family.outline.field.reads_time:
+        solver = dataclasses.replace(solver, dense=not _smooth_in_time(family, finite, method))
+    if size > FEW_POINTS and solver.starts_unforced and is_smooth(family):
+        solver = dataclasses.replace(solver, tighter=by_precision(*_TIGHTER))
+    predictor = predictor._replace(layout=layout._replace(solver=solver))
     predictor, batch = _first_answers(family, predictor, points, size, method)
     if batch is None:
         return predictor
+    if size * batch.outcome.stats["steps"].mean() * predictor.layout.segments > _WIDENED:
+        lanes = light_lanes(family.outline, max(size, FEW_POINTS + 1))
+        predictor = predictor._replace(layout=predictor.layout._replace(lanes=lanes, spare=lanes))
     check = partial(cross_check, family, predictor, points, batch, np.ones(len(points), bool))
     pilot = check(NEIGHBOURS)
     if predictor.dimensions > 1 and pilot.contested.any():
         pilot = check(RING)
-    return _grown(family, _predictor_of(family, predictor, pilot, batch), pilot, batch, finite, size)
+    predictor, steps = _grown(family, _predictor_of(family, predictor, pilot, batch), pilot, batch, finite, size)
+    return _for_the_rest(family, predictor, size, steps)

@@ -14,10 +14,9 @@ from .._numerics.driver import blank, branch, select
 from .._problem.model import Model
 from .._solve.iteration import Iterated, Iteration, State, begin, iterate
 from .family import Family
-from .lanes import AXIS, HOST, in_lanes, on_devices, overwrite, padded
+from .lanes import AXIS, Lanes, in_lanes, on_devices, overwrite, padded
 
 _BUSY = 0.75  # While problems wait, the lanes are refilled once no more than this share of them are at work.
-_FEW = 0.07  # The share of the lanes that count as stragglers.
 
 
 class Entry(NamedTuple):
@@ -81,19 +80,18 @@ class _Turn(NamedTuple):
     results: Iterated  # For each entry.
 
 
-def _serve(solver: Solver, shared: tuple[Family, Array, Scalar], operands: tuple) -> tuple[State, tuple]:
+def _serve(solver: Solver, shared: tuple[Family, Array], operands: tuple) -> tuple[State, tuple]:
     """Advances the lanes, which are on the first entries, and refills them while the others, a reserve, suffice.
 
-    `waiting` problems have no lane yet, and the reserve holds the first of those. Once none waits, the lanes go on
-    while more than the share `last` of them are at work.
+    `waiting` problems have no lane yet, and the reserve holds the first of those.
     """
-    (family, waiting, last), (rows, entries, loop, fresh) = shared, operands
+    (family, waiting), (rows, entries, loop, fresh) = shared, operands
     lanes, size = len(fresh), len(rows)
     advance = jax.vmap(partial(_advance_lane, solver, family), (0, 0, 0, None), axis_name=AXIS)
 
     def turn(old: _Turn) -> _Turn:
         more = old.taken < waiting
-        loop, unfinished, latest = advance(take(entries, old.slots), old.loop, old.fresh, jnp.where(more, _BUSY, last))
+        loop, unfinished, latest = advance(take(entries, old.slots), old.loop, old.fresh, more * constant(_BUSY))
         results = jax.tree.map(lambda leaf, new: leaf.at[old.slots].set(new, unique_indices=True), old.results, latest)
         place = old.taken + jnp.cumsum(~unfinished, dtype=np.uint32)
         taken = jnp.minimum(place[-1], waiting)
@@ -111,16 +109,11 @@ def _span(rows: np.ndarray) -> slice | np.ndarray:
     return slice(rows[0], rows[-1] + 1) if np.all(np.diff(rows) == 1) else rows  # A slice is far cheaper.
 
 
-def iterate_all(
-    solver: Solver, family: Family, entries: Entry, lanes: int, batches: int, impatient: bool = False
-) -> Iterated:
-    """The result of each of the NumPy `entries`, of which a call takes up to `batches` times `lanes`.
-
-    If `impatient`, the last few get only half as long again as the others took. Otherwise they are independent.
-    """
-    if lanes == HOST:
-        return in_lanes(_iterate_one, solver, family, (entries,), lanes)
-    count, size = len(entries.point), batches * lanes
+def iterate_all(solver: Solver, family: Family, entries: Entry, width: Lanes) -> Iterated:
+    """The result of each of the NumPy `entries`."""
+    if not width.whole:
+        return in_lanes(_iterate_one, solver, family, (entries,), width)
+    count, lanes, size = len(entries.point), width.count, max(width.rows, width.count)
     rows, started = np.arange(lanes) % count, min(lanes, count)
     fresh, working = np.ones((2, lanes), bool)
     loop = on_devices(_empty_lanes, solver, family, take(entries, rows))
@@ -128,7 +121,7 @@ def iterate_all(
     while working.any():
         given = np.concatenate([rows, np.arange(started, min(started + size - lanes, count))], dtype=np.int32)
         operands = *padded((given, take(entries, _span(given))), size), loop, fresh
-        shared = family, np.uint32(count - started), constant(impatient * _FEW)
+        shared = family, np.uint32(count - started)
         loop, report = on_devices(_serve, solver, shared, operands)
         rows, unfinished, latest = jax.tree.map(np.asarray, report)
         taken = max(int(rows.max()) + 1 - started, 0)
@@ -136,9 +129,6 @@ def iterate_all(
             results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), latest)
         overwrite(results, _span(given[: lanes + taken]), take(latest, slice(lanes + taken)))
         started += taken
-        if impatient and started == count:
-            limit = results.outcome.stats["steps"].max() * 3 // 2 + 10
-            entries, impatient = entries._replace(budget=np.minimum(entries.budget, limit)), False
         fresh = ~unfinished & (np.cumsum(~unfinished) <= count - started)
         rows = np.where(fresh, started + np.cumsum(fresh) - 1, rows)
         started, working = started + int(fresh.sum()), unfinished | fresh

@@ -11,14 +11,16 @@ from jaxtyping import Bool, Float, Int
 from .._methods.interface import Seed
 from .._numerics.arrays import take
 from .._solve.rounds import Attempt
-from .batch import Layout, keep_better, solve_batch
+from .batch import Layout, keep_better, seeds_of, solve_batch, unsettled
 from .family import Family
-from .fits import FEWEST, Fit, lines, radial, spline
+from .fits import FEWEST, Fit, best, lines, radial, spline
 from .grid import Points
-from .lanes import overwrite
+from .lanes import in_lanes, overwrite
 
 NEIGHBOURS, RING = 3, 8  # Enough to notice that minima compete; and enough to surround a point in a plane.
 _COVERED = 2  # With more parameters than this, the pilot points are too sparse to vouch for what lies between them.
+_SOON = 12  # Steps: twice what a start on the right branch takes.
+_COMPARED = 128  # Points. With no more, comparing with each is as fast as a tree, and spares the import.
 
 
 class Solved(NamedTuple):
@@ -31,6 +33,13 @@ class Solved(NamedTuple):
 
 
 def nearest(known: Points, points: Points, unit: np.ndarray, count: int) -> Int[np.ndarray, "n count"]:
+    if len(known) <= _COMPARED:
+        squares = sum(
+            (a[:, None] - b[None]) ** 2 for a, b in zip(_scaled(points, unit).T, (known / unit).T, strict=True)
+        )
+        return (
+            np.argmin(squares, axis=1)[:, None] if count == 1 else np.argsort(squares, axis=1, kind="stable")[:, :count]
+        )
     from scipy.spatial import KDTree
 
     return KDTree(known / unit).query(_scaled(points, unit), list(range(1, min(count, len(known)) + 1)))[1]
@@ -40,15 +49,43 @@ def _scaled(points: Points, unit: np.ndarray) -> Points:
     return np.where(np.isfinite(points), points, 0) / unit
 
 
+def is_smooth(family: Family) -> bool:
+    """Otherwise each switch needs an edge of its own, and no two answers share a mesh."""
+    model = family.outline
+    return model.bounds is None and not model.breaks and model.field.inequality is None
+
+
+def _values(seeds: Seed) -> Float[np.ndarray, "n v"]:
+    parts = np.log(seeds.duration), seeds.force, seeds.states, seeds.costates, seeds.multiplier
+    return np.column_stack([part.reshape(len(part), -1) for part in parts if part is not None])
+
+
+def _with_values(seeds: Seed, edges: np.ndarray, values: Float[np.ndarray, "n v"]) -> Seed:
+    """Undoes `_values`."""
+    names = [name for name in ("force", "states", "costates", "multiplier") if getattr(seeds, name) is not None]
+    first, *parts = np.split(values, np.cumsum([1, *(getattr(seeds, name)[0].size for name in names[:-1])]), axis=1)
+    new = {name: part.reshape(getattr(seeds, name).shape) for name, part in zip(names, parts, strict=True)}
+    return seeds._replace(edges=np.broadcast_to(edges, seeds.edges.shape), duration=np.exp(first[:, 0]), **new)
+
+
+def _move_lane(points: int, _: None, seed: Seed, edges: np.ndarray) -> Seed:
+    return seed.resampled(edges, points)
+
+
+def moved(family: Family, layout: Layout, seeds: Seed, edges: np.ndarray) -> Seed:
+    """On other `edges`: one mesh for all, or one for each."""
+    edges = np.broadcast_to(edges, (len(seeds.edges), edges.shape[-1]))
+    return in_lanes(_move_lane, layout.solver.points, None, (seeds, edges), layout.width(family, spare=True))
+
+
 class Predictor(NamedTuple):
     layout: Layout
     unit: Float[np.ndarray, " k"]  # The range of each parameter, or infinity if it does not vary.
     solved: Solved | None = None
-    answers: Attempt | None = (
-        None  # At the pilot points. Kept on the host, where they are a good part of all the points.
-    )
+    answers: Attempt | None = None  # At the pilot points, if they are a good part of all the points.
     edges: Any = None
-    fits: tuple[Fit, ...] = ()  # Smooth functions through log τ and the forcing on `edges`,
+    shared: bool = False  # Whether those suit nearly every point. Otherwise a start takes its neighbour's mesh.
+    fits: tuple[Fit, ...] = ()  # Smooth functions through the `_values` of the seeds on `edges`,
     fit_of: Any = None  # and the one that serves near each pilot point, or −1.
 
     @property
@@ -85,13 +122,12 @@ class Predictor(NamedTuple):
         for own in groups:
             if len(rows := np.flatnonzero(own & suited)) < fewest:
                 continue
-            values = np.column_stack([np.log(seeds.duration[rows]), seeds.force[rows].reshape(len(rows), -1)])
             with suppress(ValueError):  # Scattered points may lie on a curve.
-                fits.append(fit(points[rows], values))
+                fits.append(best(fit, points[rows], _values(take(seeds, rows))))
                 fit_of[own] = len(fits) - 1
         return self._replace(edges=edges, fits=tuple(fits), fit_of=fit_of)
 
-    def _starts(self, points: Points) -> tuple[Int[np.ndarray, " s"], Seed, Bool[np.ndarray, " s"]]:
+    def _starts(self, family: Family, points: Points) -> tuple[Int[np.ndarray, " s"], Seed, Bool[np.ndarray, " s"]]:
         """Which point each start is for, its seed, and whether to perturb it. Each point's first start leads."""
         assert self.solved is not None
         others = RING if self.dimensions > 1 else NEIGHBOURS
@@ -103,11 +139,24 @@ class Predictor(NamedTuple):
         for i, function in enumerate(self.fits):
             if (served := fit[rows, turn] == i).any():
                 with suppress(np.linalg.LinAlgError):  # The pilot points nearby may lie on a line.
-                    values = function(self._coordinates(points[rows[served]]))
-                    seeds.edges[served], seeds.duration[served] = self.edges, np.exp(values[:, 0])
-                    seeds.force[served] = values[:, 1:].reshape(-1, *seeds.force.shape[1:])
+                    served = slice(None) if served.all() else served
+                    near_by = take(seeds, served)
+                    new = _with_values(near_by, self.edges, function(self._coordinates(points[rows[served]])))
+                    overwrite(seeds, served, new if self.shared else moved(family, self.layout, new, near_by.edges))
         perturbed = contested[rows] | (self.dimensions > _COVERED)
         return rows, seeds._replace(curvature=seeds.curvature * ~perturbed), perturbed
+
+    def _solve_from(self, family: Family, points: Points, seeds: Seed, perturbed: np.ndarray) -> Attempt:
+        """Newton's method is slow to leave a saddle, so a start that does not soon converge is perturbed."""
+        layout, model = self.layout, family.outline
+        if layout.solver.starts_unforced or layout.lanes.whole or model.free or not is_smooth(family):
+            return solve_batch(family, layout, points, seeds, perturbed)[0]
+        found = solve_batch(family, layout.hurried(_SOON), points, seeds, perturbed)[0]
+        if len(rows := np.flatnonzero(unsettled(found.outcome.result))):
+            overwrite(
+                found, rows, solve_batch(family, layout, points[rows], seeds_of(family, layout, take(found, rows)))[0]
+            )
+        return found
 
     def solve(self, family: Family, points: Points) -> Attempt:
         """Starts each point from the nearest branch; where that is contested, from each one nearby, perturbed."""
@@ -118,8 +167,8 @@ class Predictor(NamedTuple):
             if new.any():
                 overwrite(batch, new, self._replace(answers=None).solve(family, points[new]))
             return batch
-        rows, seeds, perturbed = self._starts(points)
-        found = solve_batch(family, self.layout, points[rows], seeds, perturbed)[0]
+        rows, seeds, perturbed = self._starts(family, points)
+        found = self._solve_from(family, points[rows], seeds, perturbed)
         if len(rows) == len(points):
             return found
         batch, others = take(found, slice(len(points))), slice(len(points), None)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._methods.interface import Method
 from .._numerics.arrays import by_precision
-from .._numerics.compile import outside_trace
+from .._numerics.unstable import outside_trace
 from .._problem.inputs import count
 from .._problem.problem import Problem, as_model
 from .._solve.choice import suited
@@ -20,7 +20,7 @@ from .chunk import Record, Task
 from .family import Family, check_keywords
 from .grid import Chunk, Grid, as_grid
 from .identity import identity
-from .lanes import lane_count
+from .lanes import whole_lanes
 from .readings import Reading
 from .resume import resume
 from .store import Store, as_path
@@ -84,7 +84,7 @@ def run(
     verify_rtol = max(getattr(chosen, "rtol", None) or 0, by_precision(1e-6, 1e-3)) if verify else None
     reading = Reading(count("samples", samples, 0, 10**6), verify_rtol, experiment[0])
     subject = None if experiment[1] is None else (as_model(experiment[1]), experiment[2])
-    task = Task(Family.trace(family, names), chosen, reading, subject)
+    task = Task(Family.trace(family, names), chosen, reading, points.size, subject)
     suited(chosen, task.family.outline)
     size = points.size * sum(v.missing.itemsize * math.prod(v.axes.values()) for v in task.variables.values())
     if size > _MOST_BYTES:
@@ -94,7 +94,7 @@ def run(
 
     frame, record = _frame(points, task), task.empty(points.shape)
     dims = tuple(dim if dim in frame.dims else f"{dim}_parameter" for dim in points.dims)
-    lanes = lane_count(task.family.outline, points.size)
+    lanes = whole_lanes(task.family.outline, points.size).count
     shape = points.chunk_shape(chunk_size(points.size, lanes, client, stored=path is not None))
 
     def solve(chunks: list[Chunk], label: str | None = None) -> Finished:

@@ -2,6 +2,7 @@
 
 import os
 import threading
+from concurrent.futures import CancelledError
 from typing import Any
 
 import jax
@@ -10,6 +11,19 @@ _LAPACK = {
     "cholesky", "eig", "eigh", "geqrf", "geqp3", "hessenberg", "householder_product", "lu", "qr", "schur", "svd",
     "triangular_solve", "tridiagonal", "tridiagonal_solve",
 }  # fmt: skip
+
+
+class _Work(threading.local):
+    cancelled = threading.Event()  # Each sweep gives its threads one of their own.
+
+
+work = _Work()
+
+
+def stop_if_cancelled() -> None:
+    """Or a thread would go on with its chunk after Ctrl-C."""
+    if work.cancelled.is_set():
+        raise CancelledError
 
 
 def _cores() -> int:

@@ -3,9 +3,10 @@
 import importlib
 import itertools
 import math
+import threading
 from collections.abc import Callable, Generator, Iterable
 from concurrent import futures
-from functools import cache, lru_cache
+from functools import lru_cache
 from types import ModuleType
 from typing import Any
 
@@ -15,9 +16,9 @@ from .._numerics.arrays import by_precision
 from .chunk import Record, Task
 from .grid import Chunk, Grid
 from .identity import callback_probes, check_callbacks
-from .lanes import HOST
+from .lanes import FEW_POINTS
 from .pilot import CANDIDATES
-from .threads import local_threads
+from .threads import local_threads, work
 
 Finished = Generator[tuple[Chunk, Record], None, None]
 
@@ -55,6 +56,8 @@ def chunk_size(points: int, lanes: int, client: Any, stored: bool) -> int:
     threads = local_threads() if client is None else max(_cluster_threads(client), 4)  # A cluster may be growing.
     # Two chunks a thread all run at once, which would leave a store empty until the end.
     chunks = 4 * threads if stored or client is not None else max(2 * threads, 4)
+    if points <= FEW_POINTS:  # One stack, unless its parts are to be kept or shared out.
+        return math.ceil(points / chunks) if stored or client is not None else points
     most = min(max(4096 // lanes, 16), 64)  # Batches. Each chunk in flight holds all its paths in memory.
     return lanes * min(math.ceil(points / (chunks * lanes)), most)
 
@@ -74,32 +77,35 @@ def _windowed(submit: Callable, wait: Callable, chunks: Iterable[Chunk], window:
             future.cancel()
 
 
-@cache
-def _libraries() -> Any:
-    import scipy.linalg  # noqa: F401  Only a library that is loaded can be found.
-    from threadpoolctl import ThreadpoolController
+def _one_blas_thread(large: bool) -> Any:
+    """After each product, the library's own threads would spin on every core."""
+    if large:
+        import scipy.linalg  # noqa: F401  Only a library that is loaded can be found.
+    from threadpoolctl import threadpool_limits
 
-    return ThreadpoolController()
+    return threadpool_limits(limits=1, user_api="blas")
 
 
 def on_threads(task: Task, grid: Grid, chunks: list[Chunk]) -> Finished:
-    # A second thread on each core prepares a call while the first one's runs, so that XLA's threads need not sleep.
-    threads = 2 * local_threads() if local_threads() > 1 else 1
-    pool, double = futures.ThreadPoolExecutor(threads), by_precision(True, False)
-    try:
-        with _libraries().limit(limits=1, user_api="blas"):  # After each product, its own threads spin on every core.
-            predictor = task.pilot(grid.sample(CANDIDATES), grid.size)
-            if predictor.layout.lanes == HOST:  # Threads would only take turns at Python's lock, and outlast Ctrl-C.
-                yield from ((chunk, task.run(predictor, grid.points_in(chunk))) for chunk in chunks)
-                return
+    with _one_blas_thread(grid.size > FEW_POINTS):
+        predictor = task.pilot(grid.sample(CANDIDATES))
+        if grid.size <= FEW_POINTS:  # Threads would only take turns at Python's lock.
+            yield from ((chunk, task.run(predictor, grid.points_in(chunk))) for chunk in chunks)
+            return
+        # A second thread on each core prepares a call while the first one's runs, so that XLA's threads need not sleep.
+        threads = local_threads() * (2 if predictor.layout.lanes.whole and local_threads() > 1 else 1)
+        cancelled, double = threading.Event(), by_precision(True, False)
+        pool = futures.ThreadPoolExecutor(threads, initializer=setattr, initargs=(work, "cancelled", cancelled))
+        try:
             yield from _windowed(
                 lambda chunk: pool.submit(_call, task, double, "run", predictor, grid.points_in(chunk)),
                 futures.wait,
                 chunks,
                 lambda: 2 * threads,
             )
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        finally:
+            cancelled.set()
+            pool.shutdown(wait=False, cancel_futures=True)
 
 
 def check_client(client: Any) -> None:
@@ -113,7 +119,7 @@ def on_cluster(task: Task, grid: Grid, chunks: list[Chunk], client: Any) -> Fini
     packed = client.submit(
         bytes, require("cloudpickle", "client").dumps((task, callback_probes(task, grid))), pure=False
     )
-    pilot = client.submit(_call, packed, double, "pilot", grid.sample(CANDIDATES), grid.size, pure=False)
+    pilot = client.submit(_call, packed, double, "pilot", grid.sample(CANDIDATES), pure=False)
 
     def wait(*args: Any, **options: Any) -> Any:
         with client.as_current():

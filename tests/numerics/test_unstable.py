@@ -1,5 +1,8 @@
 """Each test is named for an interface that its library may change, and fails when that has happened."""
 
+import re
+from pathlib import Path
+
 import diffrax
 import equinox as eqx
 import jax
@@ -142,3 +145,9 @@ def test_the_flatten_parameter_and_the_sentinels_of_an_equinox_primitive():
     (found,) = (e for e in equations(jax.make_jaxpr(solve)(np.ones(2)).jaxpr) if e.primitive.name == "linear_solve")
     assert "flatten" in found.params
     assert any(map(unstable.is_sentinel, found.params["static"]))
+
+
+def test_no_other_module_reaches_for_them():
+    names = r"jax\.(extend|core|_src|interpreters|experimental)|equinox\.internal|get_bind_params|_name_to_item|xla_"
+    sources = Path(unstable.__file__).parents[1].rglob("*.py")
+    assert [path.name for path in sources if re.search(names, path.read_text(encoding="utf-8"))] == ["unstable.py"]

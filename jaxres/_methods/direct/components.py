@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 from jaxtyping import Array
 
 from ..._numerics.arrays import float_dtype
+from ..._numerics.unstable import Literal, bind
 
 _MOST_STATES, _MOST_OPERATIONS = 6, 400  # Beyond these, compiling a loop for each component costs more than it saves.
 _ELEMENTWISE = {
@@ -82,7 +82,7 @@ def _apply(eqn: Any, given: set[int], *values: Any) -> Any:
         for known, other in (values, values[::-1]):
             if _is(known, 0) and (name != "mul" or id(other) in given):
                 return known if name == "mul" else other
-    result = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
+    result = bind(eqn.primitive, eqn.params, *values)
     return result[0] if eqn.primitive.multiple_results else result
 
 
@@ -177,7 +177,7 @@ def _evaluate(closed: Any, arguments: list[np.ndarray], given: set[int]) -> list
     )
 
     def read(atom: Any) -> np.ndarray:
-        return _known(atom.val, atom) if isinstance(atom, core.Literal) else values[atom]
+        return _known(atom.val, atom) if isinstance(atom, Literal) else values[atom]
 
     for eqn in jaxpr.eqns:
         name, operands = eqn.primitive.name, list(map(read, eqn.invars))
