@@ -1,67 +1,192 @@
-"""Holds every method to the same accuracy, against an independent reference."""
+"""Holds every method to the same accuracy, against an independent reference, and tunes the peers to it.
+
+None of this is timed, and all of it is cached between runs.
+"""
 
 import bisect
-from collections.abc import Callable
+import hashlib
+import pickle
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cached_property, wraps
 
-import casadi_peers
+import casadi as ca
 import numpy as np
+import whole_call
+from casadi_peers import CACHE, Shooting
+from scipy.integrate import solve_ivp
 
 ACCURACY = 1e-6
-MESHES = (6, 8, 9, 10, 12, 14, 16, 18, 20, 24, 28, 32, 36, 40, 48, 56, 64, 72, 80, 96, 112, 128)
-CHECKED = 16  # Points at which each method's error is measured, where there is no closed form.
+DISTINCT = 1e-4  # Efforts that differ by more are different minima.
+MESHES = (6, 8, 9, 10, 12, 14, 16, 18, 20, 24, 28, 32, 36, 40, 48, 56, 64, 72, 80, 96, 112, 128, 160, 192, 256)
+TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
+BARRIERS = (0.1, 10)  # The low one suits a dense grid, on which the active set seldom changes.
+STRETCH = 16  # The most points in one stretch of a peer's sample.
 
 
-class Contender(NamedTuple):
-    name: str
-    run: Callable
-    chosen: slice | np.ndarray  # Of the points.
-    setup: float
-    efforts: np.ndarray
-    errors: np.ndarray
-    timed: int  # How many points `run` solves.
+def cached(method):
+    """Keeps the results of a method of `Judge` in its folder."""
 
-    @property
-    def failed(self):
-        """The share of points with no answer, or one that misses the accuracy."""
-        return 1 - np.mean(np.isfinite(self.efforts)) * (np.mean(self.errors <= ACCURACY) if len(self.errors) else 0)
+    @wraps(method)
+    def lookup(self, *arguments):
+        file = self.folder / "-".join(map(str, (method.__name__, *arguments)))
+        if not file.exists():
+            file.write_bytes(pickle.dumps(method(self, *arguments)))
+        return pickle.loads(file.read_bytes())
+
+    return lookup
+
+
+def fingerprint(workload):
+    x, p = ca.SX.sym("x", len(workload.start([1, 1]))), ca.SX.sym("p", len(workload.ranges))
+    statement = [workload.drift(x, p, ca), workload.push(x, p, ca), workload.terminal(x, p), workload.start(p)]
+    statement += [workload.duration(p), workload.inequality and workload.inequality(x, p)]
+    statement += [value for value in vars(workload).values() if not callable(value)]
+    return hashlib.sha256(repr([statement, ACCURACY, ca.__version__]).encode()).hexdigest()[:8]
 
 
 class Judge:
-    """The true effort at the minimum that a method found: a closed form, or IPOPT on a far finer mesh started there."""
+    """Checks a method near each of some probes, which are spread over the workload's ranges.
 
-    def __init__(self, workload, points):
-        self.workload, self.points = workload, points
-        if not workload.exact:
-            self.fine = casadi_peers.Shooting(replace(workload, order=8), 128, "ipopt")
-            self.solve = self.fine.solver(1e-11)
+    The truth is a closed form, or else IPOPT on a far finer mesh. That is started both at the minimum that a peer
+    reaches by following its own answers, and at that of a plain `solve`.
+    """
 
-    def truth(self, point, path):
-        return self.workload.exact(point) if self.workload.exact else float(self.solve(self.fine.pack(*path), point)[1])
+    def __init__(self, workload):
+        self.workload, self.folder = workload, CACHE / f"{workload.name}-{fingerprint(workload)}"
+        self.folder.mkdir(parents=True, exist_ok=True)
+        # A lattice of shares of the way along a line and across the lines. A free τ has more, as each gives one point.
+        count = 48 if workload.free else 16
+        self.along, self.across = np.array([np.arange(count), (-1 - 5 * np.arange(count)) % count]) / (count - 1)
+        self.probes = [self.point(*shares) for shares in zip(self.along, self.across, strict=True)]
 
-    def enter(self, name, run, chosen, setup, efforts, paths):
-        count, points = len(efforts), self.points[chosen]
-        checked = range(count) if self.workload.exact else np.linspace(0, count - 1, CHECKED).astype(int)
-        errors = [abs(efforts[i] / self.truth(points[i], paths[i]) - 1) for i in checked if np.isfinite(efforts[i])]
-        return Contender(name, run, chosen, setup, efforts, np.array(errors), count)
+    def point(self, along, across):
+        spans = zip(self.workload.ranges.values(), (1 - along, across), strict=False)
+        return np.array([low + share * (high - low) for (low, high), share in spans])
 
+    @cached_property
+    def fine(self):
+        """Where an inequality becomes active the order drops, so that needs more intervals."""
+        order, intervals = (5, 512) if self.workload.inequality else (8, 128)
+        peer = Shooting(replace(self.workload, order=order), intervals, "IPOPT")
+        peer.compile()
+        return peer
 
-def coarsest(judge, paths):
-    """The fewest intervals with which a peer, started at the answer, is within the accuracy."""
-    rows = np.linspace(0, len(paths) - 1, CHECKED).astype(int)
-    truths = np.array([judge.truth(judge.points[i], paths[i]) for i in rows])
+    def refined(self, path, point):
+        solution, effort = self.fine.solve(self.fine.pack(*path), point, 1e-11)
+        return effort, self.fine.unpack(solution, point)
 
-    def accurate(intervals):
-        peer = casadi_peers.Shooting(judge.workload, intervals, "ipopt")
-        solve = peer.solver(1e-9)
-        efforts = np.array([float(solve(peer.pack(*paths[i]), judge.points[i])[1]) for i in rows])
-        return np.sum(np.abs(efforts / truths - 1) <= ACCURACY) == np.isfinite(efforts).sum() > CHECKED / 2
+    def exact_path(self, point):
+        workload = self.workload
 
-    return MESHES[bisect.bisect_left(MESHES, True, hi=len(MESHES) - 1, key=accurate)]
+        def rate(t, x):
+            return workload.drift(x, point, np) + np.dot(workload.exact_forcing(x, point), workload.push(x, point, np))
 
+        def arrival(t, x):
+            return workload.terminal(x, point)[0]
 
-def loosest(contender_at, tolerances):
-    """The contender at the loosest of `tolerances` that fails at no more points than the tightest, give or take 2%."""
-    found = [contender for tolerance in tolerances if (contender := contender_at(tolerance))]
-    return [contender for contender in found if contender.failed <= found[-1].failed + 0.02][:1]
+        arrival.terminal = True
+        span, start = (0, 20 * workload.duration(point)), workload.start(point)
+        found = solve_ivp(rate, span, start, "DOP853", events=arrival, dense_output=True, rtol=1e-9, atol=1e-9)
+        states = found.sol(np.linspace(0, found.t[-1], 513))
+        return found.t[-1], states.T, np.transpose(workload.exact_forcing(states, point))
+
+    @cached
+    def minima(self):
+        """For each probe, the (effort, path) of the peers' own minimum, and then that of `solve` if it is another."""
+        if self.workload.exact:
+            return [[(self.workload.exact(point), self.exact_path(point))] for point in self.probes]
+        peer, steps = Shooting(self.workload, 40, "IPOPT"), self.along
+        peer.compile()
+        head, minima = peer.solve(peer.cold_guess(self.point(0, 0)), self.point(0, 0), 1e-7)[0], []
+        ours = whole_call.fresh(whole_call.jaxres_paths, self.workload.name, self.probes)
+        for along, across, point, path in zip(self.along, self.across, self.probes, ours, strict=True):
+            way = [self.point(0, share) for share in steps[steps <= across]]
+            way += [self.point(share, across) for share in steps[steps <= along]]
+            own = self.refined(peer.unpack(peer.follow(head, np.array(way), 1e-7)[0], point), point)
+            other = self.refined(path, point) if path else own
+            minima.append([own, other] if abs(other[0] / own[0] - 1) > ACCURACY / 10 else [own])
+        return minima
+
+    def sample(self, points):
+        """Indices into `Workload.lines` of a stretch of neighbours at each probe. Its last point is the one checked.
+
+        With a free τ, a peer that follows its own answers soon stops on a shelf in effort(τ), and stays there. So it
+        takes only one step from each true solution.
+        """
+        lines, length, _ = self.workload.lines(points).shape
+        steps = 1 if self.workload.free else int(np.clip(length // len(self.probes), 1, STRETCH))
+        heads = np.minimum(np.round(self.along * (length - 1)), length - 1 - steps).astype(int)
+        return np.round(self.across * (lines - 1)).astype(int)[:, None], heads[:, None] + np.arange(steps + 1)
+
+    @cached
+    def stretches(self, points):
+        """A path from which to solve the first point of each stretch, and the points of each."""
+        chosen = self.workload.lines(points)[self.sample(points)]
+        if self.workload.exact:
+            return [self.exact_path(stretch[0]) for stretch in chosen], chosen
+        return [found[0][1] for found in self.minima()], chosen
+
+    @cached
+    def truths(self, points):
+        """The effort of each known minimum at each checked point."""
+        ends = self.stretches(points)[1][:, -1]
+        if self.workload.exact:
+            return [[self.workload.exact(point)] for point in ends]
+        return [
+            [self.refined(path, end)[0] for _, path in found] for found, end in zip(self.minima(), ends, strict=True)
+        ]
+
+    def errors(self, points, efforts):
+        """Of efforts at the checked points: how far each is from the nearest true minimum, and above the least."""
+        gaps = [effort / np.array(truths) - 1 for effort, truths in zip(efforts, self.truths(points), strict=True)]
+        return np.array([[np.fmin.reduce(np.abs(gap)), np.fmax.reduce(gap)] for gap in gaps]).T
+
+    def verdict(self, points, efforts):
+        """Of efforts in the shape of `Workload.lines`, which are masked where a method did not try."""
+        lines, places = self.sample(points)
+        errors, excess = self.errors(points, np.ma.filled(efforts[lines[:, 0], places[:, -1]], np.nan))
+        return {
+            "failed": np.isnan(np.ma.compressed(efforts)).mean(),
+            "missed": np.mean(~(errors <= ACCURACY)),
+            "error": max(errors[errors < DISTINCT], default=None),
+            "not least": np.mean(excess > DISTINCT),
+        }
+
+    @cached
+    def intervals(self):
+        """The fewest with which a peer, started at the answer, is within the accuracy wherever it converges."""
+        minima = self.minima()[:: len(self.probes) // 16]
+
+        def accurate(intervals):
+            peer, solved = Shooting(self.workload, intervals, "IPOPT"), 0
+            for point, ((truth, path), *_) in zip(self.probes[:: len(self.probes) // 16], minima, strict=True):
+                error = abs(peer.solve(peer.pack(*path), point, 1e-9)[1] / truth - 1)
+                if error > ACCURACY:
+                    return False
+                solved += np.isfinite(error)
+            return solved > len(minima) / 2
+
+        return MESHES[bisect.bisect_left(MESHES, True, hi=len(MESHES) - 1, key=accurate)]
+
+    @cached
+    def tuning(self, solver, points, cold):
+        """The loosest tolerance that misses no more points than any other, give or take one in 40.
+
+        With an inequality, each of two barriers has its own such tolerance, and the faster pair is taken.
+        """
+
+        def tuned(barrier):
+            peer, trials = Shooting(self.workload, self.intervals(), solver, barrier), {}
+            peer.compile()
+            for tolerance in TOLERANCES[3 * bool(self.workload.inequality) :]:  # A barrier biases the effort.
+                if found := whole_call.stretches(peer, tolerance, *self.stretches(points), cold, seconds=0):
+                    missed = np.mean(~(self.errors(points, found[0][:, -1])[0] <= ACCURACY))
+                    trials[tolerance] = missed, found[1].sum()
+                    if missed == 0:
+                        break
+            fewest = min(trials.values())[0]
+            tolerance = next(tolerance for tolerance in trials if trials[tolerance][0] <= fewest + 1 / 40)
+            return trials[tolerance], {"intervals": self.intervals(), "tolerance": tolerance, "barrier": barrier}
+
+        barriers = BARRIERS if self.workload.inequality and not cold else BARRIERS[:1]
+        return min(map(tuned, barriers), key=lambda trial: trial[0])[1]

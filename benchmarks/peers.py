@@ -1,162 +1,150 @@
-"""jaxres against Fatrop, IPOPT and solve_bvp: same accuracy, same cores, one run.
+"""Whole calls of jaxres.sweep against warm-started IPOPT and Fatrop: same accuracy, same cores, one run.
 
-    python benchmarks/peers.py [--points 4096] [--cores 1] [--seconds 60] [--output output] [workload ...]
+    python benchmarks/peers.py                            # everything
+    python benchmarks/peers.py escape --solvers jaxres    # one part again; the rest is kept from earlier runs
+    python benchmarks/peers.py --draw                     # only the tables and the figure
 
-Needs the extra `bench` and a C compiler. jaxres runs on whatever device JAX has.
+Each call has a new process and no compilation cache, and its clock starts after the imports. A peer has its better form
+at each size: interpreted, or compiled with the compiler's time counted. The first run also tunes the peers, and keeps
+that in the system's temporary folder. Needs the extra `bench`, a C compiler and an idle Linux or macOS machine.
 """
 
 import argparse
-import multiprocessing
-import os
-import warnings
-from functools import partial
+import json
 from pathlib import Path
 
+import numpy as np
+import report
 import timing
+import whole_call
+from casadi_peers import SOLVERS, Shooting
+from judging import ACCURACY, Judge
+from whole_call import fresh
+from workloads import VAN_DER_POL, WORKLOADS
 
-parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-parser.add_argument("workloads", nargs="*")
-parser.add_argument("--points", type=int, default=4096)
-parser.add_argument("--cores", type=int, default=1)
-parser.add_argument("--seconds", type=float, default=60, help="for which the methods take turns on each workload")
-parser.add_argument("--output", type=Path, default=Path("output"))
-options = parser.parse_args()
-timing.use_cores(options.cores)
-os.environ.setdefault("OMP_NUM_THREADS", str(options.cores))
-
-import anatomy  # noqa: E402
-import casadi_peers  # noqa: E402
-import jax  # noqa: E402
-import numpy as np  # noqa: E402
-import report  # noqa: E402
-import scipy_peer  # noqa: E402
-from judging import ACCURACY, Judge, coarsest, loosest  # noqa: E402
-from workloads import WORKLOADS  # noqa: E402
-
-import jaxres  # noqa: E402
-
-jax.config.update("jax_enable_x64", True)
-FEW = 128  # Points given to the slow peers.
+STEADY = 10_000  # Up to this size a sweep is always called again, for its steady rate; beyond it, if there is time.
 
 
-def unless_it_hangs(function, seconds):
-    """`function()` in a child process, or None: Fatrop can loop for ever once it meets a NaN."""
-    context = multiprocessing.get_context("fork")
-    receiver, sender = context.Pipe(duplex=False)
-    child = context.Process(target=lambda: sender.send(function()))
-    with warnings.catch_warnings(action="ignore"):  # JAX warns of any fork, but the child does not use it.
-        child.start()
-    result = receiver.recv() if receiver.poll(seconds) else None
-    child.kill()
-    child.join()
-    return result
+def least(repeats, function, *arguments):
+    """The fastest of several new processes, or None if the first runs out of time."""
+    first = fresh(function, *arguments)
+    others = [fresh(function, *arguments) for _ in range(repeats - 1 if first else 0)]
+    return first and min(filter(None, [first, *others]), key=lambda found: found["whole"])
 
 
-def peers(judge, paths, intervals):
-    """Warm peers follow a stretch of neighbours from the middle of the grid, and cold ones sample all of it."""
-    workload, points = judge.workload, judge.points
-    count = min(workload.peer_points, len(points))
-    first = (len(points) - count) // 2
-
-    def mapped(name, peer, setup, chosen, warm_from, tolerance):
-        run, seconds = timing.timed(lambda: peer.runner(points[chosen], tolerance, warm_from))
-        if (output := unless_it_hangs(run, 60)) is None:
-            return print(f"{name} did not finish {workload.name} in a minute at a tolerance of {tolerance}.")
-        return judge.enter(name, run, chosen, setup + seconds, *peer.answers(output))
-
-    def guided(name, peer, setup, tolerance):
-        """Each point starts from the true solution at its neighbour, and only those that then succeed are timed.
-
-        With a free τ, a peer left to follow its own answers soon stops on a shelf in effort(τ), and stays there.
-        """
-        rows, solve = np.linspace(1, len(points) - 1, FEW).astype(int), peer.solver(tolerance)
-        efforts = np.array(
-            [unless_it_hangs(lambda i=i: float(solve(peer.pack(*paths[i - 1]), points[i])[1]), 1) for i in rows], float
-        )
-        found = judge.enter(name, None, rows, setup, efforts, [paths[i] for i in rows])
-        solved = rows[np.isfinite(efforts)][found.errors <= ACCURACY]
-        if len(solved) > 1:
-            return found._replace(
-                run=peer.runner(points[solved], tolerance, [paths[i - 1] for i in solved]), timed=len(solved)
-            )
-
-    fatrop, seconds = timing.timed(lambda: casadi_peers.Shooting(workload, intervals, "fatrop"))
-    setup = seconds + fatrop.compile()
-    ipopt, ipopt_setup = timing.timed(lambda: casadi_peers.Shooting(workload, intervals, "ipopt"))
-    warm = partial(mapped, "Fatrop, warm", fatrop, setup, slice(first, first + count), [paths[first]])
-    samples = [slice(None, None, len(points) // max(min(count // 8, 2 * FEW) // fewer, 1)) for fewer in (1, 4)]
-    for contender_at in [
-        partial(guided, "Fatrop, warm", fatrop, setup) if workload.free else warm,
-        partial(mapped, "Fatrop, cold", fatrop, setup, samples[0], ()),
-        partial(mapped, "IPOPT, cold", ipopt, ipopt_setup, samples[1], ()),
-    ]:
-        yield from loosest(contender_at, (1e-3, 1e-4, 1e-5, 1e-6, 1e-7))
-
-    rows = (
-        np.linspace(1, len(points) - 1, FEW // 4).astype(int) if workload.free else first + np.arange(min(count, FEW))
-    )
-    starts = [scipy_peer.start_from(workload, points[i]) for i in (rows - 1 if workload.free else rows[:1])]
-
-    def scipy(tolerance):
-        run = partial(scipy_peer.run, workload, points[rows], starts, tolerance)
-        return judge.enter("solve_bvp, warm", run, rows, 0, *run())
-
-    yield from loosest(scipy, (1e-2, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6))
+def jaxres_cell(workload, points, smaller, options):
+    """`smaller` is the cell of the size before, if there is one."""
+    count, limit, expected = workload.lines(points)[..., 0].size, options.seconds, 0
+    if smaller:
+        rate = smaller["rate"] or smaller["whole"] / smaller["points"]
+        expected = smaller["whole"] + rate * (count - smaller["points"])
+    arguments = workload.name, points, limit, limit if points <= STEADY else limit / 2
+    if expected <= 2 * limit and (found := least(options.repeats, whole_call.jaxres_sweep, *arguments)):
+        return {"points": count, "extrapolated": False, **found}
+    return {"points": count, "extrapolated": True, "whole": max(expected, limit), "rate": None}
 
 
-def without_a_sweep(judge, paths):
-    """`solve` from cold: vmapped 128 points at a time, and compiled for one."""
-    points = judge.points
-    single = jax.jit(lambda omega: jaxres.solve(judge.workload.family(omega=omega), throw=False).effort)
-    for name, solve, size, chosen in [
-        ("jaxres, vmap, cold", jax.jit(jax.vmap(single)), (FEW,), slice(len(points) // FEW * FEW)),
-        ("jaxres, single, cold", single, (), slice(None, None, max(len(points) // FEW, 1))),
-    ]:
-
-        def run(solve=solve, omegas=points[chosen].reshape(-1, *size)):  # noqa: B008
-            return np.ravel([np.asarray(solve(omega)) for omega in omegas])
-
-        efforts, first_call = timing.timed(run)
-        yield judge.enter(name, run, chosen, first_call - timing.timed(run)[1], efforts, paths[chosen])
-
-
-def compare(workload):
-    grid, (order, points) = workload.grid(options.points), workload.path(options.points)
-    judge, sweep = Judge(workload, points), partial(jaxres.sweep, workload.family, grid, progress=False)
-    setup = timing.timed(sweep)[1] - timing.timed(sweep)[1]
-    ours = sweep(samples=513)
-    best, durations, states, forces = (
-        ours[name].values.reshape(len(points), -1)[order] for name in ("effort", "duration", "state", "forcing")
-    )
-    best, paths = best[:, 0], [(t[0], x.reshape(513, -1), f) for t, x, f in zip(durations, states, forces, strict=True)]
-    intervals = coarsest(judge, paths)
-    contenders = [judge.enter("jaxres", sweep, slice(None), setup, best, paths), *peers(judge, paths, intervals)]
-    if workload.name == "duffing":
-        contenders += without_a_sweep(judge, paths)
-
-    rows = []
-    for entry, seconds in zip(contenders, timing.raced([c.run for c in contenders], options.seconds), strict=True):
-        each = seconds / entry.timed
-        own = rows[0]["microseconds"] / 1e6 if rows else each
-        rows.append(
-            {
-                "method": entry.name,
-                "microseconds": 1e6 * each,
-                "ratio": each / own,
-                "error": max(entry.errors[entry.errors <= ACCURACY], default=np.nan),
-                "failed": entry.failed,
-                "worse": np.mean(entry.efforts > best[entry.chosen] * (1 + 1e-4)),
-                "setup": entry.setup,
-                "break_even": max(setup - entry.setup, 0) / (each - own) if each > own else np.nan,
-            }
-        )
-    inside = anatomy.of_sweep(workload.family, workload.ranges, points[np.argsort(order)])
-    return {"rows": rows, "intervals": intervals, "gradients": ours.steps.mean().item(), **inside}
+def sampled(judge, solver, points, compiled, cold=False):
+    """A peer's set-up and rate, on stretches of neighbours all over the grid, and the whole call that they predict."""
+    workload = judge.workload
+    settings = {"name": workload.name, "solver": solver, "compiled": compiled, **judge.tuning(solver, points, cold)}
+    if compiled:  # So that the timed process finds the library in the cache, and counts the compiler only once.
+        Shooting(workload, settings["intervals"], solver).compile()
+    if not (found := fresh(whole_call.peer_sample, settings, *judge.stretches(points), cold)):
+        return None
+    seconds, (lines, places) = found["seconds"], judge.sample(points)
+    right = judge.errors(points, found["efforts"][:, -1])[0] <= ACCURACY
+    if workload.free and right.any():  # Where it stops on a shelf it is excused, and not timed.
+        seconds = seconds[right]
+    efforts = np.ma.masked_all(workload.lines(points).shape[:2])
+    efforts[lines, places[:, 1:]] = found["efforts"]
+    rate = seconds.mean() / found["efforts"].shape[1] / timing.cores()
+    cell = {"points": efforts.size, "settings": settings, "setup": found["setup"], "rate": rate, "efforts": efforts}
+    return cell | {"extrapolated": True, "whole": found["setup"] + rate * efforts.size}
 
 
-results = {}
-for name in options.workloads or WORKLOADS:
-    results[name] = compare(WORKLOADS[name])
-    report.show(WORKLOADS[name], results[name])
-    timing.save(options.output / "peers.json", results)
-report.draw(results, ACCURACY, options.output / "peers.png")
+def peer_cell(judge, solver, points, smaller, options):
+    """The better form, run in full if that fits the budget. The steady rate is always that of the compiled form."""
+    forms = [sampled(judge, solver, points, compiled=True)]
+    if not (smaller and smaller["settings"]["compiled"]):  # Once compiling pays, it pays at every larger size.
+        forms.append(sampled(judge, solver, points, compiled=False))
+    if not (forms := list(filter(None, forms))):
+        return None
+    cell = min(forms, key=lambda form: form["whole"])
+    cell = cell | {"own rate": cell["rate"], "rate": forms[0]["rate"]}
+    fits = cell["own rate"] * cell["points"] <= options.peer_seconds and not judge.workload.free
+    if fits and (found := least(options.repeats, whole_call.peer_sweep, cell["settings"], points)):
+        own = (found["whole"] - found["setup"]) / cell["points"]
+        cell |= found | {"extrapolated": False, "own rate": own, "rate": min(own, cell["rate"])}
+    return cell
+
+
+def measure(options, results, folder):
+    """Fills `results`, yielding after each cell."""
+    if "jaxres" in options.solvers:
+        results["unit"] = min(whole_call.import_seconds() for _ in range(3))
+        found = least(3, whole_call.jaxres_sweep, VAN_DER_POL.name, 201, options.seconds, 0)
+        results["van der Pol"] = found and {"whole": found["whole"], "failed": np.isnan(found["efforts"]).mean()}
+        yield
+    for name in options.workloads or WORKLOADS:
+        judge, smaller = Judge(WORKLOADS[name]), {}
+        entry = results.setdefault("workloads", {}).setdefault(name, {"sizes": {}})
+        for points in sorted(options.points):
+            cells = entry["sizes"].setdefault(str(points), {})
+            for solver in options.solvers:
+                if solver == "jaxres":
+                    cell = jaxres_cell(judge.workload, points, smaller.get(solver), options)
+                else:
+                    cell = peer_cell(judge, solver, points, smaller.get(solver), options)
+                file = report.efforts_file(folder, name, points, solver)
+                file.unlink(missing_ok=True)
+                if cell and "efforts" in cell:
+                    efforts = cell.pop("efforts")
+                    cell |= judge.verdict(points, efforts)
+                    np.save(file, np.ma.filled(efforts, np.nan))
+                    smaller[solver] = cell
+                cells[solver] = cell
+                print(f"{name}, {points:,} points, {solver}: {report.whole(cell)} s", flush=True)
+                yield
+        if "Fatrop" in options.solvers and not judge.workload.free:  # With a free τ it nearly always fails from cold.
+            cell = sampled(judge, "Fatrop", 1000, compiled=True, cold=True)
+            entry["cold"] = cell and {"rate": cell["rate"], **judge.verdict(1000, cell["efforts"])}
+            yield
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    add, solvers = parser.add_argument, ["jaxres", *SOLVERS]
+    add("workloads", nargs="*", help=f"any of {', '.join(WORKLOADS)} (default: all)")
+    add("--points", nargs="+", type=lambda text: int(float(text)), default=[100, 1000, 10_000, 100_000])
+    add("--solvers", nargs="+", choices=solvers, default=solvers)
+    add("--cores", type=int, default=2, help="for every solver; each number has its own results (default: 2)")
+    add("--seconds", type=int, default=60, help="after which a jaxres sweep is stopped and extrapolated (default: 60)")
+    add("--peer-seconds", type=float, default=8, help="beyond which a peer is extrapolated from a sample (default: 8)")
+    add("--repeats", type=int, default=1, help="new processes for each whole call, of which the fastest counts")
+    add("--draw", action="store_true", help="measure nothing, and show the saved results")
+    add("--output", type=Path, default=Path("output"))
+    options = parser.parse_args()
+    if unknown := set(options.workloads) - set(WORKLOADS):
+        parser.error(f"unknown workloads {sorted(unknown)}: choose from {', '.join(WORKLOADS)}")
+    if min(options.points) < 16 or min(options.cores, options.seconds, options.repeats) < 1:
+        parser.error("--points must be at least 16, and --cores, --seconds and --repeats at least 1")
+    timing.use_cores(options.cores)
+    timing.forget_compilation_cache()
+    folder = options.output / f"peers-{timing.cores()}-cores"
+    file = folder / "results.json"
+    results = json.loads(file.read_text())["results"] if file.exists() else {}
+    if not options.draw:
+        machine = fresh(timing.machine)
+        folder.mkdir(parents=True, exist_ok=True)
+        for _ in measure(options, results, folder):
+            timing.save(file, results, machine)
+    if "workloads" not in results:
+        parser.error(f"there are no results in {folder}: run without --draw first")
+    report.show(results, folder)
+    report.draw(results, folder / "whole-calls.png")
+    print(f"\nThe results and the figure are in {folder}.")
+
+
+if __name__ == "__main__":
+    main()

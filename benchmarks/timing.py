@@ -36,15 +36,35 @@ def raced(functions, seconds):
     return [min(times) for times in zip(*rounds, strict=True)]
 
 
-def save(path, results):
+def cores():
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
+
+def machine():
     import jax
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    machine = {
+    return {
         "device": jax.devices()[0].device_kind,
-        "cores": cores,
+        "cores": cores(),
         "python": platform.python_version(),
         "jax": jax.__version__,
     }
+
+
+def save(path, results, measured_on=None):
     Path(path).parent.mkdir(parents=True, exist_ok=True)
-    Path(path).write_text(json.dumps({"machine": machine, "results": results}, indent=1, default=float))
+    Path(path).write_text(
+        json.dumps({"machine": measured_on or machine(), "results": results}, indent=1, default=float)
+    )
+
+
+def forget_compilation_cache():
+    """For this process, if it has not imported JAX yet, and for those that it starts."""
+    for variable in [name for name in os.environ if name.startswith("JAX_COMPILATION_CACHE")]:
+        del os.environ[variable]
+
+
+def children_seconds():
+    """The processor time of this process's finished children, which other work on the machine does not inflate."""
+    times = os.times()
+    return times.children_user + times.children_system

@@ -6,21 +6,20 @@ Waits are in units of the time of `import jax, diffrax`. No compilation cache is
 """
 
 import argparse
-import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
-for variable in [name for name in os.environ if name.startswith("JAX_COMPILATION_CACHE")]:
-    del os.environ[variable]
+import timing
+
+timing.forget_compilation_cache()
 ROOT = Path(__file__).parents[1]
 sys.path.append(str(ROOT))
 
 import casadi as ca  # noqa: E402
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
-import timing  # noqa: E402
 from ipopt_peer import Collocated  # noqa: E402
 
 import jaxres  # noqa: E402

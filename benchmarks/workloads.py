@@ -19,6 +19,7 @@ class Workload:
     inequality: Callable | None = None  # (x, p) -> what must stay at or below zero along the path
     aspect: float = 1.0  # Of a grid of two parameters: the values of the first over those of the second.
     exact: Callable | None = None  # p -> effort
+    exact_forcing: Callable | None = None  # (x, p) -> F, which is optimal if it ends on first meeting the target
     order: int = 8  # Of the CasADi peers' step: whichever of 5 and 8 is faster.
     options: dict = field(default_factory=dict)  # For Fatrop and IPOPT.
     sketch: tuple | None = None  # States that a peer's cold start passes after x0. Without them it is the free motion.
@@ -46,6 +47,16 @@ class Workload:
         """Even values of each parameter, whose product has about this many points."""
         sides = [points] if len(self.ranges) == 1 else np.sqrt([points * self.aspect, points / self.aspect])
         return {name: np.linspace(*self.ranges[name], round(n)) for name, n in zip(self.ranges, sides, strict=True)}
+
+    def lines(self, points):
+        """The grid as peers walk it: [line, point on it, parameter]. The first parameter falls along each line."""
+        table = np.stack(np.meshgrid(*self.grid(points).values(), indexing="ij"), -1)
+        return np.stack([as_lines(table[..., i]) for i in range(len(self.ranges))], -1)
+
+
+def as_lines(values):
+    """Values on a grid, in the order of `Workload.lines`."""
+    return np.atleast_2d(values[::-1].T)
 
 
 def cart_pole(x, p, xp):
@@ -83,6 +94,7 @@ WORKLOADS = {
             # The line search crawls along the valley in τ, unless the watchdog takes full steps at once.
             options={"watchdog_shortened_iter_trigger": 1, "max_iter": 60},
             exact=lambda p: 2 * p[1] * (3.6 - p[0] ** 2 / 2 - 1.00005),
+            exact_forcing=lambda x, p: [2 * p[1] * x[1]],
         ),
         Workload(
             "lorenz",
@@ -139,3 +151,7 @@ VAN_DER_POL = Workload(
     lambda p: [1.0, 0.01],
     lambda p: 3.0,
 )
+
+
+def named(name):
+    return VAN_DER_POL if name == VAN_DER_POL.name else WORKLOADS[name]

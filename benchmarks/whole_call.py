@@ -1,0 +1,172 @@
+"""What `peers.py` times. `fresh` runs any function here in a new process, whose clock starts after its imports."""
+
+import multiprocessing
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import timing
+from workloads import as_lines, named
+
+CHUNK = 256  # Points in one call of a peer: enough to hide Python, and few enough that their solutions stay in cache.
+HANG = 60  # Seconds after which a peer is given up. Fatrop can loop for ever once it meets a NaN.
+
+
+def fresh(function, *arguments):
+    """`function(*arguments)` in a new process, or None if that ran out of time."""
+    with tempfile.TemporaryDirectory() as folder:
+        mail = Path(folder) / "mail"
+        mail.write_bytes(pickle.dumps((function, arguments)))
+        process = subprocess.run([sys.executable, __file__, mail])
+        if process.returncode == -signal.SIGALRM:
+            return None
+        process.check_returncode()
+        return pickle.loads(mail.read_bytes())
+
+
+def import_seconds():
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-c", "import jax, diffrax"], check=True)
+    return time.perf_counter() - start
+
+
+def import_jaxres():
+    import diffrax  # noqa: F401
+    import jax
+
+    import jaxres
+
+    jax.config.update("jax_enable_x64", True)
+    return jaxres
+
+
+def jaxres_paths(name, points):
+    """A plain `solve` at each point, as (duration, states, forces); None where it fails."""
+    jaxres, workload = import_jaxres(), named(name)
+
+    def path(point):
+        solution = jaxres.solve(workload.family(**dict(zip(workload.ranges, point, strict=True))), throw=False)
+        if solution.success:
+            times = np.linspace(0, float(solution.duration), 513)
+            return times[-1], np.asarray(solution.state(times)), np.asarray(solution.forcing(times))
+
+    return [path(point) for point in points]
+
+
+def jaxres_sweep(name, points, limit, repeat_within):
+    """The first call, which is stopped after `limit` seconds. If it ends within `repeat_within`, later ones too."""
+    jaxres, workload, seconds = import_jaxres(), named(name), []
+    signal.alarm(limit)
+    while not seconds or (seconds[0] < repeat_within and len(seconds) < 4 and sum(seconds[1:]) < 2):
+        start = time.perf_counter()
+        swept = jaxres.sweep(workload.family, workload.grid(points), progress=False)
+        seconds.append(time.perf_counter() - start)
+        if len(seconds) == 1:
+            signal.alarm(0)
+            efforts, steps = as_lines(swept.effort.transpose(*workload.ranges).values), float(swept.steps.mean())
+    rate = min(seconds[1:]) / efforts.size if seconds[1:] else None
+    return {"whole": seconds[0], "rate": rate, "steps": steps, "efforts": efforts}
+
+
+def on_each_core(function, shares):
+    """`function` of each share, each in a fork of this process, as IPOPT cannot run in threads. None if one hangs."""
+
+    def work(share, sender):
+        signal.alarm(HANG)
+        sender.send(function(share))
+
+    context, forks, results = multiprocessing.get_context("fork"), [], []
+    for share in shares:
+        receiver, sender = context.Pipe(duplex=False)
+        forks.append((context.Process(target=work, args=(share, sender), daemon=True), receiver))
+        forks[-1][0].start()
+        sender.close()
+    for child, receiver in forks:
+        try:
+            results.append(receiver.recv())
+        except EOFError:
+            child.join()
+            if child.exitcode != -signal.SIGALRM:
+                raise
+    return results if len(results) == len(forks) else None
+
+
+def set_up(name, solver, intervals, tolerance, barrier, compiled):
+    """The peer, and a clock that began before it was built and counts the compiler's time, even if that was cached."""
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Each core has a process of its own.
+    from casadi_peers import Shooting
+
+    start = time.perf_counter()
+    peer = Shooting(named(name), intervals, solver, barrier)
+    compiler = peer.compile() if compiled else 0
+    for warm in (False, True):
+        peer.solver(tolerance, warm)
+    return peer, lambda: time.perf_counter() - start + compiler
+
+
+def peer_sweep(settings, points):
+    """The whole grid. Each core starts cold, and then takes each point, and each line's first, from the one before."""
+    (peer, clock), tolerance = set_up(**settings), settings["tolerance"]
+    setup, lines = clock(), peer.workload.lines(points)
+
+    def walk(share):
+        head, efforts = peer.cold_guess(share[0, 0]), []
+        for line in share:
+            head, effort = peer.solve(head, line[0], tolerance, warm=bool(efforts))
+            solution = head
+            efforts.append([effort])
+            for first in range(1, len(line), CHUNK):
+                solution, found = peer.follow(solution, line[first : first + CHUNK], tolerance)
+                efforts.append(found)
+        return np.concatenate(efforts).reshape(share.shape[:2])
+
+    axis = 0 if len(lines) > 1 else 1
+    if parts := on_each_core(walk, np.array_split(lines, min(timing.cores(), lines.shape[axis]), axis)):
+        return {"whole": clock(), "setup": setup, "efforts": np.concatenate(parts, axis)}
+
+
+def stretches(peer, tolerance, starts, points, cold, seconds):
+    """The efforts along each stretch of `points` after its first, and the least seconds that a core took over each.
+
+    The first point is solved from its path in `starts`, off the clock. If `cold`, every point starts cold instead.
+    """
+    count = points.shape[1] - 1
+    solve = peer.solver(tolerance, False).map(count) if cold else peer.chain(tolerance, count)
+
+    def run(share):
+        if cold:
+            guesses = [np.column_stack([peer.cold_guess(point) for point in points[i, 1:]]) for i in share]
+        else:
+            guesses = [peer.solve(peer.pack(*starts[i]), points[i, 0], tolerance)[0] for i in share]
+        calls = [peer.operands(guess, points[i, 1:]) for i, guess in zip(share, guesses, strict=True)]
+        rounds, deadline = [], time.perf_counter() + seconds
+        while not rounds or time.perf_counter() < deadline:
+            efforts, times = [], [time.process_time()]
+            for operands in calls:
+                efforts.append(solve(*operands)[1])
+                times.append(time.process_time())
+            rounds.append(np.diff(times))
+        return [effort.full()[0] for effort in efforts], np.min(rounds, 0)
+
+    if parts := on_each_core(run, np.array_split(np.arange(len(points)), min(timing.cores(), len(points)))):
+        return [np.concatenate(part) for part in zip(*parts, strict=True)]
+
+
+def peer_sample(settings, starts, points, cold):
+    """The set-up, and `stretches`."""
+    peer, clock = set_up(**settings)
+    setup = clock()
+    if found := stretches(peer, settings["tolerance"], starts, points, cold, seconds=0.3):
+        return {"setup": setup, "efforts": found[0], "seconds": found[1]}
+
+
+if __name__ == "__main__":
+    mail = Path(sys.argv[1])
+    function, arguments = pickle.loads(mail.read_bytes())
+    mail.write_bytes(pickle.dumps(function(*arguments)))
