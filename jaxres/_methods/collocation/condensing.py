@@ -35,7 +35,7 @@ class Springs(NamedTuple):
         return cls(model, point, units, path, point.ending.normals * units.state[None], compliance + floor)
 
     def _loads(self, gaps: Each | int) -> tuple[Array | None, Array]:
-        return split(self.model, gaps / self.compliance / self.units.force**2, len(self.point.weights))
+        return split(self.model, gaps / self.compliance / self.units.force**2, self.point.weights)
 
     def stiffen(self, system: System) -> System:
         path, end = self._loads(1)

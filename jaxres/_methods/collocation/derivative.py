@@ -15,7 +15,7 @@ from ..._problem.solution import Outcome
 from ..interface import Optimality, active_bounds, duration_at
 from .condensing import Springs
 from .path import TO_RADAU, CollocationPath
-from .point import Point, split
+from .point import Point, concentration, node_weights, split
 from .radau import NODES, WEIGHTS, defects, edge_states
 from .riccati import Unknowns, newton_step
 from .scaling import extent, natural_force, reach
@@ -33,10 +33,14 @@ def optimality(model: Model, outcome: Outcome) -> Optimality:
     """Each inequality is a spring that is as stiff as its multiplier is large beside its slack."""
     path: CollocationPath = outcome.path
     demand = combine(TO_RADAU, path.force)
-    sides, node_weights = active_bounds(model, demand), constant(WEIGHTS)[None, :, None]
+    sides, quadrature = active_bounds(model, demand), constant(WEIGHTS)[None, :, None]
     unknowns, duals = Unknowns(path.node_states, model.clip(demand), path.node_costates, outcome.multiplier), None
     if model.counts[1]:
-        parts = path.node_densities, outcome.multiplier[model.inequalities] / path.duration
+        crowded = concentration(jax.lax.stop_gradient(node_weights(path.edges)))
+        parts = (
+            optional(lambda densities: densities / crowded, path.node_densities),
+            outcome.multiplier[model.inequalities] / path.duration,
+        )
         duals = jnp.concatenate([part.ravel() for part in parts if part is not None])
 
     fixed_model, fixed_path, fixed, fixed_duals = jax.lax.stop_gradient((model, path, unknowns, duals))
@@ -66,9 +70,9 @@ def optimality(model: Model, outcome: Outcome) -> Optimality:
             costates = costates.at[..., -1].add(jax.lax.stop_gradient(-1 - costates[..., -1]))  # Even with no forcing.
         rates, ends = model.rates(times, states, force, costates), model.terminal(duration, states[-1, -1])
         gaps = defects(edge_states(model.x0, states)[:-1], states, widths, rates.rate)
-        value = jnp.sum(node_weights * widths[:, None, None] * force**2) / 2 + jnp.sum(node_weights * costates * gaps)
+        value = jnp.sum(quadrature * widths[:, None, None] * force**2) / 2 + jnp.sum(quadrature * costates * gaps)
         if duals is not None and fixed_duals is not None:
-            (densities, at_end), moved = split(model, duals, len(widths)), duals - fixed_duals
+            (densities, at_end), moved = split(model, duals, point.weights), duals - fixed_duals
             multiplier = multiplier.at[model.inequalities].set(point.duration * at_end)
             value -= jnp.sum(spans * moved * (point.excess + springs.compliance * moved / 2))
         if densities is not None:

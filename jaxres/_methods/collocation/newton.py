@@ -23,7 +23,7 @@ from .barrier import Barrier
 from .condensing import Springs
 from .filter import MARGIN, Measures, empty_filter, measure
 from .path import TO_RADAU, CollocationPath
-from .point import Point, node_weights, split
+from .point import Point, concentration, node_weights, split
 from .radau import NODES, STAGES, expand_field, expand_target
 from .riccati import Unknowns, newton_step
 from .scaling import Units, extent, natural_force, own_rows, reach, row_units, state_units, worthwhile_force
@@ -400,7 +400,8 @@ class Newton(NamedTuple):
             path = model.excess(model.times(seed.edges, seed.duration, NODES), states, force)
             moves = dot(xp.abs(path.by_state), units.state) + units.force * xp.sum(xp.abs(path.by_force), axis=-1)
             unit = row_units(xp.mean(moves, axis=(0, 1)), xp.max(path.value, axis=(0, 1)))
-            parts.insert(0, (path.value, combine(TO_RADAU, seed.densities), xp.broadcast_to(unit, path.value.shape)))
+            dual = combine(TO_RADAU, seed.densities) / concentration(node_weights(seed.edges))
+            parts.insert(0, (path.value, dual, xp.broadcast_to(unit, path.value.shape)))
         values, dual, each = (xp.concatenate([a.ravel() for a in part]) for part in zip(*parts, strict=True))
         return Slacks.around(values, dual, each, units.force, weight)
 
@@ -409,7 +410,7 @@ class Newton(NamedTuple):
         push = 0 if point.barrier is None else point.barrier.push
         if point.barrier is not None and not model.field.is_affine:  # So that the demand is smooth across a switch.
             push /= 1 + xp.maximum(xp.diagonal(point.local.hessian, axis1=2, axis2=3)[..., model.x0.size :], 0)
-        densities = None if point.slacks is None else split(model, point.slacks.dual, self.segments)[0]
+        densities = None if point.slacks is None else split(model, point.slacks.dual, point.weights)[0]
         unknowns = point.unknowns._replace(force=point.unknowns.force + push)
         return CollocationPath.through(model, point.edges, point.duration, unknowns, densities)
 

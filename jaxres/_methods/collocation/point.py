@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numerics.arrays import Flag, Scalar, dot, norm
+from ..._numerics.arrays import Flag, Scalar, dot, norm, ratio
 from ..._numerics.driver import optional, put, xp
 from ..._numerics.mesh import Edges
 from ..._problem.model import Model
@@ -31,9 +31,22 @@ from .scaling import Units, extent, own_rows, row_units, state_units
 from .slacks import Each, Slacks
 
 
-def node_weights(edges: Edges) -> Float[Array, "n stages 1"]:
+Weights = Float[Array, "n stages 1"]
+_NARROW = 5e-3  # Of the duration: about the mean share of a node on a usual mesh.
+
+
+def node_weights(edges: Edges) -> Weights:
     """Of a mean over the duration."""
     return (edges[1:] - edges[:-1])[:, None, None] * exact(WEIGHTS)[None, :, None]
+
+
+def concentration(weights: Weights) -> Weights:
+    """μ over the multiplier that the barrier works with, which counts no node as less than narrow.
+
+    Where a constraint jumps, one node holds a point mass. Its μ grows as the mesh closes in, and a slack in inverse
+    proportion to that would be lost to rounding.
+    """
+    return xp.maximum(ratio(_NARROW, weights), 1)
 
 
 class Ending(NamedTuple):
@@ -51,7 +64,7 @@ class Point(NamedTuple):
     slacks: Slacks | None
     duration: Scalar
     edges: Edges
-    weights: Float[Array, "n stages 1"]
+    weights: Weights
     # What the model gives there:
     local: Local
     defects: States
@@ -69,7 +82,7 @@ class Point(NamedTuple):
         (states, force, costates, multiplier), widths = unknowns, duration * (edges[1:] - edges[:-1])
         densities, multiplier = None, model.with_costs(multiplier)
         if slacks is not None:
-            densities, at_end = split(model, slacks.dual, len(widths))
+            densities, at_end = split(model, slacks.dual, node_weights(edges))
             multiplier = put(multiplier, model.inequalities, duration * at_end)
         if model.field.integrates:
             costates = put(costates, np.s_[..., -1], -1)
@@ -125,7 +138,7 @@ class Point(NamedTuple):
 
     @property
     def shares(self) -> Each:
-        return self.joined(self.weights, 1)
+        return self.joined(self.weights * concentration(self.weights), 1)
 
     def excess_units(self, model: Model, units: Units) -> Each:
         return self.joined(optional(lambda unit: unit[None, None], units.path), units.target[model.inequalities])
@@ -214,7 +227,7 @@ class Point(NamedTuple):
         )
 
 
-def split(model: Model, each: Each, segments: int) -> tuple[Float[Array, "n stages r"] | None, Float[Array, " k"]]:
-    """Undoes `Point.joined`."""
+def split(model: Model, each: Each, weights: Weights) -> tuple[Float[Array, "n stages r"] | None, Float[Array, " k"]]:
+    """Takes multipliers, or what moves them, to μ at the nodes and to those at the end."""
     first = len(each) - model.counts[1]
-    return each[:first].reshape(segments, STAGES, -1) if first else None, each[first:]
+    return each[:first].reshape(len(weights), STAGES, -1) * concentration(weights) if first else None, each[first:]
