@@ -1,6 +1,6 @@
 """How jaxres scales. Each measurement runs in a fresh process.
 
-python benchmarks/scaling.py [--output output] [measurement ...]
+python benchmarks/scaling.py [measurement ...] [--workloads duffing ...] [--points 1e5 ...] [--output output]
 """
 
 import argparse
@@ -13,10 +13,12 @@ from functools import partial
 from pathlib import Path
 
 import timing
+from workloads import WORKLOADS
 
 
 def setup(cores):
     timing.use_cores(cores)
+    import diffrax  # noqa: F401
     import jax
     import numpy as np
 
@@ -26,59 +28,64 @@ def setup(cores):
     return jax, np, jaxres
 
 
-def ready_sweep(cores, verify=False, system="duffing"):
-    """A sweep of a given number of points, compiled and ready to time."""
-    _, np, jaxres = setup(cores)
-
-    def sweep(count):
-        grid = {"omega": np.linspace(1, 2, count)}
-        return jaxres.sweep(getattr(jaxres.systems, system), grid, verify=verify, progress=False)
-
-    sweep(2000)
-    return sweep
+def sweeper(cores, workload, verify=False):
+    """A function that sweeps a workload at about a given number of points."""
+    jaxres, workload = setup(cores)[2], WORKLOADS[workload]
+    return lambda points: jaxres.sweep(workload.family, workload.grid(points), verify=verify, progress=False)
 
 
-def time_sweep(points):
-    swept, seconds = timing.timed(partial(ready_sweep(1), points), 3 if points <= 10**5 else 1)
+def time_memory(workload, points):
+    """The first call of a process, on two cores."""
+    swept, seconds = timing.timed(partial(sweeper(2, workload), points))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"µs a point": 1e6 * seconds / points, "peak MB": peak / 1e6, "of which results": swept.nbytes / 1e6}
+    return {
+        "seconds": seconds,
+        "peak MB": peak / 1e6,
+        "less the results": (peak - swept.nbytes) / 1e6,
+        "failed": int((~swept.success).sum()),
+    }
 
 
 def time_verify():
-    checked, plain = timing.raced([partial(ready_sweep(1, verify), 4096) for verify in (True, False)], 20)
+    checked, plain = timing.raced([partial(sweeper(1, "duffing", verify), 4096) for verify in (True, False)], 20)
     return {"µs a point": 1e6 * plain / 4096, "solves that verify adds": checked / plain - 1}
 
 
-def serve(cores, first, system):
-    """Sweeps as many points as each line of input asks for."""
+def serve(cores, first, workload, points):
+    """Sweeps once for each line of input."""
     timing.use_cores(cores, first)
-    sweep = ready_sweep(cores, system=system)
+    sweep = sweeper(cores, workload)
     print(flush=True)
-    for line in sys.stdin:
-        sweep(int(line))
+    for _ in sys.stdin:
+        sweep(points)
         print(flush=True)
 
 
-def time_cores(system):
+def time_cores(workload, points):
     """One sweep on two cores; and as the most that this machine can give, a separate process on each."""
     with ExitStack() as stack:
         one, other, both = (
-            stack.enter_context(subprocess.Popen(**python(f"serve{job}"), stdin=subprocess.PIPE, bufsize=0))
-            for job in ((1, 0, system), (1, 1, system), (2, 0, system))
+            stack.enter_context(
+                subprocess.Popen(**python(f"serve{(*cores, workload, points)}"), stdin=subprocess.PIPE, bufsize=0)
+            )
+            for cores in ((1, 0), (1, 1), (2, 0))
         )
 
         def run(ask, *servers):
             for server in servers:
                 server.stdin.write(ask)
-            return [server.stdout.readline() for server in servers]
+            if not all(server.stdout.readline() for server in servers):
+                raise RuntimeError("A sweep's process has died.")
 
-        def ratios(points, seconds):
-            runs = [partial(run, b"%d\n" % points, *servers) for servers in ([one], [both], [one, other])]
-            alone, threads, apart = timing.raced(runs, seconds)
-            return {"two cores over one": alone / threads, "two processes over one": 2 * alone / apart}
-
-        run(b"", one, other, both)
-        return {points: ratios(points, seconds) for points, seconds in ((4096, 10), (20_000, 30), (100_000, 60))}
+        timing.timed(partial(run, b"", one, other, both))  # Waits out their imports, and this process's own.
+        runs = [partial(run, b"\n", *servers) for servers in ([one], [both], [one, other])]
+        first_alone, first_threads = (timing.timed(call)[1] for call in runs[:2])
+        alone, threads, apart = timing.raced(runs, 10)
+    return {
+        "first call": {"seconds on one": first_alone, "two cores over one": first_alone / first_threads},
+        "later calls": {"seconds on one": alone, "two cores over one": alone / threads},
+        "two processes over one": 2 * alone / apart,
+    }
 
 
 def time_curve():
@@ -117,23 +124,35 @@ def fresh(call):
     return json.loads(subprocess.run(**python(f"print(json.dumps({call}))"), check=True).stdout)
 
 
+def over_sweeps(measure, sizes, options):
+    return {name: {points: measure(name, points) for points in options.points or sizes} for name in options.workloads}
+
+
 MEASUREMENTS = {
-    "points": lambda: {points: fresh(f"time_sweep({points})") for points in (10**4, 10**5, 10**6)},
-    "cores": lambda: {system: time_cores(system) for system in ("duffing", "harmonic")},
-    "verify": lambda: fresh("time_verify()"),
-    "curve": lambda: {"seconds": fresh("time_curve()")},
-    "horizon": lambda: fresh("time_gradients((2, 640), (2, 64))"),
-    "states": lambda: fresh("time_gradients((1000, 16), (100, 16))"),
+    "memory": partial(over_sweeps, lambda *sweep: fresh(f"time_memory{sweep}"), (10**4, 10**5, 10**6)),
+    "cores": partial(over_sweeps, time_cores, (10**4, 10**5)),
+    "verify": lambda _: fresh("time_verify()"),
+    "curve": lambda _: {"seconds": fresh("time_curve()")},
+    "horizon": lambda _: fresh("time_gradients((2, 640), (2, 64))"),
+    "states": lambda _: fresh("time_gradients((1000, 16), (100, 16))"),
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("measurements", nargs="*", help=f"any of {', '.join(MEASUREMENTS)} (default: all)")
-    parser.add_argument("--output", type=Path, default=Path("output"))
+    add = parser.add_argument
+    add("measurements", nargs="*", help=f"any of {', '.join(MEASUREMENTS)} (default: all)")
+    add("--workloads", nargs="+", choices=WORKLOADS, default=["duffing"], help="for memory and cores")
+    add("--points", nargs="+", type=lambda text: int(float(text)), help="for memory and cores")
+    add("--output", type=Path, default=Path("output"))
     options, results = parser.parse_args(), {}
+    if unknown := set(options.measurements) - set(MEASUREMENTS):
+        parser.error(f"unknown measurements {sorted(unknown)}: choose from {', '.join(MEASUREMENTS)}")
+    if "cores" in (options.measurements or MEASUREMENTS) and timing.cores() < 2:
+        parser.error("the measurement `cores` needs two cores, but this process has one")
+    timing.forget_compilation_cache()
     for name in options.measurements or MEASUREMENTS:
         results[name] = json.loads(
-            json.dumps(MEASUREMENTS[name]()), parse_float=lambda text: float(f"{float(text):.3g}")
+            json.dumps(MEASUREMENTS[name](options)), parse_float=lambda text: float(f"{float(text):.3g}")
         )
         print(f"{name:10}{results[name]}", flush=True)
     timing.save(options.output / "scaling.json", results)
