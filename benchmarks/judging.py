@@ -36,6 +36,16 @@ def cached(method):
     return lookup
 
 
+def settled(peer, path, point):
+    """The solution near `path`, and its effort, to the tightest tolerance that a nearly flat valley allows."""
+    tightest = (1e-11,) if peer.workload.inequality else ()  # The barrier of each node adds to the effort.
+    for tolerance in (*tightest, 1e-9, 1e-8, 1e-7):
+        solution, effort = peer.solve(peer.pack(*path), point, tolerance)
+        if np.isfinite(effort):
+            break
+    return solution, effort
+
+
 def fingerprint(workload):
     x, p = ca.SX.sym("x", len(workload.start([1, 1]))), ca.SX.sym("p", len(workload.ranges))
     statement = [workload.drift(x, p, ca), workload.push(x, p, ca), workload.terminal(x, p), workload.start(p)]
@@ -72,7 +82,7 @@ class Judge:
         return peer
 
     def refined(self, path, point):
-        solution, effort = self.fine.solve(self.fine.pack(*path), point, 1e-11)
+        solution, effort = settled(self.fine, path, point)
         return effort, self.fine.unpack(solution, point)
 
     def exact_path(self, point):
@@ -160,13 +170,14 @@ class Judge:
         def accurate(intervals):
             peer, solved = Shooting(self.workload, intervals, "IPOPT"), 0
             for point, ((truth, path), *_) in zip(self.probes[:: len(self.probes) // 16], minima, strict=True):
-                error = abs(peer.solve(peer.pack(*path), point, 1e-9)[1] / truth - 1)
+                error = abs(settled(peer, path, point)[1] / truth - 1)
                 if error > ACCURACY:
                     return False
                 solved += np.isfinite(error)
             return solved > len(minima) / 2
 
-        return MESHES[bisect.bisect_left(MESHES, True, hi=len(MESHES) - 1, key=accurate)]
+        meshes = [intervals for intervals in MESHES if intervals >= self.workload.fewest]
+        return meshes[bisect.bisect_left(meshes, True, hi=len(meshes) - 1, key=accurate)]
 
     @cached
     def tuning(self, solver, points, cold):

@@ -73,7 +73,9 @@ def peer_cell(judge, solver, points, smaller, options):
     cell = min(forms, key=lambda form: form["whole"])
     cell = cell | {"own rate": cell["rate"], "rate": forms[0]["rate"]}
     fits = cell["own rate"] * cell["points"] <= options.peer_seconds and not judge.workload.free
-    if fits and (found := least(options.repeats, whole_call.peer_sweep, cell["settings"], points)):
+    if fits:
+        if not (found := least(options.repeats, whole_call.peer_sweep, cell["settings"], points)):
+            return cell | {"hung": True}
         own = (found["whole"] - found["setup"]) / cell["points"]
         cell |= found | {"extrapolated": False, "own rate": own, "rate": min(own, cell["rate"])}
     return cell

@@ -86,6 +86,7 @@ def details(name, entry, folder):
                 form = "{intervals} intervals, {tolerance:.0e}, ".format(**cell["settings"])
                 form += "compiled" if cell["settings"]["compiled"] else "interpreted"
                 row["form"] = f"{form}: {cell['setup']:.2f} s + {number(1e6 * cell['own rate'])} µs"
+                row["form"] += "; the whole call hung" * cell.get("hung", False)
             elif cell and "steps" in cell:
                 row |= dict.fromkeys(("above", "below", "apart"), "")
                 row["form"] = f"{cell['steps']:.1f} steps a point"

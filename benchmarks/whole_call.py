@@ -15,7 +15,7 @@ import timing
 from workloads import as_lines, named
 
 CHUNK = 256  # Points in one call of a peer: enough to hide Python, and few enough that their solutions stay in cache.
-HANG = 60  # Seconds after which a peer is given up. Fatrop can loop for ever once it meets a NaN.
+HANG = 60  # Seconds after which a peer is given up, as Fatrop has no limit of its own.
 
 
 def fresh(function, *arguments):
