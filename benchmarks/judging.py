@@ -183,21 +183,22 @@ class Judge:
     def tuning(self, solver, points, cold):
         """The loosest tolerance that misses no more points than any other, give or take one in 40.
 
-        With an inequality, each of two barriers has its own such tolerance, and the faster pair is taken.
+        With an inequality, each of two barriers has its own such tolerance, and the faster pair is taken. None if it hangs.
         """
 
         def tuned(barrier):
-            peer, trials = Shooting(self.workload, self.intervals(), solver, barrier), {}
+            peer, trials = Shooting(self.workload, self.intervals(), solver, barrier), []
             peer.compile()
             for tolerance in TOLERANCES[3 * bool(self.workload.inequality) :]:  # A barrier biases the effort.
-                if found := whole_call.stretches(peer, tolerance, *self.stretches(points), cold, seconds=0):
-                    missed = np.mean(~(self.errors(points, found[0][:, -1])[0] <= ACCURACY))
-                    trials[tolerance] = missed, found[1].sum()
-                    if missed == 0:
-                        break
-            fewest = min(trials.values())[0]
-            tolerance = next(tolerance for tolerance in trials if trials[tolerance][0] <= fewest + 1 / 40)
-            return trials[tolerance], {"intervals": self.intervals(), "tolerance": tolerance, "barrier": barrier}
+                if not (found := whole_call.stretches(peer, tolerance, *self.stretches(points), cold, seconds=0)):
+                    break
+                missed = np.mean(~(self.errors(points, found[0][:, -1])[0] <= ACCURACY))
+                settings = {"intervals": self.intervals(), "tolerance": tolerance, "barrier": barrier}
+                trials.append((missed, found[1].sum(), settings))
+                if missed == 0:
+                    break
+            return [trial for trial in trials if trial[0] <= min(missed for missed, *_ in trials) + 1 / 40][:1]
 
         barriers = BARRIERS if self.workload.inequality and not cold else BARRIERS[:1]
-        return min(map(tuned, barriers), key=lambda trial: trial[0])[1]
+        trials = [trial for barrier in barriers for trial in tuned(barrier)]
+        return min(trials, key=lambda trial: trial[:2])[2] if trials else None

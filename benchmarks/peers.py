@@ -47,7 +47,9 @@ def jaxres_cell(workload, points, smaller, options):
 def sampled(judge, solver, points, compiled, cold=False):
     """A peer's set-up and rate, on stretches of neighbours all over the grid, and the whole call that they predict."""
     workload = judge.workload
-    settings = {"name": workload.name, "solver": solver, "compiled": compiled, **judge.tuning(solver, points, cold)}
+    if not (tuning := judge.tuning(solver, points, cold)):
+        return None
+    settings = {"name": workload.name, "solver": solver, "compiled": compiled, **tuning}
     if compiled:  # So that the timed process finds the library in the cache, and counts the compiler only once.
         Shooting(workload, settings["intervals"], solver).compile()
     if not (found := fresh(whole_call.peer_sample, settings, *judge.stretches(points), cold)):
@@ -108,7 +110,7 @@ def measure(options, results, folder):
                 cells[solver] = cell
                 print(f"{name}, {points:,} points, {solver}: {report.whole(cell)} s", flush=True)
                 yield
-        if "Fatrop" in options.solvers and not judge.workload.free:  # With a free τ it nearly always fails from cold.
+        if "Fatrop" in options.solvers and judge.workload.cold:
             cell = sampled(judge, "Fatrop", 1000, compiled=True, cold=True)
             entry["cold"] = cell and {"rate": cell["rate"], **judge.verdict(1000, cell["efforts"])}
             yield

@@ -22,6 +22,7 @@ class Workload:
     exact_forcing: Callable | None = None  # (x, p) -> F, which is optimal if it ends on first meeting the target
     order: int = 8  # Of the CasADi peers' step: whichever of 5 and 8 is faster.
     fewest: int = 1  # Of the CasADi peers' intervals.
+    cold: bool = True  # Whether Fatrop is also timed from cold at every point. In a flat valley it fails or hangs.
     options: dict = field(default_factory=dict)  # For Fatrop and IPOPT.
     sketch: tuple | None = None  # States that a peer's cold start passes after x0. Without them it is the free motion.
 
@@ -73,7 +74,7 @@ def cart_pole_push(x, p, xp):
 
 # The line search crawls along a nearly flat valley, such as a free τ or the moment of an escape, unless the watchdog
 # takes full steps at once.
-VALLEY = {"watchdog_shortened_iter_trigger": 1}
+VALLEY = {"watchdog_shortened_iter_trigger": 1, "max_iter": 60}
 
 WORKLOADS = {
     workload.name: workload
@@ -96,7 +97,8 @@ WORKLOADS = {
             lambda p: [1.0, 0.01],
             lambda p: 4.0,
             free=True,
-            options=VALLEY | {"max_iter": 60},
+            options=VALLEY,
+            cold=False,
             exact=lambda p: 2 * p[1] * (3.6 - p[0] ** 2 / 2 - 1.00005),
             exact_forcing=lambda x, p: [2 * p[1] * x[1]],
         ),
@@ -130,6 +132,7 @@ WORKLOADS = {
             lambda p: p[1],
             aspect=37 / 27,
             options=VALLEY,
+            cold=False,
             fewest=28,  # 18 are accurate, but their error ripples the valley, and Fatrop is then slower or hangs.
             sketch=([-0.5, 0.3], [0, 0]),  # Off the axis, which a solver never leaves although it can be a saddle.
         ),
