@@ -51,6 +51,9 @@ def _lines(ax: Axes, times: Any, values: Any, names: list[str], **style: Any) ->
 def solution(solution: Solution, axes: Sequence[Axes] | None = None, *, phase: tuple[int, int] = (0, 1)) -> Any:
     """The forcing, the state, and the portrait of the components `phase` (of F against x, if there is only one)."""
     solution._require_single("plot.solution")
+    size = solution._model.size
+    if size > 1 and (np.shape(phase) != (2,) or not all(i in range(-size, size) for i in phase)):
+        raise ValueError(f"`phase` must be two indices of real components, from 0 to {size - 1}, but got {phase!r}.")
     panels = _panels(axes, 3)
     times = np.linspace(0, float(solution.duration), max(400, 8 * len(solution.mesh)))
     force, state = (np.asarray(solution._elapsed(times, quantity)) for quantity in ("forcing", "state"))
@@ -65,10 +68,10 @@ def solution(solution: Solution, axes: Sequence[Axes] | None = None, *, phase: t
     else:
         points, labels = state[:, list(phase)], [names[i] for i in phase]
     panels[2].plot(*points.T)
-    for point, name, colour in ((points[0], "start", "white"), (points[-1], "end", "black")):
-        panels[2].plot(*point, "ko", markerfacecolor=colour)
-        panels[2].annotate(name, point, (-5, 4), textcoords="offset points", horizontalalignment="right")
+    panels[2].plot(*points[0], "ko", markerfacecolor="white", markersize=8, label="start")
+    panels[2].plot(*points[-1], "ko", markersize=4, label="end")
     panels[2].set(xlabel=labels[0], ylabel=labels[1])
+    panels[2].legend()
     return panels
 
 
@@ -77,19 +80,14 @@ def report(report: Report, axes: Sequence[Axes] | None = None) -> Any:
     if report.ok.ndim:
         raise ValueError("`report` is a batch. Pick one with `jax.tree.map(lambda leaf: leaf[i], report)`.")
     panels = _panels(axes, 2)
+    optimal = panels[0].plot(report.times, report.optimal_forcing, "k:", zorder=3)
+    optimal[0].set_label(r"$B^\mathsf{T}G$")
     _lines(panels[0], report.times, report.forcing, _indexed("F", report.forcing), linewidth=2.5)
-    _lines(
-        panels[0],
-        report.times,
-        report.optimal_forcing,
-        _indexed(r"$B^\mathsf{T}G$", report.forcing),
-        color="black",
-        linestyle=":",
-    )
     _lines(panels[1], report.times, report.conserved, _indexed("P", report.conserved))
     panels[0].set(ylabel="forcing", title=f"stationarity {report.stationarity:.1e}")
     panels[1].set(ylabel="P = ε·G", title=f"drift {report.conservation:.1e}")
-    panels[1].update_datalim([(0, 0)])  # Or a constant would be magnified until its rounding filled the axes.
+    # With zero in view, or a constant would be magnified until its rounding filled the axes.
+    panels[1].update_datalim([(0, 0)], updatex=False)
     panels[1].autoscale_view()
     return panels
 

@@ -13,6 +13,7 @@ from .._numerics.arrays import Module, Scalar, by_precision
 from .._numerics.driver import algorithm, is_traced, kernel, on_host, to_device, to_host, xp
 from .._numerics.mesh import Edges
 from .continuation import continued_forcing
+from .display import html_table
 from .format import describe, table
 from .inputs import real_array
 from .model import Model
@@ -20,6 +21,8 @@ from .results import RESULTS, member, message, succeeded
 
 if TYPE_CHECKING:
     import xarray
+
+_ERRORS = "constraint_error", "stationarity_error", "discretisation_error"  # Shown on a failure: how near it came.
 
 
 def distinct_efforts() -> float:
@@ -240,15 +243,29 @@ class Solution(eqx.Module):
                 "Use `jax.vmap`, or pick one with `jax.tree.map(lambda leaf: leaf[i], solution)`."
             )
 
-    def __repr__(self) -> str:
-        names = "success", "result", *["cost"] * (self._total is not None), "effort", "duration", "multiplier"
+    def _summary(self) -> list[tuple[str, str]]:
+        names = ["success", "result", *["cost"] * (self._total is not None), "effort", "duration"]
+        names += ["multiplier"] if np.size(self.multiplier) else []
         batch = np.shape(self.effort)
         rows = [(name, describe(getattr(self, name), batch)) for name in names]
         rows += [(key, describe(self.stats[key], batch)) for key in ("steps", "segments")]
+        if self._has_failed:
+            rows += [(key, describe(self.stats[key], batch, 2)) for key in _ERRORS]
         if not batch and not is_traced(self) and len(minima := self.minima) > 1:
             efforts = describe([minimum.cost for minimum in minima[1:]])
             rows.append(("minima", f"The starts disagreed: others ended at {efforts}. More `starts` may find less."))
-        return table("Solution", batch, rows)
+        return rows
+
+    @property
+    def _has_failed(self) -> bool:
+        return not is_traced(self) and not np.asarray(self.success).all()
+
+    def __repr__(self) -> str:
+        return table("Solution", np.shape(self.effort), self._summary())
+
+    def _repr_html_(self) -> str:
+        failed = ("success", "result") if self._has_failed else ()
+        return html_table("Solution", np.shape(self.effort), self._summary(), failed)
 
 
 class SolveError(RuntimeError):

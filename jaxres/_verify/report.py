@@ -1,11 +1,14 @@
 """What `verify` returns."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import Flag, Scalar
 from .._numerics.driver import is_traced, to_device, to_host
+from .._problem.display import html_table
 from .._problem.format import describe, table
 
 MEANINGS = {
@@ -24,6 +27,7 @@ MEANINGS = {
     "duration": "τ against the fixed duration, or the free-time condition",
 }
 _CURVATURES = {"curvature": "the least along the constraint", "duration_curvature": "τ² effort″(τ) / effort"}
+_STABILITY = "lyapunov_exponents", "amplification", "stable"
 
 
 class Report(eqx.Module):
@@ -76,20 +80,30 @@ class Report(eqx.Module):
             return self.residuals[name]
         raise AttributeError(f"This report has no `{name}`.")
 
-    def __repr__(self) -> str:
+    def _checks(self) -> list[tuple[str, str, str, str]]:
+        """The name of each, its value, its verdict and its meaning."""
+        rows = []
+        for name, meaning in (MEANINGS | _CURVATURES).items():
+            if name in self.passed:
+                value = getattr(self, name)
+                verdict = "" if is_traced(value) else "ok" if np.all(np.asarray(self.passed[name])) else "FAILED"
+                if verdict == "FAILED" and np.isnan(np.asarray(value)).all():
+                    meaning = f"could not be checked: {meaning}"
+                rows.append((name, describe(value, self.ok.shape, 2), verdict, meaning))
+        return rows
+
+    def _around(self, checks: list[Any]) -> list[Any]:
+        """The overall verdict before the `checks`, and the stability after them."""
         batch = self.ok.shape
+        stability = [(name, describe(getattr(self, name), batch, 3)) for name in _STABILITY]
+        return [("ok", describe(self.ok, batch)), *checks, *stability]
 
-        def row(name: str, value: Array, meaning: str) -> tuple[str, str]:
-            verdict = "" if is_traced(value) else "ok" if np.all(np.asarray(self.passed[name])) else "FAILED"
-            if verdict == "FAILED" and np.isnan(np.asarray(value)).all():
-                meaning = f"could not be checked: {meaning}"
-            return name, f"{describe(value, batch, 2):{20 if batch else 9}} {verdict:7}{meaning}"
+    def __repr__(self) -> str:
+        width = 20 if self.ok.shape else 9
+        checks = [(name, f"{value:{width}} {verdict:7}{meaning}") for name, value, verdict, meaning in self._checks()]
+        return table("Report", self.ok.shape, self._around(checks))
 
-        rows = [("ok", describe(self.ok, batch))]
-        rows += [row(name, self.residuals[name], text) for name, text in MEANINGS.items() if name in self.residuals]
-        rows += [row(name, getattr(self, name), text) for name, text in _CURVATURES.items() if name in self.passed]
-        rows += [
-            (name, describe(getattr(self, name), batch, 3))
-            for name in ("lyapunov_exponents", "amplification", "stable")
-        ]
-        return table("Report", batch, rows)
+    def _repr_html_(self) -> str:
+        checks = self._checks()
+        failed = [name for name, _, verdict, _ in checks if verdict == "FAILED"]
+        return html_table("Report", self.ok.shape, self._around(checks), ["ok", *failed] if failed else [])
