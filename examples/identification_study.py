@@ -8,8 +8,9 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
-from common import QUICK
+from common import QUICK, output
 
 import jaxres
 
@@ -66,7 +67,8 @@ FAMILIES = {
     "harmonic": jaxres.systems.harmonic,
     "Duffing": partial(jaxres.systems.duffing, beta=0.5, duration=jaxres.FreeTime(2)),
 }
-for name, family in list(FAMILIES.items())[: 1 if QUICK else None]:
+figure, axes = plt.subplots(1, 2, figsize=(8, 2.8), sharey=True, layout="constrained")
+for ax, (name, family) in zip(axes[: 1 if QUICK else None], FAMILIES.items(), strict=False):
     sweep, errors = sinusoid_sweep(family), []
     for seed in range(RUNS):
         random = np.random.default_rng(seed)
@@ -76,3 +78,8 @@ for name, family in list(FAMILIES.items())[: 1 if QUICK else None]:
     optimal, sinusoidal = np.sqrt(np.mean(np.square(errors), axis=0))
     winner = "optimal forcing" if optimal < sinusoidal else "the sinusoidal sweep"
     print(f"{name}, RMS error in ω over {RUNS} runs: optimal {optimal:.4f}, sinusoids {sinusoidal:.4f}; {winner} wins")
+    ax.plot(np.sort(np.abs(errors), axis=0), ".-", label=["optimal forcing", "sinusoids"])
+    ax.set(title=name, xlabel="runs, in order of error")
+axes[0].set_ylabel("error in ω")
+axes[0].legend()
+figure.savefig(output("identification_study.png"), dpi=90)

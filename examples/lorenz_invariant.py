@@ -1,6 +1,6 @@
 """P = ε·G on the chaotic Lorenz system: for the tangent ε, and for real nearby trajectories.
 
-ε and G each change severalfold while their product does not. For a real neighbour that holds until the
+ε and G each change ten-thousandfold while their product does not. For a real neighbour that holds until the
 separation stops being small.
 """
 

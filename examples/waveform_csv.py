@@ -4,6 +4,7 @@ The resonator rings at 1 kHz, and is stated in SI units. The waveform runs on pa
 real device is late.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 from common import output
 
@@ -22,3 +23,10 @@ times = np.arange(round(1.2 * float(solution.duration) * SAMPLE_RATE)) / SAMPLE_
 volts = VOLTS_PER_FORCE * solution.continued_forcing(times)[:, 0]
 np.savetxt(output("waveform.csv"), np.column_stack([times, volts]), "%.8g", ",", header="time_s,voltage_V", comments="")
 print(f"{len(times)} samples at {SAMPLE_RATE} Hz, peak {abs(volts).max():.3f} V")
+
+figure, ax = plt.subplots(figsize=(7, 2.6), layout="constrained")
+ax.plot(1e3 * times, volts)
+ax.axvspan(1e3 * solution.duration, 1e3 * times[-1], color="0.9", label="past the design's duration")
+ax.set(xlabel="time (ms)", ylabel="voltage (V)")
+ax.legend()
+figure.savefig(output("waveform.png"), dpi=90)

@@ -1,4 +1,4 @@
-"""Runs the code in the README, the docs and the examples."""
+"""Runs the code in the README, the docs, the tutorial and the examples, and follows the manual's links."""
 
 import re
 import subprocess
@@ -13,7 +13,8 @@ pytestmark = pytest.mark.manual
 ROOT = Path(__file__).parents[1]
 # A block fenced as `py` needs a cluster or hardware, and is not run.
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text())]
+MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [page for page in MANUAL if BLOCK.search(page.read_text())]
 EXAMPLES = [script for script in sorted(ROOT.glob("examples/*.py")) if script.stem != "common"]
 
 
@@ -40,3 +41,43 @@ def test_example(script, tmp_path):
         assert float(ours) == approx(float(expected), abs=1e-5)
     for ours, known in re.findall(r"action ([\d.]+), known ([\d.]+)", printed):
         assert float(ours) == approx(float(known), rel=0.01)
+    for low, high in re.findall(r"^ensemble: .* energies ([\d.]+) to ([\d.]+)", printed, re.MULTILINE):
+        assert 0.9 <= float(low) <= float(high) <= 1.1
+    entry = (ROOT / "docs/gallery.md").read_text().split(f"(../examples/{script.name})")[1].split("\n## ")[0]
+    assert "![" in entry
+    assert all(f"(gallery/{picture.name})" in entry for picture in tmp_path.glob("output/*.png"))
+
+
+def test_tutorial(tmp_path, monkeypatch):
+    """The notebook runs, prints what it is saved with, and shows its tables and figures."""
+    import nbclient
+    import nbformat
+
+    def outputs(notebook):
+        return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+    def printed(notebook):
+        return "".join(output.text for output in outputs(notebook) if output.get("name") == "stdout")
+
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # The kernel then draws inline.
+    notebook = nbformat.read(ROOT / "docs/tutorial.ipynb", as_version=4)
+    saved = printed(notebook)
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=None)
+    assert printed(notebook) == saved
+    shown = [output.data for output in outputs(notebook) if "data" in output]
+    tables = "".join(data.get("text/html", "") for data in shown)
+    assert "<b>Solution</b>" in tables
+    assert "<b>Report</b>" in tables
+    assert "FAILED" not in tables
+    assert sum("image/png" in data for data in shown) == 3
+
+
+@pytest.mark.parametrize("page", MANUAL, ids=lambda page: page.name)
+def test_links(page):
+    prose = re.sub(r"^```.*?^```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings], path
