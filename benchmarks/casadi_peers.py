@@ -168,11 +168,13 @@ class Shooting:
             (node, p, ca.SX(0), target, columns[-1:], rows[-1:]),
         ]
         self.functions = derivatives(pieces, self.size, len(self.lower), self.plugin == "ipopt")
+        self.compiled = False
         self.solver, self.chain = cache(self._solver), cache(lambda tol, n: self.solver(tol, True).mapaccum(n))
 
     def compile(self):
         """From now on, solvers call C. Gives the seconds that the compiler took."""
         self.functions, seconds = compiled(self.functions)
+        self.compiled = True
         return seconds
 
     def _solver(self, tolerance, warm):

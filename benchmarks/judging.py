@@ -18,7 +18,8 @@ from scipy.integrate import solve_ivp
 ACCURACY = 1e-6
 DISTINCT = 1e-4  # Efforts that differ by more are different minima.
 MESHES = (6, 8, 9, 10, 12, 14, 16, 18, 20, 24, 28, 32, 36, 40, 48, 56, 64, 72, 80, 96, 112, 128, 160, 192, 256)
-TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
+# A flat valley in τ, and the bias of a barrier, each need a tighter tolerance for the same accuracy.
+TOLERANCES = {"plain": (1e-3, 1e-4, 1e-5, 1e-6, 1e-7), "free": (1e-5, 1e-6, 1e-7), "inequality": (1e-7, 1e-8, 1e-9)}
 BARRIERS = (0.1, 10)  # The low one suits a dense grid, on which the active set seldom changes.
 STRETCH = 16  # The most points in one stretch of a peer's sample.
 
@@ -65,7 +66,7 @@ class Judge:
         self.workload, self.folder = workload, CACHE / f"{workload.name}-{fingerprint(workload)}"
         self.folder.mkdir(parents=True, exist_ok=True)
         # A lattice of shares of the way along a line and across the lines. A free τ has more, as each gives one point.
-        count = 48 if workload.free else 16
+        count = 32 if workload.free else 16
         self.along, self.across = np.array([np.arange(count), (-1 - 5 * np.arange(count)) % count]) / (count - 1)
         self.probes = [self.point(*shares) for shares in zip(self.along, self.across, strict=True)]
 
@@ -181,24 +182,23 @@ class Judge:
 
     @cached
     def tuning(self, solver, points, cold):
-        """The loosest tolerance that misses no more points than any other, give or take one in 40.
+        """The loosest tolerance that misses no more points than any other, give or take one in 20.
 
-        With an inequality, each of two barriers has its own such tolerance, and the faster pair is taken. None if it hangs.
+        With an inequality, each of two barriers has its own such tolerance, and the faster pair is taken.
         """
 
         def tuned(barrier):
             peer, trials = Shooting(self.workload, self.intervals(), solver, barrier), []
             peer.compile()
-            for tolerance in TOLERANCES[3 * bool(self.workload.inequality) :]:  # A barrier biases the effort.
-                if not (found := whole_call.stretches(peer, tolerance, *self.stretches(points), cold, seconds=0)):
-                    break
-                missed = np.mean(~(self.errors(points, found[0][:, -1])[0] <= ACCURACY))
+            for tolerance in TOLERANCES[kind]:
+                efforts, seconds = whole_call.stretches(peer, tolerance, *self.stretches(points), cold, seconds=0)
+                missed = np.mean(~(self.errors(points, efforts[:, -1])[0] <= ACCURACY))
                 settings = {"intervals": self.intervals(), "tolerance": tolerance, "barrier": barrier}
-                trials.append((missed, found[1].sum(), settings))
+                trials.append((missed, np.nansum(seconds), settings))
                 if missed == 0:
                     break
-            return [trial for trial in trials if trial[0] <= min(missed for missed, *_ in trials) + 1 / 40][:1]
+            return next(trial for trial in trials if trial[0] <= min(missed for missed, *_ in trials) + 1 / 20)
 
+        kind = "inequality" if self.workload.inequality else "free" if self.workload.free else "plain"
         barriers = BARRIERS if self.workload.inequality and not cold else BARRIERS[:1]
-        trials = [trial for barrier in barriers for trial in tuned(barrier)]
-        return min(trials, key=lambda trial: trial[:2])[2] if trials else None
+        return min(map(tuned, barriers), key=lambda trial: trial[:2])[2]

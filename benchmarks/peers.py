@@ -47,22 +47,18 @@ def jaxres_cell(workload, points, smaller, options):
 def sampled(judge, solver, points, compiled, cold=False):
     """A peer's set-up and rate, on stretches of neighbours all over the grid, and the whole call that they predict."""
     workload = judge.workload
-    if not (tuning := judge.tuning(solver, points, cold)):
-        return None
-    settings = {"name": workload.name, "solver": solver, "compiled": compiled, **tuning}
+    settings = {"name": workload.name, "solver": solver, "compiled": compiled, **judge.tuning(solver, points, cold)}
     if compiled:  # So that the timed process finds the library in the cache, and counts the compiler only once.
         Shooting(workload, settings["intervals"], solver).compile()
-    if not (found := fresh(whole_call.peer_sample, settings, *judge.stretches(points), cold)):
-        return None
-    seconds, (lines, places) = found["seconds"], judge.sample(points)
-    right = judge.errors(points, found["efforts"][:, -1])[0] <= ACCURACY
-    if workload.free and right.any():  # Where it stops on a shelf it is excused, and not timed.
+    setup, found, seconds = fresh(whole_call.peer_sample, settings, *judge.stretches(points), cold)
+    right = judge.errors(points, found[:, -1])[0] <= ACCURACY
+    if workload.free and right.any():  # Where it stops on a shelf it is not timed, nor ever where it hangs.
         seconds = seconds[right]
-    efforts = np.ma.masked_all(workload.lines(points).shape[:2])
-    efforts[lines, places[:, 1:]] = found["efforts"]
-    rate = seconds.mean() / found["efforts"].shape[1] / timing.cores()
-    cell = {"points": efforts.size, "settings": settings, "setup": found["setup"], "rate": rate, "efforts": efforts}
-    return cell | {"extrapolated": True, "whole": found["setup"] + rate * efforts.size}
+    efforts, (lines, places) = np.ma.masked_all(workload.lines(points).shape[:2]), judge.sample(points)
+    efforts[lines, places[:, 1:]] = found
+    rate = np.nanmean(seconds) / found.shape[1] / timing.cores()
+    cell = {"points": efforts.size, "settings": settings, "setup": setup, "rate": rate, "efforts": efforts}
+    return cell | {"extrapolated": True, "whole": setup + rate * efforts.size}
 
 
 def peer_cell(judge, solver, points, smaller, options):
@@ -70,8 +66,6 @@ def peer_cell(judge, solver, points, smaller, options):
     forms = [sampled(judge, solver, points, compiled=True)]
     if not (smaller and smaller["settings"]["compiled"]):  # Once compiling pays, it pays at every larger size.
         forms.append(sampled(judge, solver, points, compiled=False))
-    if not (forms := list(filter(None, forms))):
-        return None
     cell = min(forms, key=lambda form: form["whole"])
     cell = cell | {"own rate": cell["rate"], "rate": forms[0]["rate"]}
     fits = cell["own rate"] * cell["points"] <= options.peer_seconds and not judge.workload.free
@@ -102,7 +96,7 @@ def measure(options, results, folder):
                     cell = peer_cell(judge, solver, points, smaller.get(solver), options)
                 file = report.efforts_file(folder, name, points, solver)
                 file.unlink(missing_ok=True)
-                if cell and "efforts" in cell:
+                if "efforts" in cell:
                     efforts = cell.pop("efforts")
                     cell |= judge.verdict(points, efforts)
                     np.save(file, np.ma.filled(efforts, np.nan))
@@ -112,7 +106,7 @@ def measure(options, results, folder):
                 yield
         if "Fatrop" in options.solvers and judge.workload.cold:
             cell = sampled(judge, "Fatrop", 1000, compiled=True, cold=True)
-            entry["cold"] = cell and {"rate": cell["rate"], **judge.verdict(1000, cell["efforts"])}
+            entry["cold"] = {"rate": cell["rate"], **judge.verdict(1000, cell["efforts"])}
             yield
 
 

@@ -29,7 +29,7 @@ def share(value):
 
 
 def whole(cell):
-    return "~" * cell["extrapolated"] + number(cell["whole"]) if cell else "hung"
+    return "~" * cell["extrapolated"] + number(cell["whole"])
 
 
 def ratio(peer, ours, key):
@@ -77,17 +77,16 @@ def details(name, entry, folder):
         ours = cells.get("jaxres")
         for solver in [solver for solver in COLOURS if solver in cells]:
             cell = cells[solver]
-            row = {"points": f"{cell['points'] if cell else points:,}", "solver": solver, "whole s": whole(cell)}
-            if cell:
-                row |= {"ratio": ratio(cell, ours, "whole"), "steady": number(cell["rate"] and 1e6 * cell["rate"])}
-                row |= {"steady ratio": ratio(cell, ours, "rate"), **quality(cell)}
-            if cell and solver != "jaxres":
+            row = {"points": f"{cell['points']:,}", "solver": solver, "whole s": whole(cell)}
+            row |= {"ratio": ratio(cell, ours, "whole"), "steady": number(cell["rate"] and 1e6 * cell["rate"])}
+            row |= {"steady ratio": ratio(cell, ours, "rate"), **quality(cell)}
+            if solver != "jaxres":
                 row |= agreement(*(efforts_file(folder, name, points, each) for each in (solver, "jaxres")))
                 form = "{intervals} intervals, {tolerance:.0e}, ".format(**cell["settings"])
                 form += "compiled" if cell["settings"]["compiled"] else "interpreted"
                 row["form"] = f"{form}: {cell['setup']:.2f} s + {number(1e6 * cell['own rate'])} µs"
                 row["form"] += "; the whole call hung" * cell.get("hung", False)
-            elif cell and "steps" in cell:
+            elif "steps" in cell:
                 row |= dict.fromkeys(("above", "below", "apart"), "")
                 row["form"] = f"{cell['steps']:.1f} steps a point"
             yield row
@@ -99,7 +98,7 @@ def summary(name, entry):
     row, steady = {"workload": name}, {}
     for points, cells in by_size(entry):
         ours, fatrop = cells.get("jaxres"), cells.get("Fatrop")
-        peers = [cell for solver, cell in cells.items() if cell and solver != "jaxres"]
+        peers = [cell for solver, cell in cells.items() if solver != "jaxres"]
         row[f"{points:,}"] = ratio(min(peers, key=lambda cell: cell["whole"], default=None), ours, "whole")
         if warm := ratio(fatrop, ours, "rate"):
             steady = {"steady, warm": warm, "cold": ratio(entry.get("cold"), ours, "rate"), "at": f"{points:,}"}

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ import timing
 from workloads import as_lines, named
 
 CHUNK = 256  # Points in one call of a peer: enough to hide Python, and few enough that their solutions stay in cache.
-HANG = 60  # Seconds after which a peer is given up, as Fatrop has no limit of its own.
+PATIENCE = {True: 0.15, False: 1.5}  # Seconds a solve after which Fatrop has hung: compiled, and interpreted.
 
 
 def fresh(function, *arguments):
@@ -74,27 +75,33 @@ def jaxres_sweep(name, points, limit, repeat_within):
     return {"whole": seconds[0], "rate": rate, "steps": steps, "efforts": efforts}
 
 
-def on_each_core(function, shares):
-    """`function` of each share, each in a fork of this process, as IPOPT cannot run in threads. None if one hangs."""
+def forked(function, shares):
+    """`function` of all shares at once, each in a fork, as IPOPT cannot run in threads. None for one that hangs."""
 
     def work(share, sender):
-        signal.alarm(HANG)
         sender.send(function(share))
 
-    context, forks, results = multiprocessing.get_context("fork"), [], []
-    for share in shares:
-        receiver, sender = context.Pipe(duplex=False)
-        forks.append((context.Process(target=work, args=(share, sender), daemon=True), receiver))
-        forks[-1][0].start()
-        sender.close()
-    for child, receiver in forks:
+    def collect(child, receiver):
         try:
-            results.append(receiver.recv())
+            return receiver.recv()
         except EOFError:
             child.join()
-            if child.exitcode != -signal.SIGALRM:
+            if child.exitcode != -signal.SIGPROF:
                 raise
-    return results if len(results) == len(forks) else None
+
+    context, forks = multiprocessing.get_context("fork"), []
+    for share in shares:
+        receiver, sender = context.Pipe(duplex=False)
+        forks.append((context.Process(target=work, args=(share, sender)), receiver))
+        forks[-1][0].start()
+        sender.close()
+    return [collect(*fork) for fork in forks]
+
+
+def allow(peer, solves):
+    """Ends this fork if the next solves take far more processor time than their most iterations can."""
+    if peer.plugin == "fatrop":  # It can loop for ever within one iteration, after a wild step.
+        signal.setitimer(signal.ITIMER_PROF, solves * PATIENCE[peer.compiled])
 
 
 def set_up(name, solver, intervals, tolerance, barrier, compiled):
@@ -118,16 +125,20 @@ def peer_sweep(settings, points):
     def walk(share):
         head, efforts = peer.cold_guess(share[0, 0]), []
         for line in share:
+            allow(peer, 1)
             head, effort = peer.solve(head, line[0], tolerance, warm=bool(efforts))
             solution = head
             efforts.append([effort])
             for first in range(1, len(line), CHUNK):
-                solution, found = peer.follow(solution, line[first : first + CHUNK], tolerance)
+                chunk = line[first : first + CHUNK]
+                allow(peer, len(chunk))
+                solution, found = peer.follow(solution, chunk, tolerance)
                 efforts.append(found)
         return np.concatenate(efforts).reshape(share.shape[:2])
 
     axis = 0 if len(lines) > 1 else 1
-    if parts := on_each_core(walk, np.array_split(lines, min(timing.cores(), lines.shape[axis]), axis)):
+    parts = forked(walk, np.array_split(lines, min(timing.cores(), lines.shape[axis]), axis))
+    if all(part is not None for part in parts):
         return {"whole": clock(), "setup": setup, "efforts": np.concatenate(parts, axis)}
 
 
@@ -135,35 +146,36 @@ def stretches(peer, tolerance, starts, points, cold, seconds):
     """The efforts along each stretch of `points` after its first, and the least seconds that a core took over each.
 
     The first point is solved from its path in `starts`, off the clock. If `cold`, every point starts cold instead.
+    Each stretch is repeated for `seconds`. One that hangs gives NaN.
     """
-    count = points.shape[1] - 1
-    solve = peer.solver(tolerance, False).map(count) if cold else peer.chain(tolerance, count)
+    count, first = points.shape[1] - 1, peer.solver(tolerance, False)
+    solve = first.map(count) if cold else peer.chain(tolerance, count)
 
-    def run(share):
+    def one(i):
+        allow(peer, 1)
         if cold:
-            guesses = [np.column_stack([peer.cold_guess(point) for point in points[i, 1:]]) for i in share]
+            guess = np.column_stack([peer.cold_guess(point) for point in points[i, 1:]])
         else:
-            guesses = [peer.solve(peer.pack(*starts[i]), points[i, 0], tolerance)[0] for i in share]
-        calls = [peer.operands(guess, points[i, 1:]) for i, guess in zip(share, guesses, strict=True)]
-        rounds, deadline = [], time.perf_counter() + seconds
-        while not rounds or time.perf_counter() < deadline:
-            efforts, times = [], [time.process_time()]
-            for operands in calls:
-                efforts.append(solve(*operands)[1])
-                times.append(time.process_time())
-            rounds.append(np.diff(times))
-        return [effort.full()[0] for effort in efforts], np.min(rounds, 0)
+            guess = first(peer.pack(*starts[i]), points[i, 0])[0]
+        operands, times = peer.operands(guess, points[i, 1:]), []
+        while not times or sum(times) < seconds:
+            allow(peer, count)
+            start = time.thread_time()
+            efforts = solve(*operands)[1]
+            times.append(time.thread_time() - start)
+        return efforts.full()[0], min(times)
 
-    if parts := on_each_core(run, np.array_split(np.arange(len(points)), min(timing.cores(), len(points)))):
-        return [np.concatenate(part) for part in zip(*parts, strict=True)]
+    def in_turn(share):
+        return [forked(one, [i])[0] or (np.full(count, np.nan), np.nan) for i in share]
+
+    parts = forked(in_turn, np.array_split(np.arange(len(points)), timing.cores()))
+    return [np.array(column) for column in zip(*chain(*parts), strict=True)]
 
 
 def peer_sample(settings, starts, points, cold):
-    """The set-up, and `stretches`."""
+    """The seconds of the set-up, and then what `stretches` gives."""
     peer, clock = set_up(**settings)
-    setup = clock()
-    if found := stretches(peer, settings["tolerance"], starts, points, cold, seconds=0.3):
-        return {"setup": setup, "efforts": found[0], "seconds": found[1]}
+    return clock(), *stretches(peer, settings["tolerance"], starts, points, cold, seconds=0.03)
 
 
 if __name__ == "__main__":
