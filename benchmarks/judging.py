@@ -19,7 +19,7 @@ ACCURACY = 1e-6
 DISTINCT = 1e-4  # Efforts that differ by more are different minima.
 MESHES = (6, 8, 9, 10, 12, 14, 16, 18, 20, 24, 28, 32, 36, 40, 48, 56, 64, 72, 80, 96, 112, 128, 160, 192, 256)
 # A flat valley in τ, and the bias of a barrier, each need a tighter tolerance for the same accuracy.
-TOLERANCES = {"plain": (1e-3, 1e-4, 1e-5, 1e-6, 1e-7), "free": (1e-5, 1e-6, 1e-7), "inequality": (1e-7, 1e-8, 1e-9)}
+TOLERANCES = {"plain": (1e-3, 1e-4, 1e-5, 1e-6, 1e-7), "free": (1e-5, 1e-6, 1e-7), "inequality": (1e-8, 1e-9)}
 BARRIERS = (0.1, 10)  # The low one suits a dense grid, on which the active set seldom changes.
 STRETCH = 16  # The most points in one stretch of a peer's sample.
 
@@ -184,7 +184,7 @@ class Judge:
     def tuning(self, solver, points, cold):
         """The loosest tolerance that misses no more points than any other, give or take one in 20.
 
-        With an inequality, each of two barriers has its own such tolerance, and the faster pair is taken.
+        With an inequality, Fatrop takes the faster of two barriers. IPOPT is given its multipliers, and needs only one.
         """
 
         def tuned(barrier):
@@ -192,13 +192,14 @@ class Judge:
             peer.compile()
             for tolerance in TOLERANCES[kind]:
                 efforts, seconds = whole_call.stretches(peer, tolerance, *self.stretches(points), cold, seconds=0)
-                missed = np.mean(~(self.errors(points, efforts[:, -1])[0] <= ACCURACY))
+                wrong = ~(self.errors(points, efforts[:, -1])[0] <= ACCURACY)
+                missed = np.mean(wrong & np.isfinite(seconds))  # A tighter tolerance does not cure a hang.
                 settings = {"intervals": self.intervals(), "tolerance": tolerance, "barrier": barrier}
-                trials.append((missed, np.nansum(seconds), settings))
+                trials.append((missed, np.nanmean(seconds), settings))
                 if missed == 0:
                     break
             return next(trial for trial in trials if trial[0] <= min(missed for missed, *_ in trials) + 1 / 20)
 
         kind = "inequality" if self.workload.inequality else "free" if self.workload.free else "plain"
-        barriers = BARRIERS if self.workload.inequality and not cold else BARRIERS[:1]
-        return min(map(tuned, barriers), key=lambda trial: trial[:2])[2]
+        barriers = BARRIERS if kind == "inequality" and solver == "Fatrop" and not cold else BARRIERS[:1]
+        return min(map(tuned, barriers), key=lambda trial: trial[1])[2]

@@ -16,6 +16,7 @@ import timing
 from workloads import as_lines, named
 
 CHUNK = 256  # Points in one call of a peer: enough to hide Python, and few enough that their solutions stay in cache.
+LONGEST = 15  # Seconds for one such call, at most.
 PATIENCE = {True: 0.15, False: 1.5}  # Seconds a solve after which Fatrop has hung: compiled, and interpreted.
 
 
@@ -101,7 +102,7 @@ def forked(function, shares):
 def allow(peer, solves):
     """Ends this fork if the next solves take far more processor time than their most iterations can."""
     if peer.plugin == "fatrop":  # It can loop for ever within one iteration, after a wild step.
-        signal.setitimer(signal.ITIMER_PROF, solves * PATIENCE[peer.compiled])
+        signal.setitimer(signal.ITIMER_PROF, min(solves * PATIENCE[peer.compiled], LONGEST))
 
 
 def set_up(name, solver, intervals, tolerance, barrier, compiled):
