@@ -79,7 +79,7 @@ def each(function: Callable[..., T], args: tuple) -> T:
     leaves, structure = jax.tree.flatten(args)
     columns = [leaf.current if type(leaf) is Stack else [leaf] * len(active.rows) for leaf in leaves]
     with only(None):
-        found = [function(*structure.unflatten(row)) for row in zip(*columns, strict=True)]
+        found = [function(*jax.tree.unflatten(structure, row)) for row in zip(*columns, strict=True)]
     return jax.tree.map(lambda *leaves: Stack(np.array([np.asarray(leaf) for leaf in leaves])), *found)
 
 
@@ -92,5 +92,5 @@ def together(function: Callable[..., T], args: tuple, width: int) -> T:
         for start in range(0, count, width)
     ]
     with only(None):
-        found = [function(*structure.unflatten([column[block] for column in columns])) for block in blocks]
+        found = [function(*jax.tree.unflatten(structure, [part[block] for part in columns])) for block in blocks]
     return jax.tree.map(lambda *leaves: Stack(np.concatenate([np.asarray(leaf) for leaf in leaves])[:count]), *found)

@@ -191,7 +191,7 @@ def _broadcast_to(array: Stack, shape: tuple) -> Stack:
 
 def _mean(array: Stack, axis: Any = None) -> Any:
     total = array.sum(axis)
-    return np.divide(total, array.size // total.size)  # type: ignore[call-overload]
+    return np.divide(total, array.size // total.size)
 
 
 _RULES: dict[Callable, Callable] = {

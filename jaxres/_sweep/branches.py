@@ -36,7 +36,7 @@ def _offer(
 ) -> None:
     """Tries the minimum at each of `sources` at the matching one of `rows`, and at other points nearby."""
     distinct = np.unique(sources)
-    if (reach := min((predictor.layout.lanes.count - len(rows)) // len(distinct), _REACH)) > 0:
+    if (reach := min((predictor.layout.lanes.abreast - len(rows)) // len(distinct), _REACH)) > 0:
         around = nearest(points, points[distinct], predictor.unit, reach + 1)[:, 1:]
         sources, rows = np.append(sources, np.repeat(distinct, around.shape[1])), np.append(rows, around)
     found = solve_batch(

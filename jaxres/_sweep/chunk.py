@@ -95,7 +95,7 @@ class Task:
         return record
 
     def _finishing_lanes(self, layout: Layout) -> Lanes | None:
-        """Polishing and reading are compiled whole, or go point by point. The paths of hard problems need the latter."""
+        """Polishing and reading are compiled whole, or go point by point, as the paths of hard problems need."""
         if layout.lanes.whole:
             return layout.lanes
         return (

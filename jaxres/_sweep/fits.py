@@ -15,7 +15,7 @@ FEWEST = 6  # Points for a fit, for each direction in which they spread.
 _TERMS = 0.75, 160  # The most in a polynomial: for each point, and in all.
 _PROBED = 12  # Of the values, by which fits are compared.
 _EXACT = 1e-6  # A relative error that leaves nothing for another fit to gain.
-_HELD_OUT, _COMPARED = 5, 24  # One point in so many tests the fits, once there are enough to tell them apart.
+_HELD_OUT, _COMPARED = 5, 64  # One point in so many tests the fits, once there are enough to tell them apart.
 
 
 def lines(points: Points) -> Int[np.ndarray, " n"] | None:
@@ -64,7 +64,7 @@ def _chebyshev(powers: Int[np.ndarray, "t k"], low: np.ndarray, span: np.ndarray
 
 
 def _weighted(basis: Fit, weights: np.ndarray, points: Points) -> Values:
-    return basis(points) @ weights
+    return (basis(points)[:, None] @ weights)[:, 0]  # Row by row, so that rounding does not depend on the other rows.
 
 
 def _probed(values: Values) -> Values:

@@ -27,11 +27,11 @@ _HEAVY_CALL = 8  # A stack of heavy steps works in about this many times the num
 
 
 class Lanes(NamedTuple):
-    count: int  # The problems that a compiled program works on at once.
+    abreast: int  # The problems that a compiled program works on at once.
     whole: (
         bool  # Whether that program is the whole algorithm. Otherwise it is the model alone, and NumPy does the rest.
     )
-    rows: int = 0  # The problems in one call, if more than `count`.
+    rows: int = 0  # The problems in one call, if more than are `abreast`.
 
     def filled(self, model: Model, segments: int, points: int, heavy: bool) -> "Lanes":
         """With `rows` for a mesh that has `points` nodes in each segment. On a CPU, each call has a fixed cost."""
@@ -40,8 +40,8 @@ class Lanes(NamedTuple):
         numbers = segments * (2 * model.x0.size + points * model.field.inputs + 1)
         if heavy:
             numbers = segments * _HEAVY_CALL * (model.x0.size + model.field.inputs) ** 2
-        most = max(_CALL_NUMBERS // (self.count * numbers), 1)
-        return self._replace(rows=self.count * (min(most, 64) if self.whole else most))
+        most = max(_CALL_NUMBERS // (self.abreast * numbers), 1)
+        return self._replace(rows=self.abreast * (min(most, 64) if self.whole else most))
 
 
 def on_one_cpu() -> bool:
@@ -125,18 +125,18 @@ def _in_turn(plan: tuple[Callable, Hashable, int], given: tuple[PyTree, Array], 
 
 def in_lanes(function: Callable, options: Hashable, shared: PyTree, operands: tuple, lanes: Lanes) -> Any:
     """`function(options, shared, *row)` for each row of the NumPy `operands`, as NumPy arrays."""
-    count, size, parts = len(jax.tree.leaves(operands)[0]), max(lanes.rows, lanes.count), []
+    count, size, parts = len(jax.tree.leaves(operands)[0]), max(lanes.rows, lanes.abreast), []
     if not lanes.whole:
         for start in range(0, count, size):
             stop_if_cancelled()
             rows = take(operands, slice(start, start + size))
-            parts.append(stacked(partial(function, options, to_host(shared)), rows, lanes.count))
+            parts.append(stacked(partial(function, options, to_host(shared)), rows, lanes.abreast))
         return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
     for start in range(0, count, size):
         stop = min(start + size, count)
-        wanted = math.ceil((stop - start) / lanes.count)
-        rows = padded(take(operands, slice(start, stop)), size, wanted * lanes.count)
-        parts.append(on_devices(_in_turn, (function, options, size // lanes.count), (shared, np.int32(wanted)), rows))
+        wanted = math.ceil((stop - start) / lanes.abreast)
+        rows = padded(take(operands, slice(start, stop)), size, wanted * lanes.abreast)
+        parts.append(on_devices(_in_turn, (function, options, size // lanes.abreast), (shared, np.int32(wanted)), rows))
     *whole, last = jax.tree.map(np.asarray, parts)
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *whole, take(last, slice(stop - start)))
 

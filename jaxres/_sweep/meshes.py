@@ -8,7 +8,7 @@ from .._numerics.arrays import constant, take
 from .._numerics.driver import algorithm
 from .._solve.rounds import Attempt
 from .._solve.starts import spectrum_along
-from .batch import seeds_of, solve_batch
+from .batch import Layout, costs, near_a_minimum, seeds_of, solve_batch
 from .family import Family, model_at
 from .grid import Points
 from .predictor import Predictor, is_smooth, moved, nearest
@@ -17,6 +17,7 @@ MESHES = (16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 192, 256, 384, 512, 768, 1024
 _LEFT_OVER = 3  # The percentage of points that the mesh need not suit. They go alone, at many times the cost.
 _MOST_GROWTH = 4  # Of the mesh at once.
 _BLIND_SEGMENTS = 64  # The least mesh to try when most paths are too rough to estimate from.
+_FOLLOWED = 0.1  # The least share of the points that a warm start must serve.
 _KNOWN = 0.5, 0.7  # The shares of usable paths that are enough to estimate a mesh from, and to start the next from.
 
 
@@ -49,6 +50,11 @@ def _needed(batch: Attempt, known: Bool[np.ndarray, " n"]) -> float:
     return float(np.percentile(np.sum(batch.accuracy.shares[known], axis=1), 100 - _LEFT_OVER))
 
 
+def is_hopeless(layout: Layout, batch: Attempt) -> bool:
+    """Whether Newton's method seldom gets from one answer to the next, as where the field has a kink."""
+    return not layout.solver.starts_unforced and np.mean(np.isfinite(costs(batch)) | near_a_minimum(batch)) < _FOLLOWED
+
+
 def fit_mesh(
     family: Family, predictor: Predictor, points: Points, seeds: Seed | None, fixed: bool
 ) -> tuple[Predictor, Attempt]:
@@ -59,7 +65,7 @@ def fit_mesh(
         layout = predictor.layout
         batch, too_coarse = solve_batch(family, layout, points, seeds)
         known, size = np.asarray(batch.stationary & batch.accuracy.usable), None
-        if fixed:
+        if fixed or is_hopeless(layout, batch):
             return predictor, batch
         if 100 * np.mean(too_coarse) <= _LEFT_OVER:
             if may_shrink and np.mean(known) >= _KNOWN[1]:

@@ -21,7 +21,7 @@ from .family import Family
 from .grid import Points
 from .lanes import FEW_POINTS, light_lanes, on_one_cpu, overwrite, whole_lanes
 from .lead import Lead, take_lead
-from .meshes import MESHES, fit_mesh, mesh_for
+from .meshes import MESHES, fit_mesh, is_hopeless, mesh_for
 from .predictor import NEIGHBOURS, RING, Predictor, Solved, is_smooth, moved, nearest
 
 CANDIDATES = 4096
@@ -172,7 +172,8 @@ def _for_the_rest(family: Family, predictor: Predictor, size: int, steps: float)
     layout = predictor.layout._replace(solver=dataclasses.replace(predictor.layout.solver, tighter=1))
     heavy = not layout.solver.starts_unforced
     if not on_one_cpu() and size > FEW_POINTS:
-        layout = layout._replace(**dict.fromkeys(("lanes", "spare"), whole_lanes(family.outline, size, heavy)))
+        lanes = whole_lanes(family.outline, size, heavy)
+        layout = layout._replace(lanes=lanes, spare=lanes)
     elif not heavy and size * (steps + _CHECK) * layout.segments > REPAID:
         layout = layout._replace(lanes=whole_lanes(family.outline, size))
     reused = predictor.solved is not None and size <= _REUSED * len(predictor.solved.points) and not layout.lanes.whole
@@ -195,7 +196,7 @@ def run_pilot(family: Family, candidates: Points, size: int, method: Method) -> 
         solver = dataclasses.replace(solver, tighter=by_precision(*_TIGHTER))
     predictor = predictor._replace(layout=layout._replace(solver=solver))
     predictor, batch = _first_answers(family, predictor, points, size, method)
-    if batch is None:
+    if batch is None or is_hopeless(predictor.layout, batch):
         return predictor
     if size * batch.outcome.stats["steps"].mean() * predictor.layout.segments > _WIDENED:
         lanes = light_lanes(family.outline, max(size, FEW_POINTS + 1))

@@ -113,7 +113,7 @@ def iterate_all(solver: Solver, family: Family, entries: Entry, width: Lanes) ->
     """The result of each of the NumPy `entries`."""
     if not width.whole:
         return in_lanes(_iterate_one, solver, family, (entries,), width)
-    count, lanes, size = len(entries.point), width.count, max(width.rows, width.count)
+    count, lanes, size = len(entries.point), width.abreast, max(width.rows, width.abreast)
     rows, started = np.arange(lanes) % count, min(lanes, count)
     fresh, working = np.ones((2, lanes), bool)
     loop = on_devices(_empty_lanes, solver, family, take(entries, rows))

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._methods.interface import Seed
 from .._numerics.arrays import take
+from .._numerics.mesh import Edges
 from .._solve.rounds import Attempt
 from .batch import Layout, keep_better, seeds_of, solve_batch, unsettled
 from .family import Family
@@ -60,7 +61,7 @@ def _values(seeds: Seed) -> Float[np.ndarray, "n v"]:
     return np.column_stack([part.reshape(len(part), -1) for part in parts if part is not None])
 
 
-def _with_values(seeds: Seed, edges: np.ndarray, values: Float[np.ndarray, "n v"]) -> Seed:
+def _with_values(seeds: Any, edges: np.ndarray, values: Float[np.ndarray, "n v"]) -> Seed:
     """Undoes `_values`."""
     names = [name for name in ("force", "states", "costates", "multiplier") if getattr(seeds, name) is not None]
     first, *parts = np.split(values, np.cumsum([1, *(getattr(seeds, name)[0].size for name in names[:-1])]), axis=1)
@@ -68,7 +69,7 @@ def _with_values(seeds: Seed, edges: np.ndarray, values: Float[np.ndarray, "n v"
     return seeds._replace(edges=np.broadcast_to(edges, seeds.edges.shape), duration=np.exp(first[:, 0]), **new)
 
 
-def _move_lane(points: int, _: None, seed: Seed, edges: np.ndarray) -> Seed:
+def _move_lane(points: int, _: None, seed: Seed, edges: Edges) -> Seed:
     return seed.resampled(edges, points)
 
 

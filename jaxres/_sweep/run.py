@@ -72,7 +72,7 @@ def run(
     progress: bool | None = None,
 ) -> "xarray.Dataset":
     """A sweep, with an optional (experiment, plant, horizon) measured at each point."""
-    from tqdm.auto import tqdm
+    from tqdm import tqdm  # The plain one needs no widgets in a notebook.
 
     if not outside_trace():
         raise TypeError("A sweep cannot run under jit, vmap or grad. There, use `jax.vmap` of `jaxres.solve`.")
@@ -94,8 +94,8 @@ def run(
 
     frame, record = _frame(points, task), task.empty(points.shape)
     dims = tuple(dim if dim in frame.dims else f"{dim}_parameter" for dim in points.dims)
-    lanes = whole_lanes(task.family.outline, points.size).count
-    shape = points.chunk_shape(chunk_size(points.size, lanes, client, stored=path is not None))
+    lanes = whole_lanes(task.family.outline, points.size).abreast
+    shape = points.chunk_shape(chunk_size(points.size, lanes, client))
 
     def solve(chunks: list[Chunk], label: str | None = None) -> Finished:
         """Yields each chunk as it is finished, in the shape that it has in the grid."""

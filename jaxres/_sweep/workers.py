@@ -20,6 +20,8 @@ from .lanes import FEW_POINTS
 from .pilot import CANDIDATES
 from .threads import local_threads, work
 
+_CHUNKS = 4, 8  # The fewest, in a small sweep and in a large one.
+
 Finished = Generator[tuple[Chunk, Record], None, None]
 
 
@@ -51,13 +53,14 @@ def _cluster_threads(client: Any) -> int:
     return max(sum(client.nthreads().values()), 2)
 
 
-def chunk_size(points: int, lanes: int, client: Any, stored: bool) -> int:
-    """A few chunks for each thread, up to a limit. Lanes stand idle at the end of each, so fewer are faster."""
-    threads = local_threads() if client is None else max(_cluster_threads(client), 4)  # A cluster may be growing.
-    # Two chunks a thread all run at once, which would leave a store empty until the end.
-    chunks = 4 * threads if stored or client is not None else max(2 * threads, 4)
-    if points <= FEW_POINTS:  # One stack, unless its parts are to be kept or shared out.
-        return math.ceil(points / chunks) if stored or client is not None else points
+def chunk_size(points: int, lanes: int, client: Any) -> int:
+    """The same on any number of cores, with or without a store: the points of a chunk can affect each other's rounding.
+
+    Lanes stand idle at the end of each chunk, so fewer are faster. A large cluster gets more.
+    """
+    chunks = max(_CHUNKS[points > FEW_POINTS], 0 if client is None else 2 * _cluster_threads(client))
+    if points <= FEW_POINTS:
+        return math.ceil(points / chunks)
     most = min(max(4096 // lanes, 16), 64)  # Batches. Each chunk in flight holds all its paths in memory.
     return lanes * min(math.ceil(points / (chunks * lanes)), most)
 

@@ -18,7 +18,7 @@ from jaxres._numerics.batching import WIDE
 from jaxres._problem.problem import as_model
 from jaxres._sweep import pool
 from jaxres._sweep.family import Family
-from jaxres._sweep.lanes import in_lanes
+from jaxres._sweep.lanes import Lanes, in_lanes
 
 MATRIX = np.arange(9.0).reshape(3, 3) / 9 - 0.4
 
@@ -110,7 +110,7 @@ def test_a_refilled_lane_keeps_nothing_of_its_last_problem():
     )
 
     def outcomes(order, batches):
-        found = pool.iterate_all(settings, family, take(entries, order), WIDE, batches)
+        found = pool.iterate_all(settings, family, take(entries, order), Lanes(WIDE, True, batches * WIDE))
         return take(found.outcome, np.argsort(order))
 
     ordered = outcomes(np.arange(count), 1)
@@ -126,11 +126,11 @@ def scaled_row(options, factor, row, flag):
     return {"sum": factor * row.sum(), "flipped": row[::-1], "flag": ~flag}
 
 
-@pytest.mark.parametrize("batches", [1, 3])
-def test_rows_come_back_in_order_however_they_fill_the_calls(batches):
+@pytest.mark.parametrize("lanes", [Lanes(4, True), Lanes(4, True, 12), Lanes(1, False, 5)])
+def test_rows_come_back_in_order_however_they_fill_the_calls(lanes):
     random = np.random.default_rng(3)
     for count in range(1, 27):
         rows, flags = random.normal(size=(count, 2)), random.random(count) < 0.5
-        found = in_lanes(scaled_row, None, np.float64(2), (rows, flags), 4, batches)
+        found = in_lanes(scaled_row, None, np.float64(2), (rows, flags), lanes)
         expected = {"sum": 2 * rows.sum(axis=1), "flipped": rows[:, ::-1], "flag": ~flags}
         jax.tree.map(partial(np.testing.assert_array_equal, strict=True), found, expected)

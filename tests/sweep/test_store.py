@@ -221,6 +221,7 @@ def test_names_and_rounding_do_not_matter(tmp_path, runs):
 
 
 @pytest.mark.parametrize("old", [False, True])
+@pytest.mark.exhaustive
 def test_a_rate_that_is_zero_but_for_rounding(tmp_path, runs, old):
     def top(zero):
         def dynamics(t, x, omega):

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 import jaxres
 from jaxres import Direct, Indirect, systems
 
-from ..helpers import approx, maier_stein, run_python, slide, slide_effort
+from ..helpers import approx, maier_stein, run_python, sampled, slide, slide_effort
 
 
 def isotonic_duration(omega, eta):
@@ -33,6 +33,7 @@ def harmonic_map(omegas, etas):
     return swept
 
 
+@pytest.mark.exhaustive
 def test_ten_thousand_free_durations():
     assert harmonic_map(100, np.linspace(0.2, 0.5, 100)).effort.dims == ("omega", "eta")
 
@@ -80,6 +81,7 @@ def test_unsettled_points_are_solved_on_a_finer_mesh():
     assert 0 < swept.stationarity_residual.max() < 2e-3
 
 
+@pytest.mark.exhaustive
 def test_threads_that_all_verify_do_not_deadlock():
     with ThreadPoolExecutor(1) as watched:
         grid = {"duration": np.linspace(2, 4, 6000)}
@@ -90,6 +92,7 @@ def test_threads_that_all_verify_do_not_deadlock():
             os._exit(1)  # Nothing else can end a thread that is stuck in XLA.
 
 
+@pytest.mark.exhaustive
 def test_neighbours_never_lock_in_a_worse_minimum():
     starts = np.linspace(2, 7, 400)
     swept = jaxres.sweep(lambda x: systems.lorenz(x0=[x, 5, 20]), {"x": starts})
@@ -119,6 +122,7 @@ def test_a_switch_just_past_an_edge_is_noticed():
     np.testing.assert_allclose(swept.effort, slide_effort(swept.bound), rtol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_durations_beside_a_shelf():
     """Where the optimum nearly meets a turning point, effort(τ) is far flatter than at the neighbours."""
     omega, eta = np.linspace(1.9, 2.1, 30), np.linspace(0.29, 0.35, 12)
@@ -148,7 +152,7 @@ def test_a_stiff_family_is_collocated():
     assert np.median(swept.steps) < 10
 
 
-@pytest.mark.parametrize("count", [20, 600], ids=["on the host", "in lanes"])
+@pytest.mark.parametrize("count", sampled([20, 600], 20))
 def test_a_narrow_pulse_is_found_at_every_point(count):
     def family(centre):
         def pulsed(t, x, centre):
@@ -160,26 +164,27 @@ def test_a_narrow_pulse_is_found_at_every_point(count):
     np.testing.assert_allclose(swept.effort, 0.5**2 / 200, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("count", "rtol"), [(2, 1e-11), (600, 1e-9)], ids=["on the host", "in lanes"])
+@pytest.mark.parametrize(("count", "rtol"), [(2, 1e-11), pytest.param(600, 1e-9, marks=pytest.mark.exhaustive)])
 def test_indirect(count, rtol):
     swept = jaxres.sweep(systems.harmonic, {"omega": np.linspace(2, 2.2, count), "eta": [0.3]}, method=Indirect())
     np.testing.assert_allclose(swept.effort / (0.6 * (3.6 - 5e-5 - swept.omega**2 / 2)), 1, rtol=rtol)
 
 
-def test_sharded_over_several_devices():
+@pytest.mark.parametrize("method", sampled(["Direct", "Collocation"], "Direct"))
+def test_sharded_over_several_devices(method):
     output = run_python(
-        """
+        f"""
         import jax, numpy as np, jaxres
         from jaxres._sweep import pool
         jax.config.update("jax_enable_x64", True)
         run, used = pool.on_devices, set()
         def watched(*args, **options):
             result = run(*args, **options)
-            shards = jax.tree.leaves(result)[0].addressable_shards
-            used.update(shard.device for shard in shards if shard.data.shape[0] == 128)
+            shards = (leaf := jax.tree.leaves(result)[0]).addressable_shards
+            used.update(shard.device for shard in shards if len(shard.data) < len(leaf))
             return result
-        pool.on_devices = watched
-        swept = jaxres.sweep(jaxres.systems.duffing, {"omega": np.linspace(1, 2, 300)}, progress=False)
+        pool.on_devices, grid = watched, dict(omega=np.linspace(1, 2, 600))
+        swept = jaxres.sweep(jaxres.systems.duffing, grid, method=jaxres.{method}(), progress=False)
         print(len(used), swept.effort[0].item(), swept.effort[-1].item())
         """,
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"},

@@ -30,7 +30,6 @@ from .riccati import System, Unknowns
 from .scaling import Units, extent, own_rows, row_units, state_units
 from .slacks import Each, Slacks
 
-
 Weights = Float[Array, "n stages 1"]
 _NARROW = 5e-3  # Of the duration: about the mean share of a node on a usual mesh.
 
