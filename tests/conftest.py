@@ -4,10 +4,6 @@ import jax
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
-# The suite's time is nearly all compilation, so XLA is told to hurry. Subprocesses inherit this.
-os.environ["XLA_FLAGS"] = "--xla_llvm_disable_expensive_passes=true --xla_backend_optimization_level=1"
-if jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -15,6 +11,17 @@ _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, seconds, **_: event.endswith("jaxpr_to_mlir_module_duration") and _compilations.append(event)
 )
+
+
+def pytest_addoption(parser):
+    parser.addoption("--hurry", action="store_true", help="lower XLA's optimisation, to compile sooner")
+
+
+def pytest_configure(config):
+    if config.getoption("hurry"):  # Subprocesses inherit this.
+        os.environ["XLA_FLAGS"] = "--xla_llvm_disable_expensive_passes=true --xla_backend_optimization_level=1"
+        if jax.__version_info__ < (0, 11):
+            os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -23,6 +23,16 @@ class Case(NamedTuple):
     cost: Callable
     value: float
 
+    def problem(self):
+        return self.family(self.value)
+
+    @property
+    def slope(self):
+        """Of the cost, by fourth-order differences."""
+        step = 1e-4 * min(self.value, 1 - self.value if self.value < 1 else 1)
+        weights = (1, 8), (-1, -8), (2, -1), (-2, 1)
+        return sum(weight * self.cost(self.value + k * step) for k, weight in weights) / (12 * step)
+
 
 def still(t, x, args):
     return 0 * x
@@ -109,6 +119,29 @@ def deadline(a):
     return Problem(still, [0], to(3), FreeTime(1.0), running_cost=cost, jump_ts=[a])
 
 
+def lane_change():
+    """A car at 10 m/s with a wheelbase of 3 m is steered 8 m sideways in 2 s, and ends up straight."""
+
+    def car(t, x, steering, args):
+        return 10 * jnp.array([jnp.cos(x[2]), jnp.sin(x[2]), jnp.tan(steering[0]) / 3])
+
+    return Problem(car, np.zeros(3), lambda t, x, _: x[1:] - np.array([8, 0]), 2.0, inputs=1)
+
+
+def hypersensitive(a):
+    """Rao and Mease's problem: the path falls to zero, waits there for nearly all of 10⁴, and climbs to `a`."""
+    return Problem(lambda t, x, _: -(x**3), [1.5], to(a), 1e4, running_cost=lambda t, x, F, _: x @ x / 2)
+
+
+def hypersensitive_cost(a):
+    """H is zero, so the costate is x³ ± x√(x⁴ + 1), and the cost is its integral over the fall and the climb."""
+
+    def part(x, sign):
+        return (x**2 * np.sqrt(x**4 + 1) + np.arcsinh(x**2) + sign * x**4) / 4
+
+    return part(1.5, -1) + part(a, 1)
+
+
 def least(function, *bounds):
     return minimize_scalar(function, bounds=bounds, options={"xatol": 1e-12}).fun
 
@@ -128,13 +161,9 @@ CASES = {
     "reward": Case(
         lambda a: Problem(still, [0], None, 1.0, running_cost=lambda t, x, F, _: -a * x[0]), lambda a: -(a**2) / 6, 3.0
     ),
+    "hypersensitive": Case(hypersensitive, hypersensitive_cost, 1.0),
     "price-of-time": Case(
         lambda a: Problem(still, [0], to(3), FreeTime(5.0), running_cost=price(a)), lambda a: 3 * np.sqrt(2 * a), 2.0
-    ),
-    "price-on-bound": Case(
-        lambda a: Problem(still, [0], to(3), FreeTime(5.0), running_cost=price(2.0), bounds=(-a, a)),
-        lambda a: 3 / a * (a**2 / 2 + 2),
-        1.0,
     ),
     "soft-target": Case(soft_target, lambda a: a / (1 + 2 * a), 1.5),
     "bryson-denham": Case(bryson_denham, lambda a: 4 / (9 * a), 1 / 9),

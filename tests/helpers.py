@@ -21,6 +21,12 @@ def approx(expected, **tolerances):
     return pytest.approx(jax.tree.map(float, expected), **tolerances)
 
 
+def sampled(values, *quick):
+    """Parameters of which a plain `pytest` runs only the `quick` ones."""
+    assert all(value in values for value in quick)
+    return [pytest.param(value, marks=() if value in quick else pytest.mark.exhaustive) for value in values]
+
+
 def linear(a, b, x0, target, duration, weights=1.0, **options):
     """ẋ = Ax + BF to `weights` * (x − target) = 0."""
     return jaxres.Problem(
@@ -80,6 +86,19 @@ def replay_errors(solution, rate, terminal, x0, windows=20):
     reach = sum(abs(np.array(terminal(tau, states[-1] + 1e-6 * move)) - gap) for move in np.diag(scale)) * 1e6
     effort = np.trapezoid((forces**2).sum(1), times) / 2
     return abs(ends - states[1:] / scale).max(), abs(gap / reach).max(), abs(effort / float(solution.effort) - 1)
+
+
+def failed(report):
+    assert not report.ok
+    return {name for name, passed in report.passed.items() if not passed}
+
+
+class Curves:
+    """The face of a solution, from functions of an array of times."""
+
+    def __init__(self, mesh, multiplier, effort, forcing, state, costate):
+        self.mesh, self.duration, self.multiplier, self.effort = mesh, mesh[-1], jnp.atleast_1d(multiplier), effort
+        self.forcing, self.state, self.effective_forcing = forcing, state, costate
 
 
 def assert_ready_for_cuda(function):

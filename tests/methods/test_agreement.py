@@ -9,7 +9,7 @@ import jaxres
 from jaxres import RESULTS, Direct, FreeTime, Indirect, analytic, systems
 
 from ..cases import CASES
-from ..helpers import DUFFING_EFFORT, approx, linear, slide, slide_effort
+from ..helpers import DUFFING_EFFORT, approx, linear, sampled, slide, slide_effort
 
 PAIR = [[1.3, 0.2], [0.2, 1.3]], [0, 1], [1, 4]
 PROBLEMS = {
@@ -23,7 +23,7 @@ PROBLEMS = {
 }
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", sampled(PROBLEMS, "underdamped", "unforced"))
 @pytest.mark.parametrize(
     ("method", "effort", "rest"), [(Direct(), 1e-6, 1e-3), (Indirect(), 1e-9, 1e-6)], ids=["direct", "indirect"]
 )
@@ -46,12 +46,19 @@ def test_indirect_on_a_limit():
     assert solution.duration == 1.5
 
 
+@pytest.mark.exhaustive
 def test_indirect_from_a_guess_in_a_batch():
     guess = jaxres.solve(systems.duffing(1.05))
     omegas = np.array([1.0, 1.1])
     batch = jax.vmap(lambda omega: jaxres.solve(systems.duffing(omega), Indirect(), guess=guess, throw=False))(omegas)
     assert batch.success.all()
     np.testing.assert_allclose(batch.effort, [DUFFING_EFFORT, jaxres.solve(systems.duffing(1.1)).effort], rtol=3e-8)
+
+
+def test_indirect_from_a_guess():
+    guess = jaxres.solve(systems.harmonic(2.05))
+    solution = jaxres.solve(systems.harmonic(), Indirect(), guess=guess)
+    assert solution.effort == approx(analytic.harmonic().effort, rel=1e-9)
 
 
 def test_closed_forms_match_known_values():

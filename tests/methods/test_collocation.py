@@ -9,12 +9,12 @@ import jaxres
 from jaxres import RESULTS, Collocation, Problem, analytic, systems
 
 from ..cases import CASES
-from ..helpers import DUFFING_EFFORT, approx, linear, replay_errors, slide, slide_effort
+from ..helpers import DUFFING_EFFORT, approx, linear, replay_errors, sampled, slide, slide_effort
 
 NAMES = "harmonic", "si-units", "moving-target", "mathieu", "saturated", "grushin", "unstable", "stiff", "spin-flip"
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", sampled(NAMES, "harmonic", "saturated", "unstable"))
 def test_case(name):
     case = CASES[name]
     solution = jaxres.solve(case.problem(), Collocation())
@@ -24,6 +24,7 @@ def test_case(name):
     assert jaxres.verify(case.problem(), solution).ok
 
 
+@pytest.mark.exhaustive
 def test_random_linear_systems_in_any_units():
     random = np.random.default_rng(5)
     for _ in range(20):
@@ -40,6 +41,7 @@ def test_a_mesh_that_is_too_coarse_is_refined():
     assert solution.effort == approx(DUFFING_EFFORT, rel=2e-8)
 
 
+@pytest.mark.exhaustive
 def test_batches_and_derivatives_of_unstable_paths_export_for_cuda():
     """ẋ = ax + F from 1 to 0.5, where a rollout amplifies errors by up to e⁴⁰."""
 
@@ -57,6 +59,7 @@ def test_batches_and_derivatives_of_unstable_paths_export_for_cuda():
     assert all("HIGHEST" in line for line in program.splitlines() if "stablehlo.dot_general" in line)
 
 
+@pytest.mark.exhaustive
 def test_bounds_in_a_batch():
     batched = jax.jit(jax.vmap(lambda bound: jaxres.solve(slide(bound), Collocation(segments=24), throw=False)))
     solutions = batched(jnp.array([4.5, 5.0, 3.0]))
@@ -64,13 +67,14 @@ def test_bounds_in_a_batch():
     np.testing.assert_array_equal(solutions.success, [True, True, False])
 
 
+@pytest.mark.exhaustive
 def test_free_duration_under_jit():
     solution = jax.jit(lambda omega: jaxres.solve(systems.harmonic(omega), Collocation(segments=24), throw=False))(2.0)
     assert solution.success
     assert max(analytic.compare(solution, analytic.harmonic()).values()) < 1e-4
 
 
-@pytest.mark.parametrize("name", ["duffing", "harmonic", "saturated", "mathieu", "maier-stein"])
+@pytest.mark.parametrize("name", sampled(["duffing", "harmonic", "saturated", "mathieu", "maier-stein"], "saturated"))
 def test_single_precision(name):
     with jax.enable_x64(False):
         solution = jaxres.solve(CASES[name].problem(), Collocation())

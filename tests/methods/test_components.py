@@ -9,6 +9,8 @@ from jax.tree_util import Partial
 
 from jaxres._methods.direct.components import Components
 
+from ..helpers import sampled
+
 LANES = 3
 
 
@@ -70,7 +72,7 @@ OPERATIONS = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", sampled(range(8), 1))
 def test_random_programs(seed):
     def program(number):
         def field(t, x, force):

@@ -61,7 +61,7 @@ def test_unforced_arrival_costs_nothing(energy):
     "method",
     [
         Direct(optimiser=optax.adam(1e-2)),
-        Direct(optimiser=optax.lbfgs()),
+        pytest.param(Direct(optimiser=optax.lbfgs()), marks=pytest.mark.exhaustive),
         Direct(solver=diffrax.HalfSolver(diffrax.Tsit5()), segments=48),
     ],
     ids=["adam", "lbfgs", "wrapped solver"],
@@ -95,6 +95,7 @@ def test_order_of_convergence(solver, order):
     assert np.log2(error(32) / error(64)) == approx(order, abs=0.3)
 
 
+@pytest.mark.exhaustive
 def test_effort_converges_at_the_solvers_order_and_a_coarse_mesh_is_no_success():
     def coarse(segments):
         return jax.jit(
@@ -108,7 +109,11 @@ def test_effort_converges_at_the_solvers_order_and_a_coarse_mesh_is_no_success()
     assert second.stats["discretisation_error"] > errors[1]
 
 
-@pytest.mark.parametrize("solver", [diffrax.Dopri8(), diffrax.Kvaerno5()], ids=["explicit", "implicit"])
+@pytest.mark.parametrize(
+    "solver",
+    [diffrax.Dopri8(), pytest.param(diffrax.Kvaerno5(), marks=pytest.mark.exhaustive)],
+    ids=["explicit", "implicit"],
+)
 def test_gradient_against_finite_differences(solver):
     model, random = as_model(CASES["cart-pole"].problem()), np.random.default_rng(0)
     force, move = random.normal(size=(2, 12, 3, 1))

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 
 import jaxres
 from jaxres import Direct, FreeTime, Indirect, Problem, systems
@@ -24,6 +25,19 @@ def problem(**changes):
         "duration": 1.0,
     }
     return Problem(**parts | changes)
+
+
+def named(**changes):
+    parts = {"dynamics": lambda t, x, args: x, "x0": {"q": 1.0, "v": 0.0}, "terminal": lambda t, x, args: x}
+    return problem(**parts | changes)
+
+
+def walled(height=3):
+    return problem(path_inequality=lambda t, x, F, args: x[0] - height)
+
+
+def samples():
+    return xr.Dataset({"forcing": (("time", "input"), np.ones((2, 2)))}, {"time": [0, 1]})
 
 
 def assigning(t, x, args):
@@ -46,7 +60,7 @@ MISTAKES = [
     (lambda: problem(dynamics=lambda t, x, args: None), r"`dynamics` returned None"),
     (lambda: problem(dynamics=lambda t, x, args: 1j * x), r"`dynamics` must return real"),
     (lambda: problem(terminal=lambda t, x, args: x[0] == 1), r"`terminal`.*booleans"),
-    (lambda: problem(terminal=lambda t, x, args: jnp.outer(x, x)), r"`terminal` must return a scalar.*\(2, 2\)"),
+    (lambda: problem(terminal=lambda t, x, args: x[:0]), r"`terminal` must return a scalar.*no numbers"),
     (lambda: problem(terminal=lambda t, x, args: x[2]), r"`terminal` reads x\[2\].*only 2"),
     (lambda: problem(dynamics=lambda t, x, args: np.sin(x)), r"`dynamics`.*NumPy.*jax.numpy"),
     (lambda: problem(dynamics=assigning), r"`dynamics`.*jax.numpy"),
@@ -60,11 +74,45 @@ MISTAKES = [
     (lambda: problem(forced=[0], input_matrix=np.eye(2)), r"both `forced` and `input_matrix`"),
     (lambda: problem(input_matrix=np.ones((3, 1))), r"`input_matrix` must have shape \(2, p\).*\(3, 1\)"),
     (lambda: problem(x0=[np.nan, 0]), r"`x0` must be finite"),
-    (lambda: problem(x0=[1j, 0]), r"`x0` must be real"),
+    (lambda: problem(x0=[complex(0, np.inf), 0]), r"`x0` must be finite"),
     (lambda: problem(x0=[]), r"`x0` must have shape"),
     (lambda: problem(x0=[[1], [1, 2]]), r"`x0` must be a number or a regular array"),
     (lambda: problem(duration=0), r"`duration` must be positive"),
-    (lambda: problem(duration=(0, 1)), r"`duration` must be a single number"),
+    (lambda: problem(duration=(0, 1)), r"`duration` must be a single number.*`t0=t0`"),
+    (lambda: problem(terminal=None), r"`terminal` is None.*no cost"),
+    (lambda: problem(inputs=1), r"`dynamics` must take four arguments.*`inputs`"),
+    (lambda: problem(dynamics=lambda t, x, F, args: F), r"`dynamics` must take three arguments.*`inputs`"),
+    (lambda: problem(dynamics=lambda t, x, F, args: x * F[1], inputs=1), r"reads F\[1\].*`inputs`"),
+    (lambda: problem(inputs=0), r"`inputs` must be from 1"),
+    (lambda: problem(inputs=1, forced=[0]), r"both `forced` and `inputs`"),
+    (lambda: problem(running_cost=lambda t, x, F, args: x), r"`running_cost` must return a real scalar"),
+    (lambda: problem(running_cost=lambda t, x, F, args: 1j * x[0]), r"`running_cost` must return real"),
+    (lambda: problem(running_cost=lambda t, x, args: 1.0), r"`running_cost` must take four arguments"),
+    (lambda: problem(running_cost=2.0), r"`running_cost` must be a function"),
+    (lambda: problem(terminal_cost=lambda t, x, args: x), r"`terminal_cost` must return a real scalar"),
+    (lambda: problem(terminal_cost=lambda t, x, args: 1j * x[0]), r"`terminal_cost` must return real"),
+    (lambda: problem(terminal_inequality=lambda t, x, args: x < 1), r"`terminal_inequality`.*booleans"),
+    (lambda: problem(path_inequality=lambda t, x, F, args: x - 0.5), r"`x0` breaks `path_inequality`.*\[0\]"),
+    (lambda: named(dynamics=lambda t, x, args: {"q": x["v"]}), r"`dynamics`.*each leaf of `x0`"),
+    (lambda: named(dynamics=lambda t, x, args: x | {"v": np.ones(2)}), r"`dynamics` must return shape \(\) for `v`"),
+    (lambda: named(dynamics=lambda t, x, args: x | {"v": 1j}), r"`dynamics`.*complex rate for `v`"),
+    (lambda: named(forced="w"), r"`forced`.*\['q', 'v'\]"),
+    (lambda: problem(dynamics=lambda t, x, args: {"q": x}), r"`dynamics` must return a vector"),
+    (lambda: problem(jump_ts=[0.6, 0.3]), r"`jump_ts` must be sorted"),
+    (lambda: problem(jump_ts=[0.3, np.nan]), r"`jump_ts` must be finite"),
+    (lambda: problem(jump_ts=np.ones((2, 2))), r"`jump_ts` must list"),
+    (lambda: problem(t0=np.inf), r"`t0` must be finite"),
+    (lambda: float32(lambda: problem(t0=1.7e9)), r"`t0`.*float32.*jax_enable_x64"),
+    (lambda: jaxres.solve(walled(), Direct()), r"`Direct` cannot.*`method=jaxres.Collocation\(\)`"),
+    (lambda: jaxres.solve(walled(), Indirect()), r"`Indirect` takes no.*use `jaxres.Collocation\(\)`,"),
+    (lambda: jaxres.solve(problem(jump_ts=[0.5]), Indirect()), r"`Indirect` takes no.*or `jaxres.Direct\(\)`"),
+    (lambda: jaxres.sweep(walled, {"height": [3]}, method=Direct()), r"`Direct` cannot.*Collocation"),
+    (lambda: jaxres.solve(problem(), guess=samples().drop_vars("forcing")), r"`guess` must hold `forcing`, `state`"),
+    (lambda: jaxres.solve(problem(), guess=samples().drop_vars("time")), r"`guess` must have a coordinate `time`"),
+    (lambda: jaxres.solve(problem(), guess=samples().isel(time=[1, 0])), r"`time` of `guess`.*sortby"),
+    (lambda: jaxres.solve(problem(), guess=samples().isel(input=0)), r"`guess\['forcing'\]` must have 2 real"),
+    (lambda: jaxres.drive(problem(), samples() * np.nan), r"`forcing\['forcing'\]` holds NaN"),
+    (lambda: jaxres.drive(problem(), samples().rename(forcing="F")), r"`forcing` must hold the variable `forcing`"),
     (lambda: FreeTime(-1), r"`guess` must be positive"),
     (lambda: FreeTime(1, min=2, max=1), r"`min` <= `max`"),
     (lambda: problem(bounds=(1, -1)), r"`bounds`.*low <= high"),

@@ -19,7 +19,7 @@ import jaxres
 from jaxres import Problem
 from jaxres._problem.problem import as_model
 
-from ..helpers import approx
+from ..helpers import approx, sampled
 
 RATE, GAIN = 1.0, np.ones(1)
 
@@ -105,7 +105,7 @@ PROGRAMS = {
 }
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.parametrize("name", sampled(PROGRAMS, "rules of jax", "scan", "random", "callback", "lineax"))
 def test_a_pickled_program_equals_plain_evaluation(name):
     def orders(f):
         return jax.jit(jax.vmap(lambda x: (f(x), jax.jacfwd(jax.jacfwd(f))(x))))(jnp.array([[0.3, -0.7]]))
@@ -218,6 +218,7 @@ def calling_back(k):
     return Problem(lambda t, x, k: -k * x * jax.pure_callback(host_rate, jax.typeof(x)), 0, to_one, 1.0, args=k)
 
 
+@pytest.mark.parametrize("double", sampled(["RATE", "GAIN"], "GAIN"), indirect=True)
 def test_workers_run_the_callers_model(double):
     double()
     options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -259,6 +260,7 @@ def test_whole_powers_have_every_derivative(n, x):
         found, expected = jax.grad(found), jax.grad(expected)
 
 
+@pytest.mark.exhaustive
 def test_an_integer_may_be_an_exponent_and_later_vary():
     def problem(k, n, x0=-1.0):
         return Problem(lambda t, x, a: -a[0] * x ** a[1], x0, to_one, 1.0, args=(k, n))
@@ -287,6 +289,7 @@ def test_a_model_with_only_a_reverse_rule_is_solved_by_descent():
         jaxres.solve(spring(force), jaxres.Collocation())
 
 
+@pytest.mark.exhaustive
 def test_a_model_that_holds_a_solve_of_its_own_pickles():
     def dynamics(t, x, _):
         """Two Euler steps of a linear decay leave a quarter."""

@@ -9,7 +9,7 @@ import jaxres
 from jaxres._problem.problem import as_model
 from jaxres._problem.smoothing import Smoothed, gaps
 
-from ..helpers import approx
+from ..helpers import approx, sampled
 
 KNOTS = np.linspace(-2, 2, 9)
 PROGRAMS = {
@@ -35,13 +35,15 @@ def problem(name):
     )
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.parametrize("name", sampled(PROGRAMS, "where", "control flow"))
 def test_a_narrow_band_changes_nothing_outside_it(name):
     function = as_model(problem(name)).field.dynamics
     points = np.random.default_rng(0).uniform(-2, 2, (50, 2))
-    smoothed = Smoothed(function, [1e-9 + 0 * gap for gap in gaps(function, 0.5, jnp.asarray(points[0]))])
+    smoothed = Smoothed(function, [1e-9 + 0 * gap for gap in gaps(function, 0.5, jnp.asarray(points[0]), None)])
     for transform in (lambda f: f, jax.jacfwd):
-        ours, plain = (jax.jit(jax.vmap(transform(lambda x, f=f: f(0.5, x))))(points) for f in (smoothed, function))
+        ours, plain = (
+            jax.jit(jax.vmap(transform(lambda x, f=f: f(0.5, x, None))))(points) for f in (smoothed, function)
+        )
         np.testing.assert_allclose(ours, plain, rtol=1e-12, atol=1e-12)
     assert jaxres.solve(problem(name), jaxres.Direct()).state(1)[0] == approx(0.8)
 
@@ -49,5 +51,5 @@ def test_a_narrow_band_changes_nothing_outside_it(name):
 def test_a_rounded_kink_has_the_same_integral():
     function = as_model(jaxres.Problem(lambda t, x, _: jax.nn.relu(x), 1, lambda t, x, _: x, 1)).field.dynamics
     nodes, weights = np.polynomial.legendre.leggauss(8)
-    values = jax.vmap(lambda x: Smoothed(function, [np.ones(1)])(0.0, x))(nodes[:, None])[:, 0]
+    values = jax.vmap(lambda x: Smoothed(function, [np.ones(1)])(0.0, x, None))(nodes[:, None])[:, 0]
     assert weights @ values == approx(0.5, rel=1e-12)

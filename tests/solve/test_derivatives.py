@@ -9,9 +9,10 @@ from scipy.optimize import brentq
 import jaxres
 from jaxres import Collocation, Direct, Problem
 
-from ..helpers import approx
+from ..helpers import approx, sampled
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", [Direct(), Collocation()], ids=["direct", "collocation"])
 def test_second_derivative_follows_a_moving_switch(method):
     """ẋ = −x + F with F ≤ 1, from 0 to c in unit time: F = min(Aeᵗ, 1), which switches at t = −log A."""
@@ -33,17 +34,19 @@ def response(amplitude):
     return jaxres.solve(problem, throw=False).effort
 
 
-@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize("mode", sampled([jax.grad, jax.jacfwd], jax.grad))
 def test_linear_response_to_a_fast_term(mode):
     assert mode(response)(0.0) == approx(-np.sin(300) / 300, rel=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_a_derivative_that_a_fixed_mesh_cannot_follow_is_nan():
     effort, slope = jax.jit(jax.value_and_grad(response))(0.0)
     assert effort == approx(0.05)
     assert np.isnan(slope)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("power", [3, 3.0])
 def test_an_exponent_that_is_not_differentiated_spoils_nothing(power):
     def effort(k):

@@ -14,9 +14,10 @@ from ..cases import CASES
 from ..helpers import approx, linear, maier_stein, run_python, slide
 
 
-def test_saddle_is_reported_and_left():
+@pytest.mark.parametrize("method", [None, jaxres.Direct()], ids=["plain", "direct"])
+def test_saddle_is_reported_and_left(method):
     # With β = 0 the path on the axis is the minimum. It is stationary for every β, and a saddle for large ones.
-    on_axis = jaxres.solve(maier_stein(beta=0.0))
+    on_axis = jaxres.solve(maier_stein(beta=0.0), method)
     assert on_axis.effort == approx(0.5, rel=1e-3)
     report = jaxres.verify(maier_stein(), on_axis)
     assert [name for name, passed in report.passed.items() if not passed] == ["curvature"]
@@ -25,6 +26,7 @@ def test_saddle_is_reported_and_left():
     assert solution.effort == approx(0.340047398, rel=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_two_hundred_periods():
     eta, periods = 0.005, 200
     solution = jaxres.solve(systems.duffing(beta=0.2, eta=eta, x0=[0.3, 0], energy=1, duration=2 * np.pi * periods))
@@ -113,8 +115,9 @@ def test_starts_are_seeded_and_list_their_minima():
     assert min(np.diff(efforts)) > 0
 
 
+@pytest.mark.exhaustive
 def test_many_states_compile_in_little_memory_at_full_optimisation():
-    """The rest of the suite turns off the passes in which XLA can take tens of gigabytes."""
+    """`--hurry` turns off the passes in which XLA can take tens of gigabytes."""
     output = run_python(
         """
         import os, threading, time, jax, jaxres, psutil

@@ -58,6 +58,7 @@ def test_bistable_population(duration):
     assert solution.effort == approx(-2 * quad(drift, low, 0.5)[0], rel=2e-6)
 
 
+@pytest.mark.exhaustive
 def test_a_crossing_that_must_slide_far():
     """Neither end is at rest, so the time of the crossing is not free, but it matters only to a part in 10⁵."""
 
@@ -72,6 +73,7 @@ def test_a_crossing_that_must_slide_far():
     assert efforts[0] == approx(efforts[1], rel=1e-5)
 
 
+@pytest.mark.exhaustive
 def test_neural_field_with_relu():
     network, x0, goal = eqx.nn.MLP(3, 3, 32, 2, key=jax.random.key(0)), [0.5, -0.3, 0.2], np.array([-1, 1, 0.5])
     solution = solved(Problem(lambda t, x, network: 3 * network(x), x0, lambda t, x, _: x - goal, 3, args=network))
@@ -95,12 +97,14 @@ def test_gear_with_backlash():
     np.testing.assert_allclose(replayed_end(solution, rate, [0, 1]), [1.2, 0], atol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_a_wall_in_single_precision():
     """The windows at the kink are then narrower than x can resolve."""
     with jax.enable_x64(False):
         assert solved(CASES["impact"].problem()).effort == approx(0.3, rel=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_a_stiffer_wall():
     """No forcing beats 2η(E − E₀), and with time to spare it comes close."""
 
@@ -129,12 +133,14 @@ def test_dry_friction_is_never_a_false_success():
     assert solved(rubbing(lambda v: jnp.tanh(v / 0.01))).effort == approx(attempt.effort, rel=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_a_jump_that_the_forcing_cannot_move_does_no_harm():
     """The second state is a clock."""
     problem = Problem(lambda t, x, _: [1.0 * (x[1] > 0.7), 1], [0, 0], lambda t, x, _: x[0] - 1, 1, forced=[0])
     assert jaxres.solve(problem).effort == approx(0.7**2 / 2, rel=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_a_barrier_on_a_very_long_horizon():
     assert solved(Problem(lambda t, x, _: x - x**3, -1, lambda t, x, _: x - 1, 1000)).effort == approx(0.5, rel=1e-6)
 
@@ -156,6 +162,7 @@ def test_a_target_with_no_gradient_is_named_and_the_advice_works():
     assert np.sum(np.square(solved(qubit(1e-4)).state(5)[2:])) == approx(1 - 1e-4, abs=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_allen_cahn_flips_by_a_front():
     size = 24
 
@@ -168,6 +175,7 @@ def test_allen_cahn_flips_by_a_front():
     assert np.ptp(solution.state(10)) > 1
 
 
+@pytest.mark.exhaustive
 def test_spectral_burgers_from_rest():
     """At rest, steps that are unstable for the fast modes show no error in the state, but spoil G."""
     size = 64

@@ -7,7 +7,7 @@ import jaxres
 from jaxres import FreeTime, systems
 
 from ..cases import CASES
-from ..helpers import approx, linear, maier_stein, replay_errors, slide
+from ..helpers import approx, linear, maier_stein, replay_errors, sampled, slide
 
 # Cases that are members of families which other tests compile anyway. The replay uses the case's own equations.
 SHARED = {
@@ -23,9 +23,13 @@ SHARED = {
     "saturated": lambda: slide(5),
     "maier-stein": maier_stein,
 }
+QUICK = (
+    "harmonic", "si-units", "isotonic", "duffing", "from-rest", "lorenz", "double-integrator", "long-oscillation",
+    "saturated", "maier-stein", "unstable", "stiff", "pulse",
+)  # fmt: skip
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", sampled(CASES, *QUICK))
 def test_case(name):
     case = CASES[name]
     problem = SHARED.get(name, case.problem)()

@@ -21,6 +21,7 @@ def central(function, point, step=1e-3):
     return np.stack(columns, axis=-1) / (12 * step)
 
 
+@pytest.mark.exhaustive
 def test_batch_equals_loop_and_lanes_are_independent():
     def family(omega, start, duration, energy):
         return systems.duffing(omega, x0=[start, 0.01], duration=duration, energy=energy)
@@ -77,6 +78,7 @@ def outputs(solution):
     )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("method", "free", "mode"),
     [(Direct(), False, jax.jacrev), (Direct(), True, jax.jacfwd), (Indirect(), True, jax.jacrev)],
@@ -114,6 +116,7 @@ def test_second_derivative_by_an_array_that_is_closed_over():
     )
 
 
+@pytest.mark.exhaustive
 def test_derivative_on_an_unstable_path():
     def height(beta):
         found = jaxres.solve(maier_stein(beta[0]))
@@ -123,6 +126,7 @@ def test_derivative_on_an_unstable_path():
     np.testing.assert_allclose(jax.jacfwd(height)(point), central(height, point, 0.1), rtol=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_derivative_on_a_stiff_path():
     case = CASES["stiff"]
 
@@ -139,10 +143,11 @@ def test_derivative_on_a_stiff_path():
 
 
 def test_unsupported_derivatives_raise():
+    solution = jaxres.solve(systems.duffing())
     with pytest.raises(NotImplementedError, match="drive"):
         jax.grad(lambda omega: jaxres.drive(systems.harmonic(omega), jnp.sin).effort)(2.0)
     with pytest.raises(NotImplementedError, match="verify"):
-        jax.grad(lambda omega: jaxres.verify(systems.duffing(omega), jaxres.solve(systems.duffing())).dynamics)(1.0)
+        jax.grad(lambda omega: jaxres.verify(systems.duffing(omega), solution).dynamics)(1.0)
 
 
 def test_batched_solve_exports_for_cuda_with_no_host_callback():

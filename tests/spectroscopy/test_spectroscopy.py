@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 import jaxres
 from jaxres import RESULTS, Problem, analytic, systems
 
-from ..helpers import approx, assert_ready_for_cuda, slide, slide_effort
+from ..helpers import approx, assert_ready_for_cuda, sampled, slide, slide_effort
 
 OMEGAS = {"omega": [1.8, 1.9, 1.98, 2.02, 2.1, 2.2]}
 TABLES = {
@@ -39,7 +39,7 @@ TABLES = {
 BOUNDS = {"omega": (1.5, 2.5)}
 
 
-@pytest.mark.parametrize("name", TABLES)
+@pytest.mark.parametrize("name", sampled(TABLES, "harmonic"))
 def test_resonance_tables(name):
     family, grid, efforts, times = TABLES[name]
     curve = jaxres.resonance_curve(family, grid, plant=family())
@@ -115,6 +115,7 @@ def test_drive_with_a_clipped_solution():
     np.testing.assert_array_equal(solution.continued_forcing([1.5, 0.0]), [[-5], [5]])
 
 
+@pytest.mark.exhaustive
 def test_a_traced_drive_and_its_states_against_scipy():
     solution, omegas, times = jaxres.solve(systems.harmonic()), np.array([1.9, 2.1]), np.array([0, 0.7, 1.9])
     exact = analytic.harmonic()
@@ -173,19 +174,21 @@ def test_exports_for_cuda_at_full_precision():
     assert_ready_for_cuda(run)
 
 
-@pytest.mark.parametrize("omega", [1.55, 2.03, 2.4])
+@pytest.mark.parametrize("omega", sampled([1.55, 2.03, 2.4], 2.03))
 def test_identify_one(omega):
     found = jaxres.identify(systems.harmonic, BOUNDS, systems.harmonic(omega))
     assert found.parameters["omega"] == approx(omega, abs=1e-5)
     assert found.experiments <= 25
 
 
+@pytest.mark.exhaustive
 def test_identify_two():
     found = jaxres.identify(systems.harmonic, BOUNDS | {"eta": (0.2, 0.6)}, systems.harmonic(2.03, eta=0.27))
     assert found.parameters == approx({"omega": 2.03, "eta": 0.27}, abs=1e-5)
     assert found.experiments <= 45
 
 
+@pytest.mark.exhaustive
 def test_identify_covers_the_truth_despite_noise_dropouts_and_an_unknown_gain():
     def measure(random, plant, solution):
         effort = jaxres.drive(plant, solution).effort
@@ -200,6 +203,17 @@ def test_identify_covers_the_truth_despite_noise_dropouts_and_an_unknown_gain():
         scores.append(abs(found.parameters["omega"] - omega) / found.uncertainty["omega"])
     assert np.sum(np.array(scores) < 2) >= 17  # Fewer would come about once in 80 sets of runs.
     assert np.mean(np.square(scores)) > 0.4  # Nor is the uncertainty inflated.
+
+
+def test_identify_two_despite_noise():
+    random, plant = np.random.default_rng(0), systems.harmonic(2.03, eta=0.27)
+
+    def measure(solution):
+        return jaxres.drive(plant, solution).effort * (1 + 1e-3 * random.normal())
+
+    found = jaxres.identify(systems.harmonic, BOUNDS | {"eta": (0.2, 0.6)}, measure)
+    for name, truth in {"omega": 2.03, "eta": 0.27}.items():
+        assert abs(found.parameters[name] - truth) < 4 * found.uncertainty[name] < 0.1
 
 
 def test_identify_says_what_it_could_not_find():

@@ -13,12 +13,7 @@ from scipy.optimize import minimize_scalar
 import jaxres
 from jaxres import FreeTime, analytic, systems
 
-from ..helpers import approx, assert_ready_for_cuda, slide
-
-
-def failed(report):
-    assert not report.ok
-    return {name for name, passed in report.passed.items() if not passed}
+from ..helpers import Curves, approx, assert_ready_for_cuda, failed, sampled, slide
 
 
 def fixed(duration, omega=2.0):
@@ -103,14 +98,6 @@ def test_bounds():
     assert "stationarity" in failed(jaxres.verify(slide(5.5), solution))
 
 
-class Curves:
-    """The face of a solution, from functions of an array of times."""
-
-    def __init__(self, mesh, multiplier, effort, forcing, state, costate):
-        self.mesh, self.duration, self.multiplier, self.effort = mesh, mesh[-1], jnp.atleast_1d(multiplier), effort
-        self.forcing, self.state, self.effective_forcing = forcing, state, costate
-
-
 def decay_with_pulse(width, centre=61.0, kick=0.5):
     """ẋ = −x/100 + a pulse of area `kick` + F, from 0 to 1 in τ = 100; and its solution for any area."""
 
@@ -145,6 +132,18 @@ def test_a_narrow_pulse_is_seen(width, centre):
     assert report.ok, report
 
 
+def test_a_compiled_batch_of_checks():
+    problem = jaxres.Problem(lambda t, x, _: 0 * x, 0, lambda t, x, _: x - 1, 1)
+
+    def check(speed):
+        force, state = lambda t: speed + 0 * t[..., None], lambda t: speed * t[..., None]
+        return jaxres.verify(problem, Curves(np.linspace(0, 1, 3), -speed, speed**2 / 2, force, state, force))
+
+    passed = jax.jit(jax.vmap(lambda speed: check(speed).passed["constraint"]))(np.array([1, 1.01]))
+    np.testing.assert_array_equal(passed, [True, False])
+
+
+@pytest.mark.exhaustive
 def test_a_trace_refines_too():
     problem, answer = decay_with_pulse(0.005)
     reports = jax.jit(jax.vmap(lambda area: jaxres.verify(problem, answer(area))))(np.array([0, 0.5]))
@@ -308,19 +307,19 @@ def test_another_mesh_or_value_compiles_nothing(compilations):
     assert not compilations
 
 
-def test_exports_for_cuda_at_full_precision():
-    for size in (6, 170):
-        matrix = np.random.default_rng(0).normal(size=(size, 5))
+@pytest.mark.parametrize("size", sampled([6, 170], 6))
+def test_exports_for_cuda_at_full_precision(size):
+    matrix = np.random.default_rng(0).normal(size=(size, 5))
 
-        def check(rate, size=size, matrix=matrix):
-            problem = jaxres.Problem(
-                lambda t, x, rate: -rate * t * x, np.ones(size), lambda t, x, _: x[:2], FreeTime(1),
-                input_matrix=matrix, args=rate,
-            )  # fmt: skip
-            state, force = (lambda t, n=n: rate * jnp.multiply.outer(t, np.ones(n)) for n in (size, 5))
-            return jaxres.verify(problem, Curves(np.linspace(0, 1, 3), np.ones(2), rate, force, state, state))
+    def check(rate):
+        problem = jaxres.Problem(
+            lambda t, x, rate: -rate * t * x, np.ones(size), lambda t, x, _: x[:2], FreeTime(1),
+            input_matrix=matrix, args=rate,
+        )  # fmt: skip
+        state, force = (lambda t, n=n: rate * jnp.multiply.outer(t, np.ones(n)) for n in (size, 5))
+        return jaxres.verify(problem, Curves(np.linspace(0, 1, 3), np.ones(2), rate, force, state, state))
 
-        assert_ready_for_cuda(check)
+    assert_ready_for_cuda(check)
 
 
 def test_imports_nothing_from_the_solvers():
