@@ -12,7 +12,7 @@ from .._methods.indirect.method import Indirect
 from .._methods.interface import Method, Perturbation, Seed, Solver
 from .._numerics.arrays import take
 from .._numerics.driver import YES, on_host, select, xp
-from .._numerics.mesh import occupied
+from .._numerics.mesh import occupied, quadrature
 from .._problem.model import Model
 from .._problem.results import RESULTS, among, first, succeeded
 from .._problem.solution import Outcome, Solution, distinct_efforts
@@ -29,6 +29,7 @@ from .warming import warming
 _SMALL, _LARGE = 32, 300
 _FEW = 8  # Constraints. With no more, descent on a large system costs less than collocation even on a far finer mesh.
 _PATIENCE = 200  # Steps of descent, which by then have cost as much as a small problem's collocation would.
+_UNMOVED = 0.01  # Of the effort. A slight perturbation of so short a step is lost in the tolerance.
 _SHORTER = 8  # Times as many segments, for a second try at shooting. They amplify the errors of its start less.
 Outcomes = tuple[Outcome, tuple[Outcome, ...]]  # The best, and those of all the starts.
 
@@ -93,6 +94,14 @@ def _can_collocate(model: Model) -> bool:
     return model.x0.size + model.field.inputs <= _LARGE and has_hessians(model)
 
 
+def _barely_moved(model: Model, start: Start, found: Outcome) -> bool:
+    """Descent is perturbed by a share of its first step, too little to leave a saddle that it was started next to."""
+    if (guess := start.guess) is None or is_linear(model):
+        return False
+    effort = guess.duration * (quadrature(guess.edges, 1, guess.force.shape[1]) * guess.force**2).sum() / 2
+    return bool(abs(effort - found.effort) <= _UNMOVED * found.effort)
+
+
 def _descend_first(method: Direct, model: Model, start: Start, searches: bool) -> list[Outcome]:
     size, solver = model.x0.size + model.field.inputs, method._solver
     may_collocate = method.optimiser is None and _can_collocate(model)
@@ -109,7 +118,8 @@ def _descend_first(method: Direct, model: Model, start: Start, searches: bool) -
     outcomes = descend(solver, model, start, method.segments, patient)
     best = min(outcomes, key=rank)
     searches &= size <= _SMALL or start.count > 1
-    settled = succeeded(best.result) and (best.unbeatable or not searches)
+    doubtful = searches or (isinstance(method, Automatic) and size <= _SMALL and _barely_moved(model, start, best))
+    settled = succeeded(best.result) and (best.unbeatable or not doubtful)
     if settled or not may_collocate or among(best.result, RESULTS.invalid_problem):
         return outcomes
     return _collocate(newton, model, start, None, outcomes, searches)
