@@ -35,6 +35,7 @@ _ABOUT_UNFORCED, _ABOUT_BEST = 0.3, 0.1  # Factors on those, about a path that a
 _BOUNDED = 10  # Times x0. An unforced path that strays farther is running away, and is no start.
 _WARP = 0.12  # The typical shift in time of the best path, as a share of the duration.
 _TRIAL_RTOL, _TRIAL_STEPS = 1e-3, 40
+_EXTRA_STEPS = 120  # For a promising trial, if more starts were asked for. On a chaotic path it settles slowly.
 _SAME = 2e-4  # Trials whose efforts are this close have found one minimum.
 _CROWDED = 0.03  # Another minimum within this share of the least makes shifts in time the most fruitful starts.
 _PROMISING = 0.002  # A trial within this share of the least so far may prove the least on a finer mesh.
@@ -103,6 +104,9 @@ class _Search:
         if best is not None:
             trial = iterate(loose, pinned, seed, perturbation, min(_TRIAL_STEPS, solver.max_steps)).outcome
             self.count(trial)
+            if self.start.count > 1 and self.cut_short(trial):
+                seed, steps = solver.seed_of(model, trial), min(_EXTRA_STEPS, solver.max_steps)
+                self.count(trial := iterate(loose, pinned, seed, perturbation.removed(), steps).outcome)
             if not solver.is_stationary(trial) or np.isclose(self.trials, trial.cost, 0, _SAME * trial.size).any():
                 return
             if not succeeded(trial.result) and trial.cost > min(self.trials):
@@ -119,6 +123,10 @@ class _Search:
             if needed > 2 * self.segments:
                 self.segments, self.trials = needed + model.breaks, []
             self.trials.append(float(outcome.cost))
+
+    def cut_short(self, trial: Outcome) -> bool:
+        """Whether it ran out of steps while it cost less than any minimum so far."""
+        return bool(among(trial.result, RESULTS.max_steps_reached) and trial.cost < min(self.trials))
 
     def count(self, outcome: Outcome) -> None:
         self.work += int(outcome.stats["steps"]) * len(outcome.path.force)
