@@ -110,6 +110,7 @@ WORKLOADS = {
             lambda x, p: [x[0] + 10],
             lambda p: [p[0], 5.0, 20.0],
             lambda p: 1.0,
+            fewest=20,  # 18 are so nearly inaccurate that they need a tighter tolerance, which is slower.
         ),
         Workload(
             "cart-pole",
