@@ -41,7 +41,13 @@ def jaxres_cell(workload, points, smaller, options):
     arguments = workload.name, points, limit, limit if points <= STEADY else limit / 2
     if expected <= 2 * limit and (found := least(options.repeats, whole_call.jaxres_sweep, *arguments)):
         return {"points": count, "extrapolated": False, **found}
-    return {"points": count, "extrapolated": True, "whole": max(expected, limit), "rate": None}
+    return {
+        "points": count,
+        "extrapolated": True,
+        "stopped": expected < limit,
+        "whole": max(expected, limit),
+        "rate": None,
+    }
 
 
 def sampled(judge, solver, points, compiled, cold=False):
@@ -79,7 +85,7 @@ def peer_cell(judge, solver, points, smaller, options):
 
 def measure(options, results, folder):
     """Fills `results`, yielding after each cell."""
-    if "jaxres" in options.solvers:
+    if "jaxres" in options.solvers and "escape" in (options.workloads or WORKLOADS):  # The two calls given in units.
         results["unit"] = min(whole_call.import_seconds() for _ in range(3))
         found = least(3, whole_call.jaxres_sweep, VAN_DER_POL.name, 201, options.seconds, 0)
         results["van der Pol"] = found and {"whole": found["whole"], "failed": np.isnan(found["efforts"]).mean()}

@@ -7,6 +7,7 @@ COLOURS = {"jaxres": "C0", "IPOPT": "C1", "Fatrop": "C2"}
 KEY = f"""
 ~       extrapolated from a measured set-up and rate. With a free τ a peer always is: it is handed the true solution at
         each neighbour, and timed only where it succeeds.
+>       stopped at this time, with no better estimate. The figure shows it as extrapolated.
 ratio   a time over jaxres's: above 1, jaxres is ahead.
 steady  µs a point on all the cores, without set-up: a later call of jaxres, or a peer's compiled form.
 failed  the points tried that got no answer.
@@ -28,8 +29,12 @@ def share(value):
     return "" if value is None else f"{100 * value:.3g}%"
 
 
+def mark(cell):
+    return ">" if cell.get("stopped") else "~" * cell.get("extrapolated", False)
+
+
 def whole(cell):
-    return "~" * cell["extrapolated"] + number(cell["whole"])
+    return mark(cell) + number(cell["whole"])
 
 
 def ratio(peer, ours, key):
@@ -117,7 +122,7 @@ def show(results, folder):
         escape = workloads.get("escape", {"sizes": {}})["sizes"].get("1000", {}).get("jaxres")
         calls = {"201 van der Pol points": results["van der Pol"], "999 escape paths": escape}
         rows = [
-            {"sweep": name, "units": "~" * cell.get("extrapolated", 0) + number(cell["whole"] / unit)}
+            {"sweep": name, "units": mark(cell) + number(cell["whole"] / unit)}
             | {"seconds": number(cell["whole"]), "failed": share(cell.get("failed"))}
             for name, cell in calls.items()
             if cell
