@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+# A factor all but 1, new in each process, so that no cache of compiled programs has seen the model before.
+SALT = 1 + np.random.default_rng().integers(1, 10**6).item() * 2.0**-52
+
 
 @dataclass(frozen=True)
 class Workload:
@@ -35,9 +38,9 @@ class Workload:
         columns = self.push(self.start(ones), ones, np)
         constant = all(set(column) == {0, 1} for column in columns)
         return jaxres.Problem(
-            lambda t, x, p: self.drift(x, p, jnp),
+            lambda t, x, p: [SALT * rate for rate in self.drift(x, p, jnp)],
             self.start(p),
-            lambda t, x, p: self.terminal(x, p),
+            lambda t, x, p: [SALT * gap for gap in self.terminal(x, p)],
             jaxres.FreeTime(self.duration(p)) if self.free else self.duration(p),
             forced=[column.index(1) for column in columns] if constant else None,
             input_matrix=None if constant else lambda t, x, p: self.push(x, p, jnp)[0],

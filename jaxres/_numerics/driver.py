@@ -193,7 +193,7 @@ def pointwise(size: Callable[[Any], int]) -> Callable[[Callable[..., T]], Callab
             shape, arrays = np.shape(t), arrays[:-1] if arrays and arrays[-1] is None else arrays
             if not _place.host:
                 return reduce(lambda mapped, _: jax.vmap(mapped), shape, partial(function, shared))(t, *arrays)
-            if not shape and size(shared) == 1:
+            if not shape and (size(shared) == 1 or _place.width > 1):
                 return single(shared, *(xp.asarray(a, float) for a in (t, *arrays)))
             rows = [xp.asarray(a, float).reshape(-1, *np.shape(a)[len(shape) :]) for a in (t, *arrays)]
             short = _place.width > 1 and len(rows[0]) <= _MESH_POINTS
@@ -251,6 +251,8 @@ def branch(condition: Any, chosen: Callable[[], T], otherwise: Callable[[], T]) 
         if type(condition) is Stack:
             return lockstep.branch(condition, chosen, otherwise)
         return chosen() if condition else otherwise()
+    if condition is NO:
+        return otherwise()
     return select(condition, chosen(), otherwise())
 
 

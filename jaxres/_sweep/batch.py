@@ -17,7 +17,7 @@ from .._solve.rounds import ROUNDS, Attempt, judge, next_seed
 from .family import Family
 from .grid import Points
 from .lanes import Lanes, in_lanes, overwrite
-from .pool import Entry, iterate_all
+from .pool import Entry, first_step, iterate_all
 
 _DISTINCT = 10  # Tolerances.
 
@@ -29,6 +29,7 @@ class Layout(NamedTuple):
     segments: int
     lanes: Lanes  # For the bulk of the points,
     spare: Lanes  # and for the few that need more.
+    checks: bool = False  # Whether nearly all starts are answers, so that `lanes` only confirm them.
 
     def width(self, family: Family, spare: bool = False) -> Lanes:
         lanes, solver = self.spare if spare else self.lanes, self.solver
@@ -42,6 +43,10 @@ class Layout(NamedTuple):
 def _review_lane(solver: Solver, family: Family, point: Array, descended: Iterated) -> tuple[Attempt, Flag, Flag]:
     latest = judge(solver, family(point), descended)
     return latest, latest.too_coarse, latest.unfinished & latest.fits
+
+
+def _check_lane(solver: Solver, family: Family, entry: Entry) -> Attempt:
+    return judge(solver, family(entry.point), first_step(solver, family, entry))
 
 
 def _remesh_lane(layout: Layout, family: Family, point: Array, latest: Attempt) -> Seed:
@@ -70,6 +75,26 @@ def _adopt(tree: Outcome | Attempt, rows: np.ndarray, others: Outcome | Attempt,
     overwrite(own.stats["steps"], ..., steps)
 
 
+def _budget(solver: Solver) -> np.int32:
+    return np.int32(solver.max_steps - solver.max_steps // 2)  # A point that fails here has other chances.
+
+
+def _entries(solver: Solver, family: Family, points: Points, seeds: Seed, warm: bool, perturbed: Any) -> Entry:
+    restarts, round_steps = solver.restarts(family.outline), np.int32(solver.round_steps(family.outline))
+    options = warm, perturbed, min(_budget(solver), round_steps), np.int32(0), restarts and restarts.no_hint
+    return Entry(points, seeds, *jax.tree.map(lambda option: np.full(len(points), option), options))
+
+
+def check_batch(family: Family, layout: Layout, points: Points, seeds: Seed, perturbed: np.ndarray) -> Attempt:
+    """Confirms those `seeds` that are answers already, with one gradient, and solves the few others."""
+    entries = _entries(layout.solver, family, points, seeds, True, perturbed)
+    batch = in_lanes(_check_lane, layout.solver, family, (entries,), layout.width(family))
+    if len(rows := np.flatnonzero(~succeeded(batch.outcome.result))):
+        rest = solve_batch(family, layout._replace(lanes=layout.spare), *take((points, seeds, perturbed), rows))[0]
+        _adopt(batch, rows, rest, np.ones(len(rows), bool))
+    return batch
+
+
 def solve_batch(
     family: Family,
     layout: Layout,
@@ -82,10 +107,7 @@ def solve_batch(
     if seeds is None:
         cold = Seed.unforced(family.outline, layout.segments, solver.points)._replace(duration=constant(1))
         seeds = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), cold)
-    budget = np.int32(solver.max_steps - solver.max_steps // 2)  # A point that fails here has other chances.
-    restarts, round_steps = solver.restarts(family.outline), np.int32(solver.round_steps(family.outline))
-    options = warm, perturbed, min(budget, round_steps), np.int32(0), restarts and restarts.no_hint
-    entries = Entry(points, seeds, *jax.tree.map(lambda option: np.full(count, option), options))
+    entries, budget = _entries(solver, family, points, seeds, warm, perturbed), _budget(solver)
 
     def reviewed(entries: Entry, found: Iterated) -> tuple[Attempt, np.ndarray, np.ndarray]:
         return in_lanes(_review_lane, solver, family, (entries.point, found), width)
@@ -101,7 +123,7 @@ def solve_batch(
             break
         seeds = in_lanes(_remesh_lane, layout, family, take((points, batch), rows), width)
         true = np.ones(len(rows), bool)
-        left = np.minimum(budget - steps[rows], round_steps)
+        left = np.minimum(budget - steps[rows], entries.budget[rows])
         later = take(entries, rows)._replace(seed=seeds, warm=true, perturbed=~true, budget=left)
         latest, too_coarse[rows], again[rows] = reviewed(later, iterate_all(solver, family, later, width))
         steps[rows] += latest.outcome.stats["steps"]

@@ -15,7 +15,7 @@ from .._numerics.arrays import T, take
 from .._numerics.batching import WIDE
 from .._numerics.driver import kernel, stacked, to_host
 from .._problem.model import Model
-from .threads import LAPACK_TURN, calls_lapack, stop_if_cancelled
+from .threads import LAPACK_TURN, calls_lapack, shared_out
 
 AXIS = "lanes"  # Of one device's lanes, for `jax.lax.psum`.
 FEW_POINTS = 512  # Up to here, calling a single problem's kernels for each point costs less than compiling wider ones.
@@ -127,10 +127,8 @@ def in_lanes(function: Callable, options: Hashable, shared: PyTree, operands: tu
     """`function(options, shared, *row)` for each row of the NumPy `operands`, as NumPy arrays."""
     count, size, parts = len(jax.tree.leaves(operands)[0]), max(lanes.rows, lanes.abreast), []
     if not lanes.whole:
-        for start in range(0, count, size):
-            stop_if_cancelled()
-            rows = take(operands, slice(start, start + size))
-            parts.append(stacked(partial(function, options, to_host(shared)), rows, lanes.abreast))
+        run = partial(stacked, partial(function, options, to_host(shared)), width=lanes.abreast)
+        parts = shared_out(run, [take(operands, slice(start, start + size)) for start in range(0, count, size)])
         return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
     for start in range(0, count, size):
         stop = min(start + size, count)

@@ -41,6 +41,8 @@ _REUSED = 16  # Points for each in the pilot, beyond which it costs less to solv
 # Gradients on one segment, below which the host finishes before a whole solver could be compiled and catch up.
 REPAID = 6e6
 _WIDENED = 2e5  # The same, at the first points' steps, from which even a small sweep repays wide kernels.
+_CHECKING = 0.3  # Of that, where starts need only be confirmed: a smaller program.
+_SAMPLED = 64  # Points from which the work that is left is estimated.
 _CHECK = 2  # Gradients that the estimate of the error costs.
 
 
@@ -142,9 +144,9 @@ def _predictor_of(family: Family, predictor: Predictor, pilot: Solved, batch: At
 
 def _grown(
     family: Family, predictor: Predictor, pilot: Solved, batch: Attempt, candidates: Points, size: int
-) -> tuple[Predictor, float]:
-    """Adds pilot points where starts are poor or minima compete. Also gives the steps that a start then takes."""
-    share, steps = size / len(candidates), float(batch.outcome.stats["steps"].mean())
+) -> Predictor:
+    """Adds pilot points where starts are poor or minima compete."""
+    share = size / len(candidates)
     fewest = 1 if predictor.layout.solver.starts_unforced else 2  # Newton's method takes a step to prove a minimum.
     while predictor.solved is not None:
         count = min(_GROWTH * len(pilot.points), _MOST_POINTS - len(pilot.points), share * len(candidates) // _SERVED)
@@ -160,22 +162,25 @@ def _grown(
         predictor = _predictor_of(family, predictor, pilot, batch)
         near = nearest(candidates[new], candidates, predictor.unit, 1)[:, 0]
         poor = (taken[near] > 2 * fewest) & (~contested | predictor.contested(candidates))
-        steps = fewest + float(np.sum(taken[near][poor] - fewest)) * share / size
-        if steps < _ANSWERS * fewest:
+        if share * np.sum(taken[near] - fewest) < (_ANSWERS - 1) * fewest * size:
             break
         candidates = candidates if poor.mean() > 0.5 else candidates[poor]
-    return predictor, steps
+    return predictor
 
 
-def _for_the_rest(family: Family, predictor: Predictor, size: int, steps: float) -> Predictor:
+def _for_the_rest(family: Family, predictor: Predictor, candidates: Points, size: int) -> Predictor:
     """Compiles the whole solver where the work that is left repays it. On a CPU, Newton's method gains nothing."""
     layout = predictor.layout._replace(solver=dataclasses.replace(predictor.layout.solver, tighter=1))
     heavy = not layout.solver.starts_unforced
-    if not on_one_cpu() and size > FEW_POINTS:
+    if size > FEW_POINTS and not on_one_cpu():
         lanes = whole_lanes(family.outline, size, heavy)
         layout = layout._replace(lanes=lanes, spare=lanes)
-    elif not heavy and size * (steps + _CHECK) * layout.segments > REPAID:
-        layout = layout._replace(lanes=whole_lanes(family.outline, size))
+    elif size > _SERVED * _MOST_POINTS and not heavy and predictor.solved is not None:
+        sample = candidates[np.random.RandomState(0).randint(len(candidates), size=_SAMPLED)]
+        steps = predictor._replace(layout=layout, answers=None).solve(family, sample).outcome.stats["steps"]
+        checks = bool(np.mean(steps > 1) < _ANSWERS - 1)
+        if size * (steps.mean() + _CHECK) * layout.segments > REPAID * (_CHECKING if checks else 1):
+            layout = layout._replace(lanes=whole_lanes(family.outline, size), checks=checks)
     reused = predictor.solved is not None and size <= _REUSED * len(predictor.solved.points) and not layout.lanes.whole
     return predictor._replace(layout=layout, answers=predictor.answers if reused else None)
 
@@ -205,5 +210,5 @@ def run_pilot(family: Family, candidates: Points, size: int, method: Method) -> 
     pilot = check(NEIGHBOURS)
     if predictor.dimensions > 1 and pilot.contested.any():
         pilot = check(RING)
-    predictor, steps = _grown(family, _predictor_of(family, predictor, pilot, batch), pilot, batch, finite, size)
-    return _for_the_rest(family, predictor, size, steps)
+    predictor = _grown(family, _predictor_of(family, predictor, pilot, batch), pilot, batch, finite, size)
+    return _for_the_rest(family, predictor, finite, size)

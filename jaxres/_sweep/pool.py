@@ -52,6 +52,12 @@ def _iterate_one(solver: Solver, family: Family, entry: Entry) -> Iterated:
     return iterate(solver, *_start(solver, family, entry), entry.budget)
 
 
+def first_step(solver: Solver, family: Family, entry: Entry) -> Iterated:
+    """With no loop, XLA drops all that only prepares the next step."""
+    iteration, state = _begin(solver, family, entry)
+    return iteration.conclude(iteration.step(state))
+
+
 def _empty_lanes(solver: Solver, family: Family, entries: Entry) -> State:
     return blank(jax.vmap(lambda entry: _begin(solver, family, entry)[1]), entries)
 

@@ -12,7 +12,7 @@ from .._methods.interface import Seed
 from .._numerics.arrays import take
 from .._numerics.mesh import Edges
 from .._solve.rounds import Attempt
-from .batch import Layout, keep_better, seeds_of, solve_batch, unsettled
+from .batch import Layout, check_batch, keep_better, seeds_of, solve_batch, unsettled
 from .family import Family
 from .fits import FEWEST, Fit, best, lines, radial, spline
 from .grid import Points
@@ -150,6 +150,8 @@ class Predictor(NamedTuple):
     def _solve_from(self, family: Family, points: Points, seeds: Seed, perturbed: np.ndarray) -> Attempt:
         """Newton's method is slow to leave a saddle, so a start that does not soon converge is perturbed."""
         layout, model = self.layout, family.outline
+        if layout.checks:
+            return check_batch(family, layout, points, seeds, perturbed)
         if layout.solver.starts_unforced or layout.lanes.whole or model.free or not is_smooth(family):
             return solve_batch(family, layout, points, seeds, perturbed)[0]
         found = solve_batch(family, layout.hurried(_SOON), points, seeds, perturbed)[0]

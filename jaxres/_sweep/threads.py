@@ -2,10 +2,13 @@
 
 import os
 import threading
-from concurrent.futures import CancelledError
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, Executor
 from typing import Any
 
 import jax
+
+from .._numerics.arrays import T, by_precision
 
 _LAPACK = {
     "cholesky", "eig", "eigh", "geqrf", "geqp3", "hessenberg", "householder_product", "lu", "qr", "schur", "svd",
@@ -15,6 +18,7 @@ _LAPACK = {
 
 class _Work(threading.local):
     cancelled = threading.Event()  # Each sweep gives its threads one of their own.
+    pool: Executor | None = None  # Set on the thread that runs the pilot, whose stacks it may share out.
 
 
 work = _Work()
@@ -24,6 +28,18 @@ def stop_if_cancelled() -> None:
     """Or a thread would go on with its chunk after Ctrl-C."""
     if work.cancelled.is_set():
         raise CancelledError
+
+
+def shared_out(function: Callable[[Any], T], items: Sequence) -> list[T]:
+    """`function` of each item, on the pool if there is one. Another thread has JAX settings of its own."""
+    double = by_precision(True, False)
+
+    def run(item: Any) -> T:
+        stop_if_cancelled()
+        with jax.enable_x64(double):
+            return function(item)
+
+    return list(map(run, items) if work.pool is None or len(items) == 1 else work.pool.map(run, items))
 
 
 def _cores() -> int:

@@ -4,8 +4,9 @@ import importlib
 import itertools
 import math
 import threading
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
+from contextlib import contextmanager
 from functools import lru_cache
 from types import ModuleType
 from typing import Any
@@ -89,26 +90,38 @@ def _one_blas_thread(large: bool) -> Any:
     return threadpool_limits(limits=1, user_api="blas")
 
 
+@contextmanager
+def _pool(threads: int) -> Iterator[futures.Executor]:
+    cancelled = threading.Event()
+    pool = futures.ThreadPoolExecutor(threads, initializer=setattr, initargs=(work, "cancelled", cancelled))
+    try:
+        yield pool
+    finally:
+        cancelled.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
 def on_threads(task: Task, grid: Grid, chunks: list[Chunk]) -> Finished:
     with _one_blas_thread(grid.size > FEW_POINTS):
-        predictor = task.pilot(grid.sample(CANDIDATES))
-        if grid.size <= FEW_POINTS:  # Threads would only take turns at Python's lock.
+        with _pool(local_threads()) as work.pool:
+            try:
+                predictor = task.pilot(grid.sample(CANDIDATES))
+            finally:
+                work.pool = None
+        lanes, double = predictor.layout.lanes, by_precision(True, False)
+        one_by_one = predictor.solved is None or (lanes.abreast == 1 and predictor.layout.solver.starts_unforced)
+        if one_by_one and not lanes.whole:  # Threads would only take turns at Python's lock.
             yield from ((chunk, task.run(predictor, grid.points_in(chunk))) for chunk in chunks)
             return
         # A second thread on each core prepares a call while the first one's runs, so that XLA's threads need not sleep.
-        threads = local_threads() * (2 if predictor.layout.lanes.whole and local_threads() > 1 else 1)
-        cancelled, double = threading.Event(), by_precision(True, False)
-        pool = futures.ThreadPoolExecutor(threads, initializer=setattr, initargs=(work, "cancelled", cancelled))
-        try:
+        threads = local_threads() * (2 if lanes.whole and local_threads() > 1 else 1)
+        with _pool(threads) as pool:
             yield from _windowed(
                 lambda chunk: pool.submit(_call, task, double, "run", predictor, grid.points_in(chunk)),
                 futures.wait,
                 chunks,
                 lambda: 2 * threads,
             )
-        finally:
-            cancelled.set()
-            pool.shutdown(wait=False, cancel_futures=True)
 
 
 def check_client(client: Any) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxres
-from jaxres._sweep import chunk, fits, lanes, pilot, pool
+from jaxres._sweep import chunk, fits, lanes, pilot
 
 from .. import general
 from ..helpers import approx, maier_stein, sampled
@@ -23,8 +23,8 @@ def alone(monkeypatch):
 
 @pytest.fixture
 def whole_calls(monkeypatch):
-    calls, run = [], pool.on_devices
-    monkeypatch.setattr(pool, "on_devices", lambda *args: calls.append(args[0]) or run(*args))
+    calls, run = [], lanes._on_devices
+    monkeypatch.setattr(lanes, "_on_devices", lambda *args, **options: calls.append(options) or run(*args, **options))
     return calls
 
 
@@ -45,7 +45,9 @@ def test_the_solver_is_compiled_only_for_much_work_and_agrees(monkeypatch, whole
 
 
 @pytest.mark.exhaustive
-def test_a_compiled_solver_follows_free_durations(monkeypatch, whole_calls):
+@pytest.mark.parametrize("answers", [1, 100], ids=["iterating", "confirming"])
+def test_a_compiled_solver_follows_free_durations(monkeypatch, whole_calls, answers):
+    monkeypatch.setattr(pilot, "_ANSWERS", answers)
     monkeypatch.setattr(pilot, "REPAID", 0)
     swept = jaxres.sweep(
         jaxres.systems.harmonic, {"omega": np.linspace(1.5, 2.5, 50), "eta": np.linspace(0.2, 0.5, 50)}

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Int
 
 from ..._numerics.arrays import Flag, Scalar, by_precision, dot, epsilon, norm, ratio
-from ..._numerics.driver import NO, YES, alone, branch, select, when, xp
+from ..._numerics.driver import NO, YES, alone, branch, on_host, select, when, xp
 from ..._problem.results import RESULTS, RUNNING, among, first
 from ..._problem.solution import Outcome
 from ..interface import SLIGHT, Perturbation, Progress
@@ -136,20 +136,26 @@ class Descent(NamedTuple):
         taken = state.line.length * norm(state.line.step)
         radius = xp.where(state.line.length < 1, taken, _RADIUS_GROWTH * state.radius)
         radius = xp.where(state.line.trusted, np.inf, xp.maximum(radius, _LEAST_RADIUS * size))
-        line, memory, firmness = self._new_line(state, trial, radius)
+        idle = (norm(trial.projection.step) == 0) & (state.perturbation * size == 0)  # There is no step to take.
+
         # At rest the constraint may have no gradient. Nudge by ever more until it has one, whatever the units.
-        stuck = point.deficient & (state.nudge > 0) & ((state.steps > 1) | (norm(line.step) == 0))
+        stuck = point.deficient & (state.nudge > 0) & ((state.steps > 1) | idle)
         nudge = state.nudge
         if point.costs is not None:
             # Where the costs have no gradient either, rest may be their maximum. They bound what forcing could pay.
-            still = (state.steps == 1) & (size == 0) & (norm(line.step) == 0) & ~stuck
+            still = (state.steps == 1) & (size == 0) & idle & ~stuck
             stuck, nudge = (
                 stuck | still,
                 xp.where(still, SLIGHT * xp.sqrt(xp.abs(point.costs.value) + (point.costs.value == 0)), nudge),
             )
-        nudged = line._replace(step=nudge * self.direction - point.z, trusted=stuck)
         ready = ~stuck & ((state.perturbation == 0) | (size == 0))
         converged = ready & (trial.error <= tolerance)
+        # Most starts of a sweep are answers, so the host is spared a step that it would never take.
+        last = converged & trial.feasible if on_host() and not self.merit.model.free else NO
+        line, memory, firmness = branch(
+            last, lambda: (state.line, state.memory, state.firmness), lambda: self._new_line(state, trial, radius)
+        )
+        nudged = line._replace(step=nudge * self.direction - point.z, trusted=stuck)
         if point.costs is not None:  # If rest was their minimum, descent is on its way back.
             back = ready & (size < _BACK_AT_REST * norm(state.first_step)) & (size > 0) & (point.miss == 0)
             line = select(back, line._replace(step=-point.z, trusted=back), line)
