@@ -61,6 +61,7 @@ def test_indirect_from_a_guess():
     assert solution.effort == approx(analytic.harmonic().effort, rel=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_closed_forms_match_known_values():
     for exact, name in [
         (analytic.harmonic(), "harmonic"),
@@ -72,7 +73,7 @@ def test_closed_forms_match_known_values():
     assert analytic.linear_pair(duration=12).effort == approx(CASES["unstable"].effort, rel=1e-10)
 
 
-@pytest.mark.parametrize("eta", [0.3, 4.0, 4 + 1e-9, 6.0])
+@pytest.mark.parametrize("eta", sampled([0.3, 4.0, 4 + 1e-9, 6.0], 0.3))
 def test_harmonic_displacement_and_its_invariant(eta):
     exact, initial = analytic.harmonic(eta=eta), [0.3, -0.7]
     times = np.linspace(0, exact.duration, 9)

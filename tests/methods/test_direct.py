@@ -15,7 +15,7 @@ from jaxres._methods.direct.rollout import Constraint, linearise
 from jaxres._problem.problem import as_model
 
 from ..cases import CASES
-from ..helpers import DUFFING_EFFORT, approx, run_python, slide, slide_effort
+from ..helpers import DUFFING_EFFORT, approx, run_python, sampled, slide, slide_effort
 
 
 @pytest.mark.parametrize("guess", [0.5, 1, 2, 3.2, 4, 4.6, 4.8, 6.2, 6.4, 8, 10, 12])
@@ -25,7 +25,7 @@ def test_free_duration_passes_the_shelves(guess):
     assert solution.effort == approx(0.35997, rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", sampled(range(5), 0))
 def test_dynamical_key_in_a_random_potential(seed):
     random = np.random.default_rng(seed)
     a, b, c, eta = random.uniform([1, 0, -0.3, 0.2], [3, 0.5, 0.3, 0.6])

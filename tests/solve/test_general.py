@@ -37,7 +37,7 @@ def solved(name, method=None, rel=2e-6):
     return solution
 
 
-@pytest.mark.parametrize("name", sampled(CASES, *ONE_OF_EACH, "soft-target", "complex-matrix", "epoch", "short-dose"))
+@pytest.mark.parametrize("name", sampled(CASES, *ONE_OF_EACH, "complex-matrix", "epoch"))
 def test_a_plain_solve(name):
     solution = solved(name)
     dataset = solution.to_dataset()
@@ -78,7 +78,15 @@ def test_gradient(name):
     assert jax.grad(lambda a: jaxres.solve(case.family(a)).cost)(case.value) == approx(case.slope, rel=1e-3)
 
 
-@pytest.mark.parametrize("name", sampled(ONE_OF_EACH, "regulator"))
+def test_a_compiled_batch():
+    case, values = CASES["soft-target"], np.array([1.5, 4, np.nan])
+    solutions = jax.jit(jax.vmap(lambda a: jaxres.solve(case.family(a), throw=False)))(values)
+    np.testing.assert_allclose(solutions.cost, case.cost(values), rtol=1e-6)
+    np.testing.assert_array_equal(solutions.success, [True, True, False])
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ONE_OF_EACH)
 def test_a_compiled_batch_with_derivatives(name):
     case = CASES[name]
 
@@ -100,7 +108,7 @@ def test_a_compiled_check(name):
     assert check(case.value * np.array([1, 0.9]), jaxres.solve(case.problem())).tolist() == [True, False]
 
 
-@pytest.mark.parametrize("name", sampled([*ONE_OF_EACH, "complex-matrix", "deadline", "band-free"], "bryson-denham"))
+@pytest.mark.parametrize("name", sampled([*ONE_OF_EACH, "complex-matrix", "deadline", "band-free"], "named-state"))
 def test_a_sweep(name):
     case = CASES[name]
     values = case.value * np.linspace(0.9, 1, 5)
@@ -112,6 +120,7 @@ def test_a_sweep(name):
     np.testing.assert_allclose(swept.state[-1, 0], single.state[0], atol=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_derivatives_of_a_structured_path():
     """q = −a(1 − 3t² + 2t³)."""
     moved = jax.jacfwd(lambda a: jaxres.solve(CASES["named-state"].family(a)).state(0.25))(1.0)
@@ -199,6 +208,7 @@ def test_plots(name, labels):
     times = lines[0].get_xdata()
     assert times[0] == (problem.t0 or 0)
     np.testing.assert_allclose(np.transpose([line.get_ydata() for line in lines]), solution.to_dataset(times).state)
-    times, forces = jaxres.plot.report(jaxres.verify(problem, solution), axes[3:])[0].lines[0].get_data()
+    lines = jaxres.plot.report(jaxres.verify(problem, solution), axes[3:])[0].lines
+    times, forces = next(line for line in lines if line.get_label().startswith("F")).get_data()
     np.testing.assert_allclose(forces, solution.forcing(times)[:, 0], atol=1e-9)
     plt.close(figure)

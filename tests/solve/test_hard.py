@@ -11,7 +11,7 @@ import jaxres
 from jaxres import RESULTS, FreeTime, Problem, systems
 
 from ..cases import CASES
-from ..helpers import approx, linear, maier_stein, run_python, slide
+from ..helpers import approx, linear, maier_stein, run_python, sampled, slide
 
 
 @pytest.mark.parametrize("method", [None, jaxres.Direct()], ids=["plain", "direct"])
@@ -84,7 +84,7 @@ IMPOSSIBLE = {
 }
 
 
-@pytest.mark.parametrize("name", IMPOSSIBLE)
+@pytest.mark.parametrize("name", sampled(IMPOSSIBLE, *IMPOSSIBLE.keys() - {"no such target", "ever slower"}))
 def test_impossible_problem_names_its_cause(name):
     problem, result = IMPOSSIBLE[name]
     with pytest.raises(jaxres.SolveError) as caught:

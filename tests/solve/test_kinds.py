@@ -87,6 +87,7 @@ def test_neural_field_with_relu():
     np.testing.assert_allclose(replayed_end(solution, rate, x0), goal, atol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_gear_with_backlash():
     def rate(x, force, xp=np):
         return [x[1], force[0] - 0.1 * x[1] - 10 * (x[0] - xp.clip(x[0], -0.5, 0.5))]

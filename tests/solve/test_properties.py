@@ -6,9 +6,9 @@ import pytest
 import jaxres
 from jaxres import analytic
 
-from ..helpers import approx, linear
+from ..helpers import approx, linear, sampled
 
-pytestmark = pytest.mark.parametrize("seed", range(8))
+pytestmark = pytest.mark.parametrize("seed", sampled(range(8), 0))
 
 
 def draw(seed):

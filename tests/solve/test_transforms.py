@@ -92,6 +92,7 @@ def test_derivatives_against_finite_differences(method, free, mode):
     np.testing.assert_allclose(mode(solve)(point), central(lambda p: solve(p, Indirect()), point), rtol=2e-4, atol=2e-4)
 
 
+@pytest.mark.exhaustive
 def test_sensitivities_from_the_costate():
     def effort(x0, duration):
         return jaxres.solve(systems.duffing(x0=x0, duration=duration)).effort

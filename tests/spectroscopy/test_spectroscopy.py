@@ -149,11 +149,15 @@ def growth(rate):
     return jaxres.solve(Problem(lambda t, x, a: -a * x, 0, lambda t, x, _: x - 1, 1, args=rate), throw=False)
 
 
-def test_continued_forcing_and_its_derivative():
+def test_continued_forcing():
     times = np.array([[3.0, 0.5], [np.nan, 1.0]])
     np.testing.assert_allclose(
         growth(0.7).continued_forcing(times)[..., 0], 0.7 * np.exp(0.7 * times) / np.sinh(0.7), rtol=1e-5
     )
+
+
+@pytest.mark.exhaustive
+def test_the_derivative_of_continued_forcing():
     value, slope = jax.value_and_grad(lambda rate: growth(rate).continued_forcing(3.0)[0])(0.7)
     assert slope / value == approx(1 / 0.7 + 3 - 1 / np.tanh(0.7), rel=1e-5)
 
@@ -174,7 +178,8 @@ def test_exports_for_cuda_at_full_precision():
     assert_ready_for_cuda(run)
 
 
-@pytest.mark.parametrize("omega", sampled([1.55, 2.03, 2.4], 2.03))
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("omega", [1.55, 2.03, 2.4])
 def test_identify_one(omega):
     found = jaxres.identify(systems.harmonic, BOUNDS, systems.harmonic(omega))
     assert found.parameters["omega"] == approx(omega, abs=1e-5)

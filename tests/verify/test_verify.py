@@ -168,7 +168,7 @@ def heat(size, rate, duration=1.0, segments=16):
     return problem, Curves(mesh, -height, height / 2, force, state, force)
 
 
-@pytest.mark.parametrize(("size", "rate"), [(3, 1e5), (66, 1e4), (170, 30)])
+@pytest.mark.parametrize(("size", "rate"), [(3, 1e5), pytest.param(66, 1e4, marks=pytest.mark.exhaustive), (170, 30)])
 def test_stiff_and_large(size, rate):
     problem, solution = heat(size, rate)
     report = jaxres.verify(problem, solution)
