@@ -51,7 +51,8 @@ def test_a_plain_solve(name):
 @pytest.mark.parametrize("name", sampled(WITHOUT_INEQUALITIES, "saturating-free", "regulator"))
 def test_the_method_that_a_plain_solve_does_not_begin_with(name):
     solution = solved(name, Collocation() if name in DESCENDED else Direct())
-    assert isinstance(solution._path, CollocationPath) == (name in DESCENDED)
+    stiff = name == "hypersensitive"  # `Direct` hands such a problem over.
+    assert isinstance(solution._path, CollocationPath) == (name in DESCENDED or stiff)
 
 
 @pytest.mark.parametrize("name", sampled(["named-state", "complex-matrix", "late-start"], "late-start"))
