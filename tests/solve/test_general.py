@@ -4,6 +4,7 @@ import pickle
 
 import cloudpickle
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -79,6 +80,7 @@ def test_gradient(name):
     assert jax.grad(lambda a: jaxres.solve(case.family(a)).cost)(case.value) == approx(case.slope, rel=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_a_compiled_batch():
     case, values = CASES["soft-target"], np.array([1.5, 4, np.nan])
     solutions = jax.jit(jax.vmap(lambda a: jaxres.solve(case.family(a), throw=False)))(values)
@@ -143,6 +145,34 @@ def test_a_path_inequality_holds_between_nodes_and_its_multiplier_prices_it():
     solution = jaxres.solve(case.problem())
     assert solution.state(times)[:, 0].max() < case.value * (1 + 1e-5)
     assert np.trapezoid(solution.path_multiplier(times)[:, 0], times) == approx(-case.slope, rel=1e-2)
+
+
+def floor_of(height, **options):
+    """The cheapest way to be at 1 from t = 1 on is to arrive just then, and to stay there with F = 1."""
+    problem = Problem(lambda t, x, _: -x, [0], None, 2.0, path_inequality=lambda t, x, F, _: height(t) - x, **options)
+    return problem, 1 / (1 - np.exp(-2)) + 0.5
+
+
+def gate():
+    def limit(t, x, F, args):
+        return x - jnp.where(t < 1, 0.5, 5)
+
+    return Problem(still, [0], to(2), 2.0, path_inequality=limit, jump_ts=[1]), (0.5**2 + 1.5**2) / 2
+
+
+ABRUPT = {
+    "lifted": gate,
+    "imposed": lambda: floor_of(lambda t: jnp.where(t > 1, 1, -5), jump_ts=[1]),
+    "bent": lambda: floor_of(lambda t: jnp.interp(t, np.arange(3.0), np.array([-5.0, 1, 1])), jump_ts=[1]),
+}
+
+
+@pytest.mark.parametrize("name", sampled(ABRUPT, "lifted"))
+def test_a_limit_that_changes_abruptly_has_its_multiplier_at_that_instant(name):
+    problem, effort = ABRUPT[name]()
+    solution = jaxres.solve(problem)
+    assert solution.effort == approx(effort, rel=2e-6)
+    assert jaxres.verify(problem, solution).ok
 
 
 def test_the_multiplier_of_a_terminal_inequality_prices_it():

@@ -84,7 +84,9 @@ IMPOSSIBLE = {
 }
 
 
-@pytest.mark.parametrize("name", sampled(IMPOSSIBLE, *IMPOSSIBLE.keys() - {"no such target", "ever slower"}))
+@pytest.mark.parametrize(
+    "name", sampled(IMPOSSIBLE, *IMPOSSIBLE.keys() - {"no such target", "ever slower", "from rest in a well"})
+)
 def test_impossible_problem_names_its_cause(name):
     problem, result = IMPOSSIBLE[name]
     with pytest.raises(jaxres.SolveError) as caught:

@@ -119,6 +119,7 @@ def test_a_stiffer_wall():
     assert 0.3 < solved(wall).effort < 0.35
 
 
+@pytest.mark.exhaustive
 def test_dry_friction_is_never_a_false_success():
     def rubbing(sign):
         return Problem(

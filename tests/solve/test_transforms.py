@@ -105,6 +105,7 @@ def test_sensitivities_from_the_costate():
     assert by_duration == approx(-hamiltonian, rel=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_second_derivative_by_an_array_that_is_closed_over():
     def effort(rate):
         return jaxres.solve(jaxres.Problem(lambda t, x, _: -rate * x, 0, lambda t, x, _: x - 1, 1)).effort

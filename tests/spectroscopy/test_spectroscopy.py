@@ -210,6 +210,7 @@ def test_identify_covers_the_truth_despite_noise_dropouts_and_an_unknown_gain():
     assert np.mean(np.square(scores)) > 0.4  # Nor is the uncertainty inflated.
 
 
+@pytest.mark.exhaustive
 def test_identify_two_despite_noise():
     random, plant = np.random.default_rng(0), systems.harmonic(2.03, eta=0.27)
 
@@ -221,6 +222,7 @@ def test_identify_two_despite_noise():
         assert abs(found.parameters[name] - truth) < 4 * found.uncertainty[name] < 0.1
 
 
+@pytest.mark.exhaustive
 def test_identify_says_what_it_could_not_find():
     with pytest.warns(RuntimeWarning, match="bound of omega"):
         assert jaxres.identify(systems.harmonic, {"omega": (1.5, 1.9)}, systems.harmonic()).on_bound == ("omega",)

@@ -20,6 +20,8 @@ from jaxres._sweep import pool
 from jaxres._sweep.family import Family
 from jaxres._sweep.lanes import Lanes, in_lanes
 
+from ..helpers import sampled
+
 MATRIX = np.arange(9.0).reshape(3, 3) / 9 - 0.4
 
 
@@ -71,18 +73,15 @@ def test_sine_and_cosine():
     assert np.isnan(sine_and_cosine(np.array([np.nan, np.inf]))).all()
 
 
-@pytest.mark.parametrize(
-    ("dynamics", "splits"),
-    [
-        *((dynamics, True) for dynamics in (unpacked, matrices, rearranged, down_a_potential)),
-        *((dynamics, False) for dynamics in (with_own_derivative, solved)),
-    ],
-)
-def test_a_wide_rollout_equals_single_ones(dynamics, splits):
+SPLIT, UNSPLIT = (unpacked, matrices, rearranged, down_a_potential), (with_own_derivative, solved)
+
+
+@pytest.mark.parametrize("dynamics", sampled(SPLIT + UNSPLIT, rearranged, with_own_derivative))
+def test_a_wide_rollout_equals_single_ones(dynamics):
     random = np.random.default_rng(1)
     parameters, force = random.normal(size=(WIDE, 2)), random.normal(size=(WIDE, 4, 2, 2)) / 3
     field = model_of(dynamics, parameters[0]).field
-    assert (Components.of(field, (False,) * len(jax.tree.leaves(field)), 3, 2, WIDE) is not None) == splits
+    assert (Components.of(field, (False,) * len(jax.tree.leaves(field)), 3, 2, WIDE) is None) == (dynamics in UNSPLIT)
 
     def run(a, force):
         model = model_of(dynamics, a)
@@ -95,6 +94,7 @@ def test_a_wide_rollout_equals_single_ones(dynamics, splits):
             np.testing.assert_allclose(part[i], expected, rtol=1e-11, atol=1e-14)
 
 
+@pytest.mark.exhaustive
 def test_a_refilled_lane_keeps_nothing_of_its_last_problem():
     family, settings, count = Family.trace(jaxres.systems.duffing, ("omega",)), jaxres.Direct()._solver, 3 * WIDE + 5
     random = np.random.default_rng(2)

@@ -2,12 +2,13 @@
 
 import threading
 import time
+from concurrent.futures import CancelledError
 
 import numpy as np
 import pytest
 
 import jaxres
-from jaxres._sweep import chunk, fits, lanes, pilot
+from jaxres._sweep import chunk, fits, lanes, pilot, threads
 
 from .. import general
 from ..helpers import approx, maier_stein, sampled
@@ -88,8 +89,8 @@ def test_a_failure_stops_the_other_threads(monkeypatch):
         try:
             for _ in range(1000):
                 time.sleep(0.01)
-                lanes.stop_if_cancelled()
-        except Exception:
+                threads.stop_if_cancelled()
+        except CancelledError:
             stopped.set()
 
     monkeypatch.setattr(chunk.Task, "run", run)

@@ -25,7 +25,7 @@ import jaxres
 from jaxres import Direct, Problem, systems
 from jaxres._sweep.chunk import Task
 
-from ..helpers import DUFFING_EFFORT, approx, python
+from ..helpers import DUFFING_EFFORT, approx, python, sampled
 
 GRID = {"omega": np.linspace(1, 2, 1500)}
 VERSION_1 = Path(__file__).parents[1] / "data" / "sweep-v1.zarr"
@@ -56,7 +56,7 @@ def runs(monkeypatch):
     return sizes
 
 
-@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("blow", sampled([signal.SIGKILL, signal.SIGINT], signal.SIGKILL))
 def test_resumes_after_a_signal(tmp_path, unbroken, runs, blow):
     store = tmp_path / "store"
     code = f"""
@@ -79,7 +79,7 @@ def test_resumes_after_a_signal(tmp_path, unbroken, runs, blow):
     assert_stored(store, unbroken)
 
 
-@pytest.mark.parametrize("room", [0, 7, 9])
+@pytest.mark.parametrize("room", sampled([0, 7, 9], 7))
 def test_full_disk(tmp_path, monkeypatch, unbroken, room):
     store, write, writes = tmp_path / "store", zarr.Array.__setitem__, iter(range(room))
 
@@ -179,7 +179,7 @@ CHANGES = {
 }
 
 
-@pytest.mark.parametrize("name", CHANGES)
+@pytest.mark.parametrize("name", sampled(CHANGES, "tiny target", "tiny target, old store", "weak damping"))
 def test_a_change_that_no_probe_shows_is_refused(tmp_path, name):
     first, second, double, old = CHANGES[name]
     with jax.enable_x64(double):
@@ -192,6 +192,7 @@ def test_a_change_that_no_probe_shows_is_refused(tmp_path, name):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.exhaustive
 def test_another_plant_is_refused(tmp_path):
     first = jaxres.resonance_curve(spring(), FEW, spring()(1.5), store=tmp_path)
     for plant in spring(1 + 1e-12)(1.5), spring(extra=lambda t, x, _: 10 * pulse(t, x, 2))(1.5):
@@ -240,6 +241,7 @@ def test_a_rate_that_is_zero_but_for_rounding(tmp_path, runs, old):
         assert not runs  # The check is made once.
 
 
+@pytest.mark.exhaustive
 def test_results_that_the_effort_does_not_vouch_for_are_renewed(tmp_path):
     def counter(rate):
         def dynamics(t, x, omega):
@@ -253,19 +255,22 @@ def test_results_that_the_effort_does_not_vouch_for_are_renewed(tmp_path):
     assert_stored(tmp_path, swept)
 
 
-@pytest.mark.parametrize("damage", [Path.unlink, lambda file: os.truncate(file, 0), lambda file: os.truncate(file, 20)])
+DAMAGES = {"lost": Path.unlink, "empty": lambda file: os.truncate(file, 0), "cut": lambda file: os.truncate(file, 20)}
+
+
+@pytest.mark.parametrize("damage", sampled(DAMAGES, "cut"))
 @pytest.mark.parametrize("name", ["effort", "result"])
 def test_a_damaged_chunk_is_solved_again(tmp_path, unbroken, runs, damage, name):
     jaxres.sweep(systems.duffing, GRID, store=tmp_path)
     for index in 0, finished(tmp_path) - 1:
-        damage(tmp_path / name / str(index))
+        DAMAGES[damage](tmp_path / name / str(index))
     runs.clear()
     xr.testing.assert_identical(jaxres.sweep(systems.duffing, GRID, store=tmp_path), unbroken)
     assert len(runs) == 2
     assert_stored(tmp_path, unbroken)
 
 
-@pytest.mark.parametrize("grids", [[FEW, FEW], [FEW, {"omega": [1.0, 1.5, 1.7]}]])
+@pytest.mark.parametrize("grids", sampled([[FEW, FEW], [FEW, {"omega": [1.0, 1.5, 1.7]}]], [FEW, FEW]))
 def test_two_sweeps_create_one_store(tmp_path, monkeypatch, grids):
     expected = [jaxres.sweep(systems.duffing, grid) for grid in grids]
     together, consolidate, drafts = threading.Barrier(2), zarr.consolidate_metadata, itertools.count()
@@ -334,6 +339,7 @@ def test_a_store_that_cannot_be_written_fails_first(tmp_path, monkeypatch, runs)
     assert not runs
 
 
+@pytest.mark.exhaustive
 def test_cluster_survives_a_killed_worker(tmp_path, unbroken):
     def slow_down():
         run = Task.run
@@ -354,7 +360,7 @@ def test_cluster_survives_a_killed_worker(tmp_path, unbroken):
         Client(cluster, set_as_default=False) as client,
     ):
         victim = min(client.run(slow_down).values())
-        killer = threading.Thread(target=kill)
+        killer = threading.Thread(target=kill, daemon=True)
         killer.start()
         swept = jaxres.sweep(lambda omega: systems.duffing(omega), GRID, store=store, client=client)
         killer.join()

@@ -39,6 +39,7 @@ def test_ten_thousand_free_durations():
 
 
 @pytest.mark.parametrize("etas", [[0.3], [0.5, 0.2]], ids=["one line", "two lines"])
+@pytest.mark.exhaustive
 def test_starts_along_a_fine_line_are_mostly_answers_already(etas):
     assert np.median(harmonic_map(20_000 // len(etas), etas).steps) == 1
 
@@ -100,7 +101,7 @@ def test_neighbours_never_lock_in_a_worse_minimum():
     assert np.all(swept.effort[::10] <= alone * (1 + 1e-5))
 
 
-@pytest.mark.parametrize("shape", [(2500, 1), (70, 70)], ids=["line", "plane"])
+@pytest.mark.parametrize("shape", sampled([(2500, 1), (70, 70)], (2500, 1)), ids=["line", "plane"])
 def test_each_side_of_a_crossing_takes_its_own_branch(shape):
     """ẋ = F reaches (x − 1)(x + 1.5) = 0 at either root, for an effort of half the distance squared."""
 
@@ -116,6 +117,7 @@ def test_each_side_of_a_crossing_takes_its_own_branch(shape):
     assert np.median(swept.steps) <= 2
 
 
+@pytest.mark.exhaustive
 def test_a_switch_just_past_an_edge_is_noticed():
     """A neighbour's mesh has its edges beside the switches, where no node lies."""
     swept = jaxres.sweep(lambda bound: slide(bound), {"bound": np.linspace(4.1, 5.9, 1500)})
@@ -170,7 +172,8 @@ def test_indirect(count, rtol):
     np.testing.assert_allclose(swept.effort / (0.6 * (3.6 - 5e-5 - swept.omega**2 / 2)), 1, rtol=rtol)
 
 
-@pytest.mark.parametrize("method", sampled(["Direct", "Collocation"], "Direct"))
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", ["Direct", "Collocation"])
 def test_sharded_over_several_devices(method):
     output = run_python(
         f"""

@@ -13,7 +13,7 @@ from scipy.optimize import minimize_scalar
 import jaxres
 from jaxres import FreeTime, analytic, systems
 
-from ..helpers import Curves, approx, assert_ready_for_cuda, failed, sampled, slide
+from ..helpers import Curves, approx, assert_ready_for_cuda, failed, slide
 
 
 def fixed(duration, omega=2.0):
@@ -132,6 +132,7 @@ def test_a_narrow_pulse_is_seen(width, centre):
     assert report.ok, report
 
 
+@pytest.mark.exhaustive
 def test_a_compiled_batch_of_checks():
     problem = jaxres.Problem(lambda t, x, _: 0 * x, 0, lambda t, x, _: x - 1, 1)
 
@@ -307,7 +308,8 @@ def test_another_mesh_or_value_compiles_nothing(compilations):
     assert not compilations
 
 
-@pytest.mark.parametrize("size", sampled([6, 170], 6))
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("size", [6, 170])
 def test_exports_for_cuda_at_full_precision(size):
     matrix = np.random.default_rng(0).normal(size=(size, 5))
 
