@@ -106,3 +106,18 @@ def test_a_sweep_in_which_nothing_can_be_solved():
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         Collocation(**options)
+
+
+def test_a_start_that_is_not_finite_fails_alone():
+    def family(a):  # The drift is NaN from t = a.
+        def dynamics(t, x, a):
+            return 0 * x + jnp.sqrt(a - t)
+
+        return Problem(dynamics, [0.0], lambda t, x, _: x - 2, 1, args=a, path_inequality=lambda t, x, F, _: x - 3)
+
+    assert jaxres.solve(family(0.5), Collocation(), throw=False).result == RESULTS.non_finite
+    a = np.array([2, 0.5, 2.5, 3])
+    with pytest.warns(RuntimeWarning, match=r"1 of 4 points failed .*\(1 non_finite\)"):
+        efforts = jaxres.sweep(family, {"a": a}).effort.values
+    drift = 2 / 3 * (a[a > 1] ** 1.5 - (a[a > 1] - 1) ** 1.5)
+    np.testing.assert_allclose(efforts[a > 1], (2 - drift) ** 2 / 2, rtol=1e-6)

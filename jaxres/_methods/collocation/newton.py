@@ -131,7 +131,8 @@ class Newton(NamedTuple):
         passes &= measures.violation <= state.ceiling
         restores = measures.violation <= (1 - MARGIN * length) * state.measures.violation
         accepted = trial.is_finite & (line.fresh | xp.where(state.restoring > 0, restores, passes))
-        state = state._replace(steps=state.steps + 1)
+        # On the host a start holds nothing from the model, so it must give way even to a trial that is not finite.
+        state = state._replace(steps=state.steps + 1, point=trial if point.local is None else point)
         state, plans, corrects = branch(
             accepted, lambda: (self._accept(state, trial, measures), YES, NO), lambda: self._reject(state, trial)
         )
