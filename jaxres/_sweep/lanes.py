@@ -23,7 +23,9 @@ _ACCELERATOR_LANES = 16384
 _TINY, _CPU_NUMBERS, _ACCELERATOR_NUMBERS = 8, 2**12, 2**19
 _HEAVY = 32  # Times the square of the states and inputs: what such a step holds, in the same measure.
 _CALL_NUMBERS = 2**18  # In the paths that one call returns.
-_HEAVY_CALL = 8  # A stack of heavy steps works in about this many times the numbers of its paths.
+# A stack of heavy steps counts this many squares of the states and inputs for a segment. With fewer than some hundreds
+# of rows, its operations are so short that threads only take turns at Python's lock.
+_HEAVY_CALL = 2
 
 
 class Lanes(NamedTuple):
@@ -127,6 +129,7 @@ def in_lanes(function: Callable, options: Hashable, shared: PyTree, operands: tu
     """`function(options, shared, *row)` for each row of the NumPy `operands`, as NumPy arrays."""
     count, size, parts = len(jax.tree.leaves(operands)[0]), max(lanes.rows, lanes.abreast), []
     if not lanes.whole:
+        size = lanes.abreast * math.ceil(count / (math.ceil(count / size) * lanes.abreast))  # Even shares.
         run = partial(stacked, partial(function, options, to_host(shared)), width=lanes.abreast)
         parts = shared_out(run, [take(operands, slice(start, start + size)) for start in range(0, count, size)])
         return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
