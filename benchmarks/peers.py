@@ -22,7 +22,8 @@ from judging import ACCURACY, Judge
 from whole_call import fresh
 from workloads import VAN_DER_POL, WORKLOADS
 
-STEADY = 10_000  # Up to this size a sweep is always called again, for its steady rate; beyond it, if there is time.
+PILOTED = 10_000  # Below this size the pilot is most of a sweep, so its time says little about a larger one.
+REPEATED = 60  # Seconds. A sweep that takes longer is not called again, and its rate includes its compilation.
 
 
 def least(repeats, function, *arguments):
@@ -33,12 +34,13 @@ def least(repeats, function, *arguments):
 
 
 def jaxres_cell(workload, points, smaller, options):
-    """`smaller` is the cell of the size before, if there is one."""
+    """`smaller` holds the cells that were measured at smaller sizes. The last two predict this one."""
     count, limit, expected = workload.lines(points)[..., 0].size, options.seconds, 0
-    if smaller:
-        rate = smaller["rate"] or smaller["whole"] / smaller["points"]
-        expected = smaller["whole"] + rate * (count - smaller["points"])
-    arguments = workload.name, points, limit, limit if points <= STEADY else limit / 2
+    if len(smaller) > 1 and smaller[-1]["points"] > PILOTED / 2:
+        first, last = smaller[-2:]
+        rate = (last["whole"] - first["whole"]) / (last["points"] - first["points"])
+        expected = last["whole"] + rate * (count - last["points"])
+    arguments = workload.name, points, limit, REPEATED
     if expected <= 2 * limit and (found := least(options.repeats, whole_call.jaxres_sweep, *arguments)):
         return {"points": count, "extrapolated": False, **found}
     return {
@@ -70,7 +72,7 @@ def sampled(judge, solver, points, compiled, cold=False):
 def peer_cell(judge, solver, points, smaller, options):
     """The better form, run in full if that fits the budget. The steady rate is always that of the compiled form."""
     forms = [sampled(judge, solver, points, compiled=True)]
-    if not (smaller and smaller["settings"]["compiled"]):  # Once compiling pays, it pays at every larger size.
+    if not (smaller and smaller[-1]["settings"]["compiled"]):  # Once compiling pays, it pays at every larger size.
         forms.append(sampled(judge, solver, points, compiled=False))
     cell = min(forms, key=lambda form: form["whole"])
     cell = cell | {"own rate": cell["rate"], "rate": forms[0]["rate"]}
@@ -91,22 +93,22 @@ def measure(options, results, folder):
         results["van der Pol"] = found and {"whole": found["whole"], "failed": np.isnan(found["efforts"]).mean()}
         yield
     for name in options.workloads or WORKLOADS:
-        judge, smaller = Judge(WORKLOADS[name]), {}
+        judge, smaller = Judge(WORKLOADS[name]), {solver: [] for solver in options.solvers}
         entry = results.setdefault("workloads", {}).setdefault(name, {"sizes": {}})
         for points in sorted(options.points):
             cells = entry["sizes"].setdefault(str(points), {})
             for solver in options.solvers:
                 if solver == "jaxres":
-                    cell = jaxres_cell(judge.workload, points, smaller.get(solver), options)
+                    cell = jaxres_cell(judge.workload, points, smaller[solver], options)
                 else:
-                    cell = peer_cell(judge, solver, points, smaller.get(solver), options)
+                    cell = peer_cell(judge, solver, points, smaller[solver], options)
                 file = report.efforts_file(folder, name, points, solver)
                 file.unlink(missing_ok=True)
                 if "efforts" in cell:
                     efforts = cell.pop("efforts")
                     cell |= judge.verdict(points, efforts)
                     np.save(file, np.ma.filled(efforts, np.nan))
-                    smaller[solver] = cell
+                    smaller[solver].append(cell)
                 cells[solver] = cell
                 print(f"{name}, {points:,} points, {solver}: {report.whole(cell)} s", flush=True)
                 yield
@@ -123,7 +125,7 @@ def main():
     add("--points", nargs="+", type=lambda text: int(float(text)), default=[100, 1000, 10_000, 100_000])
     add("--solvers", nargs="+", choices=solvers, default=solvers)
     add("--cores", type=int, default=2, help="for every solver; each number has its own results (default: 2)")
-    add("--seconds", type=int, default=60, help="after which a jaxres sweep is stopped and extrapolated (default: 60)")
+    add("--seconds", type=int, default=500, help="after which a jaxres sweep is stopped (default: 500)")
     add("--peer-seconds", type=float, default=8, help="beyond which a peer is extrapolated from a sample (default: 8)")
     add("--repeats", type=int, default=1, help="new processes for each whole call, of which the fastest counts")
     add("--draw", action="store_true", help="measure nothing, and show the saved results")

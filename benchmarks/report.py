@@ -9,7 +9,7 @@ KEY = f"""
         each neighbour, and timed only where it succeeds.
 >       stopped at this time, with no better estimate. The figure shows it as extrapolated.
 ratio   a time over jaxres's: above 1, jaxres is ahead.
-steady  µs a point on all the cores, without set-up: a later call of jaxres, or a peer's compiled form.
+steady  µs a point on all the cores, without set-up: jaxres's fastest call, pilot included, or a peer's compiled form.
 failed  the points tried that got no answer.
 missed  the checked points that are not within {ACCURACY:g} of a known minimum. `error` is the worst below {DISTINCT:g}.
 higher  the checked points that are over {DISTINCT:g} above the least known minimum.

@@ -72,7 +72,7 @@ def jaxres_sweep(name, points, limit, repeat_within):
         if len(seconds) == 1:
             signal.alarm(0)
             efforts, steps = as_lines(swept.effort.transpose(*workload.ranges).values), float(swept.steps.mean())
-    rate = min(seconds[1:]) / efforts.size if seconds[1:] else None
+    rate = min(seconds) / efforts.size
     return {"whole": seconds[0], "rate": rate, "steps": steps, "efforts": efforts}
 
 
