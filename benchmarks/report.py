@@ -22,7 +22,7 @@ def efforts_file(folder, name, points, solver):
 
 
 def number(value):
-    return "" if value is None else f"{value:,.0f}" if value >= 100 else f"{value:#.3g}"
+    return "" if value is None else f"{value:,.0f}" if value >= 99.95 else f"{value:#.3g}"
 
 
 def share(value):
