@@ -46,6 +46,7 @@ class Seed(NamedTuple):
     costates: Values | None = None
     multiplier: Float[Array, " m"] | None = None
     densities: Values | None = None  # μ, if there is a path inequality.
+    close: Flag | None = None  # It is all but the answer, from which a barrier of the usual height would push it away.
 
     @classmethod
     def unforced(cls, model: Model, segments: int, points: int) -> "Seed":

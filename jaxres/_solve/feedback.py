@@ -118,6 +118,4 @@ def phase_locked(model: Model, segments: int) -> Seed | None:
     states = _closed_loop(model, parameters, np.append(0, s))[0][:, :-1].reshape(*s.shape, -1)
     gains: Any = np.polynomial.legendre.legval(2 * s - 1, parameters[:-1])[..., None]
     costates, force = (gains * part for part in _direction(model, duration * s, states))
-    return Seed._make(
-        (uniform(segments), duration, force, 0 * duration, states, costates, -parameters[:-1].sum()[None], None)
-    )
+    return Seed(uniform(segments), duration, force, 0 * duration, states, costates, -parameters[:-1].sum()[None])

@@ -15,6 +15,7 @@ FEWEST = 6  # Points for a fit, for each direction in which they spread.
 _TERMS = 0.75, 160  # The most in a polynomial: for each point, and in all.
 _PROBED = 12  # Of the values, by which fits are compared.
 _EXACT = 1e-6  # A relative error that leaves nothing for another fit to gain.
+_EXTRAPOLATED = 2  # The most in a secant's weights, which multiply the errors of the pilot.
 _HELD_OUT, _COMPARED = 5, 64  # One point in so many tests the fits, once there are enough to tell them apart.
 
 
@@ -55,6 +56,12 @@ def radial(points: Points, values: Values, local: bool) -> Fit:
     from scipy.interpolate import RBFInterpolator
 
     return RBFInterpolator(points, values, FEWEST * points.shape[1] ** 2 if local else None, kernel="quintic")
+
+
+def secant(offsets: Float[np.ndarray, "n j k"], wanted: Points) -> Float[np.ndarray, "n j"]:
+    """The least weights by which each row's `offsets` add up to what is `wanted`; or zeros, if that is far beyond."""
+    weights = (wanted[:, None] @ np.linalg.pinv(offsets, _EXACT))[:, 0]
+    return weights * (np.abs(weights).sum(axis=1, keepdims=True) <= _EXTRAPOLATED)
 
 
 def _chebyshev(powers: Int[np.ndarray, "t k"], low: np.ndarray, span: np.ndarray, points: Points) -> Values:

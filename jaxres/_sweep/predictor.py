@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -14,7 +15,7 @@ from .._numerics.mesh import Edges
 from .._solve.rounds import Attempt
 from .batch import Layout, check_batch, keep_better, seeds_of, solve_batch, unsettled
 from .family import Family
-from .fits import FEWEST, Fit, best, lines, radial, spline
+from .fits import FEWEST, Fit, best, lines, radial, secant, spline
 from .grid import Points
 from .lanes import in_lanes, overwrite
 
@@ -128,6 +129,26 @@ class Predictor(NamedTuple):
                 fit_of[own] = len(fits) - 1
         return self._replace(edges=edges, fits=tuple(fits), fit_of=fit_of)
 
+    def _between(self, points: Points) -> Seed:
+        """The nearest answer, moved along the secant to those of its neighbours that share its mesh and its branch.
+
+        It serves where a kink moves with the parameters, so that no smooth function passes through many answers.
+        """
+        assert self.solved is not None
+        pilot, near = self.solved, self.nearest(points, 2 * self.dimensions)
+        own, others, known = near[:, :1], near[:, 1:], self._coordinates(pilot.points)
+        alike = np.all(pilot.seeds.edges[others] == pilot.seeds.edges[own], axis=2)
+        alike &= ~pilot.contested[own] & ~pilot.contested[others]
+        weights = secant((known[others] - known[own]) * alike[..., None], self._coordinates(points) - known[own[:, 0]])
+
+        def along(values: np.ndarray) -> np.ndarray:
+            return values[own[:, 0]] + np.einsum(
+                "nj,nj...->n...", weights.astype(values.dtype), values[others] - values[own]
+            )
+
+        seeds = jax.tree.map(along, pilot.seeds._replace(duration=np.log(pilot.seeds.duration)))
+        return seeds._replace(duration=np.exp(seeds.duration), close=weights.any(axis=1))
+
     def _starts(self, family: Family, points: Points) -> tuple[Int[np.ndarray, " s"], Seed, Bool[np.ndarray, " s"]]:
         """Which point each start is for, its seed, and whether to perturb it. Each point's first start leads."""
         assert self.solved is not None
@@ -137,6 +158,9 @@ class Predictor(NamedTuple):
         repeated = np.tril(fit[:, :, None] == fit[:, None], -1).any(axis=2) & (fit >= 0)
         turn, rows = np.nonzero(((np.arange(near.shape[1]) == 0) | contested[:, None] & ~repeated).T)
         seeds = take(self.solved.seeds, near[rows, turn])
+        if not is_smooth(family) and 0 < self.dimensions <= _COVERED:
+            seeds = seeds._replace(close=np.zeros(len(rows), bool))
+            overwrite(seeds, slice(len(points)), self._between(points))
         for i, function in enumerate(self.fits):
             if (served := fit[rows, turn] == i).any():
                 with suppress(np.linalg.LinAlgError):  # The pilot points nearby may lie on a line.

@@ -376,7 +376,10 @@ class Newton(NamedTuple):
         """The state that evaluates `seed`, with its `states` at the nodes, on its first pass."""
         assert seed.costates is not None and seed.multiplier is not None
         model, force, barrier, warm = self.model, combine(TO_RADAU, seed.force), None, xp.any(seed.multiplier != 0)
-        weight = xp.where(warm, _WARM_BARRIER, _COLD_BARRIER) * units.force**2
+        weight = xp.where(warm, _WARM_BARRIER, _COLD_BARRIER)
+        if seed.close is not None:
+            weight = xp.where(seed.close, _LAST_BARRIER * self.solver.rtol, weight)
+        weight = weight * units.force**2
         if model.bounds is not None:
             barrier, force = Barrier.around(model.bounds, force, weight)
         unknowns = Unknowns(states, force, combine(TO_RADAU, seed.costates), seed.multiplier)
