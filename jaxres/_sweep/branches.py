@@ -63,7 +63,7 @@ def cross_check(
         if (beaten := pairs & (others < (before - margins(batch, rtol))[None])).any():
             _offer(family, predictor, points, batch, neighbours[beaten], np.nonzero(beaten)[1])
         improved = costs(batch) < before
-        pairs = improved[None] | improved[neighbours]
+        pairs = improved[neighbours]
 
     differs = ~np.isclose(others, costs(batch)[None], rtol=0, atol=margins(batch, rtol)[None])
     contested, branch = differs.any(axis=0), np.zeros(len(points), int)
