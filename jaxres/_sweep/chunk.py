@@ -24,7 +24,7 @@ from .lanes import FEW_POINTS, Lanes, in_lanes, overwrite, whole_lanes
 from .pilot import run_pilot
 from .predictor import Predictor
 from .readings import Reading, Variable
-from .threads import LAPACK_TURN, stop_if_cancelled
+from .threads import LAPACK_TURN, anywhere
 
 RESULT_DTYPE = np.dtype("<U24")
 Record = dict[str, np.ndarray]
@@ -87,11 +87,8 @@ class Task:
             elif self._reads or isinstance(self.method, Indirect):
                 left |= record["success"]
         for i in np.flatnonzero(left).tolist():
-            stop_if_cancelled()
-            with LAPACK_TURN, running(host=True):
-                self._finish_alone(
-                    record, i, to_host(self.family)(points[i]), predictor.layout, batch and take(batch, i)
-                )
+            latest = batch and take(batch, i)
+            overwrite(record, i, anywhere(self._finish_alone, points[i], predictor.layout, latest, turn=LAPACK_TURN))
         return record
 
     def _finishing_lanes(self, layout: Layout) -> Lanes | None:
@@ -118,20 +115,23 @@ class Task:
             overwrite({name: record[name] for name in found}, solved, found)
         return lost
 
-    def _finish_alone(self, record: Record, i: int, model: Model, layout: Layout, latest: Attempt | None) -> None:
+    def _finish_alone(self, point: Array, layout: Layout, latest: Attempt | None) -> Record:
         """On the host, from the `latest` attempt if that has found a minimum."""
-        outcome = latest and latest.outcome
-        if latest is not None and near_a_minimum(latest):
-            seed, still = seeds_of(self.family, layout, latest), Perturbation.slight(model).removed()
-            outcome = rounds(layout.solver, model, seed, still).outcome.after(latest.outcome.stats["steps"])
-        if outcome is None or not succeeded(outcome.result):
-            outcome = outcomes_of(model, self.rough)[0]
-        if isinstance(self.method, Indirect) and succeeded(outcome.result):
-            outcome = polish(self.method, model, Seed.sampled(model, outcome.path, outcome.multiplier))
-        self._note(record, i, outcome)
-        if record["success"][i] and self._reads:
-            found = self.reading.take(model, outcome, to_host(self.subject))
-            overwrite({name: record[name] for name in found}, i, found)
+        record, outcome = self.empty(()), latest and latest.outcome
+        with running(host=True):
+            model = to_host(self.family)(point)
+            if latest is not None and near_a_minimum(latest):
+                seed, still = seeds_of(self.family, layout, latest), Perturbation.slight(model).removed()
+                outcome = rounds(layout.solver, model, seed, still).outcome.after(latest.outcome.stats["steps"])
+            if outcome is None or not succeeded(outcome.result):
+                outcome = outcomes_of(model, self.rough)[0]
+            if isinstance(self.method, Indirect) and succeeded(outcome.result):
+                outcome = polish(self.method, model, Seed.sampled(model, outcome.path, outcome.multiplier))
+            self._note(record, ..., outcome)
+            if record["success"] and self._reads:
+                found = self.reading.take(model, outcome, to_host(self.subject))
+                overwrite({name: record[name] for name in found}, ..., found)
+        return record
 
     @property
     def _reads(self) -> bool:

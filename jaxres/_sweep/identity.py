@@ -155,12 +155,19 @@ def _probes_differ(stored: list[float], probes: list[Array], nudged: list[Array]
     return False
 
 
-def callback_probes(task: Task, grid: Grid) -> tuple[Points, dict[str, list[float]]] | None:
-    """For a model that calls back into Python, which another process may have its own version of."""
+def calls_back(task: Task) -> bool:
+    """Whether a model calls into Python, if only to print."""
     models = task.family.outline, task.subject
     functions = jax.tree.leaves(models, is_leaf=lambda node: isinstance(node, Function))
     graphs = [task.family.program.graph, *(f.program.graph for f in functions if isinstance(f, Function))]
-    if not any("callback" in p.primitive.name for graph in graphs for p in primitives(graph)):
+    return any(
+        word in p.primitive.name for graph in graphs for p in primitives(graph) for word in ("callback", "print")
+    )
+
+
+def callback_probes(task: Task, grid: Grid) -> tuple[Points, dict[str, list[float]]] | None:
+    """For a model that calls back into Python, which another process may have its own version of."""
+    if not calls_back(task):
         return None
     points = grid.sample(_POINTS)
     return points, {name: _condense(probes) for name, probes in _probes(task, points).items() if probes}

@@ -15,7 +15,7 @@ from .._numerics.arrays import T, take
 from .._numerics.batching import WIDE
 from .._numerics.driver import kernel, stacked, to_host
 from .._problem.model import Model
-from .threads import LAPACK_TURN, calls_lapack, shared_out
+from .threads import LAPACK_TURN, anywhere, calls_lapack, shared_out, work
 
 AXIS = "lanes"  # Of one device's lanes, for `jax.lax.psum`.
 FEW_POINTS = 512  # Up to here, calling a single problem's kernels for each point costs less than compiling wider ones.
@@ -26,6 +26,7 @@ _CALL_NUMBERS = 2**18  # In the paths that one call returns.
 # A stack of heavy steps counts this many squares of the states and inputs for a segment. With fewer than some hundreds
 # of rows, its operations are so short that threads only take turns at Python's lock.
 _HEAVY_CALL = 2
+_HALVED = 3 * WIDE // 2  # Rows, from which a stack of the pilot's is split even if it would fit, to use a second core.
 
 
 class Lanes(NamedTuple):
@@ -129,8 +130,9 @@ def in_lanes(function: Callable, options: Hashable, shared: PyTree, operands: tu
     """`function(options, shared, *row)` for each row of the NumPy `operands`, as NumPy arrays."""
     count, size, parts = len(jax.tree.leaves(operands)[0]), max(lanes.rows, lanes.abreast), []
     if not lanes.whole:
-        size = lanes.abreast * math.ceil(count / (math.ceil(count / size) * lanes.abreast))  # Even shares.
-        run = partial(stacked, partial(function, options, to_host(shared)), width=lanes.abreast)
+        shares = max(math.ceil(count / size), 2 if work.pool is not None and count >= _HALVED else 1)
+        size = lanes.abreast * math.ceil(count / (shares * lanes.abreast))
+        run = partial(anywhere, partial(stacked, partial(function, options, to_host(shared)), width=lanes.abreast))
         parts = shared_out(run, [take(operands, slice(start, start + size)) for start in range(0, count, size)])
         return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
     for start in range(0, count, size):

@@ -4,11 +4,13 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, Executor
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
 
 from .._numerics.arrays import T, by_precision
+from .processes import Helpers
 
 _LAPACK = {
     "cholesky", "eig", "eigh", "geqrf", "geqp3", "hessenberg", "householder_product", "lu", "qr", "schur", "svd",
@@ -19,6 +21,7 @@ _LAPACK = {
 class _Work(threading.local):
     cancelled = threading.Event()  # Each sweep gives its threads one of their own.
     pool: Executor | None = None  # Set on the thread that runs the pilot, whose stacks it may share out.
+    helpers: Helpers | None = None
 
 
 work = _Work()
@@ -30,12 +33,22 @@ def stop_if_cancelled() -> None:
         raise CancelledError
 
 
+def anywhere(function: Callable[..., T], *args: Any, turn: AbstractContextManager | None = None) -> T:
+    """`function(*args)`, which must be pure: in a helper process, or else here, in its `turn`."""
+
+    def here() -> T:
+        with turn or nullcontext():
+            stop_if_cancelled()
+            return function(*args)
+
+    return here() if work.helpers is None else work.helpers.run(function, args, here)
+
+
 def shared_out(function: Callable[[Any], T], items: Sequence) -> list[T]:
     """`function` of each item, on the pool if there is one. Another thread has JAX settings of its own."""
     double = by_precision(True, False)
 
     def run(item: Any) -> T:
-        stop_if_cancelled()
         with jax.enable_x64(double):
             return function(item)
 

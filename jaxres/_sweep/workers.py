@@ -6,7 +6,7 @@ import math
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import lru_cache
 from types import ModuleType
 from typing import Any
@@ -16,9 +16,10 @@ import jax
 from .._numerics.arrays import by_precision
 from .chunk import Record, Task
 from .grid import Chunk, Grid
-from .identity import callback_probes, check_callbacks
-from .lanes import FEW_POINTS
+from .identity import callback_probes, calls_back, check_callbacks
+from .lanes import FEW_POINTS, on_one_cpu
 from .pilot import CANDIDATES
+from .processes import Helpers
 from .threads import local_threads, work
 
 _CHUNKS = 4, 8  # The fewest, in a small sweep and in a large one.
@@ -91,9 +92,13 @@ def _one_blas_thread(large: bool) -> Any:
 
 
 @contextmanager
-def _pool(threads: int) -> Iterator[futures.Executor]:
+def _pool(threads: int, helpers: Helpers) -> Iterator[futures.Executor]:
     cancelled = threading.Event()
-    pool = futures.ThreadPoolExecutor(threads, initializer=setattr, initargs=(work, "cancelled", cancelled))
+
+    def prepare() -> None:
+        work.cancelled, work.helpers = cancelled, helpers
+
+    pool = futures.ThreadPoolExecutor(threads, initializer=prepare)
     try:
         yield pool
     finally:
@@ -102,20 +107,20 @@ def _pool(threads: int) -> Iterator[futures.Executor]:
 
 
 def on_threads(task: Task, grid: Grid, chunks: list[Chunk]) -> Finished:
-    with _one_blas_thread(grid.size > FEW_POINTS):
-        with _pool(local_threads()) as work.pool:
+    helpers = Helpers(local_threads() - 1 if on_one_cpu() and not calls_back(task) else 0)
+    with _one_blas_thread(grid.size > FEW_POINTS), closing(helpers):
+        with _pool(local_threads(), helpers) as work.pool:
+            work.helpers = helpers
             try:
                 predictor = task.pilot(grid.sample(CANDIDATES))
             finally:
-                work.pool = None
-        lanes, double = predictor.layout.lanes, by_precision(True, False)
-        one_by_one = predictor.solved is None or (lanes.abreast == 1 and predictor.layout.solver.starts_unforced)
-        if one_by_one and not lanes.whole:  # Threads would only take turns at Python's lock.
-            yield from ((chunk, task.run(predictor, grid.points_in(chunk))) for chunk in chunks)
-            return
-        # A second thread on each core prepares a call while the first one's runs, so that XLA's threads need not sleep.
-        threads = local_threads() * (2 if lanes.whole and local_threads() > 1 else 1)
-        with _pool(threads) as pool:
+                work.pool = work.helpers = None
+        double, threads = by_precision(True, False), local_threads()
+        if predictor.layout.lanes.whole:
+            helpers.close()
+            # A second thread on each core prepares a call while the first one's runs, so XLA's threads need not sleep.
+            threads *= 2 if threads > 1 else 1
+        with _pool(threads, helpers) as pool:
             yield from _windowed(
                 lambda chunk: pool.submit(_call, task, double, "run", predictor, grid.points_in(chunk)),
                 futures.wait,

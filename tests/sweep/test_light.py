@@ -17,8 +17,8 @@ from ..helpers import approx, maier_stein, sampled
 @pytest.fixture
 def alone(monkeypatch):
     """Grows for each point that leaves its batch."""
-    points, finish = [], chunk.Task._finish_alone
-    monkeypatch.setattr(chunk.Task, "_finish_alone", lambda *args: points.append(args[2]) or finish(*args))
+    points, finish = [], chunk.anywhere
+    monkeypatch.setattr(chunk, "anywhere", lambda *args, **options: points.append(args[1]) or finish(*args, **options))
     return points
 
 
@@ -77,6 +77,34 @@ def test_each_kind_of_problem_stays_in_batches(name, alone):
     swept = jaxres.sweep(lambda a: case.family(a), {"a": values})
     np.testing.assert_allclose(swept.get("cost", swept.effort), [case.cost(a) for a in values], rtol=2e-6)
     assert not alone
+
+
+def test_starts_between_neighbours_spare_the_barrier():
+    """Bryson and Denham's problem, whose path rests on the limit between two junctions that move with it."""
+
+    def limited(limit):
+        return jaxres.Problem(
+            lambda t, x, _: [x[1], 0],
+            [0, 1],
+            lambda t, x, _: [x[0], x[1] + 1],
+            1,
+            forced=[1],
+            path_inequality=lambda t, x, force, limit: x[0] - limit,
+            args=limit,
+        )
+
+    swept = jaxres.sweep(limited, {"limit": np.linspace(0.11, 0.112, 150)})
+    np.testing.assert_allclose(swept.effort, 4 / (9 * swept.limit), rtol=2e-6)
+    assert np.median(swept.steps) <= 5  # From the nearest answer, under the usual barrier, it is twice that.
+
+
+def test_a_secant_is_exact_on_a_plane_and_does_not_reach_far():
+    random = np.random.default_rng(0)
+    offsets, slope = random.normal(size=(50, 3, 2)), random.normal(size=2)
+    wanted = offsets[:, 0] / 3 + offsets[:, 1] / 4
+    np.testing.assert_allclose(np.sum(fits.secant(offsets, wanted) * (offsets @ slope), axis=1), wanted @ slope)
+    assert not fits.secant(offsets, 1e3 * wanted).any()
+    assert not fits.secant(0 * offsets, wanted).any()
 
 
 def test_a_failure_stops_the_other_threads(monkeypatch):
