@@ -95,7 +95,7 @@ def test_starts_between_neighbours_spare_the_barrier():
 
     swept = jaxres.sweep(limited, {"limit": np.linspace(0.11, 0.112, 150)})
     np.testing.assert_allclose(swept.effort, 4 / (9 * swept.limit), rtol=2e-6)
-    assert np.median(swept.steps) <= 5  # From the nearest answer, under the usual barrier, it is twice that.
+    assert np.median(swept.steps) <= 5
 
 
 def test_a_secant_is_exact_on_a_plane_and_does_not_reach_far():
