@@ -81,8 +81,10 @@ def _budget(solver: Solver) -> np.int32:
 
 def _entries(solver: Solver, family: Family, points: Points, seeds: Seed, warm: bool, perturbed: Any) -> Entry:
     restarts, round_steps = solver.restarts(family.outline), np.int32(solver.round_steps(family.outline))
-    close, seeds = False if seeds.close is None else seeds.close, seeds._replace(close=None)
-    options = warm, perturbed, close, min(_budget(solver), round_steps), np.int32(0), restarts and restarts.no_hint
+    if seeds.close is None:  # So that all entries have one structure, and share one compiled program.
+        false: Any = np.zeros(len(points), bool)
+        seeds = seeds._replace(close=false)
+    options = warm, perturbed, min(_budget(solver), round_steps), np.int32(0), restarts and restarts.no_hint
     return Entry(points, seeds, *jax.tree.map(lambda option: np.full(len(points), option), options))
 
 
@@ -125,7 +127,7 @@ def solve_batch(
         seeds = in_lanes(_remesh_lane, layout, family, take((points, batch), rows), width)
         true = np.ones(len(rows), bool)
         left = np.minimum(budget - steps[rows], entries.budget[rows])
-        later = take(entries, rows)._replace(seed=seeds, warm=true, perturbed=~true, close=~true, budget=left)
+        later = take(entries, rows)._replace(seed=seeds._replace(close=~true), warm=true, perturbed=~true, budget=left)
         latest, too_coarse[rows], again[rows] = reviewed(later, iterate_all(solver, family, later, width))
         steps[rows] += latest.outcome.stats["steps"]
         _adopt(batch, rows, latest, true)

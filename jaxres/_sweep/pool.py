@@ -26,7 +26,6 @@ class Entry(NamedTuple):
     seed: Seed
     warm: Any  # Otherwise the seed's duration is not one of this family.
     perturbed: Any
-    close: Any  # As in `Seed`.
     budget: Any  # Of passes.
     restart: Any  # Its number, or zero for a first start,
     hint: Any  # and that start's hint.
@@ -42,7 +41,7 @@ def _start(solver: Solver, family: Family, entry: Entry) -> tuple[Model, Seed, P
             entry.restart == 0, lambda: first, lambda: restarts.perturbation(first, entry.restart, entry.hint)
         )
     duration = select(entry.warm & model.free, entry.seed.duration, model.duration)
-    return model, entry.seed._replace(duration=duration, close=entry.close), perturbation
+    return model, entry.seed._replace(duration=duration), perturbation
 
 
 def _begin(solver: Solver, family: Family, entry: Entry) -> tuple[Iteration, State]:

@@ -1,4 +1,4 @@
-"""Helper processes, which take work from a sweep's threads once those have been waiting for Python's lock.
+"""Helper processes, which take work from a sweep's threads, as those would wait for Python's lock.
 
 The work is pure, so it gives the same bits wherever it runs, and whatever a helper cannot do is done here.
 `multiprocessing` would not serve: JAX cannot be forked, and its other ways to start run the user's script again.
@@ -21,7 +21,7 @@ from .._numerics.arrays import T
 from .._problem.pickling import dumps, loads
 
 PATIENCE = 2.0  # Seconds of work before helpers start: about what one takes to import JAX.
-MOST = 15  # Helpers. Each holds its own JAX, some 300 MB.
+MOST = 15  # Helpers. Each holds its own JAX, in some hundreds of MB.
 _PROGRAM = f"import {__name__} as module; module.serve()"
 
 

@@ -106,14 +106,7 @@ def test_a_refilled_lane_keeps_nothing_of_its_last_problem():
     )
     flags, budgets = np.ones(count, bool), random.choice(np.int32([3, 300]), count)
     entries = pool.Entry(
-        random.uniform(1, 2, (count, 1)),
-        seeds,
-        flags,
-        flags,
-        ~flags,
-        budgets,
-        0 * budgets,
-        Linearity(*np.ones((2, count))),
+        random.uniform(1, 2, (count, 1)), seeds, flags, flags, budgets, 0 * budgets, Linearity(*np.ones((2, count)))
     )
 
     def outcomes(order, batches):
