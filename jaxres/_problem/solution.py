@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,11 +13,12 @@ from .._numerics.arrays import Module, Scalar, by_precision
 from .._numerics.driver import algorithm, is_traced, kernel, on_host, to_device, to_host, xp
 from .._numerics.mesh import Edges
 from .continuation import continued_forcing
+from .dataset import as_dataset
 from .display import html_table
 from .format import describe, table
 from .inputs import real_array
 from .model import Model
-from .results import RESULTS, member, message, succeeded
+from .results import RESULTS, member, succeeded
 
 if TYPE_CHECKING:
     import xarray
@@ -33,6 +34,7 @@ def distinct_efforts() -> float:
 class Path(Module):
     """What a method found, with the means to evaluate it at any normalised time s = t/τ in [0, 1]."""
 
+    method: ClassVar[str]  # The public name of the method that makes such paths.
     edges: Edges
     duration: Scalar
     states: Float[Array, "n+1 d"]
@@ -144,6 +146,11 @@ class Solution(eqx.Module):
         return self.effort if self._total is None else self._total
 
     @property
+    def method(self) -> str:
+        """The name of the method that gave this answer, which need not be the first that ran."""
+        return self._path.method
+
+    @property
     def inequality_multiplier(self) -> Float[Array, " k"]:
         """ν ≥ 0: for each entry of `terminal_inequality`, and then for each of `path_inequality` at the very end."""
         return self._rows(self._model.inequalities)
@@ -199,26 +206,8 @@ class Solution(eqx.Module):
 
         A structured or complex state is spread along `component`, whose labels name its real parts.
         """
-        import xarray
-
         self._require_single("to_dataset")
-        start, packing = float(self._model.t0), self._model.packing
-        times = start + np.linspace(0, float(self.duration), 201) if ts is None else np.atleast_1d(real_array("ts", ts))
-        if times.ndim != 1:
-            raise ValueError(f"`ts` must have shape (n,), but has shape {times.shape}.")
-        data: dict[str, Any] = {
-            "forcing": (("time", "input"), self._elapsed(times - start, "forcing")),
-            "state": (("time", "component"), self._elapsed(times - start, "state")),
-            "effective_forcing": (("time", "component"), self._elapsed(times - start, "costate")),
-            **{name: ((), getattr(self, name)) for name in ("effort", "cost", "duration", "success")},
-        }
-        if self.multiplier.size:  # netCDF has no empty dimensions.
-            data["multiplier"] = "constraint", self.multiplier
-        if self._model.field.inequality is not None:
-            data["path_multiplier"] = ("time", "inequality"), self._elapsed(times - start, "density")
-        labels = {} if packing is None else {"component": packing.names}
-        variables = {name: (dims, np.asarray(values)) for name, (dims, values) in data.items()}
-        return xarray.Dataset(variables, {"time": times, **labels}, {"result": message(self.result)})
+        return as_dataset(self, ts)
 
     @property
     def _all_multipliers(self) -> Float[Array, " rows"]:
@@ -248,6 +237,7 @@ class Solution(eqx.Module):
         names += ["multiplier"] if np.size(self.multiplier) else []
         batch = np.shape(self.effort)
         rows = [(name, describe(getattr(self, name), batch)) for name in names]
+        rows.append(("method", self.method))
         rows += [(key, describe(self.stats[key], batch)) for key in ("steps", "segments")]
         if self._has_failed:
             rows += [(key, describe(self.stats[key], batch, 2)) for key in _ERRORS]

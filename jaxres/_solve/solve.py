@@ -14,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._methods.interface import Method, Perturbation
 from .._numerics.arrays import Flag, by_precision, take, zero_tangent
 from .._numerics.driver import YES, algorithm, is_traced, on_host, to_host
+from .._numerics.log import logging
 from .._numerics.unstable import eval_context, outside_trace
 from .._problem.inputs import count
 from .._problem.model import Model
@@ -127,6 +128,7 @@ def solve(
     starts: int = 1,
     key: PRNGKeyArray | None = None,
     throw: bool = True,
+    verbose: bool = False,
 ) -> Solution:
     """Finds the forcing of least effort ½∫|F|² dt, with any costs, that brings `problem` to its target.
 
@@ -144,13 +146,15 @@ def solve(
         key: Seeds the starts. The default is fixed.
         throw: Whether a failure raises `SolveError`. Under a trace this takes a host callback, so pass False for
             batches, `jax.export` and the persistent cache.
+        verbose: Prints each start, mesh and iteration, and why a step was rejected. A compiled solve, as under `jit`
+            or `vmap`, prints nothing.
     """
     model, method = as_model(problem), as_method(method)
     choice.suited(method, model)  # A method that cannot is refused before anything is compiled.
     starts = count("starts", starts, 1, _MOST_STARTS)
     if outside_trace() and not is_traced(model):
         _check_start(model)
-    with showing():
+    with nullcontext() if verbose else showing(), logging(verbose):
         solution = solve_model(model, method, guess, starts, _as_key(key))
     if not throw:
         return solution

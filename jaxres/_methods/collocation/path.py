@@ -44,6 +44,7 @@ def _joined(costates: States, ends: Float[Array, "n d"]) -> Float[Array, "n stag
 
 
 class CollocationPath(PolynomialPath):
+    method = "Collocation"
     node_states: States
     node_costates: States
     node_densities: Float[Array, "n stages r"] | None = None

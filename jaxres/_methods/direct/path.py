@@ -42,6 +42,7 @@ def unit_perturbation(perturbation: Perturbation, segments: int, points: int) ->
 class DirectPath(PolynomialPath):
     """Between edges, x and G come from a part of one step, so they are as accurate there as at the edges."""
 
+    method = "Direct"
     solver: diffrax.AbstractSolver = eqx.field(static=True)
 
     def state(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k d"]:

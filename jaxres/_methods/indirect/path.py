@@ -68,6 +68,7 @@ def linearised_flow(shared: tuple[Model, Any], t: Scalar, width: Scalar, side: A
 class IndirectPath(PolynomialPath):
     """Its polynomial forcing serves only to lay out a new mesh. Users get the extremal's own."""
 
+    method = "Indirect"
     sides: Int[Array, "n p"]
     solver: Any = eqx.field(static=True)
 
