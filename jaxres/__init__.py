@@ -7,6 +7,7 @@ from . import systems
 from ._methods.collocation.method import Collocation
 from ._methods.direct.method import Direct
 from ._methods.indirect.method import Indirect
+from ._problem.free import Free
 from ._problem.problem import FreeTime, Problem
 from ._problem.results import RESULTS
 from ._problem.solution import Solution, SolveError
@@ -37,6 +38,7 @@ __all__ = [
     "RESULTS",
     "Collocation",
     "Direct",
+    "Free",
     "FreeTime",
     "Identification",
     "Indirect",

@@ -46,8 +46,11 @@ class Form(NamedTuple):
     packing: Packing | None = None
     inputs: int = 0  # Zero if it takes no F.
     scalar_force: bool = False
+    both_ends: bool = False  # It is `boundary`, which gets the start through the place of F.
 
     def call(self, name: str) -> str:
+        if self.both_ends:
+            return f"`{name}(t, start, end, args)`"
         return f"`{name}(t, x, {'F, ' if self.inputs else ''}args)`"
 
 
@@ -77,7 +80,7 @@ class _BadOutput(ValueError):
 def _flattened(name: str, output: Any) -> Array:
     """Any pytree of numbers as one vector."""
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(output)]
-    if name == "terminal":
+    if name in ("terminal", "boundary"):
         leaves = [real_entries(leaf) if leaf.dtype.kind == "c" else leaf for leaf in leaves]
     if not sum(leaf.size for leaf in leaves):
         raise _BadOutput(f"`{name}` must return a scalar or shape (m,) with m >= 1, but returned no numbers.")
@@ -98,7 +101,7 @@ def _output(name: str, output: Any, packing: Packing | None) -> Array:
         output = jnp.asarray(output)
         output = output.reshape(-1, 1) if output.ndim < 2 else output
         output = output if packing is None else real_matrix(output, packing)
-    elif name.endswith(("terminal", "inequality", "cost")):
+    elif name.endswith(("terminal", "boundary", "inequality", "cost")):
         output = _flattened(name, output)
     elif isinstance(output, list | tuple) and output:
         output = jnp.hstack([jnp.asarray(item) for item in output])
@@ -143,13 +146,13 @@ def _is_real(leaf: Any) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class _Fixed:
+class Fixed:
     """A value that is part of the program."""
 
     value: Any
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Fixed) and _same(self.value, other.value)
+        return isinstance(other, Fixed) and _same(self.value, other.value)
 
     def takes(self, leaf: Any) -> bool:
         return _same(self.value, leaf)
@@ -182,9 +185,9 @@ class Traced:
     name: str
     program: Program
     tree: Any
-    slots: tuple[_Fixed | _Input, ...]  # One for each leaf.
+    slots: tuple[Fixed | _Input, ...]  # One for each leaf.
     state: tuple[int, np.dtype, bool]  # The size and dtype of x, and whether the function gets it as a scalar.
-    closed_over: tuple[_Fixed | None, ...]  # None for a tracer, which has to be kept as a leaf of some pytree.
+    closed_over: tuple[Fixed | None, ...]  # None for a tracer, which has to be kept as a leaf of some pytree.
     form: Form = Form()  # noqa: RUF009  It is immutable.
 
     def __hash__(self) -> int:
@@ -212,6 +215,12 @@ class Traced:
             self.form.inputs,
         )
 
+    def positions(self, args: PyTree) -> dict[int, int]:
+        """For each leaf of `args` that is an input: its place among the function's `arguments`, from the last."""
+        slots = self.slots[len(self.slots) - len(jax.tree.leaves(args)) :]
+        inputs = [i for i, slot in enumerate(slots) if isinstance(slot, _Input)]
+        return {leaf: place - len(inputs) for place, leaf in enumerate(inputs)}
+
     def check_unchanged(self, function: Any) -> None:
         """Raises if `function` is the one that was traced, but no longer does what it did."""
         (leaves, tree), (size, dtype, scalar) = jax.tree.flatten(function), self.state
@@ -234,13 +243,18 @@ def _restore(fields: dict[str, Any]) -> Traced:
 def _attempt(
     name: str, tree: Any, slots: tuple, size: int, scalar: bool, form: Form
 ) -> tuple[Traced, tuple[Array, ...]]:
+    def state(x: Array) -> PyTree:
+        return x[0] if scalar else x if form.packing is None else form.packing.unpack(x)
+
     def source(t: Array, x: Array, *inputs: Array) -> Array:
         rest = iter(inputs)
-        point = [x[0] if scalar else x if form.packing is None else form.packing.unpack(x)]
-        if form.inputs:
+        point = [state(x)]
+        if form.both_ends:
+            point.insert(0, state(next(rest)))
+        elif form.inputs:
             point.append(next(rest)[0] if form.scalar_force else next(rest))
         leaves = [
-            slot.value if isinstance(slot, _Fixed) else jax.lax.stop_gradient(next(rest)) if slot.held else next(rest)
+            slot.value if isinstance(slot, Fixed) else jax.lax.stop_gradient(next(rest)) if slot.held else next(rest)
             for slot in slots
         ]
         function, args = jax.tree.unflatten(tree, leaves)
@@ -250,23 +264,23 @@ def _attempt(
     inputs = [*(_Input(shape, None) for shape in point), *(slot for slot in slots if isinstance(slot, _Input))]
     shapes = [jax.ShapeDtypeStruct(i.shape, float_dtype() if i.dtype is None else i.dtype) for i in inputs]
     program, arrays = trace_program(source, shapes)
-    known = tuple(None if is_traced(array) else _Fixed(array) for array in arrays)
+    known = tuple(None if is_traced(array) else Fixed(array) for array in arrays)
     return Traced(name, program, tree, slots, (size, float_dtype(), scalar), known, form), tuple(
         filter(is_traced, arrays)
     )
 
 
-def _choices(own: list[Any], given: list[Any]) -> list[tuple[_Fixed | _Input, ...]]:
+def _choices(own: list[Any], given: list[Any]) -> list[tuple[Fixed | _Input, ...]]:
     """Which leaves of the function and of `args` to make inputs, from the most to the fewest.
 
     A Python integer is an input if it can be, as then a new one compiles nothing. An index or a loop count cannot.
     """
 
-    def slots(leaves: list[Any], fixed: Callable[[Any], bool]) -> list[_Fixed | _Input]:
+    def slots(leaves: list[Any], fixed: Callable[[Any], bool]) -> list[Fixed | _Input]:
         return [
             _Input(np.shape(leaf), None if _is_real(leaf) else leaf.dtype)
             if _is_number(leaf) and not fixed(leaf)
-            else _Fixed(leaf)
+            else Fixed(leaf)
             for leaf in leaves
         ]
 
@@ -275,7 +289,7 @@ def _choices(own: list[Any], given: list[Any]) -> list[tuple[_Fixed | _Input, ..
     return list({tuple(map(type, choice)): choice for choice in choices}.values())
 
 
-def _hold_exponents(traced: Traced, leaves: list[Any]) -> tuple[_Fixed | _Input, ...]:
+def _hold_exponents(traced: Traced, leaves: list[Any]) -> tuple[Fixed | _Input, ...]:
     """Holds the Python numbers that end up in an exponent. At x < 0, xⁿ has no derivative by n, not even times zero."""
     places = [i for i, slot in enumerate(traced.slots) if isinstance(slot, _Input)]
     first = len(traced.program.graph.inputs) - len(places)
@@ -312,11 +326,14 @@ def record(
         if (index := traced.program.index_past_end(len(traced.closed_over) + 1)) is not None:
             raise ValueError(f"`{name}` reads x[{index}], but `x0` has only {x0.size} components. Lengthen `x0`.")
         if form.inputs and (index := traced.program.index_past_end(len(traced.closed_over) + 2)) is not None:
+            if form.both_ends:
+                raise ValueError(f"`{name}` reads start[{index}], but `x0` has only {x0.size} components.")
             raise ValueError(f"`{name}` reads F[{index}], but there are only {form.inputs} inputs. Raise `inputs`.")
         return traced, tracers
     state = f"of shape {x0.shape}" if form.packing is None else "in the structure of `x0`"
     force = f", F of shape ({form.inputs},)" if form.inputs else ""
-    call = call or f"{form.call(name)}, with t a scalar, x {state}{force} and args={args!r}"
+    point = f"start and end {state}" if form.both_ends else f"x {state}{force}"
+    call = call or f"{form.call(name)}, with t a scalar, {point} and args={args!r}"
     raise explain(name, errors[len(choices) - 1], call) from errors[len(choices) - 1]
 
 

@@ -2,6 +2,9 @@
 
 A running cost is one more state, y, the last, whose rate it is. All the costs are then one function at the end, y + φ,
 which is the last row of `Terminal` and has the multiplier 1. So the plain adjoint equation holds for every problem.
+
+The whole state is the user's own; then any free values, q, which never move; then the effort spent, if it has a budget;
+then y. The user's functions get the first two parts. All costs are divided by the effort's weight, unless that is 0.
 """
 
 from typing import Any
@@ -10,10 +13,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._numerics.arrays import Module, Scalar, constant, dot
 from .clock import Clock
+from .free import Layout
 from .program import Function
 
 State = Float[Array, " d"]
@@ -22,8 +26,12 @@ Density = Float[Array, " r"]  # μ, the multiplier of the path inequality per un
 _FEW = 4  # Up to this many inputs, B F is a sum of columns, which XLA fuses with the dynamics.
 
 
+def _in_units(cost: Array, unit: Scalar | None) -> Array:
+    return cost if unit is None else cost / unit
+
+
 class Field(Module):
-    """(t, x, F) -> f(t, x) + B(t, x) F, or f(t, x, F); then the running cost, if it `integrates`."""
+    """(t, x, F) -> f(t, x) + B(t, x) F, or f(t, x, F); then the rates of the states that the model adds."""
 
     dynamics: Function
     matrix: Function | Float[Array, "d p"] | None
@@ -31,6 +39,10 @@ class Field(Module):
     cost: Function | None = None
     inequality: Function | None = None
     clock: Clock | None = None
+    unit: Scalar | None = None  # What the running cost is divided by.
+    chosen: int = eqx.field(static=True, default=0)  # The size of q.
+    spends: bool = eqx.field(static=True, default=False)  # Whether the effort is a state.
+    unforced: tuple[bool, ...] = eqx.field(static=True, default=())  # See `state_limits`.
 
     def __call__(self, t: Scalar, x: State, force: Force, density: Density | None = None) -> State:
         """A `density` adds μ·g to the running cost's derivatives, but not to its value."""
@@ -38,22 +50,33 @@ class Field(Module):
         rate = self.dynamics(now, own, force)
         if not self.dynamics.inputs:
             rate = rate + self.push(now, own, force)
+        if self.chosen:
+            rate = jnp.concatenate([rate, jnp.zeros(self.chosen, rate.dtype)])
+        if self.spends:
+            rate = jnp.concatenate([rate, dot(force, force)[None] / 2])
         if not self.integrates:
             return rate
-        cost = jnp.zeros(1, rate.dtype) if self.cost is None else self.cost(now, own, force)
+        cost = jnp.zeros(1, rate.dtype) if self.cost is None else _in_units(self.cost(now, own, force), self.unit)
         if density is not None:
-            priced = dot(density, self.excess(t, x, force))
+            excess = self.excess(t, x, force)
+            priced = dot(density, jnp.where(excess == -np.inf, 0, excess))
             cost += priced - jax.lax.stop_gradient(priced)
         return jnp.concatenate([rate, cost])
 
     def arguments(self, t: Scalar, x: State) -> tuple[Scalar, Array]:
-        """The time and the state as the user's functions take them."""
-        return t if self.clock is None else self.clock.t0 + t, x[:-1] if self.integrates else x
+        """The time and the state, with q, as the traced functions take them."""
+        sums = self.spends + self.integrates
+        return t if self.clock is None else self.clock.t0 + t, x[:-sums] if sums else x
 
     def excess(self, t: Scalar, x: State, force: Force) -> Density:
         """g, which must not be positive."""
         assert self.inequality is not None
         return self.inequality(*self.arguments(t, x), force)
+
+    @property
+    def state_limits(self) -> Bool[np.ndarray, " r"]:
+        """Which entries of g do not read F."""
+        return np.array(self.unforced, bool)
 
     @property
     def functions(self) -> list[Any]:
@@ -75,7 +98,7 @@ class Field(Module):
     @property
     def is_affine(self) -> bool:
         """Whether F is known to enter only as B F, so that the optimal forcing is BᵀG."""
-        return not any(function.reads_force for function in self.functions)
+        return not self.spends and not any(function.reads_force for function in self.functions)
 
     @property
     def jumping(self) -> Clock | None:
@@ -84,14 +107,15 @@ class Field(Module):
 
     def push(self, now: Scalar, x: Array, force: Force) -> Array:
         """B F, at `arguments`."""
+        size = x.size - self.chosen
         if self.matrix is not None:
             matrix = self.matrix(now, x) if isinstance(self.matrix, Function) else self.matrix
-        elif self.forced == tuple(range(x.size)):
+        elif self.forced == tuple(range(size)):
             return force
         elif self.inputs > _FEW:
-            return jnp.zeros_like(x).at[np.array(self.forced)].set(force, unique_indices=True)
+            return jnp.zeros(size, x.dtype).at[np.array(self.forced)].set(force, unique_indices=True)
         else:
-            matrix = constant(np.arange(x.size)[:, None] == np.array(self.forced))
+            matrix = constant(np.arange(size)[:, None] == np.array(self.forced))
         if self.inputs > _FEW:
             return matrix @ force
         return sum((matrix[:, j] * force[j] for j in range(1, self.inputs)), matrix[:, 0] * force[0])
@@ -108,10 +132,16 @@ class Field(Module):
 
 
 class Terminal(Module):
-    """The rows: K; the terminal inequality; the path inequality at the end; and last the costs.
+    """The rows at the end, in three groups.
+
+    - Equalities: K, then `boundary`.
+    - Inequalities: the terminal one; the path inequality at the end; the effort less its budget; and, if a free value
+      can break it there, the path inequality at the start.
+    - The costs.
 
     Where a constraint on the state holds the path back at τ itself, its multiplier has a point mass there. Its row here
-    takes that, which no density could. A constraint that reads F has no such mass, and its row is −1.
+    takes that, which no density could, and so it is at the start. A constraint that reads F has no such mass, and its
+    rows are −1. So is the row at the start of one that no free value moves.
     """
 
     target: Function | None
@@ -120,22 +150,57 @@ class Terminal(Module):
     cost: Function | None
     t0: Scalar | None
     integrates: bool = eqx.field(static=True)
+    boundary: Function | None = None
+    budget: Scalar | None = None
+    unit: Scalar | None = None  # What the terminal cost is divided by.
+    origin: Float[Array, " n"] | None = None  # The user's x0 at the guesses, if a row reads the start.
+    layout: Layout | None = eqx.field(static=True, default=None)
+    # The entries of the path inequality that have a row of their own at the end, and at the start.
+    at_end: tuple[bool, ...] = eqx.field(static=True, default=())
+    at_start: tuple[bool, ...] = eqx.field(static=True, default=())
 
     def __call__(self, t: Scalar, x: State) -> Float[Array, " m"]:
-        now, own = t if self.t0 is None else self.t0 + t, x[:-1] if self.integrates else x
-        rows = [function(now, own) for function in (self.target, self.inequality) if function is not None]
-        if (path := self.path_inequality) is not None:
-            generic = constant(np.random.RandomState(0).uniform(0.3, 0.9, (2, path.inputs)))
-            first, second = (path(now, own, force) for force in generic)
-            rows.append(jnp.where(first == second, first, -1) if path.reads_force else first)
+        sums = (self.budget is not None) + self.integrates
+        now, own = t if self.t0 is None else self.t0 + t, x[:-sums] if sums else x
+        rows = [] if self.target is None else [self.target(now, own)]
+        if self.boundary is not None:
+            rows.append(self.boundary(now, own, self._start(own)))
+        if self.inequality is not None:
+            rows.append(self.inequality(now, own))
+        if self.path_inequality is not None:
+            rows.append(self._limits(now, own, self.at_end))
+        if self.budget is not None:
+            rows.append((x[-sums] - self.budget)[None])
+        if self.at_start:
+            assert self.layout is not None
+            start = jnp.concatenate([self._start(own), own[self.layout.rows]])
+            rows.append(self._limits(0 if self.t0 is None else self.t0, start, self.at_start))
         if self.has_costs:
             gathered = x[-1:] if self.integrates else jnp.zeros(1, x.dtype)
-            rows.append(gathered if self.cost is None else gathered + self.cost(now, own))
+            rows.append(gathered if self.cost is None else gathered + _in_units(self.cost(now, own), self.unit))
         return jnp.concatenate(rows)
+
+    def _start(self, own: Array) -> Array:
+        """The user's state at the start, whose free components q still holds at the end."""
+        assert self.origin is not None
+        if self.layout is None:
+            return self.origin
+        sources = self.layout.sources[: self.layout.size]
+        return jnp.where(sources < 0, self.origin, own[self.layout.size + np.maximum(sources, 0)])
+
+    def _limits(self, now: Any, own: Array, kept: tuple[bool, ...]) -> Array:
+        assert self.path_inequality is not None
+        if not any(kept):
+            return jnp.full(len(kept), -1, own.dtype)
+        # No entry that is kept reads F. This one is unlikely to be a singular point of the others.
+        force = constant(np.random.RandomState(0).uniform(0.3, 0.9, self.path_inequality.inputs))
+        values = self.path_inequality(now, own, force)
+        return values if all(kept) else jnp.where(np.array(kept), values, -1)
 
     @property
     def functions(self) -> list[Function]:
-        return [part for part in (self.target, self.inequality, self.path_inequality, self.cost) if part is not None]
+        parts = self.target, self.boundary, self.inequality, self.path_inequality, self.cost
+        return [part for part in parts if part is not None]
 
     @property
     def has_costs(self) -> bool:
@@ -144,8 +209,14 @@ class Terminal(Module):
     @property
     def counts(self) -> tuple[int, int, int]:
         """Of the equalities, the inequalities and the costs."""
-        m, k, r = (0 if f is None else f.shape[0] for f in (self.target, self.inequality, self.path_inequality))
-        return m, k + r, int(self.has_costs)
+        m, b, k = (0 if f is None else f.shape[0] for f in (self.target, self.boundary, self.inequality))
+        return m + b, k + len(self.at_end) + (self.budget is not None) + len(self.at_start), int(self.has_costs)
+
+    @property
+    def limits_at_end(self) -> slice:
+        """The rows of the path inequality at the end."""
+        first = sum(f.shape[0] for f in (self.target, self.boundary, self.inequality) if f is not None)
+        return slice(first, first + len(self.at_end))
 
     @property
     def shape(self) -> tuple[int]:

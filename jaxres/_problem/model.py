@@ -11,9 +11,11 @@ from jaxtyping import Array, Bool, Float
 from .._numerics.arrays import Flag, Module, Scalar, by_precision, constant, dot, epsilon, expand, magnitudes, ratio
 from .._numerics.driver import pointwise, put, select, stop_gradient, xp
 from .._numerics.mesh import Edges, align, within
+from .arguments import Unseen
 from .field import Density, Field, Terminal
 from .field import Force as Force
 from .field import State as State
+from .free import Choices
 from .packing import Packing
 from .program import Function
 
@@ -62,13 +64,54 @@ def block_size(model: "Model") -> int:
 
 
 class Model(Module):
+    """Its costs, multipliers and G are the user's divided by `unit`, so that its own weight on the effort is 1 or 0."""
+
     field: Field
     terminal: Function | Terminal
-    x0: State
+    x0: State  # With any free values at their guesses. A path has the true start.
     duration: Scalar  # The guess, when it is free.
     limits: Float[Array, " 2"] | None  # None when the duration is fixed.
     bounds: Float[Array, "2 p"] | None
     packing: Packing | None = eqx.field(static=True, default=None)
+    choices: Choices | None = None
+    weight: Scalar | None = None  # None if it is known to be 1. Otherwise 0, or, if it was traced, 0 or 1.
+    weightless: bool = eqx.field(static=True, default=False)  # It is known to be 0.
+    arguments: Unseen = eqx.field(static=True, default=Unseen())
+
+    @property
+    def effort_weight(self) -> Any:
+        return 1 if self.weight is None else self.weight
+
+    @property
+    def unit(self) -> Scalar | None:
+        """The user's weight on the effort, or 1 if that is 0. None stands for 1."""
+        return self.terminal.unit if isinstance(self.terminal, Terminal) else None
+
+    @property
+    def needs_collocation(self) -> bool:
+        return bool(self._beyond_descent)
+
+    @property
+    def _beyond_descent(self) -> list[str]:
+        features = {
+            "an `effort_weight` of 0": self.weightless,
+            "`Free`": self.choices is not None,
+            "`boundary`": isinstance(self.terminal, Terminal) and self.terminal.boundary is not None,
+            "`max_effort`": self.field.spends,
+        }
+        return [name for name, present in features.items() if present]
+
+    def check_for_descent(self, name: str) -> None:
+        """Refuses what the method of this `name` cannot do. A traced `weight` passes, though it may prove to be 0."""
+        if features := self._beyond_descent:
+            raise ValueError(
+                f"`{name}` cannot solve a problem with {' or '.join(features)}. "
+                "Use `jaxres.Collocation()`, or leave `method` out."
+            )
+
+    def starting(self, values: Float[Array, " k"] | None) -> State:
+        """x(0), for these free values."""
+        return self.x0 if self.choices is None or values is None else self.choices.placed(self.x0, values)
 
     @property
     def free(self) -> bool:
@@ -105,7 +148,7 @@ class Model(Module):
     @property
     def size(self) -> int:
         """Of the user's own state, in real numbers."""
-        return self.x0.shape[-1] - self.field.integrates
+        return self.x0.shape[-1] - self.field.chosen - self.field.spends - self.field.integrates
 
     @property
     def breaks(self) -> int:
@@ -147,7 +190,13 @@ class Model(Module):
         return xp.append(magnitudes(states[:, :-1]), xp.maximum(xp.max(xp.abs(states[:, -1])), objective))
 
     def extended(self, values: Float[Array, "... n"], last: float) -> Float[Array, "... d"]:
-        """The user's own components of x or G, with `last` for the running cost's, if that has one."""
+        """The user's own components of x or G, with `last` for the running cost's, if that has one.
+
+        For x, `last` is 0, and the free values are at their guesses. For G, every other added component is 0.
+        """
+        if between := self.field.chosen + self.field.spends:
+            added = self.x0[self.size : self.size + between] * (last == 0)
+            values = xp.concatenate([values, xp.broadcast_to(added, (*values.shape[:-1], between))], axis=-1)
         if not self.field.integrates:
             return values
         return xp.concatenate([values, xp.full((*values.shape[:-1], 1), last, values.dtype)], axis=-1)
@@ -167,22 +216,31 @@ class Model(Module):
         low, high = (xp.broadcast_to(bound, force.shape) for bound in self.bounds)
         return xp.where(side < 0, low, xp.where(side > 0, high, force))
 
+    def response(self, demand: Force) -> Force:
+        """The F that maximises H, given BᵀG: that itself, clipped, or with no weight the bound that it points to."""
+        if self.weight is not None:
+            demand = xp.where((self.weight > 0) | (demand == 0), demand, xp.where(demand > 0, np.inf, -np.inf))
+        return self.clip(demand)
+
     def optimal_force(self, t: Scalar, x: State, costate: State, near: Force | None = None) -> Force:
-        """F = clip(BᵀG). Where B depends on F, by a projected Newton method from `near`."""
+        """The F that maximises H. Where B depends on F, by a projected Newton method from `near`."""
         if self.field.is_affine:
-            return self.clip(self.field.demand(t, x, costate))
+            return self.response(self.field.demand(t, x, costate))
+        span = np.inf if self.bounds is None else self.bounds[1] - self.bounds[0]
 
         def loss(force: Force) -> Scalar:
-            return dot(force, force) / 2 - dot(costate, self.field(t, x, force))
+            return self.effort_weight * dot(force, force) / 2 - dot(costate, self.field(t, x, force))
 
         def improve(_: int, force: Force) -> Force:
             (value, slope), hessian = jax.value_and_grad(loss)(force), jax.hessian(loss)(force)
             free = (self.clip(force - slope) != force) | (slope == 0)
+            if self.weight is not None:  # An input by which H has no curvature goes all the way to a bound.
+                hessian += jnp.diag(jnp.where(jnp.diag(hessian) == 0, ratio(jnp.abs(slope), span) + (slope == 0), 0))
             matrix = jnp.where(free[:, None] & free[None], hessian, jnp.eye(len(force), dtype=force.dtype))
             step = jnp.linalg.solve(matrix, jnp.where(free, slope, 0))
             step = jnp.where(dot(step, slope) >= 0, step, slope)
             trials = self.clip(force[None] - constant(_FORCE_LENGTHS)[:, None] * step[None])
-            rounding = 10 * epsilon() * (jnp.abs(value) + dot(force, force))
+            rounding = 10 * epsilon() * (jnp.abs(value) + self.effort_weight * dot(force, force))
             return trials[jnp.argmax(jax.vmap(loss)(trials) <= value + rounding)]
 
         return jax.lax.fori_loop(0, _FORCE_STEPS, improve, jnp.asarray(self.idle if near is None else near))
@@ -233,9 +291,9 @@ class Model(Module):
         def at(now: Scalar) -> Slope:
             given = xp.zeros(self.field.inputs, x.dtype) if force is None else force
             rate, _, demand = self.rates(now, x, given, costate)
-            best = self.clip(demand) if force is None else force
+            best = self.response(demand) if force is None else force
             drift = dot(multiplier, target.by_time) - dot(costate, rate) + dot(demand, given)
-            gain = dot(demand - best / 2, best)
+            gain = dot(demand - self.effort_weight * best / 2, best)
             size = xp.abs(drift) + xp.abs(gain)
             balance = ratio(drift - gain, size)
             one_sided = xp.maximum(xp.abs(stop_gradient(balance)) - _ONE_SIDED, 0) / (1 - _ONE_SIDED)
@@ -254,11 +312,11 @@ class Model(Module):
         return xp.stack([xp.all(xp.isfinite(part)) for part in (found.demand, found.rate, found.pulled)])
 
     def broken_at_start(self) -> Bool[Array, " r"]:
-        """The entries of the path inequality that x0 breaks, whatever the forcing."""
-        assert self.field.inequality is not None
+        """The entries of the path inequality that x0 breaks, whatever the forcing and the free values."""
+        assert isinstance(self.terminal, Terminal)
         value, _, rows = self.target(xp.zeros_like(self.duration), self.x0)
         broken = value > by_precision(*_ON_LIMIT) * dot(xp.abs(rows), xp.abs(self.x0))
-        return broken[-1 - self.field.inequality.shape[0] : -1]
+        return broken[self.terminal.limits_at_end] & ~np.array(self.terminal.at_start or False)
 
     def is_valid(self) -> Flag:
         """What `Problem` and `solve` check with an error where values are known."""
@@ -268,6 +326,12 @@ class Model(Module):
             valid &= (self.limits[0] <= self.limits[1]) & (self.limits[1] > 0)
         if self.bounds is not None:
             valid &= xp.all(self.bounds[0] <= self.bounds[1])
+        if self.choices is not None:
+            valid &= xp.all(self.choices.limits[0] <= self.choices.limits[1])
+        if self.weight is not None:
+            valid &= (self.weight > 0) | ((self.weight == 0) & self.has_cost)
+        if isinstance(self.terminal, Terminal) and self.terminal.budget is not None:
+            valid &= self.terminal.budget > 0
         if self.field.inequality is not None:
             valid &= ~xp.any(self.broken_at_start())
         if self.field.clock is not None:

@@ -48,6 +48,16 @@ def real_entries(array: Any, leading: int = 0) -> Any:
     return array.reshape(*array.shape[:leading], size)
 
 
+def from_real_entries(entries: Any, shape: tuple[int, ...], is_complex: bool) -> Any:
+    """Undoes `real_entries`, on the last axis."""
+    leading = entries.shape[:-1]
+    if is_complex:
+        pairs = entries.reshape(*leading, math.prod(shape), 2)
+        real, imaginary = pairs[..., 0], pairs[..., 1]
+        entries = jax.lax.complex(real, imaginary) if is_traced(entries) else real + 1j * imaginary
+    return entries.reshape(leading + shape)
+
+
 @dataclass(frozen=True)
 class Packing:
     """The leaves lie in JAX's order, each flattened as by `real_entries`."""
@@ -106,11 +116,7 @@ class Packing:
         leaves, start = [], 0
         for shape, split in zip(self.shapes, self.complex, strict=True):
             part = vector[..., start : (start := start + math.prod(shape) * (1 + split))]
-            if split:
-                pairs = part.reshape(*part.shape[:-1], math.prod(shape), 2)
-                real, imaginary = pairs[..., 0], pairs[..., 1]
-                part = jax.lax.complex(real, imaginary) if is_traced(part) else real + 1j * imaginary
-            leaves.append(part.reshape(vector.shape[:-1] + shape))
+            leaves.append(from_real_entries(part, shape, split))
         return jax.tree.unflatten(self.tree, leaves)
 
     def rates(self, output: Any) -> Array:
@@ -140,8 +146,19 @@ class Packing:
         return jnp.concatenate([real_entries(leaf) for leaf in leaves])
 
     def real_rows(self, matrix: Any) -> Any:
-        """A matrix with a row for each of the `entries`, as one with a row for each real component."""
+        """A matrix with a row for each of the `entries`, as one with a row for each real component.
+
+        A real entry cannot take an imaginary part. Where values are not known, one makes its row NaN.
+        """
         split = np.array([entry[2] for entry in self.entries])
+        if matrix.dtype.kind == "c" and not split.all():
+            lost = ~split[:, None] & (matrix.imag != 0)
+            if not is_traced(lost) and lost.any():
+                raise ValueError(
+                    f"`input_matrix` has an imaginary part in the row of `{self.entries[np.argwhere(lost)[0, 0]][1]}`, "
+                    "which is real in `x0`. Make that row real, or that leaf of `x0` complex."
+                )
+            matrix = _library(matrix).where(lost, np.nan, matrix)
         rows = np.flatnonzero(np.column_stack([np.ones_like(split), split]))
         return real_entries(matrix.T + 0j, 1).T[rows]
 

@@ -1,6 +1,7 @@
 """The statement of a problem."""
 
 import dataclasses
+import warnings
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,9 +15,12 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._numerics.arrays import Scalar, by_precision, constant, epsilon, float_dtype
 from .._numerics.driver import algorithm, is_traced, to_host
 from .._numerics.unstable import outside_trace
+from .arguments import Recipe, Unseen
 from .callables import Form, Traced, real_matrix, record
 from .clock import Clock
+from .dependence import entries_reading
 from .field import Field, Terminal
+from .free import Choices, Layout, guessed, guesses_and_limits, is_free, reading_choices, unknowns
 from .inputs import as_pytree, count, finite_array, finite_numbers, positive_scalar, real_array, real_scalar
 from .model import Model
 from .packing import Packing, as_state, forced_components, is_scalar
@@ -24,7 +28,7 @@ from .program import Function
 
 Numbers = ArrayLike | Sequence[Any]
 _MOST_INPUTS, _MOST_JUMPS = 2**20, 2**16
-_TICKS = 1000  # The fewest distinct times that the working precision must have within the duration.
+_TICKS = 1000  # The fewest distinct times that the working precision must have within the duration, or a pulse.
 
 
 class FreeTime(eqx.Module):
@@ -55,7 +59,7 @@ class Problem(eqx.Module):
 
     Args:
         dynamics: f, as `dynamics(t, x, args)`, returning a rate for each component of x.
-        x0: The initial state: a vector, or any pytree of real or complex arrays.
+        x0: The initial state: a vector, or any pytree of real or complex arrays. Any part may be `Free`.
         terminal: K, as `terminal(t, x, args)`, returning any pytree of numbers. Or None, given a cost or inequality.
         duration: τ, as a number or a `FreeTime`.
         forced: The indices of the components that are forced, or the names of leaves of `x0`. Default: all.
@@ -66,9 +70,12 @@ class Problem(eqx.Module):
         terminal_cost: `(t, x, args)`, a real scalar that is added at the end.
         path_inequality: `(t, x, F, args)`, every entry of which must be ≤ 0 at all times.
         terminal_inequality: `(t, x, args)`, every entry of which must be ≤ 0 at the end.
+        boundary: `(t, start, end, args)`, with t the final time, every entry of which must be zero. It ties the ends.
+        effort_weight: What the effort is multiplied by in the cost. It may be 0, given another cost.
+        max_effort: The most that the effort may be.
         t0: The time of the start. Default: 0.
         jump_ts: The sorted times at which any of the functions jumps.
-        args: Any pytree, passed to each function.
+        args: Any pytree, passed to each function. Any leaf may be `Free`.
 
     The functions are traced here, so a mistake in one shows at once, and what they close over is read now. Copies
     and pickles keep them as they were.
@@ -89,6 +96,9 @@ class Problem(eqx.Module):
     terminal_inequality: Callable[..., Any] | None = None
     t0: Scalar | None = None
     jump_ts: Float[Array, " j"] | None = None
+    boundary: Callable[..., Any] | None = None
+    effort_weight: Scalar | None = None  # None stands for 1.
+    max_effort: Scalar | None = None
     # The functions as they were traced. As fields, they go with every copy, and through `jit` and `vmap`.
     _traced: tuple[Traced, ...] = eqx.field(static=True, init=False, repr=False, default=())
     _tracers: dict[str, tuple[Array, ...]] | None = eqx.field(init=False, repr=False, default=None)
@@ -108,6 +118,9 @@ class Problem(eqx.Module):
         terminal_cost: Callable[..., Any] | None = None,
         path_inequality: Callable[..., Any] | None = None,
         terminal_inequality: Callable[..., Any] | None = None,
+        boundary: Callable[..., Any] | None = None,
+        effort_weight: ArrayLike = 1.0,
+        max_effort: ArrayLike | None = None,
         t0: ArrayLike | None = None,
         jump_ts: Numbers | None = None,
         args: PyTree = None,
@@ -119,18 +132,25 @@ class Problem(eqx.Module):
         self.running_cost, self.terminal_cost = _function(running_cost), _function(terminal_cost)
         self.path_inequality, self.terminal_inequality = _function(path_inequality), _function(terminal_inequality)
         self.args = jax.tree.map(lambda leaf: constant(leaf) if type(leaf) is float else _copied(leaf), args)
-        self.x0 = as_state(tuple(x0) if _is_read_as_vector(x0, (dynamics, terminal), self.args) else x0)
+        self.boundary = _function(boundary)
+        self.x0 = _start(x0, (dynamics, terminal), self.args)
+        state = as_state(guessed(self.x0))
         self.duration = duration if isinstance(duration, FreeTime) else _length(duration)
         self.inputs = None if inputs is None else count("inputs", inputs, 1, _MOST_INPUTS)
-        self.forced = None if given and forced is None else forced_components(forced, self.x0)
+        self.forced = None if given and forced is None else forced_components(forced, state)
         if input_matrix is None or callable(input_matrix):
             self.input_matrix = _function(input_matrix)
         else:
-            complex_ok = Packing.of(self.x0) is not None
+            complex_ok = Packing.of(state) is not None
             self.input_matrix = (finite_numbers if complex_ok else finite_array)("input_matrix", input_matrix)
         self.bounds = None if bounds is None else _pair(bounds)
         self.t0 = None if t0 is None else finite_array("t0", real_scalar("t0", t0))
         self.jump_ts = None if jump_ts is None else _jump_times(jump_ts)
+        is_default = effort_weight is None or (type(effort_weight) in (int, float) and effort_weight == 1)
+        self.effort_weight = None if is_default else _weight(effort_weight)
+        self.max_effort = None if max_effort is None else _budget(max_effort)
+        if self.jump_ts is not None:
+            _warn_of_close_jumps(jump_ts, self.t0)
 
     def __check_init__(self) -> None:
         model, records = _build(self)
@@ -163,6 +183,20 @@ def as_model(problem: Problem, name: str = "problem") -> Model:
     return model if model is not None and model.x0.dtype == float_dtype() else _build(problem)[0]
 
 
+def _start(x0: Any, functions: tuple, args: PyTree) -> PyTree:
+    """`x0` as a problem keeps it: as arrays, around any `Free` that it holds."""
+    entries = x0 if isinstance(x0, list | tuple) else [x0]
+    if any(entry is None for entry in entries) and all(e is None or is_free(e) or is_scalar(e) for e in entries):
+        raise TypeError(
+            f"`x0` must hold numbers, but got {x0!r}. For a start that the solver chooses, write `jaxres.Free(guess)` "
+            "in place of None."
+        )
+    x0 = tuple(x0) if _is_read_as_vector(guessed(x0), functions, guessed(args)) else x0
+    if not unknowns(x0):
+        return as_state(x0)
+    return jax.tree.map(lambda node: node if is_free(node) else finite_numbers("x0", node), x0, is_leaf=is_free)
+
+
 def _is_read_as_vector(x0: Any, functions: tuple, args: PyTree) -> bool:
     """A named tuple of real numbers is one vector, like any tuple of them, unless the functions need its names."""
     if not isinstance(x0, tuple) or not hasattr(x0, "_fields") or not all(map(is_scalar, x0)):
@@ -176,12 +210,51 @@ def _is_read_as_vector(x0: Any, functions: tuple, args: PyTree) -> bool:
 
 
 def _length(duration: Any) -> Scalar:
+    if is_free(duration):
+        raise TypeError("`duration` cannot be a `Free`. For one that the solver chooses, use `jaxres.FreeTime(guess)`.")
     if real_array("duration", duration).shape == (2,):
         raise ValueError(
             f"`duration` must be a single number, the length of time, but got the pair {duration!r}. "
             "For the span (t0, t1), pass `duration=t1 - t0` and `t0=t0`."
         )
     return positive_scalar("duration", duration)
+
+
+def _weight(effort_weight: Any) -> Scalar:
+    weight = real_scalar("effort_weight", effort_weight)
+    if not is_traced(weight) and not 0 <= weight < np.inf:
+        raise ValueError(f"`effort_weight` must be finite, and 0 or more, but got {weight}.")
+    return weight
+
+
+def _budget(max_effort: Any) -> Scalar:
+    budget = real_scalar("max_effort", max_effort)
+    if not is_traced(budget) and not budget > 0:
+        raise ValueError(f"`max_effort` must be positive, but got {budget}. For no limit, pass None.")
+    return budget
+
+
+def _finer_clock() -> str:
+    double = by_precision("Count", "Call `jax.config.update('jax_enable_x64', True)` first, or count")
+    return f"{double} time from a nearer origin."
+
+
+def _warn_of_close_jumps(jump_ts: Any, t0: Scalar | None) -> None:
+    """It takes the times as they were given, since rounding may merge two of them."""
+    if is_traced(jump_ts):
+        return
+    times = np.ravel(np.asarray(jump_ts, float))
+    origin = 0 if t0 is None or is_traced(t0) else abs(float(t0))
+    gaps = np.diff(times)
+    close = np.flatnonzero((gaps > 0) & (gaps < _TICKS * epsilon() * np.maximum(np.abs(times[1:]), origin)))
+    if len(close):
+        first, second = times[close[0] : close[0] + 2].tolist()
+        warnings.warn(
+            f"`jump_ts` holds {first!r} and {second!r}, and {float_dtype()} cannot resolve the time between them, so "
+            f"whatever happens there will be off. {_finer_clock()}",
+            RuntimeWarning,
+            stacklevel=5,
+        )
 
 
 def _jump_times(jump_ts: Any) -> Float[Array, " j"] | None:
@@ -197,11 +270,9 @@ def _check_start(model: Model) -> None:
     if is_traced(model):
         return
     if _TICKS * epsilon() * abs(model.t0) > model.duration:
-        fix = by_precision("", "Call `jax.config.update('jax_enable_x64', True)` first, or ")
         raise ValueError(
             f"`t0` is {model.t0:g}, beside which {float_dtype()} cannot resolve a duration of {model.duration:g}. "
-            + (f"{fix}count" if fix else "Count")
-            + " time from a nearer origin."
+            + _finer_clock()
         )
     if model.field.inequality is not None and outside_trace():
         broken = np.flatnonzero(to_host(algorithm(Model.broken_at_start)(model)))
@@ -251,53 +322,150 @@ def _input_matrix(problem: Problem, size: int, packing: Packing | None, trace: C
     return matrix
 
 
-def _record(problem: Problem, name: str, x0: Array, form: Form) -> tuple[Traced, tuple[Array, ...]]:
+def _record(problem: Problem, name: str, x0: Array, args: PyTree, form: Form) -> tuple[Traced, tuple[Array, ...]]:
     """A function as it was first traced, unless an edit of the pytree, or a new precision, rules that out."""
     function = getattr(problem, name)
     for traced in problem._traced:
         if traced.name == name:
-            if traced.fits(function, x0, problem.args, form):
+            if traced.fits(function, x0, args, form):
                 return traced, (problem._tracers or {}).get(name, ())
             traced.check_unchanged(function)
-    return record(name, function, x0, problem.args, form)
+    return record(name, function, x0, args, form)
 
 
-def _build(problem: Problem) -> tuple[Model, list[tuple[Traced, tuple[Array, ...]]]]:
-    state, records = as_state(problem.x0), []
-    x0 = state if (packing := Packing.of(state)) is None else packing.pack(state)
+class _Tracer:
+    """Traces a problem's functions, at the guesses of whatever is free, and keeps a record of each."""
 
-    def trace(name: str, inputs: int = 0) -> Any:
-        if getattr(problem, name) is None and name != "dynamics":
+    def __init__(self, problem: Problem):
+        self.problem, self.args, state = problem, guessed(problem.args), as_state(guessed(problem.x0))
+        self.packing = Packing.of(state)
+        self.x0 = state if self.packing is None else self.packing.pack(state)
+        self.layout = Layout.of(problem.x0, problem.args, self.x0.size)
+        self.records: list[tuple[Traced, tuple[Array, ...]]] = []
+
+    def __call__(self, name: str, inputs: int = 0) -> Any:
+        if (given := getattr(self.problem, name)) is None and name != "dynamics":
             return None
-        traced, tracers = _record(problem, name, x0, Form(packing, inputs))
-        records.append((traced, tracers))
-        return traced.bind(getattr(problem, name), problem.args, tracers)
+        if unknowns(given):
+            raise TypeError(f"`{name}` holds a `Free`, which may stand only in `x0` and `args`. Move it to `args`.")
+        form = Form(self.packing, inputs, both_ends=name == "boundary")
+        traced, tracers = _record(self.problem, name, self.x0, self.args, form)
+        self.records.append((traced, tracers))
+        function = traced.bind(given, self.args, tracers)
+        return function if self.layout is None else reading_choices(function, self.layout, traced.positions(self.args))
 
+    @property
+    def recipe(self) -> Recipe:
+        return Recipe.of(self.args, self.records[0][0].positions(self.args))
+
+
+def _field(problem: Problem, trace: _Tracer, unit: Scalar | None) -> Field:
     dynamics: Function = trace("dynamics", problem.inputs or 0)
-    if dynamics.shape != x0.shape:
+    if dynamics.shape != trace.x0.shape:
         raise ValueError(
-            f"`dynamics` must return shape {x0.shape}, a rate for each component of x0, but returned {dynamics.shape}."
+            f"`dynamics` must return shape {trace.x0.shape}, a rate for each component of x0, but returned "
+            f"{dynamics.shape}."
         )
-    terminal = trace("terminal")
-    field = Field(dynamics, _input_matrix(problem, x0.size, packing, trace), problem.forced)
+    field = Field(dynamics, _input_matrix(problem, trace.x0.size, trace.packing, trace), problem.forced)
     cost, inequality = (trace(name, field.inputs) for name in ("running_cost", "path_inequality"))
-    ends = trace("terminal_inequality"), inequality, trace("terminal_cost")
-    if all(part is None for part in (terminal, cost, *ends)):
-        raise ValueError(
-            "`terminal` is None, and there is no cost or inequality either, so there is no goal. Give one."
-        )
     clock = None
     if problem.t0 is not None or problem.jump_ts is not None:
         jump_ts = None if problem.jump_ts is None else _jump_times(problem.jump_ts)
         clock = Clock(real_scalar("t0", 0 if problem.t0 is None else problem.t0), jump_ts)
-    if any(part is not None for part in (cost, clock, *ends)):
-        field = dataclasses.replace(field, cost=cost, inequality=inequality, clock=clock)
-        terminal = Terminal(terminal, *ends, None if clock is None else clock.t0, field.integrates)
-    if field.integrates:
+    return dataclasses.replace(
+        field,
+        cost=cost,
+        inequality=inequality,
+        clock=clock,
+        unit=None if cost is None else unit,
+        chosen=0 if trace.layout is None else len(trace.layout.names),
+        spends=problem.max_effort is not None,
+        unforced=() if inequality is None else tuple((~entries_reading(inequality, force=True)).tolist()),
+    )
+
+
+def _limits_at_start(field: Field, layout: Layout | None) -> tuple[bool, ...]:
+    """The limits on the state that a free value can break at the start. Empty where they need no rows."""
+    if layout is None or field.inequality is None:
+        return ()
+    moved = field.state_limits & entries_reading(field.inequality, state=layout.sources >= 0)
+    return tuple(moved.tolist()) if layout.components or moved.any() else ()
+
+
+def _terminal(problem: Problem, trace: _Tracer, field: Field, unit: Scalar | None) -> Function | Terminal:
+    target, inequality, cost = map(trace, ("terminal", "terminal_inequality", "terminal_cost"))
+    boundary = trace("boundary", trace.x0.size)
+    goals = boundary, inequality, cost, field.cost, field.inequality
+    if all(part is None for part in (target, *goals)):
+        raise ValueError(
+            "`terminal` is None, and there is no cost, inequality or `boundary` either, so there is no goal. Give one."
+        )
+    if all(part is None for part in (*goals, field.clock, unit, trace.layout, problem.max_effort)):
+        return target
+    at_start = _limits_at_start(field, trace.layout)
+    return Terminal(
+        target,
+        inequality,
+        field.inequality,
+        cost,
+        None if field.clock is None else field.clock.t0,
+        field.integrates,
+        boundary=boundary,
+        budget=None if problem.max_effort is None else _budget(problem.max_effort),
+        unit=unit,
+        origin=trace.x0 if at_start or boundary is not None else None,
+        layout=trace.layout,
+        at_end=field.unforced,
+        at_start=at_start,
+    )
+
+
+def _weight_and_unit(problem: Problem) -> tuple[Scalar | None, Scalar | None]:
+    """The model's own weight on the effort, and what its costs are divided by. None stands for 1."""
+    if problem.effort_weight is None:
+        return None, None
+    weight = _weight(problem.effort_weight)
+    if is_traced(weight):
+        unit = jnp.where(weight > 0, weight, 1)
+        return jnp.where(weight > 0, 1, weight), unit
+    if weight > 0:
+        return None, weight
+    if problem.running_cost is None and problem.terminal_cost is None:
+        raise ValueError(
+            "`effort_weight` is 0, and there is no other cost, so there is nothing to minimise. Give a `running_cost` "
+            "or a `terminal_cost`, such as `lambda t, x, args: t` for the least time."
+        )
+    return weight, constant(1)
+
+
+def _build(problem: Problem) -> tuple[Model, list[tuple[Traced, tuple[Array, ...]]]]:
+    trace, (weight, unit) = _Tracer(problem), _weight_and_unit(problem)
+    field = _field(problem, trace, unit)
+    terminal = _terminal(problem, trace, field, unit)
+    parts, choices = [trace.x0], None
+    sums = field.spends + field.integrates
+    if trace.layout is not None:
+        guesses, sides = guesses_and_limits(problem.x0, problem.args)
+        parts.append(guesses)
+        choices = Choices(sides, trace.layout, trace.layout.rows.stop + sums)
+    x0 = trace.x0 if len(parts) == 1 else (jnp if is_traced(parts) else np).concatenate(parts)
+    for _ in range(sums):
         x0 = (jnp if is_traced(x0) else np).append(x0, constant(0))
     duration, limits = problem.duration, None
     if isinstance(duration, FreeTime):
         limits = real_array("duration", list(duration._limits))
         duration = duration.guess
-    bounds = None if problem.bounds is None else _box(problem.bounds, field.inputs)
-    return Model(field, terminal, x0, positive_scalar("duration", duration), limits, bounds, packing), records
+    model = Model(
+        field,
+        terminal,
+        x0,
+        positive_scalar("duration", duration),
+        limits,
+        None if problem.bounds is None else _box(problem.bounds, field.inputs),
+        trace.packing,
+        choices=choices,
+        weight=weight,
+        weightless=weight is not None and not is_traced(weight),
+        arguments=Unseen(trace.recipe),
+    )
+    return model, trace.records

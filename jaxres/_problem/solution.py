@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from .._numerics.arrays import Module, Scalar, by_precision
 from .._numerics.driver import algorithm, is_traced, kernel, on_host, to_device, to_host, xp
 from .._numerics.mesh import Edges
+from .arguments import Recipe
 from .continuation import continued_forcing
 from .dataset import as_dataset
 from .display import html_table
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     import xarray
 
 _ERRORS = "constraint_error", "stationarity_error", "discretisation_error"  # Shown on a failure: how near it came.
+_MOST_SHOWN = 8  # Free values, each on a line of the summary.
 
 
 def distinct_efforts() -> float:
@@ -62,7 +64,8 @@ class Outcome(Module):
     multiplier: Float[Array, " m"]
     result: Int[Array, ""]
     stats: dict[str, Array]
-    total: Scalar | None = None  # The effort with the costs, if there are any.
+    total: Scalar | None = None  # The weighted effort with the costs, if there are any. In the model's units.
+    weight: Scalar | None = None  # The model's. Without it, `size` counts the effort in full.
 
     @property
     def cost(self) -> Scalar:
@@ -71,7 +74,8 @@ class Outcome(Module):
     @property
     def size(self) -> Scalar:
         """What errors in the cost are measured against. That may itself be negative, or zero by chance."""
-        return self.effort if self.total is None else xp.maximum(self.effort, xp.abs(self.total))
+        priced = self.effort if self.weight is None else self.weight * self.effort
+        return priced if self.total is None else xp.maximum(priced, xp.abs(self.total))
 
     @property
     def unbeatable(self) -> bool:
@@ -92,10 +96,20 @@ def _sample(model: Model, path: Path, times: Array, *, quantity: str, public: bo
     s = (times.ravel() - model.t0 if public else times.ravel()) / path.duration
     values = getattr(path, quantity)(model, xp.where(s < 0, 0, xp.where(s > 1, 1, xp.where(xp.isnan(s), 0, s))))
     values = xp.where(xp.isnan(s)[:, None], np.nan, values).reshape(*times.shape, values.shape[1])
+    if quantity in ("costate", "density") and model.unit is not None:
+        values = values * model.unit
     if quantity not in ("state", "costate"):
         return values
     values = values[..., : model.size]
     return model.packing.unpack(values) if public and model.packing is not None else values
+
+
+def _in_users_units(model: Model, values: Array) -> Array:
+    """A cost or multipliers of the model. Any batch axes are in front."""
+    values, unit = to_host((values, model.unit))
+    if unit is not None:
+        values = values * (unit[..., None] if np.ndim(values) > np.ndim(unit) > 0 else unit)
+    return values if on_host() else to_device(values)
 
 
 _sample_one, _sample_batch = algorithm(_sample), kernel(_sample)
@@ -109,9 +123,9 @@ class Solution(eqx.Module):
 
     Attributes:
         effort: ½∫|F|² dt.
-        cost: What was minimised: the effort, plus any costs.
+        cost: What was minimised: the effort times its weight, plus any costs.
         duration: τ.
-        multiplier: λ, of shape (m,).
+        multiplier: λ: for each entry of `terminal`, and then of `boundary`.
         success: Whether the constraint, stationarity and the estimated discretisation error are within tolerance.
         result: A member of `RESULTS`, which says why not.
         stats: `steps` (evaluations of the derivative), `segments`, and the relative `constraint_error`,
@@ -128,22 +142,38 @@ class Solution(eqx.Module):
     _path: Path
     _others: tuple[Outcome, ...]
     _total: Scalar | None = None
-    _multipliers: Float[Array, " rows"] | None = None  # Of all the model's terminal rows, if those are more than K.
+    _multipliers: Float[Array, " rows"] | None = None  # The model's, of all its rows, if those are not `multiplier`.
+    _recipe: Recipe = eqx.field(static=True, default=Recipe())
 
-    def __init__(self, model: Model, outcome: Outcome, others: tuple[Outcome, ...] = ()):
+    def __init__(self, model: Model, outcome: Outcome, others: tuple[Outcome, ...] = (), recipe: Recipe | None = None):
+        self._model, self._path, self._others = model, outcome.path, others
+        self._recipe = recipe or model.arguments.recipe
         self.effort, self.duration, self.multiplier = outcome.effort, outcome.path.duration, outcome.multiplier
-        self._total, self._multipliers = outcome.total, None if model.equalities is None else outcome.multiplier
-        if model.equalities is not None:
+        self._total = outcome.total if model.unit is None else _in_users_units(model, outcome.cost)
+        self._multipliers = None if model.equalities is None and model.unit is None else outcome.multiplier
+        if self._multipliers is not None:
             self.multiplier = self._rows(slice(model.counts[0]))
         result = outcome.result
         success = succeeded(to_host(result))
         self.success = success if on_host() else to_device(success)
         self.result, self.stats = member(result), outcome.stats
-        self._model, self._path, self._others = model, outcome.path, others
 
     @property
     def cost(self) -> Scalar:
         return self.effort if self._total is None else self._total
+
+    @property
+    def args(self) -> PyTree:
+        """The problem's `args`, with the value that was found in place of each `Free`."""
+        slots = () if self._model.choices is None else self._model.choices.layout.slots
+        found = {slot.leaf: slot.read(self._chosen) for slot in slots}
+        return self._recipe(self._model.field.dynamics.arguments, found if on_host() else to_device(found))
+
+    @property
+    def _chosen(self) -> Float[Array, "... k"]:
+        """The free values, q."""
+        rows = slice(0) if self._model.choices is None else self._model.choices.rows
+        return to_host(self._path.states)[..., 0, rows]
 
     @property
     def method(self) -> str:
@@ -152,7 +182,11 @@ class Solution(eqx.Module):
 
     @property
     def inequality_multiplier(self) -> Float[Array, " k"]:
-        """ν ≥ 0: for each entry of `terminal_inequality`, and then for each of `path_inequality` at the very end."""
+        """ν ≥ 0: for each entry of `terminal_inequality`, and then for each of `path_inequality` at the very end.
+
+        Then comes one for `max_effort`, and, if a `Free` can break `path_inequality` at the start, one for each entry
+        there.
+        """
         return self._rows(self._model.inequalities)
 
     def path_multiplier(self, t: ArrayLike) -> Float[Array, "... r"]:
@@ -168,7 +202,7 @@ class Solution(eqx.Module):
         return self._at(t, "state")
 
     def effective_forcing(self, t: ArrayLike) -> PyTree:
-        """G(t), the costate: Ġ = −JᵀG, and F = BᵀG within the bounds."""
+        """G(t), the costate: Ġ = −JᵀG, and `effort_weight` F = BᵀG within the bounds."""
         return self._at(t, "costate")
 
     def continued_forcing(self, t: ArrayLike) -> Float[Array, "... p"]:
@@ -195,10 +229,11 @@ class Solution(eqx.Module):
         if is_traced(self.effort):
             raise ValueError("`minima` has a length that depends on values, so read it outside jit, vmap and grad.")
         found = [self] if self.success else []
+        weight, unit = float(self._model.effort_weight), 1 if self._model.unit is None else float(self._model.unit)
         for other in sorted((o for o in to_host(self._others) if succeeded(o.result)), key=lambda o: o.cost):
-            size = max(other.effort, abs(other.cost))
-            if found and other.cost > float(found[-1].cost) + distinct_efforts() * size:
-                found.append(Solution(self._model, to_device(other)))
+            size = max(weight * other.effort, abs(other.cost))
+            if found and other.cost > float(found[-1].cost) / unit + distinct_efforts() * size:
+                found.append(Solution(self._model, to_device(other), recipe=self._recipe))
         return tuple(found)
 
     def to_dataset(self, ts: ArrayLike | None = None) -> "xarray.Dataset":
@@ -214,8 +249,7 @@ class Solution(eqx.Module):
         return self.multiplier if self._multipliers is None else self._multipliers
 
     def _rows(self, rows: slice) -> Array:
-        part = to_host(self._all_multipliers)[..., rows]
-        return part if on_host() else to_device(part)
+        return _in_users_units(self._model, to_host(self._all_multipliers)[..., rows])
 
     def _elapsed(self, t: ArrayLike, quantity: str) -> Array:
         return self._at(t, quantity, public=False)
@@ -237,6 +271,8 @@ class Solution(eqx.Module):
         names += ["multiplier"] if np.size(self.multiplier) else []
         batch = np.shape(self.effort)
         rows = [(name, describe(getattr(self, name), batch)) for name in names]
+        if (choices := self._model.choices) is not None and choices.count <= _MOST_SHOWN:
+            rows += [(name, describe(self._chosen[..., i], batch)) for i, name in enumerate(choices.layout.names)]
         rows.append(("method", self.method))
         rows += [(key, describe(self.stats[key], batch)) for key in ("steps", "segments")]
         if self._has_failed:
