@@ -15,11 +15,12 @@ from .._numerics.driver import algorithm, is_traced, select, xp
 from .._numerics.mesh import gauss, uniform, within
 from .._problem.callables import explain
 from .._problem.model import Model
-from .._problem.samples import is_dataset, read
+from .._problem.samples import read
 from .._problem.solution import Solution
+from .._problem.tables import columns, headings, is_table
 
 _SEGMENTS, _POINTS = 64, 5
-_SAMPLED_SEGMENTS = 20, 512  # The fewest and the most for a Dataset.
+_SAMPLED_SEGMENTS = 20, 512  # The fewest and the most for a table.
 
 
 def as_force(name: str, value: Any, inputs: int) -> Float[Array, " p"]:
@@ -85,11 +86,11 @@ def _inverse_dynamics(model: Model, seed: Seed, slopes: Array) -> Seed:
     return seed._replace(force=xp.where(xp.isfinite(force), force, 0))
 
 
-def _from_dataset(model: Model, guess: Any) -> Seed:
+def _from_table(model: Model, guess: Any) -> Seed:
     """Its times are stretched over the duration, unless they cover a fixed one."""
     forcing, state = (read("guess", guess, variable, model) for variable in ("forcing", "state"))
     if (samples := forcing or state) is None:
-        raise ValueError(f"`guess` must hold `forcing`, `state` or both, but holds {list(guess.data_vars)}.")
+        raise ValueError(f"`guess` must hold `forcing`, `state` or both, but holds {headings('guess', guess)}.")
     start, span = samples.times[0], np.ptp(samples.times)
     known = not model.free and not is_traced((model.t0, model.duration))
     if known and start <= model.t0 and float(model.t0) + float(model.duration) <= samples.times[-1]:
@@ -109,7 +110,7 @@ def _from_dataset(model: Model, guess: Any) -> Seed:
 
 
 def is_sketch(guess: Any) -> bool:
-    return is_dataset(guess) and "state" in guess
+    return is_table(guess) and columns("guess", guess, "state") is not None
 
 
 def as_seed(model: Model, guess: Any) -> Seed | None:
@@ -118,10 +119,11 @@ def as_seed(model: Model, guess: Any) -> Seed | None:
     if isinstance(guess, Solution):
         check_solution("guess", guess, model)
         return _from_solution(model, guess)
-    if is_dataset(guess):
-        return _from_dataset(model, guess)
+    if is_table(guess):
+        return _from_table(model, guess)
     if not callable(guess):
         raise TypeError(
-            f"`guess` must be a `Solution` or a function F(t), or a Dataset, but got {type(guess).__name__}."
+            f"`guess` must be a `Solution` or a function F(t), or a Dataset or DataFrame, "
+            f"but got {type(guess).__name__}."
         )
     return _from_function(model, guess)

@@ -8,27 +8,24 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._numerics.arrays import Flag, Scalar, constant
+from .._numerics.arrays import Flag, Scalar
 from .._numerics.compile import refusing
-from .._numerics.driver import algorithm, is_traced, on_host, select, to_host, xp
-from .._problem.callables import trace
+from .._numerics.driver import algorithm, on_host, select, to_host, xp
 from .._problem.format import describe, table
 from .._problem.inputs import positive_scalar, real_array
 from .._problem.model import Model
 from .._problem.problem import Problem, as_model
 from .._problem.program import Function
 from .._problem.results import RESULTS, code, member
-from .._problem.samples import is_dataset, read
 from .._problem.solution import Solution
-from .._solve.guess import check_solution
-from .playback import Arrival, Playback, bare_plant
-from .sources import Design, Table, Waveform
+from .playback import PATIENCE, Arrival, Playback, bare_plant
+from .sources import Design, Source, Waveform, as_source
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
 
 _without_derivative = refusing("`drive` has no derivative, as its first crossing can jump. Use finite differences.")
-Source = Solution | Function | Table
 Setup = tuple[Model, Source, Scalar | None]  # The plant, the forcing and the horizon.
 
 
@@ -96,48 +93,24 @@ def as_plant(plant: Problem, name: str = "plant") -> Model:
     return model
 
 
-def _as_source(forcing: Any, plant: Model) -> Source:
-    if isinstance(forcing, Solution):
-        check_solution("forcing", forcing, plant)
-        if not is_traced(starts := (forcing._model.t0, plant.t0)) and float(starts[0]) != float(starts[1]):
-            raise ValueError(
-                f"`forcing` starts at t0 = {starts[0]}, but `plant` at {starts[1]}. Give them the same `t0`, or pass "
-                "`forcing.to_dataset()`, which is played at its own times."
-            )
-        return forcing
-    if is_dataset(forcing):
-        if (samples := read("forcing", forcing, "forcing", plant)) is None:
-            raise ValueError(f"`forcing` must hold the variable `forcing`, but holds {list(forcing.data_vars)}.")
-        if is_traced(plant.t0):
-            table = Table.through(samples, 0)
-            return table._replace(edges=table.edges - plant.t0)
-        return Table.through(samples, float(plant.t0))
-    if not callable(forcing):
-        raise TypeError(
-            f"`forcing` must be a `Solution` or a function F(t), or a Dataset, but got {type(forcing).__name__}."
-        )
-    state = constant(np.zeros(plant.size))
-    source = trace("forcing", lambda t, x, args: forcing(t), state, None, call="`forcing(t)`, with t a scalar")
-    if source.shape != (plant.field.inputs,):
-        raise ValueError(
-            f"`forcing` must give shape ({plant.field.inputs},), one value for each input, but gave {source.shape}."
-        )
-    return source
-
-
 def drive(
-    plant: Problem, forcing: "Solution | Callable[[Any], Any] | xarray.Dataset", *, horizon: ArrayLike | None = None
+    plant: Problem,
+    forcing: "Solution | Callable[[Any], Any] | xarray.Dataset | pandas.DataFrame",
+    *,
+    horizon: ArrayLike | None = None,
 ) -> Response:
     """Applies `forcing` to `plant` until its K first crosses zero, however briefly. Works under `jit` and `vmap`.
 
     Args:
         plant: The system that is driven, with a scalar `terminal`, or else a scalar `terminal_inequality`. Its `bounds`
             clip the forcing. Its costs and its path inequality play no part.
-        forcing: A function F(t) written in JAX; a Dataset of samples, `forcing` over `time`, which is zero outside
-            those times; or a `Solution`, which goes on past its duration by its model's state and adjoint equations.
+        forcing: A function F(t) written in JAX; a Dataset or DataFrame with `forcing` over `time`, which is zero
+            outside those times; or a `Solution`, which goes on past its duration by its model's state and adjoint
+            equations.
         horizon: How long to wait. Default: ten times the longer of the plant's and the solution's durations.
     """
-    model = as_plant(plant)
-    setup = model, _as_source(forcing, model), None if horizon is None else positive_scalar("horizon", horizon)
+    model, limit = as_plant(plant), None if horizon is None else positive_scalar("horizon", horizon)
+    length = PATIENCE * model.duration if limit is None else limit
+    setup = model, as_source(forcing, model, length), limit
     reached, (time, effort, result, end) = respond(*setup)
     return Response(reached, time, effort, member(result), end, setup)

@@ -17,7 +17,7 @@ from .crossing import Crossing, first_crossing, locate
 from .sources import Design, Exact, Table, Waveform
 
 _MOST_STEPS = 50_000
-_PATIENCE = 10  # The default horizon, in durations.
+PATIENCE = 10  # The default horizon, in durations.
 # The fewest steps in a horizon:
 _FOR_WAVEFORM = 128  # so that a pulse in a user's F(t) is noticed;
 _FOR_PROBES = 2000  # the most that probing the plant's dependence on t may ask for;
@@ -107,7 +107,7 @@ class Playback:
     def __init__(self, plant: Model, source: Design | Waveform | Table, horizon: Scalar | None):
         self._design = design = source if isinstance(source, Design) else None
         if horizon is None:
-            horizon = _PATIENCE * xp.maximum(plant.duration, design.duration if design else 0)
+            horizon = PATIENCE * xp.maximum(plant.duration, design.duration if design else 0)
         self._horizon = horizon = horizon + 0 * plant.duration
         forcing: Any = design.forcing if design else source
         model, duration, near = (design.model, design.duration, design.near) if design else (None, None, None)

@@ -9,12 +9,15 @@ from jaxtyping import Array, Float
 
 from .._numerics.adaptive import BLOCK, NODES, evaluate, polynomial
 from .._numerics.arrays import Scalar, by_precision, constant, epsilon, float_dtype, ratio
-from .._numerics.driver import on_host, running, xp
+from .._numerics.driver import is_traced, on_host, running, xp
+from .._problem.callables import trace
 from .._problem.continuation import final_pair, inside
 from .._problem.model import Force, Model, State
 from .._problem.program import Function
-from .._problem.samples import Samples
+from .._problem.samples import Samples, check_clock, check_gaps, read
 from .._problem.solution import Solution
+from .._problem.tables import headings, is_table
+from .._solve.guess import check_solution
 
 _MARGIN = 4  # F is read this many roundings inside a segment, on its own side of any jump.
 _TABLE_ERROR = 1e-10, 1e-6  # In a segment's ∫F dt, relative to the whole: in float64, and in float32.
@@ -26,8 +29,15 @@ def _inside(t: Any, width: Any, fractions: Any) -> Array:
     return t + xp.clip(width * fractions, margin, width - margin)
 
 
-def _next_edge(edges: Array, t: Scalar) -> Scalar:
-    return jnp.where(edges > t, edges, jnp.inf).min()
+def passed(edges: Float[Array, " n"], t: Any) -> Array:
+    """How many of the sorted `edges` are no later than `t`."""
+    method = "compare_all" if len(edges) <= BLOCK + 1 else "scan_unrolled"
+    return jnp.searchsorted(edges, t, side="right", method=method)
+
+
+def next_edge(edges: Float[Array, " n"], t: Scalar) -> Scalar:
+    edge = jnp.asarray(edges)[jnp.minimum(passed(edges, t), len(edges) - 1)]
+    return jnp.where(edge > t, edge, jnp.inf)
 
 
 class Waveform(NamedTuple):
@@ -52,7 +62,7 @@ class Exact(NamedTuple):
     solution: Solution
 
     def stop(self, t: Scalar) -> Scalar:
-        return _next_edge(self.solution._mesh(), t)
+        return next_edge(self.solution._mesh(), t)
 
     def forces(self, t: Scalar, width: Scalar, fractions: Array) -> Float[Array, "s p"]:
         return self.solution._elapsed(_inside(t, width, fractions), "forcing")
@@ -83,14 +93,17 @@ class Table(NamedTuple):
 
     @classmethod
     def through(cls, samples: Samples, t0: float) -> "Table":
-        """Zero before the first sample and after the last, as a waveform generator's output is."""
         curve = samples._replace(times=samples.times - t0).curve()
         edges, offsets = curve.x, np.diff(curve.x)[:, None, None] * NODES[None, None]
         values: Any = sum(part[..., None] * offsets**power for power, part in enumerate(curve.c[::-1]))
         with running(host=True):
-            coefficients = np.pad(polynomial(values), ((1, 1), (0, 0), (0, 0)))
+            return cls(edges, polynomial(values)).silenced()
+
+    def silenced(self) -> "Table":
+        """Zero before its first edge and after its last, as a waveform generator's output is."""
         far = np.finfo(float_dtype()).max / 4
-        return cls(constant(np.concatenate([[-far], edges, [far]])), constant(coefficients))
+        coefficients = np.pad(self.coefficients, ((1, 1), (0, 0), (0, 0)))
+        return Table(constant(np.concatenate([[-far], self.edges, [far]])), constant(coefficients))
 
     def ahead(self, t: Float[Array, "..."]) -> "Table":
         """As many segments from `t` on as one block of steps can cross."""
@@ -98,10 +111,10 @@ class Table(NamedTuple):
         return Table(self.edges.take(k, mode="clip"), self.coefficients.take(k[..., :-1], axis=0, mode="clip"))
 
     def stop(self, t: Scalar) -> Scalar:
-        return _next_edge(self.edges, t)
+        return next_edge(self.edges, t)
 
     def forces(self, t: Scalar, width: Scalar, fractions: Array) -> Float[Array, "s p"]:
-        k = (self.edges[1:-1] <= t).sum(dtype=np.uint32)
+        k = passed(self.edges[1:-1], t)
         s = ratio(t - self.edges[k] + width * fractions, self.edges[k + 1] - self.edges[k])
         return evaluate(self.coefficients[k], s[None]).T
 
@@ -120,3 +133,52 @@ class Design(NamedTuple):
     def of(cls, solution: Solution) -> "Design":
         forcing = Table.of(solution) if on_host() else Exact(solution)
         return cls(forcing, solution._model, solution.duration, *final_pair(solution))
+
+
+Source = Solution | Function | Table
+
+
+def _check_start(forcing: Solution, plant: Model) -> None:
+    if not is_traced(starts := (forcing._model.t0, plant.t0)) and float(starts[0]) != float(starts[1]):
+        raise ValueError(
+            f"`forcing` starts at t0 = {starts[0]}, but `plant` at {starts[1]}. Give them the same `t0`, or pass "
+            "`forcing.to_dataset()`, which is played at its own times."
+        )
+
+
+def _from_table(table: Any, plant: Model, length: Scalar) -> Table:
+    if (samples := read("forcing", table, "forcing", plant)) is None:
+        raise ValueError(f"`forcing` must hold the variable `forcing`, but holds {headings('forcing', table)}.")
+    check_gaps("forcing", samples)
+    if is_traced(plant.t0):
+        pieces = Table.through(samples, 0)
+        return pieces._replace(edges=pieces.edges - plant.t0)
+    if not is_traced(length):
+        check_clock("forcing", samples, float(plant.t0), float(length))
+    return Table.through(samples, float(plant.t0))
+
+
+def _from_function(forcing: Any, plant: Model) -> Function:
+    state = constant(np.zeros(plant.size))
+    source = trace("forcing", lambda t, x, args: forcing(t), state, None, call="`forcing(t)`, with t a scalar")
+    if source.shape != (plant.field.inputs,):
+        raise ValueError(
+            f"`forcing` must give shape ({plant.field.inputs},), one value for each input, but gave {source.shape}."
+        )
+    return source
+
+
+def as_source(forcing: Any, plant: Model, length: Scalar) -> Source:
+    """A user's forcing, checked against a run of the plant that has this `length`."""
+    if isinstance(forcing, Solution):
+        check_solution("forcing", forcing, plant)
+        _check_start(forcing, plant)
+        return forcing
+    if is_table(forcing):
+        return _from_table(forcing, plant, length)
+    if not callable(forcing):
+        raise TypeError(
+            "`forcing` must be a `Solution` or a function F(t), or a Dataset or DataFrame, "
+            f"but got {type(forcing).__name__}."
+        )
+    return _from_function(forcing, plant)
