@@ -1,5 +1,7 @@
 """Direct, indirect and analytic answers, as a grid; and the closed forms against SciPy and published values."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -29,19 +31,23 @@ PROBLEMS = {
 )
 def test_grid(name, method, effort, rest):
     family, exact, options = PROBLEMS[name]
-    errors = analytic.compare(jaxres.solve(family(**options), method), exact(**options))
+    solution = jaxres.solve(family(**options), method)
+    errors = analytic.compare(solution, exact(**options))
+    assert solution.method == type(method).__name__
     assert errors["effort"] < effort
     assert max(errors.values()) < rest
 
 
 def test_indirect_with_bounds():
     solution = jaxres.solve(slide(5), Indirect())
+    assert solution.method == "Indirect"
     assert solution.effort == approx(slide_effort(5), rel=1e-9)
     assert abs(solution.forcing(np.linspace(0, 1, 2001))).max() == 5
 
 
 def test_indirect_on_a_limit():
     solution = jaxres.solve(systems.harmonic(duration=FreeTime(1, max=1.5)), Indirect())
+    assert solution.method == "Indirect"
     assert solution.result == RESULTS.duration_at_limit
     assert solution.duration == 1.5
 
@@ -51,14 +57,18 @@ def test_indirect_from_a_guess_in_a_batch():
     guess = jaxres.solve(systems.duffing(1.05))
     omegas = np.array([1.0, 1.1])
     batch = jax.vmap(lambda omega: jaxres.solve(systems.duffing(omega), Indirect(), guess=guess, throw=False))(omegas)
+    assert batch.method == "Indirect"
     assert batch.success.all()
     np.testing.assert_allclose(batch.effort, [DUFFING_EFFORT, jaxres.solve(systems.duffing(1.1)).effort], rtol=3e-8)
 
 
-def test_indirect_from_a_guess():
+def test_indirect_from_a_guess(capsys):
     guess = jaxres.solve(systems.harmonic(2.05))
-    solution = jaxres.solve(systems.harmonic(), Indirect(), guess=guess)
+    solution = jaxres.solve(systems.harmonic(), Indirect(), guess=guess, verbose=True)
+    assert solution.method == "Indirect"
     assert solution.effort == approx(analytic.harmonic().effort, rel=1e-9)
+    residuals = [float(size) for size in re.findall(r"step .* residual (\S+)  length", capsys.readouterr().out)]
+    assert residuals[0] > 1e-3 > 1e-9 > residuals[-1]
 
 
 @pytest.mark.exhaustive

@@ -37,7 +37,9 @@ def test_the_summary_says_when_starts_disagreed():
     problem = CASES["fitzhugh"].problem()
     solution = jaxres.solve(problem)
     assert "disagreed" in repr(solution)
-    assert jaxres.solve(problem, Direct()).effort > 3 * solution.effort
+    descended = jaxres.solve(problem, Direct())
+    assert (solution.method, descended.method) == ("Collocation", "Direct")
+    assert descended.effort > 3 * solution.effort
 
 
 def test_a_linear_problem_gets_no_second_start():

@@ -14,6 +14,7 @@ from jaxtyping import Array, Int
 
 from ..._numerics.arrays import Flag, Scalar, by_precision, dot, epsilon, norm, ratio
 from ..._numerics.driver import NO, YES, alone, branch, on_host, select, when, xp
+from ..._numerics.log import note
 from ..._problem.results import RESULTS, RUNNING, among, first
 from ..._problem.solution import Outcome
 from ..interface import SLIGHT, Perturbation, Progress
@@ -89,6 +90,7 @@ class Descent(NamedTuple):
             accepted, lambda: self._accept(state, trial), lambda: (self._reject(state, trial, merit), no, no)
         )
         new = trial.point
+        note(lambda: _describe(state, line, trial, accepted, merit - point.merit))
         size = dot(new.z, new.z) / 2 if new.cost is None else xp.maximum(dot(new.z, new.z) / 2, xp.abs(new.cost))
         ending = new.states[-1], new.multiplier, self.merit.final_force(new)
         return state, Progress(ready, trial.error, out_of_reach, duration, size, *ending)
@@ -221,6 +223,7 @@ class Descent(NamedTuple):
         (solver, model, _, _), point = self.merit, state.point
         unfinished, stalled = state.result == RUNNING, among(state.result, RESULTS.stalled)
         result = first(
+            (model.effort_weight == 0, RESULTS.invalid_problem),  # It was traced, so it could not be refused.
             ((point.miss > _FAR) & (stalled | unfinished) & point.deficient, RESULTS.unreachable),
             (unfinished, RESULTS.max_steps_reached),
             default=state.result,
@@ -234,6 +237,25 @@ class Descent(NamedTuple):
         size, first_size = norm(point.z), norm(state.first_step)
         linearity = Linearity(dot(point.z, state.first_step) / (size * first_size), size / first_size)
         return Outcome(path, size**2 / 2, point.multiplier, result, stats, point.cost), linearity
+
+
+def _describe(state: State, line: Line, trial: Trial, accepted: Flag, rise: Scalar) -> str:
+    """The log's line for the `trial` on `line` that led to `state`. It changed the merit by `rise`."""
+    point, head = trial.point, f"    step {state.steps:4d}  "
+    if accepted:
+        cost = dot(point.z, point.z) / 2 if point.cost is None else point.cost
+        return (
+            f"{head}cost {cost:.8g}  τ {point.duration:.6g}  constraint {point.miss:.1e}  "
+            f"stationarity {point.stationarity:.1e}  length {line.length:.2g}"
+            + ("  no gradient here, so the forcing is nudged" if state.nudge > 0 else "")
+        )
+    if trial.finite:
+        reason = f"the merit changed by {rise:+.1e}, where its slope promised {line.length * line.slope:+.1e}"
+    elif trial.kinked:
+        reason = "the target or its derivative is not finite at the end of the path"
+    else:
+        reason = "the path or its derivative is not finite"
+    return f"{head}rejected at length {line.length:.2g}: {reason}"
 
 
 def begin(merit: Merit, perturbation: Perturbation) -> tuple[Descent, State]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Flag, Scalar, by_precision, dot, epsilon, magnitudes
 from ..._numerics.driver import branch, kernel, put, select, stop_gradient, xp
+from ..._numerics.log import note
 from ..._numerics.mesh import Edges, gauss, within
 from ..._problem.model import Model
 from ..._problem.results import RESULTS, RUNNING, first, succeeded
@@ -82,6 +83,15 @@ class State(NamedTuple):
     result: Array
 
 
+def _describe(old: State, size: Scalar, effort: Scalar, accepted: Flag) -> str:
+    """The log's line for a trial from `old`, whose residuals have this `size`."""
+    head = f"    step {old.steps + 1:4d}  "
+    if accepted:
+        return f"{head}cost {effort:.8g}  residual {size:.1e}  length {old.length:.2g}"
+    reason = f"the residual went from {old.size:.1e} to {size:.1e}" if np.isfinite(size) else "the path is not finite"
+    return f"{head}rejected at length {old.length:.2g}: {reason}"
+
+
 class Shooting(NamedTuple):
     """The equations on the mesh of `path`."""
 
@@ -143,6 +153,7 @@ class Shooting(NamedTuple):
 
         better = size < state.size * (1 - _ARMIJO * state.length)
         new = branch(better, accepted, lambda: state._replace(length=state.length / _SHRINK))
+        note(lambda: _describe(state, size, effort, better))
         tolerance = max(_RESIDUAL * self.path.solver.rtol, _ROUNDINGS * epsilon() * len(self.path.edges) ** 0.5)
         result = first(
             (new.size <= tolerance, RESULTS.successful),
