@@ -7,6 +7,7 @@ from . import systems
 from ._methods.collocation.method import Collocation
 from ._methods.direct.method import Direct
 from ._methods.indirect.method import Indirect
+from ._methods.penalty.method import Penalty
 from ._problem.free import Free
 from ._problem.problem import FreeTime, Problem
 from ._problem.results import RESULTS
@@ -42,6 +43,7 @@ __all__ = [
     "FreeTime",
     "Identification",
     "Indirect",
+    "Penalty",
     "Problem",
     "Report",
     "Response",

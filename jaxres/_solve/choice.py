@@ -10,6 +10,7 @@ from .._methods.collocation.path import CollocationPath
 from .._methods.direct.method import Direct
 from .._methods.indirect.method import Indirect
 from .._methods.interface import Method, Perturbation, Seed, Solver
+from .._methods.penalty.method import Penalty
 from .._numerics.arrays import take
 from .._numerics.driver import YES, on_host, select, xp
 from .._numerics.mesh import occupied, quadrature
@@ -59,7 +60,8 @@ def suited(method: Method, model: Model, sketched: bool = False) -> Method:
     """What to run. Raises if the user has named a method that cannot. `sketched` says that the guess is a curve."""
     if isinstance(method, Preferred):
         cheap = model.x0.size + model.field.inputs <= (_LARGE if sketched else _SMALL)
-        if model.counts[1] or ((model.has_cost or sketched) and cheap and has_hessians(model)):
+        needed = model.counts[1] or model.needs_collocation
+        if needed or ((model.has_cost or sketched) and cheap and has_hessians(model)):
             method = _Chosen(rtol=method.rtol)
     method._check(model)
     return method
@@ -71,7 +73,9 @@ def run(method: Method, model: Model, start: Start) -> Outcomes:
     if not on_host():
         return _in_one_program(method, model, start)
     searches = (start.guess is None or start.count > 1) and not is_linear(model)
-    if isinstance(method, Direct):
+    if isinstance(method, Penalty):
+        outcomes = descend(method._solver, model, start, method.segments, patient=True)
+    elif isinstance(method, Direct):
         searches &= isinstance(method, Automatic)
         with warming(model, searches and model.x0.size + model.field.inputs <= _SMALL):
             outcomes = _descend_first(method, model, start, searches)
@@ -86,7 +90,8 @@ def run(method: Method, model: Model, start: Start) -> Outcomes:
         and _can_collocate(model)
         and (lower := refutation(Collocation(rtol=method.rtol)._solver, model, start, best))
     ):
-        return lower, ()
+        # `Penalty` takes the verdict, but keeps its own path.
+        return dataclasses.replace(best, result=lower.result) if isinstance(method, Penalty) else lower, ()
     return best, tuple(outcomes)
 
 
@@ -186,6 +191,8 @@ def descent_suffices(method: Method, best: Outcome, others: tuple[Outcome, ...])
 
 def solver_of(method: Method, outcome: Outcome) -> Solver:
     """The solver that `run` got `outcome` from."""
+    if isinstance(method, Penalty):
+        return method._solver
     if isinstance(outcome.path, CollocationPath):
         return Collocation(rtol=method.rtol)._solver
     if isinstance(solver := outcome.path.solver, Solver):

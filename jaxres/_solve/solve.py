@@ -80,7 +80,8 @@ def as_method(method: Any) -> Method:
         return _DEFAULT
     if not isinstance(method, Method):
         raise TypeError(
-            f"`method` must be `jaxres.Direct()`, `jaxres.Collocation()` or `jaxres.Indirect()`, but got {method!r}."
+            "`method` must be `jaxres.Direct()`, `jaxres.Penalty()`, `jaxres.Collocation()` or `jaxres.Indirect()`, "
+            f"but got {method!r}."
         )
     return method
 
@@ -140,7 +141,7 @@ def solve(
 
     Args:
         problem: What to solve.
-        method: `Direct(...)`, `Collocation(...)` or `Indirect(...)`, in place of that choice.
+        method: `Direct(...)`, `Penalty(...)`, `Collocation(...)` or `Indirect(...)`, in place of that choice.
         guess: Where to start: a `Solution`, a function F(t), or a Dataset with `forcing`, `state` or both over `time`.
         starts: Above 1, widens the search by that many starts. Other minima that they find are in `minima`.
         key: Seeds the starts. The default is fixed.

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._methods.penalty.method import Penalty
 from .._numerics.arrays import by_precision, constant, epsilon, float_dtype
 from .._numerics.driver import kernel
 from .._problem.graph import primitives
@@ -89,6 +90,12 @@ def _optimiser_probe(optimiser: Any) -> list[float]:
     return _condense([z[None]])
 
 
+def _spelt_out(part: Any) -> list[str]:
+    """The kind of a part from diffrax, and its numbers."""
+    numbers = (leaf for leaf in jax.tree.leaves(part) if not callable(leaf))
+    return [type(part).__name__, *(str(np.asarray(number).tolist()) for number in numbers)]
+
+
 def _is_public(kind: type) -> bool:
     """Whether a class is the user's own, or one that jaxres exports."""
     package = __name__.partition(".")[0]
@@ -113,6 +120,8 @@ def identity(task: Task, grid: Grid) -> dict[str, Any]:
         digest.update(np.ascontiguousarray(values, "<f8").tobytes())
     method, optimiser = task.method, getattr(task.method, "optimiser", None)
     options = {name: getattr(method, name) for name in ("segments", "rtol", "max_steps")}
+    if isinstance(method, Penalty):
+        options |= {name: _spelt_out(getattr(method, name)) for name in ("stepsize_controller", "adjoint")}
     solver, horizon = getattr(method, "solver", None), None if task.subject is None else task.subject[1]
     name = next(kind.__name__ for kind in type(method).__mro__ if _is_public(kind))
     described = {

@@ -1,4 +1,4 @@
-"""The optimality conditions of `Direct`, from which its solution is differentiated.
+"""The optimality conditions of `Direct` and `Penalty`, from which their solutions are differentiated.
 
 The variables v are whitened, so that the Hessian of the Lagrangian is near the identity and conjugate gradients need
 few Hessian-vector products.
@@ -19,7 +19,6 @@ from ..._problem.solution import Outcome
 from ..interface import Optimality, active_bounds, duration_at
 from .path import DirectPath
 from .projection import Vector, orthonormalise
-from .rollout import advance
 
 _MOST_PRODUCTS = 1000
 _AIM, _ENOUGH = (1e-10, 1e-5), (1e-5, 1e-2)  # The residual that is sought, and accepted, in float64 and float32.
@@ -40,7 +39,7 @@ def _perturbed(model: Model, edges: Edges, outcome: Outcome, sides: Array | None
 
     def segment(x: State, inputs: tuple) -> tuple[State, State]:
         t, width, force, jolt = inputs
-        return advance(path.solver, model.field, t, width, force, x + jolt), x
+        return path.advance(model.field, t, width, force, x + jolt), x
 
     times = duration * edges
     end, states = jax.lax.scan(segment, model.x0, (times[:-1], jnp.diff(times), force, jolts[:-1]))

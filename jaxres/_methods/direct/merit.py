@@ -8,15 +8,14 @@ With costs Φ, the objective is (½|z|² + Φ)/σ, where σ estimates how much m
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Flag, Scalar, dot, epsilon, magnitudes, norm, ratio
 from ..._numerics.driver import optional, put, xp
-from ..._numerics.mesh import Edges, combine, gauss, lagrange, quadrature
+from ..._numerics.mesh import Edges, quadrature
 from ..._problem.model import Force, Model, State
 from ..interface import Seed
-from .path import linearise
+from .path import final_force, linearise
 from .projection import Box, Projection, Vector, project
 from .rollout import advance
 
@@ -112,12 +111,8 @@ class Merit(NamedTuple):
         return self.model.aligned(self.seed.edges, duration) if self.model.free else self.seed.edges
 
     def final_force(self, point: Point) -> Force | None:
-        """Unless it is clip(BᵀG)."""
-        if self.model.field.is_affine:
-            return None
         root = self.whitening(point.duration)
-        last = (point.z.reshape(root.shape) / root)[-1:]
-        return self.model.clip(combine(lagrange(gauss(root.shape[1])[0], np.ones(1)), last)[0, 0])
+        return final_force(self.model, point.z.reshape(root.shape) / root)
 
     def box(self, duration: Scalar) -> Box | None:
         bounds = self.model.bounds

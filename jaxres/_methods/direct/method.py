@@ -10,15 +10,15 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._numerics.arrays import Flag, Scalar, constant
-from ..._numerics.driver import on_host, xp
-from ..._numerics.mesh import Edges, combine, gauss, halved, lagrange, quadrature, within
+from ..._numerics.driver import xp
+from ..._numerics.mesh import Edges
 from ..._numerics.stepping import check_solver, order
 from ..._problem.inputs import MAX_SEGMENTS, count, tolerance
 from ..._problem.model import Model
 from ..._problem.results import succeeded
 from ..._problem.solution import Outcome
 from ..interface import TIGHTEST, Bisection, Method, Optimality, Perturbation, Restarts, Seed, Solver, Stepper
-from . import blocks, rollout
+from . import blocks
 from .derivative import optimality
 from .descent import Linearity, begin
 from .merit import Merit
@@ -81,16 +81,25 @@ class DirectSolver(Solver):
         return DirectPath(edges, duration, states, xp.zeros_like(states), force, self.ode_solver)
 
     def bisect(self, model: Model, path: DirectPath) -> Bisection:
-        (segments, points, inputs), nodes = path.force.shape, gauss(self.points)[0]
-        force = model.clip(combine(lagrange(nodes, halved(nodes)), path.force)).reshape(segments, 2, points, inputs)
-        times = path.duration * within(path.edges, np.array([0, 0.5, 1]))
-        windows = blocks.windows if on_host() else rollout.windows
-        ends, costates, by_force = windows(self.ode_solver, model, times, path.states[:-1], force, path.costates[1:])
-        weights = xp.tile(quadrature(path.edges, path.duration, points), (1, 2, 1)) / 2
-        return Bisection(ends, costates, by_force / weights)
+        return path.bisect(model)
 
     def optimality(self, model: Model, outcome: Outcome) -> Optimality:
         return optimality(model, outcome)
+
+
+def check_optimiser(optimiser: Any) -> None:
+    if optimiser is not None and not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
+        raise TypeError(f"`optimiser` must be an optax optimiser such as `optax.adam(1e-2)`, but got {optimiser!r}.")
+
+
+def check_problem(name: str, model: Model) -> None:
+    """Refuses what descent, by the method of this `name`, cannot do."""
+    model.check_for_descent(name)
+    if model.counts[1]:
+        raise ValueError(
+            f"`{name}` cannot hold a `path_inequality` or a `terminal_inequality`. "
+            "Use `method=jaxres.Collocation()`, or name no method."
+        )
 
 
 class Direct(Method):
@@ -122,10 +131,7 @@ class Direct(Method):
         rtol: float | None = None,
         max_steps: int | None = None,
     ):
-        if optimiser is not None and not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
-            raise TypeError(
-                f"`optimiser` must be an optax optimiser such as `optax.adam(1e-2)`, but got {optimiser!r}."
-            )
+        check_optimiser(optimiser)
         if solver is not None:
             check_solver(solver)
         self.optimiser, self.solver = optimiser, solver
@@ -134,11 +140,7 @@ class Direct(Method):
         self.max_steps = None if max_steps is None else count("max_steps", max_steps, 1, 2**30)
 
     def _check(self, model: Model) -> None:
-        if model.counts[1]:
-            raise ValueError(
-                "`Direct` cannot hold a `path_inequality` or a `terminal_inequality`. "
-                "Use `method=jaxres.Collocation()`, or name no method."
-            )
+        check_problem("Direct", model)
 
     @property
     def _solver(self) -> DirectSolver:

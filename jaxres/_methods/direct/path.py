@@ -8,12 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numerics.arrays import constant
+from ..._numerics.arrays import Scalar, constant
 from ..._numerics.driver import on_host, xp
-from ..._numerics.mesh import gauss, locate, piecewise
-from ..._problem.model import Model
-from ..interface import Perturbation, PolynomialPath, Values
+from ..._numerics.mesh import combine, gauss, halved, lagrange, locate, piecewise, quadrature, within
+from ..._problem.field import Field
+from ..._problem.model import Force, Model, State
+from ..interface import Bisection, Perturbation, PolynomialPath, Values
 from . import blocks, rollout
+
+Windows = tuple[Array, Array, Array]
 
 
 def linearise(solver: diffrax.AbstractSolver, model: Model, times: Array, force: Values) -> rollout.Linearisation:
@@ -39,11 +42,35 @@ def unit_perturbation(perturbation: Perturbation, segments: int, points: int) ->
     return direction / xp.linalg.norm(direction)
 
 
+def final_force(model: Model, force: Values) -> Force | None:
+    """F(τ), unless it is clip(BᵀG)."""
+    if model.field.is_affine:
+        return None
+    return model.clip(combine(lagrange(gauss(force.shape[1])[0], np.ones(1)), force[-1:])[0, 0])
+
+
 class DirectPath(PolynomialPath):
     """Between edges, x and G come from a part of one step, so they are as accurate there as at the edges."""
 
     method = "Direct"
     solver: diffrax.AbstractSolver = eqx.field(static=True)
+
+    def advance(self, field: Field, t: Scalar, width: Scalar, force: Float[Array, "q p"], x: State) -> State:
+        """Across one segment, with derivatives of every order. Only under a trace."""
+        return rollout.advance(self.solver, field, t, width, force, x)
+
+    def windows(self, model: Model, times: Array, starts: Array, force: Array, costates: Array) -> Windows:
+        """See `rollout.windows`."""
+        return (blocks.windows if on_host() else rollout.windows)(self.solver, model, times, starts, force, costates)
+
+    def bisect(self, model: Model) -> Bisection:
+        segments, points, inputs = self.force.shape
+        nodes = gauss(points)[0]
+        force = model.clip(combine(lagrange(nodes, halved(nodes)), self.force)).reshape(segments, 2, points, inputs)
+        times = self.duration * within(self.edges, np.array([0, 0.5, 1]))
+        ends, costates, by_force = self.windows(model, times, self.states[:-1], force, self.costates[1:])
+        weights = xp.tile(quadrature(self.edges, self.duration, points), (1, 2, 1)) / 2
+        return Bisection(ends, costates, by_force / weights)
 
     def state(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k d"]:
         k, fraction = locate(self.edges, s)
@@ -62,12 +89,10 @@ class DirectPath(PolynomialPath):
         )
         times = xp.stack([t + start * width, t + end * width], axis=1)
         if on_host():
-            return blocks.windows(self.solver, model, times, x, force[:, None], self.costates[k + 1])[:2]
+            return self.windows(model, times, x, force[:, None], self.costates[k + 1])[:2]
 
         def one(span: Array, force: Array, x: Array, costate: Array) -> tuple[Array, Array]:
-            new, pull_back = jax.vjp(
-                partial(rollout.advance, self.solver, model.field, span[0], span[1] - span[0], force), x
-            )
+            new, pull_back = jax.vjp(partial(self.advance, model.field, span[0], span[1] - span[0], force), x)
             return new, pull_back(costate)[0]
 
         return jax.vmap(one)(times, force, x, self.costates[k + 1])

@@ -103,6 +103,7 @@ class Indirect(Method):
         self.max_steps = count("max_steps", max_steps, 1, 2**30)
 
     def _check(self, model: Model) -> None:
+        model.check_for_descent("Indirect")
         if model.counts[1] or model.has_cost or model.field.dynamics.inputs or model.breaks:
             able = "`jaxres.Collocation()`" + ("" if model.counts[1] else " or `jaxres.Direct()`")
             raise ValueError(

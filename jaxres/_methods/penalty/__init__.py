@@ -1,0 +1,1 @@
+"""The penalty method: an augmented Lagrangian, minimised by optax through `diffrax.diffeqsolve`."""
