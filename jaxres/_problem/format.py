@@ -22,10 +22,10 @@ def describe(value: Any, batch: tuple[int, ...] = (), digits: int = 7) -> str:
     array = np.asarray(value)
     if array.dtype == bool:
         return f"{array.sum()} of {array.size}" if batch else str(array)
-    if array.dtype.kind not in "iuf":
+    if array.dtype.kind not in "iufc":
         return str(value)
     if batch:
-        known = array[~np.isnan(array)]
+        known = (np.abs(array) if array.dtype.kind == "c" else array)[~np.isnan(array)]
         span = f"{known.min():.{digits}g} to {known.max():.{digits}g}" if known.size else "none"
         return span + (f" ({array.size - known.size} NaN)" if known.size < array.size else "")
     return np.array2string(array, formatter={"all": f"{{:.{digits}g}}".format}, threshold=8, separator=", ")

@@ -12,6 +12,7 @@ from .._numerics.arrays import Flag, Module, Scalar, by_precision, constant, dot
 from .._numerics.driver import pointwise, put, select, stop_gradient, xp
 from .._numerics.mesh import Edges, align, within
 from .arguments import Unseen
+from .dependence import entries_reading
 from .field import Density, Field, Terminal
 from .field import Force as Force
 from .field import State as State
@@ -86,6 +87,14 @@ class Model(Module):
     def unit(self) -> Scalar | None:
         """The user's weight on the effort, or 1 if that is 0. None stands for 1."""
         return self.terminal.unit if isinstance(self.terminal, Terminal) else None
+
+    @property
+    def ties_ends(self) -> bool:
+        """Whether an entry of `boundary` reads both the start and the end, as for a periodic orbit."""
+        if not isinstance(self.terminal, Terminal) or (boundary := self.terminal.boundary) is None:
+            return False
+        own = np.arange(self.size + self.field.chosen) < self.size
+        return bool((entries_reading(boundary, state=own) & entries_reading(boundary, force=True)).any())
 
     @property
     def needs_collocation(self) -> bool:

@@ -18,6 +18,11 @@ class Variable(NamedTuple):
     missing: Any
 
 
+def _recorded(model: Model) -> list[str]:
+    """`maximum` counts only towards `verified`. A finished store of format 1 has no array for it, and must stay so."""
+    return [name for name in residual_names(model) if name != "maximum"]
+
+
 class Reading(NamedTuple):
     """The part of the record that takes more than the solve. Hashable, and so a static argument."""
 
@@ -37,7 +42,7 @@ class Reading(NamedTuple):
             found["state"] = Variable({"sample": self.samples, "component": model.size}, nan)
         if self.verify_rtol is not None:
             found["verified"] = Variable({}, np.False_)
-            names = *(f"{name}_residual" for name in residual_names(model)), "curvature", "lyapunov_exponent"
+            names = *(f"{name}_residual" for name in _recorded(model)), "curvature", "lyapunov_exponent"
             found |= dict.fromkeys(names, Variable({}, nan))
         return found | ({} if self.experiment is None else self.experiment.variables())
 
@@ -48,7 +53,7 @@ class Reading(NamedTuple):
             found |= {name: solution._elapsed(times, name) for name in ("forcing", "state")}
         if self.verify_rtol is not None:
             report = verify_model(model, solution, self.verify_rtol)
-            found |= {f"{name}_residual": value for name, value in report.residuals.items()}
+            found |= {f"{name}_residual": report.residuals[name] for name in _recorded(model)}
             found |= {
                 "verified": report.ok,
                 "curvature": report.curvature,

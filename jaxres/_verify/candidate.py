@@ -1,37 +1,23 @@
-"""What is being checked, and its samples on a set of windows."""
+"""What is being checked, its samples on a set of windows, and the sizes that its errors are measured against."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Scalar, by_precision, dot, epsilon, ratio
-from .._numerics.driver import on_host, optional, xp
+from .._numerics.arrays import Scalar, by_precision, epsilon, ratio
+from .._numerics.driver import on_host, optional, put, xp
+from .._problem.field import Terminal
 from .._problem.model import Model, State
+from . import scales
+from .algebra import row_space
 from .claims import Claims, mismatch
-from .lobatto import INSIDE, NODES
+from .ending import Ending, ending
+from .lobatto import INSIDE, NODES, apply
+from .nodes import Nodes, Windows
 
 _ON_BOUND = 1e-8, 1e-5  # A forcing this near a bound, relatively, is on it: in float64, and in float32.
-
-
-class Windows(NamedTuple):
-    """The solution at the nodes of intervals that tile [0, τ]. Under a trace, some of zero width may follow."""
-
-    edges: Float[Array, " w+1"]
-    times: Float[Array, "w q"]
-    states: Float[Array, "w q d"]
-    forces: Float[Array, "w q p"]
-    costates: Float[Array, "w+1 d"]  # At the edges.
-    densities: Float[Array, "w q r"] | None  # μ, if there is a path inequality.
-
-    @property
-    def given(self) -> Float[Array, "w q ..."]:
-        """What the field takes beside x and F: the time, and then any μ."""
-        return self.times if self.densities is None else xp.concatenate([self.times[..., None], self.densities], -1)
-
-    @property
-    def widths(self) -> Float[Array, " w"]:
-        return self.edges[1:] - self.edges[:-1]
+_ROUNDINGS = 8  # From this far off, a function is read on one definite side of a jump.
 
 
 def _with_jumps(model: Model, mesh: Float[Array, " n+1"]) -> Float[Array, " k"]:
@@ -46,61 +32,172 @@ def _with_jumps(model: Model, mesh: Float[Array, " n+1"]) -> Float[Array, " k"]:
 
 
 class Candidate:
-    """A model, and a supposed solution. The running cost's integral is taken as zero, and its G as −1."""
+    """A model, and a supposed solution, in the model's units.
+
+    The effort spent and the running cost's integral are taken as zero along the path. Their G are constants: minus the
+    budget's multiplier, and −1.
+
+    Attributes:
+        close: The tolerance on an error that changes the cost in proportion.
+        shape: That on an error which changes it by its square, as one in the shape of F or G does.
+        size: Of the cost.
+        scale: Of each component of the state.
+    """
 
     def __init__(self, model: Model, solution: Any, rtol: float):
-        self.model, self.claims = model, Claims(model, solution)
+        self.model, self.claims, self.rtol = model, Claims(model, solution), rtol
+        self.close, self.shape = min(100 * rtol, 0.15 * rtol**0.5), 2 * rtol**0.5
         self.effort, self.duration = self.claims.number("effort"), self.claims.number("duration")
-        self.cost = self.claims.number("cost") if model.has_cost else None
-        self.size: Scalar = self.effort if self.cost is None else xp.maximum(self.effort, xp.abs(self.cost))
+        self.cost = self.claims.priced("cost") if model.has_cost else None
+        self.chosen, given = self.claims.chosen(), self._given_multipliers()
+        self._budget_price = self._price_of_budget(given)
         self.mesh = _with_jumps(model, self.duration * self.claims.edges)
         if on_host() and self.duration > 0 and np.isfinite(self.mesh).all():
             self.mesh = xp.unique(self.mesh)
-        # An error of ε in the shape of F or G costs ε² in effort, so those are held to the square root.
-        self.close, self.shape = min(100 * rtol, 0.15 * rtol**0.5), 2 * rtol**0.5
         self.segments = self.sample(self.mesh)
-        scale = model.scale(self.segments.states.reshape(-1, model.x0.size), self.size)
-        self.scale: State = xp.where(scale > 0, scale, 1)
-        self.multiplier = self._multipliers()
+        nodes = Nodes(model, xp.ones(model.x0.size), self.segments)
+        own, running = scales.state_scale(model, nodes, self.close)
+        self.multiplier = self._fitted_multipliers(own) if given is None else given
+        self.size = self._size(own, running)
+        self.scale, self._moves = self._scales(own, nodes)
 
-    def _multipliers(self) -> Float[Array, " m"]:
-        """Of all the model's terminal rows. Those that are not given are the ones that best explain G(τ)."""
-        model, (equalities, inequalities, costs) = self.model, self.model.counts
-        given = self.claims.number("multiplier")
-        if model.equalities is None:
-            if given.shape != (equalities,):
-                raise mismatch("multiplier", given.shape, (equalities,))
-            return given
-        others = self.claims.number("inequality_multiplier") if inequalities else xp.zeros(0)
-        if others is not None and (given.shape, others.shape) == ((equalities,), (inequalities,)):
-            return xp.concatenate([given, others, xp.ones(costs)])
-        value, _, rows = model.target(self.duration, self.segments.states[-1, -1])
-        rows, known = rows * self.scale, model.with_costs(xp.zeros(model.constraints))
+    def _given_multipliers(self) -> Float[Array, " m"] | None:
+        """Of all the terminal rows, if the solution has them."""
+        equalities, inequalities, costs = self.model.counts
+        given = self.claims.priced("multiplier")
+        if given.shape != (equalities,) and (self.model.equalities is None or self.model.choices is not None):
+            raise mismatch("multiplier", given.shape, (equalities,))
+        others = self.claims.priced("inequality_multiplier") if inequalities else xp.zeros(0)
+        if others is None or (given.shape, others.shape) != ((equalities,), (inequalities,)):
+            return None
+        return xp.concatenate([given, others, xp.ones(costs)])
+
+    def _price_of_budget(self, multiplier: Array | None) -> Any:
+        ends = self.model.terminal
+        if multiplier is None or not isinstance(ends, Terminal) or ends.budget is None:
+            return 0.0
+        return xp.where(ends.budget < np.inf, multiplier[ends.limits_at_end.stop], 0)
+
+    def _fitted_multipliers(self, scale: Float[Array, " n"]) -> Float[Array, " m"]:
+        """Those that best explain G(τ). With free values that does not settle the equalities', which must be given."""
+        model, numbers = self.model, np.arange(self.model.constraints)
+        known, fitted = model.with_costs(xp.zeros(model.constraints)), numbers < model.inequalities.stop
+        if model.choices is not None:
+            known = put(known, slice(model.counts[0]), self.claims.priced("multiplier"))
+            fitted &= numbers >= model.counts[0]
+        end = self.ending(known)
+        rows = end.jacobian[:, 1 : 1 + model.size] * scale
         lengths = xp.abs(rows).sum(axis=1)
-        active = model.equalities | (np.arange(len(rows)) < model.inequalities.stop) & (value > -self.close * lengths)
+        active = fitted & ((numbers < model.counts[0]) | (end.value > -self.close * lengths))
         normals = xp.where(active[:, None] & xp.isfinite(rows), ratio(rows, lengths[:, None]), 0)
-        left = -self.segments.costates[-1] * self.scale - known @ rows
-        return known + ratio(dot(xp.linalg.pinv(normals.T), left), lengths)
+        left = -self.segments.costates[-1, : model.size] * scale - known @ rows
+        return known + ratio(apply(row_space(normals, epsilon() ** 0.5).inverse, left), lengths)
+
+    def _size(self, scale: Float[Array, " n"], running: Scalar) -> Scalar:
+        priced = self.weight * self.effort
+        if not self.model.has_cost:
+            return priced
+        end = self.ending(self.multiplier)
+        slopes = xp.abs(end.jacobian[-1, : 1 + self.model.size])
+        variation = running + (slopes[1:] * scale).sum() + slopes[0] * self.duration * self.model.free
+        if self.model.choices is not None:  # The cost of a free value is as it stands, since that has no range yet.
+            variation = variation + xp.abs(end.value[-1]) * (end.jacobian[-1, 1:][self.model.choices.rows] != 0).any()
+        return scales.cost_size(priced, variation if self.cost is None else self.cost, variation)
+
+    def _scales(self, own: Float[Array, " n"], nodes: Nodes) -> tuple[State, State]:
+        """Also gives the moves that a constraint is measured by, in which a parameter counts for at most its size."""
+        model, scale, moves = self.model, [own], [own]
+        if (choices := model.choices) is not None:
+            components = np.array(choices.layout.components, int)
+            scale, moves = [own, own[components]], [own, own[components]]
+            if choices.layout.slots:
+                rows = slice(choices.rows.start + len(components), choices.rows.stop)
+                worth = scales.parameter_worth(nodes, self.ending(self.multiplier), self.multiplier, self.size, rows)
+                magnitude = xp.maximum(xp.abs(self.chosen[len(components) :]), xp.abs(model.x0[rows]))
+                scale.append(scales.parameter_scale(worth, magnitude, self.size, self.close))
+                moves.append(xp.where(magnitude > 0, xp.minimum(scale[-1], magnitude), scale[-1]))
+        sums = [self.effort] * model.field.spends + [self.size] * model.field.integrates
+        added = [xp.where(value > 0, value, 1)[None] for value in sums]
+        return xp.concatenate(scale + added), xp.concatenate(moves + added)
+
+    def units(self, by_state: Float[Array, "... d"]) -> Float[Array, "..."]:
+        """How far a constraint with this gradient moves when the state moves over its range."""
+        return (xp.abs(by_state) * self._moves).sum(axis=-1)
+
+    def end_units(self, end: Ending) -> Float[Array, " m"]:
+        """Of the terminal rows. One that reads only the time, such as a deadline, is measured by τ."""
+        units = self.units(end.jacobian[:, 1:])
+        return xp.where(units > 0, units, xp.abs(end.jacobian[:, 0]) * self.duration)
+
+    @property
+    def weight(self) -> Any:
+        """The price of the effort: its weight, and the multiplier of its budget."""
+        return self.model.effort_weight + xp.maximum(self._budget_price, 0)
 
     @property
     def unit(self) -> Scalar:
-        """The size of the forcing: the unit of its variations."""
-        return xp.sqrt(2 * xp.where(self.effort > 0, self.effort, 0.5))
+        """The size of a variation of the forcing: F's own, or as much as the cost and the bounds leave room for."""
+        energy = 2 * self.effort
+        if self.model.has_cost:
+            affordable = xp.where(self.weight > 0, ratio(2 * self.size, self.weight), np.inf)
+            if (bounds := self.model.bounds) is not None:
+                affordable = xp.minimum(affordable, self.duration * ((bounds[1] - bounds[0]) ** 2).sum())
+            energy = xp.where(affordable < np.inf, xp.maximum(energy, affordable), energy)
+        return xp.sqrt(xp.where(energy > 0, energy, 1))
 
-    def times(self, edges: Float[Array, " w+1"], fractions: np.ndarray) -> Float[Array, "w k"]:
-        """The ends stay a few roundings inside, on the window's own side of any jump."""
+    @property
+    def worth(self) -> Scalar:
+        """The unit of the second variation."""
+        return xp.where(self.size > 0, 2 * self.size, self.unit**2)
+
+    def ending(self, multiplier: Array, state: State | None = None, effort: Scalar | None = None) -> Ending:
+        """By default, where the solution says that it ends."""
+        model, tau = self.model, self.duration
+        state = self.segments.states[-1, -1] if state is None else state
+        if model.field.spends:
+            state = put(state, model.size + model.field.chosen, self.effort if effort is None else effort)
+        sides = tau[None]
+        if (clock := model.field.jumping) is not None:
+            jump, margin = clock.nearest_jump(tau)[0], 2 * clock.margin(tau)
+            on_jump = xp.abs(jump - tau) <= xp.maximum(margin, self.rtol * tau)
+            sides = xp.where(on_jump, jump + margin * np.array([-1, 1]), tau)
+        return ending(model, xp.concatenate([tau[None], state]), self.segments.forces[-1, -1], multiplier, sides)
+
+    def times(self, edges: Float[Array, " w+1"], fractions: np.ndarray) -> tuple[Array, Array]:
+        """At which to read the solution, and the model. Each stays on the window's own side of any jump.
+
+        The model reads t0 + t, which is coarser than t. So near a jump it may have to be read outside a narrow window.
+        """
         widths = (edges[1:] - edges[:-1])[:, None]
-        margin = xp.minimum(8 * epsilon() * (abs(self.model.t0) + edges[1:, None]), widths * NODES[1] / 2)
-        return edges[:-1, None] + xp.clip(widths * fractions, margin, widths - margin)
+        margin = xp.minimum(_ROUNDINGS * epsilon() * (self.claims.origin + edges[1:, None]), widths * NODES[1] / 2)
+        times = edges[:-1, None] + xp.clip(widths * fractions, margin, widths - margin)
+        middles = xp.minimum(edges[:-1, None] + widths / 2, edges[-1] * (1 - _ROUNDINGS * epsilon()))
+        return times, self.beside_jumps(times, middles)
+
+    def beside_jumps(self, times: Array, middles: Array) -> Array:
+        """`times`, kept clear of the jumps on either side of `middles`."""
+        if (clock := self.model.field.jumping) is None:
+            return times
+        jumps = xp.concatenate([np.array([-np.inf]), clock.jumps, np.array([np.inf])])
+        k = xp.clip(xp.searchsorted(jumps, middles), 1, len(jumps) - 1)
+        margin = xp.minimum(clock.margin(times), (jumps[k] - jumps[k - 1]) / 2)
+        return xp.clip(times, jumps[k - 1] + margin, jumps[k] - margin)
+
+    def states(self, times: Float[Array, "..."]) -> Float[Array, "... d"]:
+        sums = self.model.field.spends + self.model.field.integrates
+        return _followed_by(self.claims.at("state", times), xp.concatenate([self.chosen, xp.zeros(sums)]))
 
     def sample(self, edges: Float[Array, " w+1"]) -> Windows:
-        claims, model, times = self.claims, self.model, self.times(edges, NODES)
-        states = model.extended(claims.at("state", xp.concatenate([edges, times[:, INSIDE].ravel()])), 0)
-        ends, inside = states[: len(edges), None], states[len(edges) :].reshape(len(times), -1, model.x0.size)
+        claims, field, (times, model_times) = self.claims, self.model.field, self.times(edges, NODES)
+        states = self.states(xp.concatenate([edges, times[:, INSIDE].ravel()]))
+        ends, inside = states[: len(edges), None], states[len(edges) :].reshape(len(times), -1, self.model.x0.size)
         states = xp.concatenate([ends[:-1], inside, ends[1:]], axis=1)
-        forces, costates = claims.at("forcing", times), model.extended(claims.at("costate", edges), -1)
-        densities = optional(lambda _: claims.at("density", times), model.field.inequality)
-        return Windows(edges, times, states, forces, costates, densities)
+        constants = xp.zeros(field.chosen), -self._budget_price * xp.ones(int(field.spends))
+        costates = _followed_by(
+            claims.at("costate", edges), xp.concatenate([*constants, -xp.ones(int(field.integrates))])
+        )
+        densities = optional(lambda _: claims.at("density", times), field.inequality)
+        return Windows(edges, model_times, states, claims.at("forcing", times), costates, densities)
 
     def clip(self, forces: Float[Array, "*n p"]) -> Float[Array, "*n p"]:
         return forces if self.model.bounds is None else xp.clip(forces, *self.model.bounds)
@@ -118,3 +215,9 @@ class Candidate:
         heights = xp.where(widths > 0, self.unit / xp.sqrt(xp.where(widths > 0, widths, 1)), 0)
         shapes = np.column_stack([np.ones_like(NODES), 3**0.5 * (2 * NODES - 1)])
         return (heights[:, None, None] * shapes)[..., None] * self.is_free(windows.forces)[:, :, None]
+
+
+def _followed_by(values: Float[Array, "... n"], added: Float[Array, " k"]) -> Float[Array, "... n+k"]:
+    if not len(added):
+        return values
+    return xp.concatenate([values, xp.broadcast_to(added, (*values.shape[:-1], len(added)))], axis=-1)

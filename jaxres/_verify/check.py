@@ -15,10 +15,11 @@ from .._problem.inputs import tolerance
 from .._problem.model import Model
 from .._problem.problem import Problem, as_model
 from .._problem.solution import Solution
-from .candidate import Candidate, Windows
+from .candidate import Candidate
 from .conditions import judge
 from .conditions import residual_names as residual_names
-from .flow import is_dense, linearise
+from .flow import linearise
+from .nodes import Windows, is_dense
 from .refinement import pieces, split, unseen
 from .report import Report
 
@@ -93,8 +94,8 @@ def verify(problem: Problem, solution: Solution, *, rtol: float | None = None) -
         problem: The problem.
         solution: A `Solution`, or any object with its `effort`, `duration`, `multiplier`, `forcing`, `state` and
             `effective_forcing`, the last three written in JAX. Where the problem calls for them, its `cost`,
-            `inequality_multiplier` and `path_multiplier` are read too.
-        rtol: The relative error in the effort to allow for. Default: 1e-6 in float64 and 1e-3 in float32.
+            `args`, `inequality_multiplier` and `path_multiplier` are read too.
+        rtol: The relative error in the cost to allow for. Default: 1e-6 in float64 and 1e-3 in float32.
     """
     model = as_model(problem)
     if missing := [name for name in _FACE if not hasattr(solution, name)]:

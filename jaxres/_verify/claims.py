@@ -1,4 +1,4 @@
-"""What a supposed solution says of itself, in the model's own form: flat real states, and time since the start."""
+"""What a supposed solution says of itself, in the model's form and units: flat real states, time since the start."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import constant
-from .._numerics.driver import in_blocks, on_host, running, xp
+from .._numerics.driver import in_blocks, on_host, optional, running, xp
 from .._problem.model import Model
+from .._problem.packing import real_entries
 from .._problem.solution import Solution
 
 _WINDOWS = 128  # For a solution that has no `mesh`.
@@ -43,6 +44,38 @@ class Claims:
         value = getattr(self._solution, name, None)
         return None if value is None else xp.asarray(value, float)
 
+    def priced(self, name: str) -> Any:
+        """A cost or a multiplier, in the model's units."""
+        return optional(self._in_units, self.number(name))
+
+    def _in_units(self, values: Array) -> Array:
+        return values if self._model.unit is None else values / self._model.unit
+
+    @property
+    def origin(self) -> Any:
+        """The size of what is added to a time before the solution reads it, which sets the rounding."""
+        shift = self._solution._model.t0 if isinstance(self._solution, Solution) else 0
+        return abs(self._model.t0 - shift)
+
+    def chosen(self) -> Float[Array, " k"]:
+        """The free values: from the state at the start, and from `args`."""
+        if self._model.choices is None:
+            return xp.zeros(0)
+        layout = self._model.choices.layout
+        parts = [self.at("state", xp.zeros(1))[0, np.array(layout.components, int)]]
+        if layout.slots and isinstance(self._solution, Solution) and self._solution._model.choices is not None:
+            other = self._solution._model.choices.layout
+            if other.names[len(other.components) :] == layout.names[len(parts[0]) :]:
+                return xp.concatenate([*parts, xp.asarray(self._solution._chosen, float)[len(other.components) :]])
+        leaves = jax.tree.leaves(getattr(self._solution, "args", None)) if layout.slots else []
+        for slot in layout.slots:
+            if slot.leaf >= len(leaves):
+                raise TypeError("`solution` must have `args`, with a value in place of each `Free`, but has none.")
+            if np.shape(leaves[slot.leaf]) != slot.shape:
+                raise mismatch("free leaf of `args`", np.shape(leaves[slot.leaf]), slot.shape)
+            parts.append(real_entries(xp.asarray(leaves[slot.leaf], complex if slot.complex else float)))
+        return xp.concatenate(parts)
+
     @property
     def edges(self) -> Float[Array, " n+1"]:
         """From 0 to 1."""
@@ -70,7 +103,8 @@ class Claims:
             packing = model.packing
             values = _foreign(function if packing is None else lambda t: packing.pack(function(t), 1), model.t0 + flat)
         if values.shape[1:] == (width,):
-            return values.reshape(*times.shape, width)
+            values = values.reshape(*times.shape, width)
+            return self._in_units(values) if quantity in ("costate", "density") else values
         if quantity != "density":
             raise mismatch(_PUBLIC[quantity], values.shape[1:], (width,))
         return xp.zeros((*times.shape, width))

@@ -1,20 +1,24 @@
-"""Minimum or saddle: the second variation of the effort along the constraint, by Hessian-vector products.
+"""Minimum or saddle: the second variation of the cost along the constraint, by Hessian-vector products.
 
 δF is linear on each window, so the least curvature found is an upper estimate: a negative one proves a saddle. Vectors
-are the columns of arrays, and the effort is in units of twice its own value.
+are the columns of arrays: each window's variables in turn, and then a move of each free value. The cost is in units of
+twice its own size.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._numerics.arrays import Scalar, by_precision, epsilon, ratio
-from .._numerics.driver import cholesky, fori_loop, linear_solve, put, scan, xp
+from .._numerics.driver import fori_loop, put, scan, xp
 from .._problem.model import State
+from .algebra import inverse_root, least_eigenvalue, pivots, row_space
+from .candidate import Candidate
 from .ending import Ending
-from .flow import Dense, Flow, MatrixFree, each
+from .ends import is_movable
+from .flow import Dense, Flow, MatrixFree
 from .inequalities import binding, path_excess
 from .lobatto import BACKWARD, FORWARD, NODES, WEIGHTS, apply, product
 
@@ -22,11 +26,14 @@ _PRODUCTS = 16  # The Hessian is the identity plus a compact part, so Lanczos fi
 _DOUBT = 0.25  # The error in G that is allowed for, as a part of its tolerance.
 _SMOOTH = 0.1  # Between nodes, the Hessians of a smooth field explain the change in its gradient to within this part.
 _GRAZING = 0.01  # A kink that is crossed at a smaller angle than this counts for no more.
+# Times |∂H/∂F| over the room to a bound: the stiffness that holds F where it is near one, or is smeared over a switch.
+# A factor of about 1 would be the true cost of moving a switch. This errs on the side of a minimum.
+_HELD = 30
+_UNREACHED = 10  # Times the tolerance: a miss that shows that no variation can keep to the target as τ changes.
 # In float64, and in float32:
 _REDUNDANT = 1e-6, 1e-4  # A constraint that δF moves this much less than another repeats the others.
 _EXHAUSTED = 1e-8, 1e-3  # A Lanczos vector that shrinks to this part of itself holds nothing new.
 _SPRING = 1e6, 1e3  # Times its multiplier, without units: the stiffness that holds a variation to a path inequality.
-_FLAT = 1e-6, 1e-3  # The least curvature that is divided by.
 
 Variables = Float[Array, "w 2p c"]
 
@@ -68,6 +75,29 @@ def _springs(flow: Dense, masses: Float[Array, "w q r 1"], moves: Array) -> Floa
     return rows.mT @ rows
 
 
+def _bound_springs(flow: Dense, slopes: Float[Array, "w q p"], shapes: Array) -> Float[Array, "w 2p 2p"]:
+    """The cost of moving F against the slope of H, and of moving a switch, as a form in each window's variables."""
+    candidate, windows = flow.candidate, flow.windows
+    assert candidate.model.bounds is not None
+    (low, high), (w, _, _, p) = candidate.model.bounds, shapes.shape
+    room = xp.maximum(xp.minimum(windows.forces - low, high - windows.forces), 0)
+    stiffest = by_precision(*_SPRING) * candidate.worth / candidate.unit**2
+    stiffness = xp.where(room > 0, xp.minimum(ratio(_HELD * xp.abs(slopes), room), stiffest), 0)
+    loads = (windows.widths[:, None, None] * WEIGHTS[:, None] * stiffness)[:, :, None] * shapes
+    blocks = (loads[:, :, :, None] * shapes[:, :, None]).sum(axis=1)
+    if (switches := flow.switches) is not None:
+        moving = switches.stiffness(candidate, slopes)[:, None, None] * np.diag([1, 0])[..., None]
+        blocks = xp.where(switches.carried[:, None, None], moving, blocks)
+    return (blocks.swapaxes(2, 3)[..., None] * np.eye(p)[:, None]).reshape(w, 2 * p, 2 * p) / candidate.worth
+
+
+def _placement(candidate: Candidate) -> Float[Array, "d k"]:
+    """δx at the start for a move of each free value. One on a limit stays there."""
+    if (choices := candidate.model.choices) is None:
+        return xp.zeros((candidate.scale.size, 0))
+    return choices.placement * is_movable(candidate)
+
+
 class _Regulated:
     """Windows as matrices, in variables with the feedback that keeps an unstable path's variations small.
 
@@ -76,60 +106,90 @@ class _Regulated:
     there a δF far below the tolerance moves the state by its whole size, and the curvature by |δF|² alone is noise.
     """
 
-    def __init__(self, flow: Dense, costates: Array, jacobian: Float[Array, "m d"]):
+    def __init__(self, flow: Dense, costates: Array, hessians: Array, slopes: Array, jacobian: Float[Array, "m d"]):
         candidate, windows, d = flow.candidate, flow.windows, flow.d
-        shapes = candidate.variations(windows)
+        live = self._live(flow, hessians)
+        shapes, responses = flow.variations * live[:, None], flow.responses
         w, q, _, p = shapes.shape
-        # A component that hardly moves on this path is measured by how far the forcing could move it.
-        self.size = xp.sqrt(1 + (flow.responses[:, -1, :, d:] ** 2).sum(axis=2).max(axis=0))
-        responses = flow.responses * xp.concatenate([self.size, xp.ones(2 * p)])
+        responses = responses * xp.concatenate([xp.ones((w, d)), live.reshape(w, -1)], axis=1)[:, None, None]
+        self.size = self._sizes(candidate, responses[:, -1, :, d:])
+        responses = responses * xp.concatenate([self.size, xp.ones(2 * p)])
         pushes = (np.eye(p)[:, None] * shapes[:, :, None]).reshape(w, q, p, 2 * p)
         moves = xp.concatenate([responses, xp.concatenate([xp.zeros((w, q, p, d)), pushes], axis=-1)], axis=2)
-        weights = (windows.widths[:, None] * WEIGHTS)[..., None, None] / candidate.unit**2
-        hessians = flow.hessians(costates)
-        largest = apply(xp.abs(hessians[..., :d, :d]), self.size).max(axis=(0, 1)) * self.size / candidate.unit**2
+        weights = (windows.widths[:, None] * WEIGHTS)[..., None, None] / candidate.worth
+        largest = apply(xp.abs(hessians[..., :d, :d]), self.size).max(axis=(0, 1)) * self.size / candidate.worth
         self._costs = _DOUBT * candidate.shape * windows.widths[:, None] * largest
         hessians = hessians + xp.pad(_kinks(flow, costates, hessians), ((0, 0), (0, 0), (0, p), (0, p)))
         loads = (weights * product(hessians, moves)).reshape(w, -1, d + 2 * p)
-        forms = np.diag(np.arange(d + 2 * p) >= d) - moves.reshape(loads.shape).mT @ loads
-        ends, springs = responses[:, -1] / self.size[:, None], list[Array]()
+        own = xp.pad(xp.where(live, _effort_share(candidate), 1).reshape(w, -1), ((0, 0), (d, 0)))
+        forms = own[..., None] * np.eye(d + 2 * p) - moves.reshape(loads.shape).mT @ loads
+        springs = xp.zeros(forms.shape)
         if windows.densities is not None:
-            springs.append(_springs(flow, weights * xp.abs(windows.densities[..., None]), moves))
-            forms = forms + springs[0]
+            springs = springs + _springs(flow, weights * xp.abs(windows.densities[..., None]), moves)
+        if candidate.model.has_cost and candidate.model.bounds is not None:
+            springs = springs + xp.pad(_bound_springs(flow, slopes, shapes), ((0, 0), (d, 0), (d, 0)))
+        self._close_loop(
+            responses[:, -1] / self.size[:, None], forms + springs, springs, jacobian, _placement(candidate)
+        )
+
+    @staticmethod
+    def _live(flow: Dense, hessians: Array) -> Bool[Array, "w 2 p"]:
+        """The variables that move F. An impulse stands for moving a switch only where H is linear in that input."""
+        live = (flow.variations != 0).any(axis=1)
+        if flow.switches is None:
+            return live
+        curved = (xp.diagonal(hessians, axis1=2, axis2=3)[..., flow.d :] != 0).any(axis=1)
+        return live & ~(flow.switches.carried & curved)[:, None]
+
+    @staticmethod
+    def _sizes(candidate: Candidate, responses: Float[Array, "w d 2p"]) -> State:
+        """A component that hardly moves on this path is measured by how far the forcing could move it."""
+        sizes = xp.sqrt(1 + (responses**2).sum(axis=2).max(axis=0))
+        if (choices := candidate.model.choices) is None or not (components := choices.layout.components):
+            return sizes
+        return put(sizes, choices.rows.start + np.arange(len(components)), sizes[np.array(components)])
+
+    def _close_loop(self, ends: Array, forms: Array, springs: Array, jacobian: Array, placement: Array) -> None:
+        w, d, width = ends.shape
 
         def regulate(value: Array, row: tuple) -> tuple[Array, tuple]:
-            transition, push, cost = row[0][:, :d], row[0][:, d:], row[1]
-            pulls = product(product(push.T, value), row[0]) + (row[2][d:] if springs else 0)
-            shaping = linear_solve(cholesky(np.eye(2 * p) + pulls[:, d:]), xp.eye(2 * p)).T
+            step, cost, spring = row
+            transition, push = step[:, :d], step[:, d:]
+            pulls = product(product(push.T, value), step) + spring[d:]
+            shaping = inverse_root(np.eye(width - d) + pulls[:, d:])
             gain = -product(shaping, product(shaping.T, pulls[:, :d]))
-            closed = transition + product(push, gain)
+            closed, both = transition + product(push, gain), xp.concatenate([xp.eye(d), gain])
             value = product(gain.T, gain) + product(closed.T, product(value, closed)) + xp.diag(cost)
-            if springs:
-                both = xp.concatenate([xp.eye(d), gain])
-                value = value + product(both.T, product(row[2], both))
-            return value, (xp.concatenate([gain, shaping], axis=1),)
+            return value + product(both.T, product(spring, both)), (xp.concatenate([gain, shaping], axis=1),)
 
         rows = _unit_rows(jacobian * self.size)[0]
-        feedback = scan(regulate, product(rows.T, rows), (ends, self._costs, *springs), reverse=True)[1][0]
-        change = xp.concatenate([xp.broadcast_to(np.eye(d, d + 2 * p), (w, d, d + 2 * p)), feedback], axis=1)
+        value, (feedback,) = scan(regulate, product(rows.T, rows), (ends, self._costs, springs), reverse=True)
+        change = xp.concatenate([xp.broadcast_to(np.eye(d, width), (w, d, width)), feedback], axis=1)
         closed = product(ends, change)
         self._transitions, self._pushes = closed[..., :d], closed[..., d:]
         self._forms = product(change.mT, product(forms, change))
+        self.placement = placement
+        if count := placement.shape[1]:
+            self.placement = placement @ inverse_root(xp.eye(count) + placement.T @ value @ placement)
 
-    def forward(self, v: Variables, damped: Array) -> tuple[Float[Array, "d c"], Any]:
+    def forward(self, start: Float[Array, "d c"], v: Variables, damped: Array) -> tuple[Float[Array, "d c"], Any]:
         """δx(τ), and the gradient of the second variation by each window's δx and v. `damped` columns count η."""
-        start = xp.zeros((len(self.size), v.shape[-1]))
         rows = self._transitions, product(self._pushes, v)
         end, (starts,) = scan(lambda dx, row: (product(row[0], dx) + row[1], (dx,)), start, rows)
         loads = product(self._forms, xp.concatenate([starts, v], axis=1))
         return end, (loads[:, : len(start)] + damped * self._costs[..., None] * starts, loads[:, len(start) :])
 
-    def backward(self, end: Float[Array, "d c"], loads: Any = None) -> Variables:
-        """The gradient by v, given those by δx(τ) and by each window's own variables."""
+    def backward(self, end: Float[Array, "d c"], loads: Any = None) -> tuple[Float[Array, "d c"], Variables]:
+        """The gradients by δx(0) and by v, given those by δx(τ) and by each window's own variables."""
         by_state, by_own = loads or (xp.zeros((len(self._pushes), *end.shape)), 0)
         rows = self._transitions.mT, by_state
-        ends = scan(lambda pull, row: (product(row[0], pull) + row[1], (pull,)), end, rows, reverse=True)[1][0]
-        return by_own + product(self._pushes.mT, ends)
+        start, (ends,) = scan(lambda pull, row: (product(row[0], pull) + row[1], (pull,)), end, rows, reverse=True)
+        return start, by_own + product(self._pushes.mT, ends)
+
+
+def _effort_share(candidate: Candidate) -> Scalar:
+    """The second variation of the weighted effort, for a δF of unit size."""
+    return candidate.model.effort_weight * candidate.unit**2 / candidate.worth
 
 
 class _OpenLoop:
@@ -138,6 +198,7 @@ class _OpenLoop:
     def __init__(self, flow: MatrixFree, costates: Array):
         self._flow, self._costates, self.size = flow, costates, xp.ones(flow.d)
         self._shapes, self._widths = flow.candidate.variations(flow.windows), flow.windows.widths[:, None, None]
+        self.placement = _placement(flow.candidate)
 
     def _sweep(self, start: State, sources: Float[Array, "w q d"], backward: bool) -> tuple[State, tuple]:
         def window(value: State, row: tuple) -> tuple[State, tuple]:
@@ -147,25 +208,29 @@ class _OpenLoop:
         known = self._widths * product(BACKWARD if backward else FORWARD, sources)
         return scan(window, start, (known, *self._flow.steps), reverse=backward)
 
-    def forward(self, v: Variables, damped: Array) -> tuple[Float[Array, "d c"], Any]:
+    def forward(self, start: Float[Array, "d c"], v: Variables, damped: Array) -> tuple[Float[Array, "d c"], Any]:
+        candidate = self._flow.candidate
+
         def column(_: None, row: tuple) -> tuple[None, tuple]:
-            forces = (self._shapes * row[0].reshape(len(v), 1, 2, -1)).sum(axis=2)
-            end, (states,) = self._sweep(0 * self.size, self._flow.pushes(forces), False)
+            forces = (self._shapes * row[1].reshape(len(v), 1, 2, -1)).sum(axis=2)
+            end, (states,) = self._sweep(row[0], self._flow.pushes(forces), False)
             bends = self._flow.products(self._costates, xp.concatenate([states, forces], axis=-1))[1][1]
-            return None, (end, -bends / self._flow.candidate.unit**2)
+            return None, (end, -bends / candidate.worth)
 
-        ends, bends = scan(column, None, (xp.moveaxis(v, -1, 0),))[1]
-        return ends.T, (bends, v)
+        ends, bends = scan(column, None, (start.T, xp.moveaxis(v, -1, 0)))[1]
+        return ends.T, (bends, _effort_share(candidate) * v)
 
-    def backward(self, end: Float[Array, "d c"], loads: Any = None) -> Variables:
+    def backward(self, end: Float[Array, "d c"], loads: Any = None) -> tuple[Float[Array, "d c"], Variables]:
         flow = self._flow
 
-        def column(end: State, bends: Array) -> Array:
-            pulls = flow.demands(self._sweep(end, bends[..., : flow.d], True)[1][0]) + bends[..., flow.d :]
-            return ((self._widths * WEIGHTS[:, None] * pulls)[:, :, None] * self._shapes).sum(1).reshape(len(pulls), -1)
+        def column(_: None, row: tuple) -> tuple[None, tuple]:
+            start, (costates,) = self._sweep(row[0], row[1][..., : flow.d], True)
+            pulls = self._widths * WEIGHTS[:, None] * (flow.demands(costates) + row[1][..., flow.d :])
+            return None, (start, (pulls[:, :, None] * self._shapes).sum(1).reshape(len(pulls), -1))
 
         bends, by_own = loads or (xp.broadcast_to(0 * flow.points, (end.shape[1], *flow.points.shape)), 0)
-        return by_own + xp.moveaxis(each(column, end.T, bends), 0, -1)
+        starts, pulls = scan(column, None, (end.T, bends))[1]
+        return starts.T, by_own + xp.moveaxis(pulls, 0, -1)
 
 
 def _unit_rows(matrix: Array) -> tuple[Array, Array]:
@@ -188,52 +253,82 @@ def _lanczos(multiply: Callable, tangent: Callable, starts: Float[Array, "c n"])
         return basis, images, put(lower, (slice(None), i), row)
 
     c, n = starts.shape
-    lower = fori_loop(0, _PRODUCTS, extend, (xp.zeros((c, _PRODUCTS, n)), starts, xp.zeros((c, _PRODUCTS, _PRODUCTS))))[
-        2
-    ]
+    start = xp.zeros((c, _PRODUCTS, n)), starts, xp.zeros((c, _PRODUCTS, _PRODUCTS))
+    lower = xp.triu(fori_loop(0, _PRODUCTS, extend, start)[2], -1)
     return lower + xp.tril(lower, -1).mT
 
 
-def curvatures(flow: Flow, costates: Array, end: Ending) -> tuple[Scalar, Scalar | None]:
-    """The least δ²effort/|δF|² at fixed τ, which is 1 for a linear problem; and τ²·effort″(τ)/effort if τ is free."""
-    candidate, count = flow.candidate, len(costates)
+class _SecondVariation:
+    """Products with the Hessian of the Lagrangian, and the constraint's normals, for vectors that are rows."""
+
+    def __init__(self, flow: Flow, windows: _Regulated | _OpenLoop, end: Ending):
+        candidate, self._windows, self._count = flow.candidate, windows, len(flow.rates)
+        self.size = candidate.scale * windows.size
+        self.rows, self.lengths = _unit_rows(end.jacobian[:, 1:] * self.size)
+        self.final = end.hessian[1:, 1:] * self.size * self.size[:, None] / candidate.worth
+        self._held = (windows.placement == 0).all(axis=0)
+        self.normals = self._flat(*windows.backward(self.rows.T))
+        self.space = row_space(xp.where(xp.isfinite(self.normals).all(), self.normals, 0), by_precision(*_REDUNDANT))
+
+    def _flat(self, start: Float[Array, "d c"], v: Variables) -> Float[Array, "c n"]:
+        return xp.concatenate([v.reshape(-1, v.shape[-1]), self._windows.placement.T @ start]).T
+
+    def multiply(self, vectors: Float[Array, "c n"], damped: Any, pull: Any = 0) -> tuple[Array, Float[Array, "d c"]]:
+        """Also gives δx(τ). `pull` is a further gradient by that."""
+        split = vectors.shape[1] - len(self._held)
+        v, moves = vectors[:, :split].T.reshape(self._count, -1, len(vectors)), vectors[:, split:]
+        dx, loads = self._windows.forward(self._windows.placement @ moves.T, v, damped)
+        images = self._flat(*self._windows.backward(product(self.final, dx) + pull, loads))
+        return images + xp.pad(moves * self._held, ((0, 0), (split, 0))), dx
+
+    def tangent(self, vectors: Float[Array, "c n"]) -> Float[Array, "c n"]:
+        return vectors - product(vectors @ self.space.basis.T, self.space.basis)
+
+
+def _longer(candidate: Candidate, form: _SecondVariation, end: Ending) -> tuple[Scalar, Float[Array, "1 n"]]:
+    """The second variation as the end runs on for δτ = τ and the least δF puts it back on the target; and its gradient.
+
+    It is infinite if no δF can, as for a deadline, or a bang-bang forcing with no switch to spare.
+    """
+    assert end.rate is not None and end.pull is not None
+    move = candidate.duration * xp.concatenate([xp.ones(1), end.rate])
+    swerve = (end.hessian @ move - candidate.duration * end.pull) / candidate.worth
+    cross, drift = (swerve[1:] * form.size)[:, None], end.jacobian @ move
+    particular = -ratio(drift, form.lengths)[None] @ form.space.inverse
+    slope, dx = form.multiply(particular, 0, cross)
+    bend = (particular * slope).sum() + (cross * dx).sum() + swerve @ move
+    miss = xp.abs(drift + form.lengths * (form.rows @ dx)[:, 0])
+    unreached = (miss > _UNREACHED * candidate.shape * (candidate.end_units(end) + xp.abs(drift))).any()
+    return xp.where(unreached, np.inf, bend), form.tangent(slope)
+
+
+def curvatures(
+    flow: Flow, costates: Array, hessians: Array | None, slopes: Array, end: Ending
+) -> tuple[Scalar, Scalar | None]:
+    """The least δ²cost at fixed τ, which is 1 for the effort of a linear problem; and τ²·cost″(τ)/cost if τ is free.
+
+    `hessians` are those of G·rate, which a dense flow has. `slopes` are ∂H/∂F.
+    """
+    candidate = flow.candidate
     if candidate.model.equalities is not None:
         end = end._replace(jacobian=xp.where(binding(candidate, end)[:, None], end.jacobian, 0))
-    jacobian, tau = end.jacobian[:, 1:] * candidate.scale, candidate.duration
-    windows = _Regulated(flow, costates, jacobian) if isinstance(flow, Dense) else _OpenLoop(flow, costates)
-    size = candidate.scale * windows.size
-    rows, lengths = _unit_rows(jacobian * windows.size)
-    final = end.hessian[1:, 1:] * size * size[:, None] / candidate.unit**2
-
-    def flat(v: Variables) -> Float[Array, "c n"]:
-        return v.reshape(-1, v.shape[-1]).T
-
-    def multiply(vectors: Array, damped: Any, pull: Any = 0) -> tuple[Array, Array]:
-        dx, loads = windows.forward(vectors.T.reshape(count, -1, len(vectors)), damped)
-        return flat(windows.backward(product(final, dx) + pull, loads)), dx
-
-    normals = flat(windows.backward(rows.T))
-    finite = xp.isfinite(normals).all()
-    inverse = xp.linalg.pinv(xp.where(finite, normals, 0), rtol=by_precision(*_REDUNDANT)).T
-
-    def tangent(vectors: Array) -> Array:
-        return vectors - product(vectors @ normals.T, inverse)
-
-    starts = xp.asarray(np.random.RandomState(1).standard_normal((1, normals.shape[1])))
-    if end.rate is not None and end.pull is not None:
-        # The end runs on for δτ = τ, and δF puts it back on the target.
-        move = tau * xp.concatenate([xp.ones(1), end.rate])
-        swerve = (end.hessian @ move - tau * end.pull) / candidate.unit**2
-        cross = (swerve[1:] * size)[:, None]
-        particular = -ratio(end.jacobian @ move, lengths)[None] @ inverse
-        slope, dx = multiply(particular, 0, cross)
-        bend = (particular * slope).sum() + (cross * dx).sum() + swerve @ move
-        starts = xp.concatenate([starts, tangent(slope)])
-    hessians = _lanczos(lambda vectors: multiply(vectors, np.arange(len(starts)) == 0)[0], tangent, starts)
-    finite = finite & xp.isfinite(hessians).all() & xp.isfinite(final).all() & xp.isfinite(costates).all()
-    values, vectors = xp.linalg.eigh(xp.where(finite, hessians, 0))
-    least = xp.where(finite, values[0, 0], xp.nan)
-    if end.rate is None:
+    if isinstance(flow, MatrixFree):
+        form = _SecondVariation(flow, _OpenLoop(flow, costates), end)
+    else:
+        assert hessians is not None
+        windows = _Regulated(flow, costates, hessians, slopes, end.jacobian[:, 1:] * candidate.scale)
+        form = _SecondVariation(flow, windows, end)
+    starts = xp.asarray(np.random.RandomState(1).standard_normal((1, form.normals.shape[1])))
+    if candidate.model.free:
+        bend, slope = _longer(candidate, form, end)
+        starts = xp.concatenate([starts, slope])
+    reduced = _lanczos(lambda vectors: form.multiply(vectors, np.arange(len(starts)) == 0)[0], form.tangent, starts)
+    finite = xp.stack([xp.isfinite(part).all() for part in (form.normals, reduced, form.final, costates)]).all()
+    reduced = xp.where(finite, reduced, 0)
+    least = xp.where(finite, least_eigenvalue(reduced[0]), xp.nan)
+    if not candidate.model.free:
         return least, None
-    relief = (starts[1] ** 2).sum() * (vectors[1, 0] ** 2 / xp.maximum(values[1], by_precision(*_FLAT))).sum()
+    # What the other variations can win back. A curvature within the tolerance of zero is taken as that tolerance.
+    shift = xp.minimum(least_eigenvalue(reduced[1]) - candidate.shape, 0)
+    relief = (starts[1] ** 2).sum() / pivots(reduced[1], shift[None])[0, 0]
     return least, xp.where(finite, 2 * (bend - relief), xp.nan)

@@ -1,35 +1,84 @@
-"""All that the check needs of the model at τ."""
+"""All that the check needs of the problem at τ, built here from the user's own functions."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Scalar
+from .._numerics.arrays import Scalar, dot
 from .._numerics.driver import kernel
+from .._problem.field import Terminal
 from .._problem.model import Force, Model, State
 
 
 class Ending(NamedTuple):
     """The derivatives are by (t, x), in the problem's own units. The last three are None when τ is fixed."""
 
-    value: Float[Array, " m"]  # K, and the model's other terminal rows,
+    value: Float[Array, " m"]  # K, and the other terminal rows,
     jacobian: Float[Array, "m 1+d"]
     hessian: Float[Array, "1+d 1+d"]  # of λ·K.
-    slope: Scalar | None  # Of effort(τ), without units.
+    terms: Float[Array, "sides 2"] | None  # Of H at each of the times asked for: without the forcing, and its share.
     rate: State | None
     pull: Float[Array, " 1+d"] | None  # The gradient of G·rate.
 
 
+def _unless_off(values: Array, kept: Any = True) -> Array:
+    """An inequality that is switched off, or does not act here, is met and moves with nothing."""
+    return jnp.where(np.array(kept) & (values != -np.inf), values, 0)
+
+
+def _rows(model: Model, t: Scalar, x: State, force: Force) -> Float[Array, " m"]:
+    """In the order of a solution's multipliers, with the costs last."""
+    if not isinstance(given := model.terminal, Terminal):
+        return given(t, x)
+    field, now = model.field, model.t0 + t
+    end, start = x[: model.size + field.chosen], jnp.asarray(model.x0)[: model.size]
+    if model.choices is not None and (components := model.choices.layout.components):
+        start = start.at[np.array(components)].set(end[model.size :][: len(components)])
+    rows = []
+    if given.target is not None:
+        rows.append(given.target(now, end))
+    if given.boundary is not None:
+        rows.append(given.boundary(now, end, start))
+    if given.inequality is not None:
+        rows.append(_unless_off(given.inequality(now, end)))
+    if field.inequality is not None:
+        rows.append(_unless_off(field.inequality(now, end, force), field.state_limits))
+    if given.budget is not None:
+        rows.append(_unless_off(x[len(end)] - given.budget)[None])
+    if field.inequality is not None and given.at_start:
+        first = jnp.concatenate([start, end[model.size :]])
+        rows.append(_unless_off(field.inequality(model.t0, first, force), given.at_start))
+    if model.counts[2]:
+        final = jnp.zeros(1, x.dtype) if given.cost is None else given.cost(now, end)
+        rows.append(final / (1 if model.unit is None else model.unit) + (x[-1] if field.integrates else 0))
+    return jnp.concatenate(rows)
+
+
+def _hamiltonian_terms(model: Model, t: Scalar, x: State, force: Force, costate: State) -> Float[Array, " 2"]:
+    """Where F only adds to the rate, it is the one that maximises H. Otherwise it is the solution's own."""
+    rate, pull_back = jax.vjp(lambda force: model.field(t, x, force), force)
+    (demand,), weight, best = pull_back(costate), model.effort_weight, force
+    if model.field.is_affine:
+        best = jnp.where((weight > 0) | (demand == 0), demand, jnp.sign(demand) * np.inf)
+        best = best if model.bounds is None else jnp.clip(best, *model.bounds)
+        best = jnp.where(jnp.isfinite(best), best, force)
+    return jnp.stack([dot(costate, rate) - dot(demand, force), dot(demand - weight * best / 2, best)])
+
+
 @kernel
-def ending(model: Model, point: Float[Array, " 1+d"], force: Force, multiplier: Array, size: Scalar) -> Ending:
+def ending(model: Model, point: Float[Array, " 1+d"], force: Force, multiplier: Array, sides: Array) -> Ending:
+    """`sides` are the times at which to take H."""
+
     def first(point: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        value, pull_back = jax.vjp(lambda y: model.terminal(y[0], y[1:]), point)
+        value, pull_back = jax.vjp(lambda y: _rows(model, y[0], y[1:], force), point)
         return ((value, pull_back(multiplier)[0]),) * 2
 
     (jacobian, hessian), (value, gradient) = jax.jacfwd(first, has_aux=True)(point)
     if not model.free:
         return Ending(value, jacobian, hessian, None, None, None)
     rate, pull_back = jax.vjp(lambda y: model.field(y[0], y[1:], force), point)
-    slope = model.duration_slope(point[0], point[1:], multiplier, size, None if model.field.is_affine else force).value
-    return Ending(value, jacobian, hessian, slope, rate, pull_back(-gradient[1:])[0])
+    terms = jax.vmap(lambda t: _hamiltonian_terms(model, t, point[1:], force, -gradient[1:]))(sides)
+    return Ending(value, jacobian, hessian, terms, rate, pull_back(-gradient[1:])[0])

@@ -4,7 +4,6 @@ The state equation becomes linear too, as one Newton step from the solution's ow
 between the two paths, but for a term in its square. States are in units of their size, and costates in the inverse.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,51 +12,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import Scalar, by_precision, constant
-from .._numerics.driver import in_blocks, kernel, linear_solve, on_host, scan, xp
-from .._problem.model import Force, Model, State
-from .candidate import Candidate, Windows
+from .._numerics.driver import kernel, linear_solve, on_host, xp
+from .._problem.model import Model, State
+from .candidate import Candidate
 from .lobatto import BACKWARD, FORWARD, NODES, WEIGHTS, apply, product
+from .nodes import Nodes, Windows, each, is_dense, scaled
+from .switches import Switches, find_switches
 
-DENSE = 160  # The most states, or inputs, for which a window's matrix is inverted: beyond, iterating is quicker.
-_SMALL = 48  # Up to this many states and inputs, needless Hessians cost less than compiling a kernel without them.
-_BLOCK, _LARGE_BLOCK = 256, 32  # Nodes in one call of a kernel, for a small system and for any other.
 _AT_ONCE = 2**24  # The most entries of window matrices that are held together.
 _ITERATIONS = 60  # Enough for h·|J| up to about 5. A window that needs more is split.
 _CONVERGED = 1e-10, 1e-5  # The relative change at which the iteration stops: in float64, and in float32.
-
-
-def _scaled(model: Model, scale: State, given: Array) -> Callable[[State, Force], State]:
-    t, density = (given[0], given[1:]) if given.ndim else (given, None)
-    return lambda x, force: model.field(t, x * scale, force, density) / scale
-
-
-@kernel
-def _matrices(shared: tuple[Model, State], *rows: Array, second: bool) -> tuple[Array, ...]:
-    """The rate, its Jacobian by (x, F), and if `second` the Hessian of G·rate."""
-
-    def node(t: Scalar, point: Array, costate: State) -> tuple[Array, ...]:
-        def first(point: Array) -> tuple[tuple[Array, ...], State]:
-            rate, pull_back = jax.vjp(lambda y: _scaled(*shared, t)(y[: costate.size], y[costate.size :]), point)
-            return (rate, *pull_back(costate))[: 1 + second], rate
-
-        derivatives, rate = jax.jacfwd(first, has_aux=True)(point)
-        return rate, *derivatives
-
-    return jax.vmap(node)(*rows)
-
-
-@kernel
-def _products(shared: tuple[Model, State], *rows: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """The rate and the gradient of G·rate by (x, F); and how both change along a move of (x, F)."""
-
-    def node(t: Scalar, point: Array, costate: State, move: Array) -> Any:
-        def first(point: Array) -> tuple[State, Array]:
-            rate, pull_back = jax.vjp(lambda y: _scaled(*shared, t)(y[: costate.size], y[costate.size :]), point)
-            return rate, pull_back(costate)[0]
-
-        return jax.jvp(first, (point,), (move,))
-
-    return jax.vmap(node)(*rows)
 
 
 @kernel
@@ -66,7 +30,7 @@ def _iterate(
 ) -> Float[Array, "q d"]:
     """Solves y = known + h·A·Jy on one window by Picard iteration. NaN if that does not converge."""
     d = known.shape[1]
-    rates = jax.vmap(lambda t, x, force: _scaled(*shared, t)(x, force))
+    rates = jax.vmap(lambda t, x, force: scaled(*shared, t)(x, force))
     linear = (jax.vjp if backward else jax.linearize)(lambda x: rates(times, x, points[:, d:]), points[:, :d])[1]
 
     def improve(carry: tuple) -> tuple:
@@ -78,29 +42,18 @@ def _iterate(
     return jnp.where(converged, y, jnp.nan)
 
 
-def each(function: Callable[..., Array], *rows: Array) -> Array:
-    """`function` of one row at a time."""
-    return scan(lambda _, row: (None, (function(*row),)), None, rows)[1][0]
+class _Flow(Nodes):
+    switches: Switches | None = None
 
-
-class _Flow:
     def __init__(self, candidate: Candidate, windows: Windows):
-        self.candidate, self.windows, self.d = candidate, windows, candidate.scale.size
-        self.shared = candidate.model, candidate.scale
-        self.points = xp.concatenate([windows.states / candidate.scale, windows.forces], axis=-1)
-        self.small = self.points.shape[-1] <= _SMALL
-
-    def at_nodes(self, function: Callable, *arrays: Array, given: Array | None = None, **options: Any) -> Any:
-        given = self.windows.given if given is None else given
-        rows = (array.reshape(-1, *array.shape[2:]) for array in (given, self.points, *arrays))
-        found = in_blocks(function, _BLOCK if self.small else _LARGE_BLOCK, self.shared, *rows, **options)
-        return jax.tree.map(lambda leaf: leaf.reshape(*self.windows.times.shape, *leaf.shape[1:]), found)
+        super().__init__(candidate.model, candidate.scale, windows)
+        self.candidate, self.own = candidate, np.arange(self.d) < candidate.model.size
 
     def defects(self, rates: Float[Array, "w q d"]) -> Float[Array, "w q d"]:
         """How far the solution's state is from the integral of its rate."""
         states = self.points[..., : self.d]
         defects = states[:, :1] - states + self.windows.widths[:, None, None] * product(FORWARD, rates)
-        return self.candidate.model.extended(defects[..., : self.candidate.model.size], 0)
+        return xp.where(self.own, defects, 0)
 
 
 class Dense(_Flow):
@@ -116,12 +69,14 @@ class Dense(_Flow):
 
     def __init__(self, candidate: Candidate, windows: Windows, known: dict[bytes, Any]):
         super().__init__(candidate, windows)
-        d, self._second = self.d, self.small and on_host()
-        self.rates, jacobians = self.at_nodes(_matrices, 0 * windows.states, second=self._second)[:2]
+        d, (self.rates, jacobians) = self.d, self.linearised()
         self.jacobians, self.matrices = jacobians[..., :d], jacobians[..., d:]
         self.finite = xp.isfinite(self.rates).all() & xp.isfinite(jacobians).all()
         widths = windows.widths[:, None, None, None]
-        pushes = self.matrices[..., None, :] * candidate.variations(windows)[:, :, None]
+        self.variations, self.switches = candidate.variations(windows), find_switches(candidate, windows, self.matrices)
+        if self.switches is not None:
+            self.variations = self.switches.variations(self.variations)
+        pushes = self.matrices[..., None, :] * self.variations[:, :, None]
         rows = widths * self.jacobians, widths * pushes.reshape(*self.rates.shape, -1), self.defects(self.rates)
 
         def one(times: Array, *row: Array) -> Array:
@@ -173,15 +128,15 @@ class Dense(_Flow):
         """BF."""
         return apply(self.matrices, forces)
 
-    def hessians(self, costates: Float[Array, "w q d"]) -> Float[Array, "w q d+p d+p"]:
-        return self.at_nodes(_matrices, costates, second=True)[2]
+    def demand_sizes(self, sizes: State) -> Float[Array, "w q p"]:
+        """Of the terms of BᵀG, for a G of these `sizes`."""
+        return apply(xp.abs(self.matrices.mT), sizes)
 
     def jacobian_changes(self) -> Float[Array, "w q-1 d d"]:
         """How J changes from each node to the next, but for its own dependence on t and μ."""
         before = self.jacobians
         if self.candidate.model.field.reads_time or self.windows.densities is not None:
-            later = xp.roll(self.windows.given, -1, axis=1)
-            before = self.at_nodes(_matrices, 0 * self.rates, given=later, second=self._second)[1][..., : self.d]
+            before = self.linearised(xp.roll(self.windows.given, -1, axis=1))[1][..., : self.d]
         return self.jacobians[:, 1:] - before[:, :-1]
 
 
@@ -194,9 +149,6 @@ class MatrixFree(_Flow):
         (self.rates, _), (changes, _) = self.products(0 * windows.states, 1 + 0 * self.points)
         self.finite = xp.isfinite(self.rates).all() & xp.isfinite(changes).all()
         self.gaps = each(lambda *row: self.solve(row[:-1], row[-1]), *self.steps, self.defects(self.rates))
-
-    def products(self, costates: Float[Array, "w q d"], moves: Float[Array, "w q d+p"]) -> Any:
-        return self.at_nodes(_products, costates, moves)
 
     def solve(self, step: Any, known: Array, backward: bool = False) -> Float[Array, "q d"]:
         return _iterate(self.shared, *step, known + xp.zeros((len(NODES), self.d)), backward=backward)
@@ -222,15 +174,14 @@ class MatrixFree(_Flow):
     def demands(self, costates: Float[Array, "w q d"]) -> Float[Array, "w q p"]:
         return self.products(costates, 0 * self.points)[0][1][..., self.d :]
 
+    def demand_sizes(self, sizes: State) -> Float[Array, "w q p"]:
+        return xp.abs(self.demands(sizes + 0 * self.rates))
+
     def pushes(self, forces: Float[Array, "w q p"]) -> Float[Array, "w q d"]:
         return self.products(0 * self.rates, xp.concatenate([0 * self.rates, forces], axis=-1))[1][0]
 
 
 Flow = Dense | MatrixFree
-
-
-def is_dense(model: Model) -> bool:
-    return max(model.x0.size, model.field.inputs) <= DENSE
 
 
 def linearise(candidate: Candidate, windows: Windows, known: dict[bytes, Any]) -> Flow:

@@ -3,15 +3,15 @@
 from math import comb
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from .._numerics.arrays import Scalar, ratio, relative
 from .._numerics.driver import xp
 from .._problem.model import Excess
-from .candidate import Candidate, Windows
+from .candidate import Candidate
 from .ending import Ending
-from .flow import each
-from .lobatto import NODES, WEIGHTS, apply, product
+from .lobatto import NODES, WEIGHTS, product
+from .nodes import Windows, each
 
 _FRACTIONS = np.linspace(0, 1, 24)  # Of each segment, at which the path inequality is read;
 _GRID = (4, 1024), (32, 1024)  # and blocks of even times beside those, the more if it reads t.
@@ -19,24 +19,29 @@ _BERNSTEIN = np.array([comb(4, k) * NODES**k * (1 - NODES) ** (4 - k) * WEIGHTS 
 
 
 def path_excess(candidate: Candidate, times: Array, states: Array, forces: Array) -> tuple[Excess, Array]:
-    """g with its derivatives; and its unit, which is how far it moves as x and F each move by their own size."""
+    """g with its derivatives; and its unit, which is how far it moves as x and F each move by their own size.
+
+    An entry that is switched off is met, and moves with nothing.
+    """
     found = candidate.model.excess(times, states, forces)
+    off = found.value == -np.inf
+    found = Excess(xp.where(off, 0, found.value), *(xp.where(off[..., None], 0, part) for part in found[1:]))
     by_force = xp.abs(found.by_force).sum(axis=-1) * xp.abs(candidate.segments.forces).max()
-    return found, (xp.abs(found.by_state) * candidate.scale).sum(axis=-1) + by_force
+    return found, candidate.units(found.by_state) + by_force
 
 
 def _breach(candidate: Candidate) -> Scalar:
     model, claims = candidate.model, candidate.claims
     assert model.field.inequality is not None
 
-    def worst(times: Array) -> Scalar:
-        states = model.extended(claims.at("state", times), 0)
-        found, units = path_excess(candidate, times, states, claims.at("forcing", times))
+    def worst(times: Array, model_times: Array) -> Scalar:
+        found, units = path_excess(candidate, model_times, candidate.states(times), claims.at("forcing", times))
         return relative(xp.maximum(found.value, 0), units).max()
 
     shape = _GRID[model.field.inequality.reads_time]
     grid = candidate.duration * ((np.arange(np.prod(shape)) + 0.5) / np.prod(shape)).reshape(shape)
-    return xp.maximum(worst(candidate.times(candidate.mesh, _FRACTIONS)), each(worst, grid).max())
+    evenly = each(worst, grid, candidate.beside_jumps(grid, grid))
+    return xp.maximum(worst(*candidate.times(candidate.mesh, _FRACTIONS)), evenly.max())
 
 
 def _along_path(candidate: Candidate, windows: Windows) -> tuple[Scalar, Scalar]:
@@ -52,20 +57,16 @@ def _along_path(candidate: Candidate, windows: Windows) -> tuple[Scalar, Scalar]
     return negative.sum(), xp.abs(product(WEIGHTS[None], masses * found.value)).sum()
 
 
-def _end_units(candidate: Candidate, end: Ending) -> Float[Array, " m"]:
-    return apply(xp.abs(end.jacobian[:, 1:]), candidate.scale)
-
-
 def binding(candidate: Candidate, end: Ending) -> Bool[Array, " m"]:
     """The terminal rows that a variation must keep to: the equalities, and the inequalities that bear a load."""
-    model, worth = candidate.model, ratio(candidate.multiplier * _end_units(candidate, end), candidate.size)
-    slack = -ratio(end.value, _end_units(candidate, end))
+    model, worth = candidate.model, ratio(candidate.multiplier * candidate.end_units(end), candidate.size)
+    slack = -ratio(end.value, candidate.end_units(end))
     return model.equalities | (np.arange(model.constraints) < model.inequalities.stop) & (worth > xp.abs(slack))
 
 
 def inequality_residuals(candidate: Candidate, end: Ending) -> dict[str, Scalar]:
     rows = candidate.model.inequalities
-    values, units, multiplier = end.value[rows], _end_units(candidate, end)[rows], candidate.multiplier[rows]
+    values, units, multiplier = end.value[rows], candidate.end_units(end)[rows], candidate.multiplier[rows]
     breach = relative(xp.maximum(values, 0), units).max()
     negative, slack = (xp.maximum(-multiplier, 0) * units).sum(), xp.abs(multiplier * values).sum()
     if candidate.segments.densities is not None:

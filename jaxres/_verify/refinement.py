@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, Int
 from .._numerics.arrays import ratio
 from .._numerics.driver import in_blocks, kernel, on_host, xp
 from .._problem.model import Model
-from .flow import Flow, each
+from .flow import Flow
 from .lobatto import NODES, WEIGHTS, product, tail
+from .nodes import each
 
 _GRID = 32, 1024  # Blocks of times at which the field is read. A pulse of width τ/20,000 holds at least one.
 _SHARE = 0.1  # The part of a tolerance that the check's own error may take up.
@@ -71,7 +72,8 @@ def pieces(flow: Flow, missed: Float[Array, " w"]) -> Int[Array, " w"]:
     claimed = windows.costates * candidate.scale
     claimed = ratio(claimed, xp.abs(claimed).max())
     costates = flow.costates(claimed[1:])
-    strays, gaps = (xp.abs(gap).max(axis=1) for gap in (costates[:, -1] - claimed[1:], costates[:, 0] - claimed[:-1]))
+    strays = xp.abs(costates[:, -1] - claimed[1:]).max(axis=1)
+    gaps = xp.abs(costates[:, 0] - claimed[:-1])[:, :own].max(axis=1)
     adjoint = _disputed(gaps, tail(costates, 2) + strays, _SHARE * candidate.shape)  # Errors in G grow.
     layers = xp.maximum(tail(costates, 1), strays) / (candidate.shape / 2)
 
@@ -92,6 +94,8 @@ def pieces(flow: Flow, missed: Float[Array, " w"]) -> Int[Array, " w"]:
     sound = flow.finite & xp.isfinite(claimed).all() & xp.isfinite(gap)
     # With sound samples, what is not finite is an iteration that needs a shorter window.
     wanted = xp.where(xp.isnan(excess), 1 + sound, 1 + (excess > 1) + 2 * (excess > _FAR))
+    if flow.switches is not None:
+        wanted = xp.where(flow.switches.coarse, 4, wanted)
     return xp.where(windows.widths > 0, wanted, 0)
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from .._numerics.arrays import Scalar
 from .._numerics.driver import put, scan, xp
 from .._problem.model import State
+from .algebra import qr
 from .flow import Dense, Flow
 from .lobatto import product
 
@@ -34,7 +35,7 @@ class Tangents(NamedTuple):
 
 
 def tangents(flow: Flow) -> Tangents:
-    """The running cost's integral takes no part in the basis. Its ε starts at zero, and gathers what the others add."""
+    """The states that the model adds take no part in the basis. Their ε starts at zero, and gathers what others add."""
     model = flow.candidate.model
     d, gathered = model.size, flow.d - model.size
     full = max(d, model.field.inputs) <= FULL_BASIS
@@ -43,8 +44,8 @@ def tangents(flow: Flow) -> Tangents:
 
     def window(carry: tuple[Array, Array, Array], step: tuple) -> tuple[tuple[Array, Array, Array], tuple]:
         (basis, stretch, total), start = carry, product(*carry[:2])
-        moved = flow.across(step, xp.concatenate([basis, 0 * basis[:1]]) if gathered else basis)
-        new_basis, triangle = xp.linalg.qr(moved[:d])
+        moved = flow.across(step, xp.concatenate([basis, 0 * total]) if gathered else basis)
+        new_basis, triangle = qr(moved[:d])
         if gathered:
             start, total = xp.concatenate([start, total]), total + product(moved[d:], stretch)
         return (new_basis, product(triangle, stretch), total), (start, triangle)
@@ -71,7 +72,7 @@ def states(flow: Flow, growth: Float[Array, " w"]) -> tuple[Float[Array, "w q d"
     starts, mesh = windows.edges[:-1], candidate.mesh
     on_mesh = mesh[xp.minimum(xp.searchsorted(mesh, starts), len(mesh) - 1)] == starts
     restarts = _restarts(growth, on_mesh) & (windows.widths > 0)
-    first = (candidate.model.x0 - windows.states[0, 0]) / candidate.scale
+    first = (candidate.model.starting(candidate.chosen) - windows.states[0, 0]) / candidate.scale
 
     def window(arrived: State, row: tuple) -> tuple[State, tuple]:
         restart, own, *step = row
@@ -85,23 +86,25 @@ def states(flow: Flow, growth: Float[Array, " w"]) -> tuple[Float[Array, "w q d"
 
 
 def costates(flow: Flow, growth: Float[Array, " w"], final: State) -> tuple[Float[Array, "w q d"], Scalar]:
-    """G from its terminal condition, and its gap from the solution's G."""
+    """G from its terminal condition, and its gap from the solution's G, which has only the user's own components."""
     claimed, widths = flow.windows.costates * flow.candidate.scale, flow.windows.widths
     inner = flow.windows.edges[1:] < flow.windows.edges[-1]
     planned = _restarts(growth[::-1], xp.zeros(len(widths), bool))[::-1]
     # One displacement's `growth` misses a mode that shrinks and then grows. Random errors in each window do not.
     draws = np.random.RandomState(0).standard_normal((len(widths), _PROBES if isinstance(flow, Dense) else 1, flow.d))
-    draws[..., flow.candidate.model.size :] = 0
+    size = flow.candidate.model.size
+    draws[..., size:] = 0
     errors = xp.asarray(draws / np.abs(draws).max(axis=2, keepdims=True)) * (widths > 0)[:, None, None]
 
     def window(carry: tuple[State, Array, Scalar], row: tuple) -> tuple[tuple[State, Array, Scalar], tuple]:
         (arrived, error, count), (planned, inner, own, added, *step) = carry, row
         restart = (planned | (xp.abs(error).max() > np.exp(_GROWTH_LIMIT) * xp.sqrt(count))) & inner
-        end, error = xp.where(restart, own, arrived), xp.where(restart, 0, error) + added
-        error, count = xp.stack([flow.back(step, part) for part in error]), xp.where(restart, 0, count) + inner
-        return (flow.back(step, end), error, count), (end, xp.abs(arrived - own).max(), restart)
+        end, error = xp.where(restart & flow.own, own, arrived), xp.where(restart, 0, error) + added
+        error = xp.stack([xp.where(flow.own, flow.back(step, part), 0) for part in error])
+        gap = xp.abs(arrived - own)[:size].max()
+        return (flow.back(step, end), error, xp.where(restart, 0, count) + inner), (end, gap, restart)
 
     start, rows = (final, 0 * errors[0], xp.ones(())), (planned, inner, claimed[1:], errors, *flow.steps)
     (first, *_), (ends, gaps, restarts) = scan(window, start, rows, reverse=True)
-    largest = xp.maximum(gaps.max(), xp.abs(first - claimed[0]).max())
+    largest = xp.maximum(gaps.max(), xp.abs(first - claimed[0])[:size].max())
     return flow.costates(ends), xp.maximum(largest, xp.where(restarts, gaps, 0).sum())

@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from .._numerics.arrays import Flag, Scalar
 from .._numerics.driver import is_traced, to_device, to_host
@@ -12,7 +12,7 @@ from .._problem.display import html_table
 from .._problem.format import describe, table
 
 MEANINGS = {
-    "constraint": "K at the end of the replay",
+    "constraint": "K and `boundary` at the end of the replay",
     "dynamics": "the replay against the solution's state",
     "effort": "½∫|F|² against the effort claimed",
     "cost": "the effort and the costs against the cost claimed",
@@ -20,14 +20,18 @@ MEANINGS = {
     "sign": "the negative part of the inequalities' multipliers",
     "complementarity": "those multipliers, times the room that is left",
     "bounds": "how far F exceeds its bounds",
-    "stationarity": "F against BᵀG",
+    "stationarity": "F against the nearest peak of H, which is BᵀG if there are no costs",
+    "maximum": "what a distant F would gain in H",
     "adjoint": "the solution's G against the adjoint's",
     "conservation": "the drift of P = ε·(F + Γ)",
     "hamiltonian": "the drift of H",
     "duration": "τ against the fixed duration, or the free-time condition",
+    "start": "the slope of the cost by the free parts of x0",
+    "parameters": "the slope of the cost by the free parts of args",
 }
 _CURVATURES = {"curvature": "the least along the constraint", "duration_curvature": "τ² effort″(τ) / effort"}
-_STABILITY = "lyapunov_exponents", "amplification", "stable"
+_STABILITY = "lyapunov_exponents", "floquet_multipliers", "amplification", "stable"
+_NEEDS_FEEDBACK = 100  # An `amplification` from which the report says so.
 
 
 class Report(eqx.Module):
@@ -37,17 +41,22 @@ class Report(eqx.Module):
         ok: Whether every entry of `passed` holds.
         residuals: Errors without units, by name, each also an attribute: `constraint`, `dynamics`, `effort`,
             `stationarity`, `adjoint`, `conservation`, `duration`, and where they apply `bounds`, `hamiltonian`,
-            `cost`, `feasibility`, `sign` and `complementarity`.
+            `cost`, `feasibility`, `sign`, `complementarity`, `maximum`, `start` and `parameters`.
         tolerances: The limit on each residual.
         passed: The verdict on each residual and each curvature.
-        curvature: The least curvature of the effort along the constraint at fixed τ: 1 for a linear problem, negative
-            at a saddle. NaN, which does not pass, if it could not be found.
-        duration_curvature: τ²·effort″(τ)/effort, or None when τ is fixed.
+        curvature: The least curvature of the cost along the constraint at fixed τ, over the forcing and any free
+            values: 1 for the effort of a linear problem, negative at a saddle.
+            NaN, which does not pass, if it could not be found.
+        duration_curvature: τ²·cost″(τ)/cost; infinite if the constraints alone settle τ; None when τ is fixed.
         lyapunov_exponents: The finite-time exponents, the largest first. Above 64 states, the leading four.
-        amplification: The most that an open-loop replay magnifies an error, relative to the size of the state.
+        amplification: The most that an open-loop replay magnifies an error, relative to the range of the state.
+            If it is large, hold the plant on the path with `jaxres.feedback`.
+        floquet_multipliers: Where `boundary` ties the end to the start, the eigenvalues of the map ε(t0) → ε(t0 + τ),
+            the largest first. The orbit attracts under its forcing if all are inside the unit circle. Otherwise, and
+            above 64 states, None.
         times: When the following are sampled.
         forcing: The solution's F.
-        optimal_forcing: clip(BᵀG), which F should equal.
+        optimal_forcing: The nearest F that maximises H, which F should equal. With no costs it is clip(BᵀG).
         effective_forcing: G, from the adjoint equation. This and ε are by the real components of the state.
         displacement: ε, a solution of ε̇ = Jε in each column. It starts as the identity, or above 64 states as four
             random vectors.
@@ -69,6 +78,7 @@ class Report(eqx.Module):
     effective_forcing: Float[Array, "n d"]
     displacement: Float[Array, "n d r"]
     conserved: Float[Array, "n r"]
+    floquet_multipliers: Complex[Array, " r"] | None = None
 
     @property
     def stable(self) -> Flag:
@@ -95,8 +105,10 @@ class Report(eqx.Module):
     def _around(self, checks: list[Any]) -> list[Any]:
         """The overall verdict before the `checks`, and the stability after them."""
         batch = self.ok.shape
-        stability = [(name, describe(getattr(self, name), batch, 3)) for name in _STABILITY]
-        return [("ok", describe(self.ok, batch)), *checks, *stability]
+        stability = {name: describe(v, batch, 3) for name in _STABILITY if (v := getattr(self, name)) is not None}
+        if not is_traced(self) and np.any(np.asarray(self.amplification) > _NEEDS_FEEDBACK):
+            stability["amplification"] += ": to follow this path, a real system needs `jaxres.feedback`"
+        return [("ok", describe(self.ok, batch)), *checks, *stability.items()]
 
     def __repr__(self) -> str:
         width = 20 if self.ok.shape else 9

@@ -1,10 +1,11 @@
 """How the forcing treats a nearby trajectory."""
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from .._numerics.arrays import Scalar, by_precision, epsilon, float_dtype, ratio
 from .._numerics.driver import put, scan, while_loop, xp
+from .algebra import qr
 from .lobatto import product
 from .replay import Tangents
 
@@ -19,7 +20,7 @@ def amplification(tangents: Tangents) -> Scalar:
     return xp.exp(xp.max(total - xp.minimum.accumulate(total)))
 
 
-def _eigenvalue_moduli(matrix: Float[Array, "r r"]) -> Float[Array, " r"]:
+def _eigenvalues(matrix: Float[Array, "r r"]) -> Complex[Array, " r"]:
     """By the QR algorithm with Wilkinson's shift, since JAX's own `eigvals` cannot be exported for a GPU."""
     size, finite = len(matrix), xp.isfinite(matrix).all()
     identity = xp.eye(size)
@@ -32,34 +33,35 @@ def _eigenvalue_moduli(matrix: Float[Array, "r r"]) -> Float[Array, " r"]:
         root = xp.sqrt(half**2 + coupling)
         far = half + xp.where((half.conj() * root).real < 0, -root, root)
         shift = (a[k, k] - ratio(coupling, far)) * identity
-        q, r = xp.linalg.qr(xp.where(active, a - shift, identity))
+        q, r = qr(xp.where(active, a - shift, identity))
         a = product(r, q) + shift
         left = xp.where(xp.arange(size) < k, xp.abs(a[k]), 0).max()
         done = (left <= size * epsilon() * (xp.abs(a[k, k]) + xp.abs(a[k - 1, k - 1]))) | (steps >= _QR_STEPS)
-        return a, k - done, xp.where(done, 0, steps + 1), put(found, k, xp.abs(a[k, k]))
+        return a, k - done, xp.where(done, 0, steps + 1), put(found, k, a[k, k])
 
-    start = xp.where(finite, matrix, 0) + 0j, xp.array(size - 1), xp.array(0), xp.zeros(size)
+    start = xp.where(finite, matrix, 0) + 0j, xp.array(size - 1), xp.array(0), xp.zeros(size) + 0j
     a, _, _, found = while_loop(lambda carry: carry[1] > 0, step, start)
-    return xp.where(finite, put(found, 0, xp.abs(a[0, 0])), xp.nan)
+    return xp.where(finite, put(found, 0, a[0, 0]), xp.nan)
 
 
-def lyapunov_exponents(tangents: Tangents, duration: Scalar) -> Float[Array, " r"]:
-    """log|μ|/τ for the eigenvalues μ of the map ε(0) -> ε(τ), the largest first.
+def spectrum(tangents: Tangents) -> tuple[Float[Array, " r"], Complex[Array, " r"] | None]:
+    """log|μ| and μ/|μ| for the eigenvalues μ of the map ε(0) -> ε(τ), the largest first.
 
     Unlike its singular values, these do not depend on the units of the state. With ε sampled they are the leading
-    rates of growth instead.
+    rates of growth instead, and have no phase.
     """
     size = len(tangents.turn)
     diagonals = xp.abs(xp.diagonal(tangents.triangles, axis1=1, axis2=2))
     totals = xp.cumsum(xp.pad(xp.log(xp.maximum(diagonals, np.finfo(float_dtype()).tiny)), ((1, 0), (0, 0))), axis=0)
     logs = totals[-1]
-    if tangents.full:
-        # The product of the triangles is exp(logs) times rows of modest size, so that nothing overflows.
-        factors = tangents.triangles * xp.exp(xp.triu(totals[:-1, None] - totals[1:, :, None]))
-        rows = scan(lambda rows, factor: (product(factor[0], rows), ()), xp.eye(size), (factors,))[0]
-        # Scales far apart do not interact, so bring them nearer, and put the difference back afterwards.
-        gap = min(by_precision(*_APART), by_precision(*_RANGE) / size)
-        near = xp.cumsum(xp.pad(xp.maximum(xp.diff(logs), -gap), (1, 0)))
-        values = _eigenvalue_moduli(xp.exp(near - near.mean())[:, None] * product(rows, tangents.turn))
-        logs = xp.sort(xp.log(values)) + xp.sort(logs - near) + near.mean()
-    return xp.sort(logs)[::-1] / duration
+    if not tangents.full:
+        return xp.sort(logs)[::-1], None
+    # The product of the triangles is exp(logs) times rows of modest size, so that nothing overflows.
+    factors = tangents.triangles * xp.exp(xp.triu(totals[:-1, None] - totals[1:, :, None]))
+    rows = scan(lambda rows, factor: (product(factor[0], rows), ()), xp.eye(size), (factors,))[0]
+    # Scales far apart do not interact, so bring them nearer, and put the difference back afterwards.
+    gap = min(by_precision(*_APART), by_precision(*_RANGE) / size)
+    near = xp.cumsum(xp.pad(xp.maximum(xp.diff(logs), -gap), (1, 0)))
+    values = _eigenvalues(xp.exp(near - near.mean())[:, None] * product(rows, tangents.turn))
+    values = values[xp.argsort(xp.abs(values))][::-1]
+    return xp.log(xp.abs(values)) + xp.sort(logs - near)[::-1] + near.mean(), ratio(values, xp.abs(values))

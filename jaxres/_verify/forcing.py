@@ -1,0 +1,87 @@
+"""The conditions on the forcing: at each time it maximises H, nearby and far away."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._numerics.arrays import Scalar, ratio, relative
+from .._numerics.driver import xp
+from .._problem.maximum import best_force
+from .flow import Flow
+
+_DOUBT = 0.5  # The error in G that is allowed for, as a part of the tolerance on the cost.
+_SEARCHED = slice(1, None, 2)  # The nodes of each window at which a distant forcing is looked for.
+_NEARBY = 2  # A gain of up to so many times that of Newton's step belongs to the same peak.
+
+Values = Float[Array, "w q p"]
+
+
+class Ascent(NamedTuple):
+    """Newton's step on H in each input, within the bounds."""
+
+    slopes: Values  # ∂H/∂F, which with no weight on the effort is the switching function.
+    steps: Values
+    gains: Values  # In H, less what an allowed error in G would explain.
+    unmet: Values  # The part of the slope that no bound holds back.
+
+
+def ascent(flow: Flow, costates: Float[Array, "w q d"], bends: Values) -> Ascent:
+    """`bends` is how much −H curves in each input beside the effort's own weight, if at all."""
+    candidate, forces = flow.candidate, flow.windows.forces
+    model = candidate.model
+    slopes, curvature = flow.demands(costates) - model.effort_weight * forces, model.effort_weight + bends
+    sizes = flow.demand_sizes(xp.abs(costates).max(axis=(0, 1)))
+    # Where H is linear in an input and no bound stops it, the step is F's own size, or one worth the whole cost.
+    span = xp.maximum(xp.abs(forces).max(axis=(0, 1)), ratio(candidate.size, flow.windows.integral(sizes)))
+    room = xp.full(forces.shape, np.inf)
+    if model.bounds is not None:
+        room = xp.maximum(xp.where(slopes > 0, model.bounds[1] - forces, forces - model.bounds[0]), 0)
+        span = xp.where(xp.isfinite(model.bounds).all(axis=0), model.bounds[1] - model.bounds[0], span)
+    farthest = xp.where((curvature == 0) & (room == np.inf), span, room)
+
+    def length(slope: Values) -> Values:
+        return xp.minimum(xp.where(curvature > 0, ratio(slope, curvature), farthest), farthest)
+
+    steep = xp.abs(slopes)
+    sure = xp.maximum(steep - _DOUBT * candidate.close * sizes, 0)
+    gains = length(sure) * (sure - curvature * length(sure) / 2)
+    wanted = xp.where(curvature * span > steep, ratio(steep, curvature), span)
+    unmet = slopes * xp.where(room < wanted, ratio(room, wanted), 1)
+    if not model.has_cost:  # F is then determined at each time, and G is made to agree with it off the bounds.
+        unmet = xp.where(candidate.is_free(forces), slopes / curvature, 0)
+    return Ascent(
+        slopes,
+        xp.where(sure > 0, xp.sign(slopes), ratio(slopes, steep) * (curvature > 0)) * length(steep),
+        gains,
+        unmet,
+    )
+
+
+def stationarity(flow: Flow, found: Ascent) -> Scalar:
+    """The error in F relative to F; or with costs, the root of what H could gain relative to the cost.
+
+    The two agree where the effort is the whole cost. But only the second means anything where it is a small part, as a
+    forcing that switches, chatters or is singular is not determined at each time.
+    """
+    candidate, windows = flow.candidate, flow.windows
+    if candidate.model.has_cost:
+        return xp.sqrt(relative(windows.integral(found.gains).sum(), candidate.size))
+    return xp.sqrt(relative(windows.integral(found.steps**2).sum(), windows.integral(windows.forces**2).sum()))
+
+
+def distant_gain(flow: Flow, costates: Float[Array, "w q d"], found: Ascent) -> Scalar:
+    """The integral of what another peak of H would gain, relative to the cost."""
+    candidate, windows = flow.candidate, flow.windows
+    model, costates = candidate.model, costates / candidate.scale
+    times, states, forces, nodes, nearby = (
+        part[:, _SEARCHED]
+        for part in (windows.times, windows.states, windows.forces, costates, found.slopes * found.steps)
+    )
+    best = best_force(
+        model, times, states, forces, nodes, None if windows.densities is None else windows.densities[:, _SEARCHED]
+    )
+    change = model.rates(times, states, best.force, nodes).rate - flow.rates[:, _SEARCHED] * candidate.scale
+    doubt = _DOUBT * candidate.close * (xp.abs(change) * xp.abs(costates).max(axis=(0, 1))).sum(axis=-1)
+    gains = xp.maximum(best.gain - doubt - _NEARBY * nearby.sum(axis=-1), 0)
+    return relative((windows.widths * gains.mean(axis=1)).sum(), candidate.size)
