@@ -2,6 +2,8 @@
 
 Stationarity finds only the nearest peak. So this samples the forcing's whole range, and climbs from the best sample in
 each of a few groups by a compass search, which needs no derivative and stays feasible by rejecting trials.
+
+Only a peak counts. Where H grows without limit, as at the pole of tan F, the problem has no minimum but its local ones.
 """
 
 from functools import cache
@@ -22,6 +24,7 @@ _STEPS, _DIRECTIONS = 16, 8  # Of the compass search. It tries so many direction
 # With no bound to go by, samples lie at distances in a geometric series: from the first of these, up to the second
 # times the forcing's own size, or 1.
 _NEAREST, _FARTHEST = 1e-4, 1e4
+_LEVEL = 0.05  # A climb has reached a peak if its last trials differ by less than this part of its gain.
 _SAME_GAIN = 1e-3  # Of peaks that are this close in gain, such as those of an angle, the nearest is taken.
 _ROUNDINGS = 100  # A gain below so many, in the terms of H, is none.
 
@@ -89,33 +92,27 @@ def best_force(model: Model, t: Scalar, x: State, force: Force, costate: State, 
 
     def gain(trial: Force) -> Scalar:
         new = terms(trial)
-        rise = jnp.sum(new - present) - _ROUNDINGS * epsilon() * jnp.sum(jnp.abs(new) + jnp.abs(present))
-        allowed = jnp.isfinite(rise)
+        rise = jnp.sum(new - present)
+        rise -= jnp.where(jnp.isfinite(rise), _ROUNDINGS * epsilon() * jnp.sum(jnp.abs(new) + jnp.abs(present)), 0)
+        allowed = ~jnp.isnan(rise)
         if excess is not None:
             allowed &= jnp.all(~mixed | (field.excess(t, x, trial) <= jnp.maximum(excess, 0)))
         return jnp.where(allowed, rise, -np.inf)
 
-    def best_of(trials: Float[Array, "n p"]) -> tuple[Array, Scalar]:
-        gains = jax.vmap(gain)(trials)
-        return jnp.argmax(gains), jnp.max(gains)
-
-    def step(carry: tuple[Force, Force, Scalar], directions: Array) -> tuple[tuple[Force, Force, Scalar], None]:
+    def step(carry: tuple[Force, Force, Scalar], directions: Array) -> tuple[tuple[Force, Force, Scalar], Scalar]:
+        """Also gives the lowest gain among its trials."""
         point, radius, height = carry
         trials = model.clip(point + radius * directions)
-        index, found = best_of(trials)
-        better = found > height
-        return (
-            jnp.where(better, trials[index], point),
-            jnp.where(better, radius, radius / 3),
-            jnp.fmax(found, height),
-        ), None
+        gains = jax.vmap(gain)(trials)
+        better = jnp.max(gains) > height
+        point, radius = jnp.where(better, trials[jnp.argmax(gains)], point), jnp.where(better, radius, radius / 3)
+        return (point, radius, jnp.maximum(jnp.max(gains), height)), jnp.min(jnp.where(gains > -np.inf, gains, np.inf))
 
     def climb(samples: Float[Array, "n p"], spacing: Float[Array, "n p"]) -> tuple[Force, Scalar]:
-        index, height = best_of(samples)
-        point, _, height = jax.lax.scan(step, (samples[index], spacing[index], height), constant(_compass(len(force))))[
-            0
-        ]
-        return point, height
+        gains = jax.vmap(gain)(samples)
+        start = samples[jnp.argmax(gains)], spacing[jnp.argmax(gains)], jnp.max(gains)
+        (point, _, height), lowest = jax.lax.scan(step, start, constant(_compass(len(force))))
+        return point, jnp.where((height < np.inf) & (lowest[-1] >= (1 - _LEVEL) * height), height, -np.inf)
 
     with jax.numpy_rank_promotion("allow"):
         present = terms(force)

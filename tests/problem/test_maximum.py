@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxres import Problem
 from jaxres._numerics.driver import running
@@ -36,6 +37,15 @@ def test_an_angle_without_bounds_goes_to_a_near_peak():
     found = search(model_of(jnp.cos, effort_weight=0), [0.2], np.array([-1.0, -1e-6]))
     np.testing.assert_allclose(found.gain, np.array([1, 1e-6]) * (1 + np.cos(0.2)), rtol=1e-3)
     assert np.abs(found.force).max() < 4 * np.pi
+
+
+@pytest.mark.parametrize(
+    ("push", "force", "g"),
+    [(jnp.tan, 0.3, 0.3 * np.cos(0.3) ** 2), (jnp.sinh, 0.3, 0.3 / np.cosh(0.3)), (lambda F: F**3, 0.0, 0.2)],
+)
+def test_growth_without_limit_is_no_peak(push, force, g):
+    """F is on the highest peak of H, where F = g·push′(F)."""
+    assert search(model_of(push), [force], np.array([g])).gain[0] == 0
 
 
 def test_two_inputs_in_a_disc_against_a_grid():
