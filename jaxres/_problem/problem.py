@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._numerics.arrays import Scalar, by_precision, constant, epsilon, float_dtype
-from .._numerics.driver import algorithm, is_traced, to_host
+from .._numerics.driver import algorithm, is_traced, kernel, to_host
 from .._numerics.unstable import outside_trace
 from .arguments import Recipe, Unseen
 from .callables import Form, Traced, real_matrix, record
@@ -274,13 +274,32 @@ def _check_start(model: Model) -> None:
             f"`t0` is {model.t0:g}, beside which {float_dtype()} cannot resolve a duration of {model.duration:g}. "
             + _finer_clock()
         )
-    if model.field.inequality is not None and outside_trace():
+    if not outside_trace():
+        return
+    if model.packing is not None and not all(model.packing.complex) and callable(model.field.matrix):
+        _check_matrix(model, model.packing.names)
+    if model.field.inequality is not None:
         broken = np.flatnonzero(to_host(algorithm(Model.broken_at_start)(model)))
         if len(broken):
             raise ValueError(
                 f"`x0` breaks `path_inequality`, whose entries {broken.tolist()} are positive at the start. "
                 "Every entry must be ≤ 0: check the sign, move `x0`, or let the constraint begin at a later t."
             )
+
+
+@kernel
+def _matrix_at_start(model: Model) -> Array:
+    assert callable(model.field.matrix)
+    return model.field.matrix(*model.field.arguments(0 * model.duration, model.x0))
+
+
+def _check_matrix(model: Model, names: list[str]) -> None:
+    """An imaginary part that a real leaf cannot take has been made NaN."""
+    if len(rows := np.flatnonzero(np.isnan(to_host(_matrix_at_start(model))).any(axis=1))):
+        raise ValueError(
+            f"`input_matrix` is NaN at the start in the row of `{names[rows[0]]}`, or has an imaginary part there "
+            "though that leaf of `x0` is real. Make the row real and finite, or the leaf complex."
+        )
 
 
 def _pair(bounds: Any) -> tuple[Array, Array]:

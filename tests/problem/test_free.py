@@ -159,9 +159,10 @@ def test_descent_names_the_method_that_can():
         as_model(everything()).check_for_descent("Direct")
 
 
-def test_an_imaginary_input_for_a_real_leaf_is_refused():
+@pytest.mark.parametrize("matrix", [[1, 2 + 5j], lambda t, x, a: [1, x["psi"]]])
+def test_an_imaginary_input_for_a_real_leaf_is_refused(matrix):
     with pytest.raises(ValueError, match=r"`input_matrix`.*row of `q`"):
-        Problem(lambda t, x, a: x, {"psi": 1j, "q": 1.0}, lambda t, x, a: x["q"], 1.0, input_matrix=[1, 2 + 5j])
+        Problem(lambda t, x, a: x, {"psi": 1j, "q": 1.0}, lambda t, x, a: x["q"], 1.0, input_matrix=matrix)
 
 
 @pytest.mark.parametrize("width", [1e-3, 1e-6])
