@@ -56,6 +56,7 @@ def solution(solution: Solution, axes: Sequence[Axes] | None = None, *, phase: t
         raise ValueError(f"`phase` must be two indices of real components, from 0 to {size - 1}, but got {phase!r}.")
     panels = _panels(axes, 3)
     times = np.linspace(0, float(solution.duration), max(400, 8 * len(solution.mesh)))
+    times = np.union1d(times, np.asarray(solution._mesh()))  # A mesh closes in on any switch.
     force, state = (np.asarray(solution._elapsed(times, quantity)) for quantity in ("forcing", "state"))
     times, packing = float(solution._model.t0) + times, solution._model.packing
     names = _indexed("x", state) if packing is None else packing.names
@@ -76,12 +77,12 @@ def solution(solution: Solution, axes: Sequence[Axes] | None = None, *, phase: t
 
 
 def report(report: Report, axes: Sequence[Axes] | None = None) -> Any:
-    """F against BᵀG, which it should equal, and P over time, which should be constant."""
+    """F against the forcing that maximises H, which it should equal, and P over time, which should be constant."""
     if report.ok.ndim:
         raise ValueError("`report` is a batch. Pick one with `jax.tree.map(lambda leaf: leaf[i], report)`.")
     panels = _panels(axes, 2)
     optimal = panels[0].plot(report.times, report.optimal_forcing, "k:", zorder=3)
-    optimal[0].set_label(r"$B^\mathsf{T}G$")
+    optimal[0].set_label("highest $H$" if "cost" in report.residuals else r"$B^\mathsf{T}G$")
     _lines(panels[0], report.times, report.forcing, _indexed("F", report.forcing), linewidth=2.5)
     _lines(panels[1], report.times, report.conserved, _indexed("P", report.conserved))
     panels[0].set(ylabel="forcing", title=f"stationarity {report.stationarity:.1e}")
@@ -92,11 +93,34 @@ def report(report: Report, axes: Sequence[Axes] | None = None) -> Any:
     return panels
 
 
+def _free_values(dataset: Any, ax: Axes | None) -> Axes:
+    names = dataset["unknown"].values.tolist()
+    if len(names) == 1:
+        return sweep(dataset, ax, variable=names[0])
+    if dataset["effort"].squeeze().ndim > 1:
+        raise ValueError(f"A map shows one free value. Pass one of {names} as `variable`.")
+    for name in names:
+        ax = sweep(dataset, ax, variable=name)
+        ax.lines[-1].set_label(name)
+    assert ax is not None
+    ax.set_ylabel("free value")
+    if len(names) <= _MOST_LINES:
+        ax.legend()
+    return ax
+
+
 def sweep(dataset: Any, ax: Axes | None = None, *, variable: str = "effort") -> Axes:
-    """`variable` as a line over one parameter, or as a map over two. Points that failed are left blank."""
+    """`variable` as a line over one parameter, or as a map over two. Points that failed are left blank.
+
+    The variable "free" gives a line for each free value. The name of one, such as "args.k", may be the variable too.
+    """
+    if variable in np.atleast_1d(dataset.coords.get("unknown", [])).tolist() and "unknown" in dataset.dims:
+        dataset = dataset.assign({variable: dataset["free"].sel(unknown=variable, drop=True)})
     if variable not in dataset:
         raise ValueError(f"`variable` must be one of {list(dataset.data_vars)}, but got {variable!r}.")
     data = dataset[variable]
+    if "unknown" in data.dims:
+        return _free_values(dataset, ax)
     data = data.squeeze(drop=True) if data.size > 1 else data
     names = [name for name in data.coords if data[name].ndim and name not in data.dims] or list(data.dims)
     if not 1 <= len(names) <= 2:

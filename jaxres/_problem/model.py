@@ -89,6 +89,12 @@ class Model(Module):
         return self.terminal.unit if isinstance(self.terminal, Terminal) else None
 
     @property
+    def statement(self) -> list[Any]:
+        """Those numbers of the problem that show in neither its functions nor its start, times and bounds."""
+        choices = [] if self.choices is None else [self.choices.limits, self.choices.placement]
+        return [part for part in (self.weight, self.unit, *choices) if part is not None]
+
+    @property
     def ties_ends(self) -> bool:
         """Whether an entry of `boundary` reads both the start and the end, as for a periodic orbit."""
         if not isinstance(self.terminal, Terminal) or (boundary := self.terminal.boundary) is None:

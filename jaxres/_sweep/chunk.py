@@ -18,7 +18,7 @@ from .._solve.choice import polish, suited
 from .._solve.rounds import Attempt, rounds
 from .._solve.solve import as_method, outcomes_of
 from .batch import Layout, costs, near_a_minimum, seeds_of, solve_batch, unsettled
-from .family import Family
+from .family import Family, cost_units
 from .grid import Points
 from .lanes import FEW_POINTS, Lanes, in_lanes, overwrite, whole_lanes
 from .pilot import run_pilot
@@ -62,6 +62,8 @@ class Task:
     @cached_property
     def variables(self) -> dict[str, Variable]:
         scalars = dict.fromkeys(self.scalars, Variable({}, constant(np.nan)))
+        if (choices := self.family.outline.choices) is not None:
+            scalars["free"] = Variable({"unknown": choices.count}, constant(np.nan))
         status = {"success": Variable({}, np.False_), "steps": Variable({}, np.int32(0))}
         return (
             scalars
@@ -89,6 +91,8 @@ class Task:
         for i in np.flatnonzero(left).tolist():
             latest = batch and take(batch, i)
             overwrite(record, i, anywhere(self._finish_alone, points[i], predictor.layout, latest, turn=LAPACK_TURN))
+        if self.family.outline.unit is not None:
+            record[self.scalars[2]] *= cost_units(self.family, points)
         return record
 
     def _finishing_lanes(self, layout: Layout) -> Lanes | None:
@@ -141,6 +145,10 @@ class Task:
         solved = succeeded(outcome.result)
         for name, values in zip(self.scalars, (outcome.effort, outcome.path.duration, outcome.cost), strict=False):
             record[name][rows] = np.where(solved, values, np.nan)
+        if (choices := self.family.outline.choices) is not None:
+            record["free"][rows] = np.where(
+                np.asarray(solved)[..., None], outcome.path.states[..., 0, choices.rows], np.nan
+            )
         record["success"][rows], record["result"][rows] = solved, np.array(NAMES)[outcome.result]
         record["steps"][rows] = outcome.stats["steps"]
 

@@ -9,11 +9,13 @@ import jax
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import float_dtype
-from .._numerics.driver import kernel, on_host
+from .._numerics.driver import in_blocks, kernel, on_host, running, to_host
 from .._problem.callables import explain
 from .._problem.model import Model
 from .._problem.problem import Problem, as_model
 from .._problem.program import Program, trace_program
+
+_BLOCK = 256  # Points in one call.
 
 
 def check_keywords(family: Any, names: tuple[str, ...], argument: str) -> None:
@@ -79,3 +81,14 @@ def _restore(program: Program, skeleton: Model, closed_over: tuple[Array, ...]) 
 @kernel
 def model_at(family: Family, point: Float[Array, " k"]) -> Model:
     return family(point)
+
+
+@kernel
+def _units(family: Family, points: Float[Array, "n k"]) -> Any:
+    return jax.vmap(lambda point: family(point).unit)(points)
+
+
+def cost_units(family: Family, points: Any) -> Any:
+    """What the cost of each point's model is multiplied by to give the user's."""
+    with running(host=True):
+        return in_blocks(_units, _BLOCK, to_host(family), points)

@@ -82,7 +82,7 @@ def fingerprint(family: Callable[[Array], Model], parameters: int) -> dict[str, 
         if model.is_plain:
             return parts
         excess = optional(lambda _: model.field.excess(t, x, force), model.field.inequality)
-        return [*parts, *jax.tree.leaves((excess, model.field.clock, np.array(model.counts)))]
+        return [*parts, *jax.tree.leaves((excess, model.field.clock, np.array(model.counts), model.statement))]
 
     outline = jax.eval_shape(family, jax.ShapeDtypeStruct((parameters,), float_dtype()))
     shapes = (parameters,), (), outline.x0.shape, (outline.field.inputs,)

@@ -53,6 +53,7 @@ def _probe(model: Model, nudge: Array) -> list[Array]:
         rates, pushes = jax.vmap(model.field)(times, states, forces), forces
         pushes = pushes if model.field.inequality is None else jax.vmap(model.field.excess)(times, states, forces)
         numbers += [*jax.tree.leaves(model.field.clock), constant(list(model.counts))]
+        numbers += [jnp.ravel(part) for part in model.statement]
     return [rates, pushes, jax.vmap(model.terminal)(times, states), jnp.hstack(numbers)[None]]
 
 

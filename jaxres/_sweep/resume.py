@@ -86,7 +86,7 @@ def _check_all(task: Task, grid: Grid, record: Record, again: Finished) -> list[
     differs, outdated = np.zeros(grid.shape, bool), []
     # Far inside the tolerance, as rounding alone would leave them. Paths are known to the square root of that.
     rtol = _tolerance(task) / _MARGIN**2
-    limits = dict.fromkeys(("effort", task.reading.scalars[1], "forcing", "state"), rtol**0.5)
+    limits = dict.fromkeys(("effort", task.reading.scalars[1], "forcing", "state", "free"), rtol**0.5)
     limits = {name: limit for name, limit in limits.items() if name in record} | {task.reading.scalars[0]: rtol}
     limits |= dict.fromkeys(task.scalars[2:], rtol)
     with closing(again):

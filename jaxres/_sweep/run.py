@@ -40,6 +40,8 @@ def _frame(grid: Grid, task: Task) -> "xarray.Dataset":
     taken = {*task.variables, *(axis for variable in task.variables.values() for axis in variable.axes)}
     frame = xarray.Dataset(coords=grid.labels | grid.parameters)
     frame = frame.rename({name: f"{name}_parameter" for name in taken if name in frame.coords or name in frame.dims})
+    if (choices := task.family.outline.choices) is not None:
+        frame = frame.assign_coords(unknown=list(choices.layout.names))
     if not task.reading.samples:
         return frame
     packing = task.family.outline.packing
@@ -153,8 +155,8 @@ def sweep(
 
     Returns:
         A Dataset with `effort`, `duration`, `success`, `result` (the name of a member of `RESULTS`) and `steps`;
-        and `cost`, unless the problem is of the plain kind. A point that fails holds NaN, and one warning counts
-        such points.
+        and `cost`, unless the problem is of the plain kind; and `free`, the values found for any `Free`, along
+        `unknown`. A point that fails holds NaN, and one warning counts such points.
     """
     return run(
         family, grid, method=method, verify=verify, samples=samples, store=store, client=client, progress=progress
