@@ -116,6 +116,7 @@ class Custom:
     primal: Graph
     # The rule's graph; or which enclosing function this one is, as most rules call their own; or why there is no rule.
     rule: Graph | int | str
+    skips_zeros: bool = False  # The rule was told of symbolic zeros, so it may have left their terms out.
 
     def __call__(self, enclosing: tuple["Custom", ...], *operands: Any) -> list[Any]:
         if isinstance(self.rule, int):
@@ -130,20 +131,46 @@ class Custom:
         def primal(*inputs: Any) -> list[Any]:
             return self.primal.evaluate((), *inputs)
 
+        def seeded(inputs: Any, seeds: Any) -> tuple[list[Any], list[Any]]:
+            if self.skips_zeros:
+                return _without_zero_terms(partial(rule, *inputs), _inexact(seeds))
+            return rule(*inputs, *_inexact(seeds))
+
         def forward(*inputs: Any) -> Any:
+            inputs = jax.custom_derivatives.custom_vjp_primal_tree_values(inputs) if self.skips_zeros else inputs
             zeros = [np.zeros(out.shape, out.dtype) for out in _inexact(jax.eval_shape(primal, *inputs))]
             return rule(*inputs, *zeros)[0], inputs
 
         def backward(inputs: Any, cotangents: Any) -> Any:
-            return tuple(_spread(inputs, rule(*inputs, *_inexact(cotangents))[1], lambda _: None))
+            return tuple(_spread(inputs, seeded(inputs, cotangents)[1], lambda _: None))
 
         def jvp(inputs: Any, tangents: Any) -> Any:
-            outputs, changes = rule(*inputs, *_inexact(tangents))
+            outputs, changes = seeded(inputs, tangents)
             return outputs, _spread(outputs, changes, lambda out: np.zeros(out.shape, jax.dtypes.float0))
 
         function: Any = (jax.custom_vjp if self.reverse else jax.custom_jvp)(_batchable(primal, self.primal))
-        function.defvjp(forward, backward) if self.reverse else function.defjvp(jvp)
+        if self.reverse:
+            function.defvjp(forward, backward, symbolic_zeros=self.skips_zeros)
+        else:
+            function.defjvp(jvp, symbolic_zeros=self.skips_zeros)
         return function(*operands)
+
+
+def _without_zero_terms(rule: Callable, seeds: list[Any]) -> tuple[list[Any], list[Any]]:
+    """`rule(*seeds)`, without the terms of those seeds that are symbolic zeros. Those may be 0 × ∞, or 0 × NaN.
+
+    The rule was traced with every term. It is linear in the seeds, so its derivative by the others is what is left.
+    """
+    moving = {i: seed for i, seed in enumerate(seeds) if not isinstance(seed, unstable.SymbolicZero)}
+    if len(moving) == len(seeds):
+        return rule(*seeds)
+    zeros = [np.zeros(seed.shape, seed.dtype) for seed in seeds]
+
+    def changes(given: dict[int, Any]) -> tuple[list[Any], list[Any]]:
+        return rule(*(given.get(i, zero) for i, zero in enumerate(zeros)))[::-1]
+
+    _, found, outputs = jax.jvp(changes, ({i: zeros[i] for i in moving},), (moving,), has_aux=True)
+    return outputs, found
 
 
 def _batchable(function: Callable, graph: Graph) -> Callable:
@@ -249,7 +276,10 @@ def _custom(eqn: Any, enclosing: tuple | None) -> Custom | Primitive:
         )
     if outline in enclosing:
         return Custom(reverse, primal, enclosing.index(outline))
-    return Custom(reverse, primal, _capture(traced, (*enclosing, outline)))
+    rule = _capture(traced, (*enclosing, outline))
+    # A reverse rule need have no derivative of its own, and one that calls out of JAX has none.
+    opaque = reverse and any("call" in step.primitive.name or parts(step) for step in primitives(rule))
+    return Custom(reverse, primal, rule, eqn.params["symbolic_zeros"] and not opaque)
 
 
 def as_body(enclosing: tuple | None, value: Any) -> Any:
