@@ -1,8 +1,11 @@
-"""How the package's kernels are compiled."""
+"""How the package's kernels are compiled, and for how long they are kept."""
 
-from collections.abc import Callable
-from functools import cache, partial, wraps
+import itertools
+import threading
+from collections.abc import Callable, Hashable
+from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
+from weakref import WeakValueDictionary
 
 import jax
 
@@ -10,6 +13,8 @@ from .unstable import BATCH_OPTIONS, SINGLE_OPTIONS, outside_trace, supported
 
 T = TypeVar("T")
 P = ParamSpec("P")
+# Dropped models whose kernels are kept, at 8 MB or more each. A loop that builds its problem anew drops it each time.
+DROPPED = 32
 
 
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
@@ -34,20 +39,74 @@ def refusing(message: str) -> Callable[[T], T]:
     return identity
 
 
+class Source:
+    """A traced function that kernels are compiled for. Nodes of pytrees hold one as their static `program`."""
+
+    def __init__(self) -> None:
+        # Those nodes that were built for a user. A copy that JAX makes, which its caches may hold, is not one.
+        self.holders: WeakValueDictionary[int, Any] = WeakValueDictionary()
+
+
+class _Shelf:
+    """All that has been compiled for one set of sources."""
+
+    def __init__(self, sources: frozenset[Source]):
+        self.sources, self.last_used = sources, next(_clock)
+        self.places: list[tuple[dict, Hashable]] = []  # Where each compiled function is kept.
+
+    @property
+    def in_use(self) -> bool:
+        return all(source.holders for source in self.sources)
+
+
+_clock, _lock = itertools.count(), threading.Lock()
+_shelves: dict[frozenset[Source], _Shelf] = {}
+
+
+def sources_of(tree: Any) -> frozenset[Source]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(getattr(node, "program", None), Source))
+    return frozenset(node.program for node in nodes if hasattr(node, "program"))
+
+
+def _keep(table: dict, key: Hashable, function: Callable, sources: frozenset[Source]) -> tuple[Callable, _Shelf]:
+    """Puts `function` in `table`, and forgets what was compiled for models that were dropped long ago."""
+    with _lock:
+        if key in table:  # Another thread came first.
+            return table[key]
+        shelf = _shelves.setdefault(sources, _Shelf(sources))
+        shelf.last_used = next(_clock)
+        shelf.places.append((table, key))
+        table[key] = function, shelf
+        dropped = sorted((other for other in _shelves.values() if not other.in_use), key=lambda s: s.last_used)
+        for old in dropped[:-DROPPED]:
+            for place, name in _shelves.pop(old.sources).places:
+                del place[name]
+        return function, shelf
+
+
 def compiled(function: Callable[..., T], batch: bool, mapped: bool = False) -> Callable[..., T]:
-    """`jax.jit` at full precision. Keyword-only arguments are static. If `mapped`, the others have a leading axis."""
-    code = function.__code__
-    static = code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
+    """`jax.jit` at full precision. Keyword arguments are static. If `mapped`, the others have a leading axis.
 
-    @wraps(function)
-    def over_rows(*args: Any, **given: Any) -> T:
-        return jax.vmap(partial(function, **given))(*args)
-
-    precise = full_precision(over_rows if mapped else function)
+    JAX keeps what it compiles for as long as the function lives. So each structure of arguments, which is to say each
+    model, gets a function of its own, which can be let go.
+    """
     options = BATCH_OPTIONS if batch else SINGLE_OPTIONS
+    table: dict[Hashable, tuple[Callable, _Shelf]] = {}
 
-    @cache
-    def jitted(outermost: bool) -> Any:  # Only the outermost jit may set compiler options.
-        return jax.jit(precise, static_argnames=static, compiler_options=supported(options) if outermost else None)
+    def jitted(structure: Any, static: dict[str, Any], outermost: bool) -> Callable:
+        @full_precision
+        def flat(*leaves: Any) -> T:
+            run = partial(function, **static)
+            return (jax.vmap(run) if mapped else run)(*jax.tree.unflatten(structure, leaves))
 
-    return lambda *args, **kwargs: jitted(outside_trace())(*args, **kwargs)
+        flat.__name__ = flat.__qualname__ = function.__name__
+        return jax.jit(flat, compiler_options=supported(options) if outermost else None)  # No inner jit may set them.
+
+    def call(*args: Any, **static: Any) -> T:
+        (leaves, structure), outermost = jax.tree.flatten(args), outside_trace()
+        key = structure, outermost, *static.items()
+        run, shelf = table.get(key) or _keep(table, key, jitted(structure, static, outermost), sources_of(args))
+        shelf.last_used = next(_clock)
+        return run(*leaves)
+
+    return call

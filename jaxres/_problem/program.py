@@ -6,29 +6,31 @@ while a changed global is noticed rather than served from a stale cache.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from typing import Any
+from weakref import WeakValueDictionary
 
 import equinox as eqx
 import jax
 from jaxtyping import Array
 
 from .._numerics.arrays import Module
-from .._numerics.compile import full_precision
+from .._numerics.compile import Source, full_precision
 from .graph import Constant, Graph, Primitive, Step, capture, parts, primitives, without_python_rules
 from .pickling import dumps, loads
 
-_REMEMBERED = 256  # Programs. One that is forgotten still equals its twin, and only takes longer to compare.
+_programs: WeakValueDictionary[Graph, "Program"] = WeakValueDictionary()
 
 
 def _name(step: Step) -> str | None:
     return step.operation.primitive.name if isinstance(step.operation, Primitive) else None
 
 
-class Program:
+class Program(Source):
     """The static half of a traced function. Copies and pickles carry its graph, and never trace the function again."""
 
     def __init__(self, graph: Graph):
+        super().__init__()
         self.graph, self._hash = graph, hash(graph)
         # Under `jit`, JAX differentiates and batches the program once, not at each of its many uses.
         self.evaluate = jax.jit(lambda arrays, *inputs: graph.evaluate((), *arrays, *inputs))
@@ -77,7 +79,7 @@ class Program:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self.graph == other.graph)
+        return self is other or (isinstance(other, Program) and self._hash == other._hash and self.graph == other.graph)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _load, (dumps(without_python_rules(self.graph)),)
@@ -86,10 +88,9 @@ class Program:
         return self
 
 
-@lru_cache(maxsize=_REMEMBERED)
 def _program(graph: Graph) -> Program:
     """One object for equal graphs, so that comparing programs, as every compiled call does, is mostly `is`."""
-    return Program(graph)
+    return _programs.get(graph) or _programs.setdefault(graph, Program(graph))
 
 
 def _load(data: bytes) -> Program:
@@ -109,6 +110,9 @@ class Function(Module):
     closed_over: tuple[Array, ...]
     arguments: tuple[Array, ...]
     inputs: int = eqx.field(static=True, default=0)
+
+    def __check_init__(self) -> None:
+        self.program.holders[id(self)] = self
 
     def __call__(self, t: Any, x: Array, force: Any = None) -> Array:
         point = jax.numpy.asarray(t, x.dtype), x, force

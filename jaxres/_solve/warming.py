@@ -11,12 +11,13 @@ import numpy as np
 
 from .._methods.collocation.radau import expand_field, expand_target
 from .._numerics.arrays import by_precision
+from .._numerics.compile import sources_of
 from .._numerics.driver import running
 from .._problem.model import Model
 from .spectrum import spectrum
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=4096)
 def _started(*key: Any) -> threading.Event:
     return threading.Event()
 
@@ -38,7 +39,8 @@ def _call_kernels(model: Model, collocates: bool) -> None:
 def warming(model: Model, collocates: bool) -> Iterator[None]:
     """XLA compiles without Python's lock. Nothing depends on this thread: the solve meets any error itself."""
     double = by_precision(True, False)
-    started = _started(jax.tree.structure(model), collocates, double)
+    # The key holds hashes, since the programs themselves would keep a dropped model alive.
+    started = _started(hash(jax.tree.structure(model)), hash(sources_of(model)), collocates, double)
 
     def run() -> None:
         with suppress(Exception), jax.enable_x64(double), running(host=True):

@@ -2,8 +2,11 @@
 
 import copy
 import dataclasses
+import gc
 import pickle
 import sys
+import weakref
+from functools import partial
 
 import cloudpickle
 import diffrax
@@ -14,12 +17,15 @@ import lineax
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from jax.custom_derivatives import SymbolicZero
 
 import jaxres
 from jaxres import Problem
+from jaxres._numerics import compile
+from jaxres._numerics.driver import kernel
 from jaxres._problem.problem import as_model
 
-from ..helpers import approx, sampled
+from ..helpers import approx, run_python, sampled
 
 RATE, GAIN = 1.0, np.ones(1)
 
@@ -71,6 +77,98 @@ def test_custom_rules_are_part_of_the_model(make, kind):
     gradient = jax.jit(lambda f: jax.grad(lambda x: jax.vmap(f, (None, 0))(0.0, x).sum())(x))
     for function, expected in (first, 2), (second, 3), (pickle.loads(pickle.dumps(first)), 2):
         np.testing.assert_allclose(gradient(function), expected * np.cos(x), rtol=1e-14)
+
+
+def power_with_jvp():
+    function = jax.custom_jvp(lambda x, y: x**y)
+
+    @partial(function.defjvp, symbolic_zeros=True)
+    def _(primals, tangents):
+        (x, y), (dx, dy) = primals, tangents
+        change = 0 * x if isinstance(dx, SymbolicZero) else y * x ** (y - 1) * dx
+        return function(x, y), change if isinstance(dy, SymbolicZero) else change + jnp.log(x) * x**y * dy
+
+    return function
+
+
+def power_with_vjp():
+    """It also gives a root, which is not used, and is NaN."""
+    function = jax.custom_vjp(lambda x, y: (x**y, jnp.sqrt(x)))
+
+    def backward(inputs, cotangents):
+        (x, y), (power, root) = inputs, cotangents
+        return y * x ** (y - 1) * power + (0 if isinstance(root, SymbolicZero) else root / (2 * jnp.sqrt(x))), None
+
+    function.defvjp(lambda x, y: (function(x.value, y.value), (x.value, y.value)), backward, symbolic_zeros=True)
+    return lambda x, y: function(x, y)[0]
+
+
+@pytest.mark.parametrize("make", [power_with_jvp, power_with_vjp])
+def test_a_term_that_a_rule_skips_stays_out(make):
+    power = make()
+    function = traced(lambda t, x, n: power(x[0], n)[None], [-0.5], args=3.0)
+    for duplicate in function, pickle.loads(pickle.dumps(function)):
+        slope = jax.grad(lambda x, f=duplicate: f(0.0, x[None])[0])
+        x = jnp.array(-0.5)
+        assert (slope(x), jax.grad(slope)(x)) == approx((0.75, -3))
+
+
+def test_a_term_that_a_rule_may_skip_is_there_when_needed():
+    function = traced(lambda t, x, n: power_with_jvp()(x[0], n)[None], [2.0], args=3.0)
+    assert jax.grad(lambda f: f(0.0, jnp.full(1, 2.0))[0])(function).arguments[0] == approx(8 * np.log(2))
+
+
+@pytest.mark.exhaustive
+def test_a_solve_with_a_rule_that_skips_a_term():
+    def effort(power, k):
+        return jaxres.solve(Problem(lambda t, x, k: -k * power(x[0], 3.0), -1, to_one, 1.0, args=k)).effort
+
+    found, slope = jax.value_and_grad(effort, 1)(power_with_jvp(), 1.0)
+    low, middle, high = (effort(lambda x, _: x**3, k) for k in (0.99, 1.0, 1.01))
+    assert found == approx(middle, rel=1e-6)
+    assert slope == approx((high - low) / 0.02, rel=1e-3)
+
+
+def test_only_the_kernels_of_models_dropped_long_ago_are_forgotten(monkeypatch, compilations):
+    monkeypatch.setattr(compile, "DROPPED", 2)
+    monkeypatch.setattr(compile, "_shelves", {})  # What other tests have compiled stays.
+    rate = kernel(lambda model: model.field.dynamics(0.0, model.x0))
+
+    def build(k):
+        return Problem(lambda t, x, _: k * x, 1, to_one, 1.0)
+
+    live, programs, constants = build(0.125), [], np.linspace(1.125, 1.875, 6).tolist()
+    rate(as_model(live))
+    for k in constants:
+        problem = build(k)
+        assert rate(as_model(problem)) == k
+        programs.append(weakref.ref(as_model(problem).field.dynamics.program))
+    del problem
+    gc.collect()
+    assert [program() is not None for program in programs] == [False] * 3 + [True] * 3
+    recent = build(constants[-2])
+    compilations.clear()
+    assert [rate(as_model(problem)).item() for problem in (live, recent)] == [0.125, constants[-2]]
+    assert not compilations
+
+
+@pytest.mark.exhaustive
+def test_solves_of_dropped_models_leave_nothing_behind():
+    run_python(
+        """
+        import gc, jax.extend, jaxres
+        from jaxres._numerics import compile
+        from jaxres._problem.program import Program
+
+        compile.DROPPED, counts = 1, []
+        for k in 1.0, 1.1, 1.2, 1.3, 1.4:
+            jaxres.solve(jaxres.Problem(lambda t, x, _: -k * x**3, 0, lambda t, x, _: x - k, 1))
+            gc.collect()
+            programs = sum(type(thing) is Program for thing in gc.get_objects())
+            counts.append((programs, len(jax.extend.backend.get_backend().live_executables())))
+        assert counts[2] == counts[4], counts
+        """
+    )
 
 
 def on_the_host(x):

@@ -59,7 +59,7 @@ class Integrator:
     def adaptive(self) -> bool:
         return not isinstance(self.controller, diffrax.ConstantStepSize)
 
-    @jax.jit  # So that it is traced once, for all its uses.
+    @kernel  # So that it is traced once, for all its uses.
     def advance(self, field: Field, t: Scalar, width: Scalar, force: Float[Array, "q p"], x: State) -> State:
         """The state at the end of the segment that starts at `t`, or NaN if the solve fails."""
         args, structure = jax.tree.flatten((field, t, width, force))  # `BacksolveAdjoint` fails on an empty tuple.
