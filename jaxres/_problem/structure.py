@@ -1,15 +1,18 @@
-"""What a model's traced programs show of its dependence on x and F: linearity, kinks, and second derivatives."""
+"""What a model's traced programs show of its dependence on x and F: linearity, kinks, jumps and second derivatives."""
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import wraps
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 
+from .._numerics.arrays import T
 from .._numerics.unstable import Literal, jaxprs_in_params
 from .field import Terminal
-from .graph import Custom, Graph, parts
+from .graph import Custom, Graph, Step, parts
 from .model import Model
-from .program import Function
+from .program import Function, Program
 
 _CONSTANT, _AFFINE, _SMOOTH, _KINKED = range(4)
 _LINEAR = {
@@ -19,6 +22,24 @@ _LINEAR = {
 }  # fmt: skip
 _PRODUCTS = {"conv_general_dilated", "dot_general", "mul"}
 _KINKS = {"abs", "clamp", "ge", "gt", "le", "lt", "max", "min", "reduce_max", "reduce_min", "sign", "sort"}
+_JUMPS = {
+    "argmax", "argmin", "atan2", "bitcast_convert_type", "ceil", "floor", "ge", "gt", "le", "le_to", "lt", "lt_to",
+    "pure_callback", "rem", "round", "sign", "sort", "top_k",
+}  # fmt: skip
+
+
+def _remembered(function: Callable[[Program, range], T]) -> Callable[[Program, range], T]:
+    """Keeps each answer for as long as its program lives, and no longer."""
+    answers: WeakKeyDictionary[Program, dict[range, T]] = WeakKeyDictionary()
+
+    @wraps(function)
+    def wrapped(program: Program, moving: range) -> T:
+        known = answers.setdefault(program, {})
+        if moving not in known:
+            known[moving] = function(program, moving)
+        return known[moving]
+
+    return wrapped
 
 
 def _degrees(jaxpr: Any, inputs: list[int]) -> list[int]:
@@ -44,7 +65,7 @@ def _degrees(jaxpr: Any, inputs: list[int]) -> list[int]:
     return list(map(read, jaxpr.outvars))
 
 
-@lru_cache(maxsize=256)
+@_remembered
 def _degree(program: Any, moving: range) -> int:
     return _degrees(program.jaxpr, [_AFFINE if i in moving else _CONSTANT for i in range(len(program.graph.inputs))])[0]
 
@@ -61,8 +82,37 @@ def is_linear(model: Model) -> bool:
 
 
 def has_kinks(model: Model) -> bool:
-    """Whether f compares x or F with anything, as `where`, `abs`, `maximum` and ReLU do."""
-    return _degree(model.field.dynamics.program, model.field.dynamics.moving) == _KINKED
+    """Whether f compares x or F with anything, as `where`, `abs`, `maximum` and ReLU do; or the field may jump."""
+    return _degree(model.field.dynamics.program, model.field.dynamics.moving) == _KINKED or may_jump(model)
+
+
+def _operations(step: Step) -> set[str]:
+    """The names of the primitives that make its value, at any depth. A cast to a whole number counts as a `floor`."""
+    operation = step.operation
+    if isinstance(operation, Custom):
+        return set().union(*map(_operations, operation.primal.steps))
+    name = operation.primitive.name
+    if name == "convert_element_type" and dict(operation.parameters)["new_dtype"].kind in "iu":
+        name = "floor"
+    return {name}.union(*(_operations(inner) for part in parts(operation) for inner in part.steps))
+
+
+@_remembered
+def _may_jump(program: Any, moving: range) -> bool:
+    used: set[str] = set()
+
+    def apply(step: Step, moves: list[bool]) -> list[bool]:
+        used.update(_operations(step) if any(moves) else ())
+        return [any(moves)] * step.results
+
+    program.graph.fold([i in moving for i in range(len(program.graph.inputs))], lambda _: False, apply)
+    return bool(used & _JUMPS) or {"abs", "div"} <= used  # As in v/|v|.
+
+
+def may_jump(model: Model) -> bool:
+    """Whether f, B or the running cost passes x or F through an operation that is not continuous."""
+    functions = model.field.dynamics, model.field.matrix, model.field.cost
+    return any(_may_jump(f.program, f.moving) for f in functions if isinstance(f, Function))
 
 
 def _has_rules(graph: Graph) -> bool:
@@ -71,7 +121,7 @@ def _has_rules(graph: Graph) -> bool:
     )
 
 
-@lru_cache(maxsize=256)
+@_remembered
 def _is_twice_differentiable(program: Any, moving: range) -> bool:
     if not _has_rules(program.graph):
         return True

@@ -12,14 +12,16 @@ import numpy as np
 from jaxtyping import Array
 
 from .._methods.interface import Seed, Solver
-from .._numerics.arrays import Scalar, constant, float_dtype, ratio, take
+from .._numerics.arrays import Scalar, constant, float_dtype, take
 from .._numerics.driver import NO, pointwise, xp
 from .._numerics.mesh import spread, within
 from .._problem.model import Force, Model, State
 from .._problem.results import RESULTS, code, succeeded
 from .._problem.smoothing import Smoothed, gaps
 from .._problem.solution import Outcome, Path, distinct_efforts
+from .._problem.structure import may_jump
 from .iteration import Iterated, iterate
+from .jumps import crosses_jump
 from .multistart import collocate
 from .rounds import Attempt, judge
 from .starts import Start, rank
@@ -32,8 +34,6 @@ _ROUGH = 1e-4  # The `rtol` of the search on the smoothest model.
 # leave those places and exploit the error there; more if it must also search for τ.
 _PASSES, _STEPS = 12, (8, 40)
 _HEADROOM = 1.5  # On the segments that the estimate asks for between the bands, and the most that they grow at once.
-_CROSSING_STEPS, _THIN = 6, 1e-5  # Of the secant method, to find a crossing to within this share of the widest band.
-_JUMP = 1e-4  # A larger change of a rate across so thin a band, relative to its size, is no mere kink.
 # Edges lie where a gap is this many half-widths. The outer ones keep a band that moves from meeting a wide segment.
 _LEVELS = -8, -3, -1, 0, 1, 3, 8
 _SAMPLES = np.arange(8) / 8  # In each segment, to find the bands.
@@ -56,33 +56,14 @@ def _smoothed(model: Model, widths: list[np.ndarray]) -> Model:
     return eqx.tree_at(lambda m: m.field.dynamics, model, Smoothed(model.field.dynamics, widths))
 
 
-def _passages(model: Model, path: Path, widths: list[np.ndarray], levels: tuple[int, ...], steps: int = 0) -> Array:
-    """The normalised times at which a gap is each of `levels` times its width, refined by `steps` secant steps."""
-
-    def depths(s: Array) -> np.ndarray:
-        found = _gaps(model, path.duration * s, path.state(model, s), path.forcing(model, s))
-        table = np.hstack([(gap / width).reshape(len(s), -1) for gap, width in zip(found, widths, strict=True)])
-        return np.hstack([table - level for level in levels])
-
+def _passages(model: Model, path: Path, widths: list[np.ndarray]) -> Array:
+    """The normalised times at which a gap is each of the `_LEVELS` times its width."""
     s = xp.append(within(path.edges, _SAMPLES), 1)
-    table = depths(s)
+    found = _gaps(model, path.duration * s, path.state(model, s), path.forcing(model, s))
+    depths = np.hstack([(gap / width).reshape(len(s), -1) for gap, width in zip(found, widths, strict=True)])
+    table = np.hstack([depths - level for level in _LEVELS])
     i, j = np.nonzero(table[:-1] * table[1:] < 0)
-    before, latest = (s[i], table[i, j]), (s[i + 1], table[i + 1, j])
-    for remaining in range(steps * bool(len(i)), -1, -1):
-        root = xp.clip(latest[0] - ratio(latest[1] * (latest[0] - before[0]), latest[1] - before[1]), s[i], s[i + 1])
-        if remaining:
-            before, latest = latest, (root, depths(root)[np.arange(len(j)), j])
-    return root
-
-
-def _jumps_along(model: Model, path: Path) -> bool:
-    """Whether the dynamics are discontinuous in x somewhere on the path. A band gives the mean of its two sides."""
-    if not (widths := _widest(model)) or not len(s := _passages(model, path, widths, (0,), _CROSSING_STEPS)):
-        return False
-    s = xp.append(s, path.edges)
-    point = path.duration * s, path.state(model, s), path.forcing(model, s), path.costate(model, s)
-    exact, mean = (m.rates(*point).rate for m in (model, _smoothed(model, [_THIN * width for width in widths])))
-    return bool(np.any(np.abs(exact - mean) > _JUMP * np.abs(exact).max(axis=0)))
+    return s[i] + (s[i + 1] - s[i]) * table[i, j] / (table[i, j] - table[i + 1, j])
 
 
 def through_smoothing(
@@ -105,7 +86,7 @@ def through_smoothing(
             if latest.stationary:
                 wanted = np.clip(_HEADROOM * np.sum(latest.accuracy.shares), len(base) / 2, _HEADROOM * len(base))
                 base = spread(outcome.path.edges, latest.accuracy.shares, max(int(wanted), model.breaks + 1))
-            edges = xp.unique(np.append(base, _passages(model, outcome.path, widths, _LEVELS)).astype(float_dtype()))
+            edges = xp.unique(np.append(base, _passages(model, outcome.path, widths)).astype(float_dtype()))
             seed = solver.seed_of(model, outcome).resampled(edges, solver.points)._replace(curvature=latest.curvature)
             found = iterate(solver, _smoothed(model, widths), seed, still, budget)
             steps = found.outcome.stats["steps"]
@@ -126,12 +107,18 @@ def through_smoothing(
     return judge(solver, model, found).outcome
 
 
-def refutation(solver: Solver, model: Model, start: Start, best: Outcome) -> Outcome | None:
-    """G jumps where the dynamics do, which no method allows for. Gives a path of less effort, if that has cost any."""
-    if best.unbeatable or not _jumps_along(model, best.path):
+def refutation(solver: Solver | None, model: Model, start: Start, best: Outcome) -> Outcome | None:
+    """The failure to report in place of `best`, if that crosses a jump. With no `solver`, no smoothing is tried.
+
+    It is cleared only if rounding the jump off leads to the same cost. A path of less cost is the better attempt.
+    """
+    if best.unbeatable or not may_jump(model) or not crosses_jump(model, best):
         return None
-    start = start._replace(guess=Seed.sampled(model, best.path, best.multiplier))
-    found = through_smoothing(solver, model, start, None, False)
-    if found is None or not found.undercuts(best, distinct_efforts() + solver.rtol):
-        return None
-    return dataclasses.replace(found, result=xp.asarray(code(RESULTS.discontinuous)))
+    if solver is not None and (widths := _widest(model)) and not crosses_jump(_smoothed(model, widths), best):
+        start = start._replace(guess=Seed.sampled(model, best.path, best.multiplier))
+        found, margin = through_smoothing(solver, model, start, None, False), distinct_efforts() + solver.rtol
+        if found is not None and abs(found.cost - best.cost) <= margin * best.size:
+            return None
+        if found is not None and found.undercuts(best, margin):
+            best = found
+    return dataclasses.replace(best, result=xp.asarray(code(RESULTS.discontinuous)))

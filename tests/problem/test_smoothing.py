@@ -1,4 +1,6 @@
-"""Rounding off kinks: any program goes through, and is unchanged outside the bands."""
+"""Rounding off kinks: any program goes through, and is unchanged outside the bands. A jump is no false success."""
+
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -6,8 +8,12 @@ import numpy as np
 import pytest
 
 import jaxres
+from jaxres import RESULTS, Problem
+from jaxres._numerics.driver import running
 from jaxres._problem.problem import as_model
 from jaxres._problem.smoothing import Smoothed, gaps
+from jaxres._problem.structure import may_jump
+from jaxres._solve.jumps import crosses_jump
 
 from ..helpers import approx, sampled
 
@@ -53,3 +59,83 @@ def test_a_rounded_kink_has_the_same_integral():
     nodes, weights = np.polynomial.legendre.leggauss(8)
     values = jax.vmap(lambda x: Smoothed(function, [np.ones(1)])(0.0, x, None))(nodes[:, None])[:, 0]
     assert weights @ values == approx(0.5, rel=1e-12)
+
+
+# Each is −1 below x = ½ and 1 above.
+SIGNS = {
+    "integers": lambda x: jnp.where(x > 0.5, 1, -1),
+    "floats": lambda x: jnp.where(x > 0.5, 1.0, -1.0),
+    "select": lambda x: jnp.select([x < 0.5, x >= 0.5], [-1.0, 1.0]),
+    "cast": lambda x: 2 * (x > 0.5).astype(int) - 1,
+    "truncation": lambda x: 2 * (x / 4 + 0.875).astype(int) - 1,
+    "floor": lambda x: 2 * jnp.floor(x / 4 + 0.875) - 1,
+    "table": lambda x: jnp.array([-1.0, 1.0])[jnp.searchsorted(jnp.array([0.5]), x)],
+    "argmax": lambda x: 2 * jnp.argmax(jnp.hstack([0.5, x])) - 1,
+    "cond": lambda x: jax.lax.cond(x[0] > 0.5, lambda: 1.0, lambda: -1.0),
+    "loop": lambda x: jax.lax.fori_loop(0, 1, lambda _, y: jnp.sign(y - 0.5), x),
+    "quotient": lambda x: (x - 0.5) / (jnp.abs(x - 0.5) + 1e-100),
+}
+
+
+def one_way(dynamics, size=1, **options):
+    return Problem(dynamics, np.zeros(size), lambda t, x, _: x[0] - 1, 1, **options)
+
+
+def finds_jump(problem, costate=(1.0,)):
+    """On a path where every state rises as t under a forcing of 1. The search reads no more of an answer than this."""
+    model = as_model(problem)
+    path = SimpleNamespace(
+        edges=np.linspace(0, 1, 8),
+        duration=np.float64(1),
+        state=lambda _, s: np.tile(s[:, None], (1, model.x0.size)),
+        forcing=lambda _, s: np.ones((len(s), model.field.inputs)),
+        costate=lambda _, s: np.tile(costate, (len(s), 1)),
+    )
+    with running(host=True):
+        return may_jump(model) and bool(crosses_jump(model, SimpleNamespace(path=path, size=0.5)))
+
+
+@pytest.mark.parametrize("name", SIGNS)
+def test_a_jump_is_found_however_it_is_written(name):
+    assert finds_jump(one_way(lambda t, x, _: jnp.sin(3 * x) + 1e-3 * SIGNS[name](x)))
+
+
+def test_a_jump_is_found_wherever_it_is_written():
+    sign = SIGNS["integers"]
+    assert finds_jump(one_way(lambda t, x, _: 0 * x, input_matrix=lambda t, x, _: 2 + sign(x)))
+    assert finds_jump(one_way(lambda t, x, _: 0 * x, running_cost=lambda t, x, F, _: sign(x)), (1, -1))
+    assert finds_jump(one_way(lambda t, x, _: sign(x / 100 + t)))  # The surface sweeps past the path.
+    # The forcing reaches the second state only through a jump, and the cost feels only the jump that this one sets off.
+    assert finds_jump(one_way(lambda t, x, _: [sign(x[1] / 1.5), sign(x[0])], 2, forced=[0]), (1, 0))
+
+
+@pytest.mark.parametrize(
+    "dynamics",
+    [
+        lambda t, x, _: [jnp.where(x[0] > 0.5, 1e4 * (x[0] - 0.5), 0), 0],
+        lambda t, x, _: [jnp.where(x[0] > 2, 1, -1) + jnp.tanh(1e5 * (x[0] - 0.5)), 0],
+        lambda t, x, _: [jnp.where((t > 0.5) | (x[0] > 2), 1, -1), 0],
+        lambda t, x, _: [jnp.floor(3 * x[1]), 1],
+        lambda t, x, _: [0, jnp.where(x[0] > 0.5, 1, -1)],
+        lambda t, x, _: [jnp.sign(x[0]) + jnp.sign(x[0] - 1), 0],
+    ],
+    ids=["kink", "steep", "in time", "on a clock", "of no cost", "at the ends"],
+)
+def test_what_does_no_harm_is_not_taken_for_a_jump(dynamics):
+    assert not finds_jump(one_way(dynamics, 2, forced=[0]), (1, 0))
+
+
+@pytest.mark.parametrize(
+    ("name", "c"),
+    [
+        ("integers", 0.2),
+        *(pytest.param(*case, marks=pytest.mark.exhaustive) for case in [("floats", 0.5), ("select", 0.2)]),
+    ],
+)
+def test_a_jump_gives_no_success_that_is_too_high(name, c):
+    """For ẋ = ±c + F, H is constant across the jump, so the speed is 1 on both sides and F = 1 ∓ c."""
+    solution = jaxres.solve(one_way(lambda t, x, c: c * SIGNS[name](x), args=c), throw=False)
+    if solution.success:
+        assert solution.effort == approx((1 + c * c) / 2, rel=1e-5)
+    else:
+        assert solution.result == RESULTS.discontinuous
