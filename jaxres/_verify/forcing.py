@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Scalar, ratio, relative
+from .._numerics.arrays import Scalar, ratio, relative, take
 from .._numerics.driver import xp
 from .._problem.maximum import best_force
 from .flow import Flow
 
 _DOUBT = 0.5  # The error in G that is allowed for, as a part of the tolerance on the cost.
-_SEARCHED = slice(1, None, 2)  # The nodes of each window at which a distant forcing is looked for.
+_SEARCHED = np.s_[:, 1::2]  # The nodes of each window at which a distant forcing is looked for.
 _NEARBY = 2  # A gain of up to so many times that of Newton's step belongs to the same peak.
 
 Values = Float[Array, "w q p"]
@@ -26,18 +26,26 @@ class Ascent(NamedTuple):
     unmet: Values  # The part of the slope that no bound holds back.
 
 
+def _room_and_span(flow: Flow, slopes: Values, sizes: Values) -> tuple[Values, Float[Array, " p"]]:
+    """The distance uphill to a bound; and the range of each input.
+
+    Without two bounds, that range is F's own size, or as much as would be worth the whole cost.
+    """
+    candidate, forces = flow.candidate, flow.windows.forces
+    span = xp.maximum(xp.abs(forces).max(axis=(0, 1)), ratio(candidate.size, flow.windows.integral(sizes)))
+    if candidate.model.bounds is None:
+        return xp.full(forces.shape, np.inf), span
+    low, high = candidate.model.bounds
+    room = xp.maximum(xp.where(slopes > 0, high - forces, forces - low), 0)
+    return room, xp.where(high - low < np.inf, high - low, span)
+
+
 def ascent(flow: Flow, costates: Float[Array, "w q d"], bends: Values) -> Ascent:
     """`bends` is how much −H curves in each input beside the effort's own weight, if at all."""
-    candidate, forces = flow.candidate, flow.windows.forces
-    model = candidate.model
-    slopes, curvature = flow.demands(costates) - model.effort_weight * forces, model.effort_weight + bends
+    candidate, forces, weight = flow.candidate, flow.windows.forces, flow.candidate.model.effort_weight
+    slopes, curvature = flow.demands(costates) - weight * forces, weight + bends
     sizes = flow.demand_sizes(xp.abs(costates).max(axis=(0, 1)))
-    # Where H is linear in an input and no bound stops it, the step is F's own size, or one worth the whole cost.
-    span = xp.maximum(xp.abs(forces).max(axis=(0, 1)), ratio(candidate.size, flow.windows.integral(sizes)))
-    room = xp.full(forces.shape, np.inf)
-    if model.bounds is not None:
-        room = xp.maximum(xp.where(slopes > 0, model.bounds[1] - forces, forces - model.bounds[0]), 0)
-        span = xp.where(xp.isfinite(model.bounds).all(axis=0), model.bounds[1] - model.bounds[0], span)
+    room, span = _room_and_span(flow, slopes, sizes)
     farthest = xp.where((curvature == 0) & (room == np.inf), span, room)
 
     def length(slope: Values) -> Values:
@@ -46,16 +54,12 @@ def ascent(flow: Flow, costates: Float[Array, "w q d"], bends: Values) -> Ascent
     steep = xp.abs(slopes)
     sure = xp.maximum(steep - _DOUBT * candidate.close * sizes, 0)
     gains = length(sure) * (sure - curvature * length(sure) / 2)
+    singular = (sure == 0) & (curvature == 0)
+    steps = xp.where(singular, 0, xp.sign(slopes) * length(steep))
+    if not candidate.model.has_cost:  # F is then determined at each time. G is made to agree with it off the bounds.
+        return Ascent(slopes, steps, gains, xp.where(candidate.is_free(forces), slopes / curvature, 0))
     wanted = xp.where(curvature * span > steep, ratio(steep, curvature), span)
-    unmet = slopes * xp.where(room < wanted, ratio(room, wanted), 1)
-    if not model.has_cost:  # F is then determined at each time, and G is made to agree with it off the bounds.
-        unmet = xp.where(candidate.is_free(forces), slopes / curvature, 0)
-    return Ascent(
-        slopes,
-        xp.where(sure > 0, xp.sign(slopes), ratio(slopes, steep) * (curvature > 0)) * length(steep),
-        gains,
-        unmet,
-    )
+    return Ascent(slopes, steps, gains, slopes * xp.where(room < wanted, ratio(room, wanted), 1))
 
 
 def stationarity(flow: Flow, found: Ascent) -> Scalar:
@@ -74,14 +78,10 @@ def distant_gain(flow: Flow, costates: Float[Array, "w q d"], found: Ascent) -> 
     """The integral of what another peak of H would gain, relative to the cost."""
     candidate, windows = flow.candidate, flow.windows
     model, costates = candidate.model, costates / candidate.scale
-    times, states, forces, nodes, nearby = (
-        part[:, _SEARCHED]
-        for part in (windows.times, windows.states, windows.forces, costates, found.slopes * found.steps)
-    )
-    best = best_force(
-        model, times, states, forces, nodes, None if windows.densities is None else windows.densities[:, _SEARCHED]
-    )
-    change = model.rates(times, states, best.force, nodes).rate - flow.rates[:, _SEARCHED] * candidate.scale
+    times, states, forces, nodes = take((windows.times, windows.states, windows.forces, costates), _SEARCHED)
+    best = best_force(model, times, states, forces, nodes, take(windows.densities, _SEARCHED))
+    nearby = (found.slopes * found.steps)[_SEARCHED]
+    change = model.rates(times, states, best.force, nodes).rate - flow.rates[_SEARCHED] * candidate.scale
     doubt = _DOUBT * candidate.close * (xp.abs(change) * xp.abs(costates).max(axis=(0, 1))).sum(axis=-1)
     gains = xp.maximum(best.gain - doubt - _NEARBY * nearby.sum(axis=-1), 0)
     return relative((windows.widths * gains.mean(axis=1)).sum(), candidate.size)
