@@ -18,7 +18,6 @@ from workloads import WORKLOADS
 
 def setup(cores):
     timing.use_cores(cores)
-    import diffrax  # noqa: F401
     import jax
     import numpy as np
 

@@ -39,7 +39,6 @@ def import_seconds():
 
 
 def import_jaxres():
-    import diffrax  # noqa: F401
     import jax
 
     import jaxres

@@ -18,18 +18,27 @@ from ._verify.report import Report
 
 if _typing.TYPE_CHECKING:
     from . import analytic
+    from ._bench.feedback import Feedback, feedback
+    from ._bench.fit import fit
+    from ._bench.simulate import Simulation, simulate
     from ._spectroscopy.curve import resonance_curve
     from ._spectroscopy.drive import Response, drive
-    from ._spectroscopy.identify import Identification, identify
+    from ._spectroscopy.identification import Identification
+    from ._spectroscopy.identify import identify
     from ._sweep.run import sweep
 
 # Imported on first use, which spares a solve the wait. Matplotlib is also optional.
 _MODULES = "analytic", "plot"
 _HOMES = {
+    "Feedback": "_bench.feedback",
+    "feedback": "_bench.feedback",
+    "fit": "_bench.fit",
+    "Simulation": "_bench.simulate",
+    "simulate": "_bench.simulate",
     "resonance_curve": "_spectroscopy.curve",
     "Response": "_spectroscopy.drive",
     "drive": "_spectroscopy.drive",
-    "Identification": "_spectroscopy.identify",
+    "Identification": "_spectroscopy.identification",
     "identify": "_spectroscopy.identify",
     "sweep": "_sweep.run",
 }
@@ -39,6 +48,7 @@ __all__ = [
     "RESULTS",
     "Collocation",
     "Direct",
+    "Feedback",
     "Free",
     "FreeTime",
     "Identification",
@@ -47,12 +57,16 @@ __all__ = [
     "Problem",
     "Report",
     "Response",
+    "Simulation",
     "Solution",
     "SolveError",
     "analytic",
     "drive",
+    "feedback",
+    "fit",
     "identify",
     "resonance_curve",
+    "simulate",
     "solve",
     "sweep",
     "systems",

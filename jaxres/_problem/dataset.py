@@ -61,14 +61,14 @@ def _faithful_times(solution: "Solution") -> Times:
     return uneven
 
 
-def warn_if_coarse(count: int, missed: float, fix: str) -> None:
+def warn_if_coarse(count: int, missed: float, fix: str, stacklevel: int) -> None:
     """`missed` is the relative error of straight lines between `count` samples of a forcing."""
     if count >= _LOOK_UPS and missed > _TOO_COARSE:
         warnings.warn(
             f"These {count:,} times cannot carry the forcing: straight lines between them miss it by {missed:.0%}, so "
             f"it would not replay. {fix}",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=stacklevel,
         )
 
 
@@ -88,7 +88,7 @@ def as_dataset(solution: "Solution", ts: ArrayLike | None) -> "xarray.Dataset":
     within = np.unique(np.clip(times[~np.isnan(times)].astype(float) - start, 0, float(solution.duration)))
     if ts is not None and len(within) > 1:
         missed = np.sqrt(_misses(solution, within).sum())
-        warn_if_coarse(len(within), missed, "Pass more of them, or leave `ts` out to get enough.")
+        warn_if_coarse(len(within), missed, "Pass more of them, or leave `ts` out to get enough.", stacklevel=4)
     data: dict[str, Any] = {
         "forcing": (("time", "input"), solution._elapsed(times - start, "forcing")),
         "state": (("time", "component"), solution._elapsed(times - start, "state")),
@@ -99,6 +99,9 @@ def as_dataset(solution: "Solution", ts: ArrayLike | None) -> "xarray.Dataset":
         data["multiplier"] = "constraint", solution.multiplier
     if solution._model.field.inequality is not None:
         data["path_multiplier"] = ("time", "inequality"), solution._elapsed(times - start, "density")
+    coordinates = {"time": times, **labels(solution._model)}
+    if (choices := solution._model.choices) is not None:
+        data["free"], coordinates["unknown"] = ("unknown", solution._chosen), list(choices.layout.names)
     variables = {name: (dims, np.asarray(values)) for name, (dims, values) in data.items()}
     attributes = {"result": message(solution.result), "method": solution.method}
-    return xarray.Dataset(variables, {"time": times, **labels(solution._model)}, attributes)
+    return xarray.Dataset(variables, coordinates, attributes)

@@ -115,6 +115,8 @@ def read_columns(name: str, table: Any, variable: str, packing: Packing | None) 
     if (found := columns(name, table, variable)) is None:
         return None
     values = _by_label(name, variable, found, namings)
+    if values.dtype.kind == "c":  # An empty cell is NaN + 0j, which would be read as an imaginary part of zero.
+        values = np.where(np.isnan(values), complex(np.nan, np.nan), values)
     if packing is not None and values.shape[1] == len(packing.entries):
         values = packing.real_rows(values.T).T
     return _in_order(name, found.times, values)

@@ -10,7 +10,7 @@ import numpy as np
 _KINDS = ("xarray", "Dataset"), ("xarray", "DataArray"), ("pandas", "DataFrame"), ("pandas", "Series")
 # The dimension that each variable has beside time, and all those that `to_dataframe` spreads a solution along.
 _ACROSS = {"forcing": "input", "state": "component", "observed": "component"}
-_DIMENSIONS = "input", "component", "constraint", "inequality"
+_DIMENSIONS = "input", "component", "constraint", "inequality", "unknown"
 
 
 class Columns(NamedTuple):
@@ -180,9 +180,33 @@ def headings(name: str, table: Any) -> list[Any]:
     return list(whole(name, table))
 
 
+def free_values(table: Any) -> dict[str, float]:
+    """Those that `Solution.to_dataset` saved, by name."""
+    saved = _is(table, "xarray", "Dataset") and "free" in table and table["free"].dims == ("unknown",)
+    return table["free"].to_series().to_dict() if saved else {}
+
+
 def columns(name: str, table: Any, variable: str) -> Columns | None:
     """None if the table lacks the variable."""
     table = whole(name, table)
     if _is(table, "xarray", "Dataset"):
         return _from_dataset(name, table, variable)
     return _from_frame(name, table, variable)
+
+
+def named_columns(name: str, table: Any, wanted: list[str]) -> np.ndarray:
+    """Real columns, side by side, of a table that need not be over time. A Dataset's dimensions are spread out."""
+    if _is(table, "xarray", "DataArray") or _is(table, "pandas", "Series"):
+        table = table.rename(wanted[-1])
+        table = table.to_frame() if _is(table, "pandas", "Series") else table.to_dataset()
+    if _is(table := whole(name, table), "xarray", "Dataset"):
+        kept = [found for heading in wanted if (found := find(name, table.data_vars, heading)) is not None]
+        table = (table[kept] if kept else table).to_dataframe()
+    frame = as_frame(table)
+    found = [find(name, frame.columns, heading) for heading in wanted]
+    if None in found:
+        raise ValueError(f"`{name}` must have the columns {wanted}, but has {list(frame.columns)}. Rename them.")
+    values = np.column_stack([numbers(name, heading, frame[heading]) for heading in found])
+    if values.dtype.kind == "c":
+        raise ValueError(f"`{name}` must hold real numbers, but some are complex.")
+    return values[~np.isnan(values).all(axis=1)]

@@ -17,7 +17,7 @@ from .._problem.callables import explain
 from .._problem.model import Model
 from .._problem.samples import read
 from .._problem.solution import Solution
-from .._problem.tables import columns, headings, is_table
+from .._problem.tables import columns, free_values, headings, is_table
 
 _SEGMENTS, _POINTS = 64, 5
 _SAMPLED_SEGMENTS = 20, 512  # The fewest and the most for a table.
@@ -41,8 +41,27 @@ def check_solution(name: str, solution: Solution, model: Model) -> None:
         )
 
 
-def _limits(model: Model) -> tuple[int, ...] | None:
-    return None if model.field.inequality is None else model.field.inequality.shape
+def _free_names(model: Model) -> tuple[str, ...]:
+    return () if model.choices is None else model.choices.layout.names
+
+
+def _outline(model: Model) -> tuple:
+    """Two models with the same outline can share costates and multipliers."""
+    limits = None if model.field.inequality is None else model.field.inequality.shape
+    return model.counts, model.x0.shape, limits, _free_names(model), model.field.spends
+
+
+@algorithm
+def _with_added_states(model: Model, states: Array, start: Array, found: dict[str, Any]) -> Array:
+    """The user's own `states`, and the model's. A free value is that `found`, else as at `start`, else its guess."""
+    whole = model.extended(states, 0)
+    if model.choices is None:
+        return whole
+    layout, guesses = model.choices.layout, model.x0[model.choices.rows]
+    defaults = [*(start[i] for i in layout.components), *guesses[len(layout.components) :]]
+    values = xp.stack([found.get(name, default) for name, default in zip(layout.names, defaults, strict=True)])
+    values = xp.broadcast_to(xp.clip(values, *model.choices.limits), (*states.shape[:-1], len(values)))
+    return xp.concatenate([states, values, whole[..., layout.rows.stop :]], axis=-1)
 
 
 @algorithm
@@ -51,9 +70,10 @@ def _from_solution(model: Model, guess: Solution) -> Seed:
     seed = Seed.sampled(old, guess._path, guess._all_multipliers)
     if old.size != model.size:
         seed = seed._replace(states=None, costates=None, multiplier=None, densities=None)
-    elif (old.counts, old.x0.shape, _limits(old)) != (model.counts, model.x0.shape, _limits(model)):
+    elif _outline(old) != _outline(model):
         assert seed.states is not None
-        states = model.extended(seed.states[..., : old.size], 0)
+        found = dict(zip(_free_names(old), guess._chosen, strict=True))
+        states = _with_added_states(model, seed.states[..., : old.size], guess._path.states[0], found)
         seed = seed._replace(states=states, costates=None, multiplier=None, densities=None)
     sound = xp.all(xp.isfinite(seed.force)) & (guess.duration > 0) & (seed.edges[-1] == 1)
     nothing = jax.tree.map(xp.zeros_like, seed)._replace(edges=uniform(len(seed.force)), duration=model.duration)
@@ -105,7 +125,8 @@ def _from_table(model: Model, guess: Any) -> Seed:
     if state is None:
         return seed
     curve = state.curve()
-    seed = seed._replace(states=constant(np.pad(curve(times), ((0, 0), (0, 0), (0, model.x0.size - model.size)))))
+    found = {name: constant(value) for name, value in free_values(guess).items()}
+    seed = seed._replace(states=_with_added_states(model, constant(curve(times)), constant(curve(start)), found))
     return seed if forcing else _inverse_dynamics(model, seed, constant(span * curve(times, 1)))
 
 

@@ -18,7 +18,8 @@ from .._problem.problem import Problem, as_model
 from .._problem.program import Function
 from .._problem.results import RESULTS, code, member
 from .._problem.solution import Solution
-from .playback import PATIENCE, Arrival, Playback, bare_plant
+from .plant import bare_plant, settled
+from .playback import PATIENCE, Arrival, Playback
 from .sources import Design, Source, Waveform, as_source
 
 if TYPE_CHECKING:
@@ -31,9 +32,9 @@ Setup = tuple[Model, Source, Scalar | None]  # The plant, the forcing and the ho
 
 def _playback(setup: Setup) -> Playback:
     plant, forcing, horizon = setup if on_host() else _without_derivative(setup)
-    plant = bare_plant(plant)
+    plant = bare_plant(settled(plant, forcing))
     if isinstance(forcing, Function):
-        return Playback(plant, Waveform(forcing, plant.x0, plant.t0), horizon)
+        return Playback(plant, Waveform(forcing, plant.x0[: plant.size], plant.t0), horizon)
     return Playback(plant, Design.of(forcing) if isinstance(forcing, Solution) else forcing, horizon)
 
 
@@ -103,7 +104,8 @@ def drive(
 
     Args:
         plant: The system that is driven, with a scalar `terminal`, or else a scalar `terminal_inequality`. Its `bounds`
-            clip the forcing. Its costs and its path inequality play no part.
+            clip the forcing. Its costs and its path inequality play no part. It takes any `Free` values from the
+            `Solution` that is played.
         forcing: A function F(t) written in JAX; a Dataset or DataFrame with `forcing` over `time`, which is zero
             outside those times; or a `Solution`, which goes on past its duration by its model's state and adjoint
             equations.

@@ -15,6 +15,7 @@ from .simulator import Simulator, Unit
 
 Logs = Float[np.ndarray, " n"]
 _OUTLIER = 0.1  # A misfit in log effort beyond which a measurement counts as merely wrong, as across a jump.
+_CORRELATED = 2.5  # Standard errors by which neighbouring residuals must agree, to count as fewer than they are.
 
 
 def halton(count: int, size: int) -> Unit:
@@ -50,7 +51,7 @@ def best_match(simulator: Simulator, trials: Unit, logs: Logs, noise: float) -> 
     return plants[np.argmin(costs)]
 
 
-def peak_shape(simulator: Simulator, centre: Unit) -> Float[np.ndarray, "k k"]:
+def _peak_shape(simulator: Simulator, centre: Unit) -> Float[np.ndarray, "k k"]:
     """The Hessian of the log effort by the trial parameters, for a plant at `centre`."""
     size, step = len(centre), by_precision(3e-3, 3e-2)
     axes = np.eye(size)
@@ -66,11 +67,25 @@ def peak_shape(simulator: Simulator, centre: Unit) -> Float[np.ndarray, "k k"]:
     return np.nan_to_num((bends - own[:, None] - own[None]) / 2)
 
 
+def peak_axes(simulator: Simulator, centre: Unit, rise: float) -> tuple[np.ndarray, np.ndarray]:
+    """As columns: the moves along the peak's own axes that raise the log effort by `rise`; and its flat directions."""
+    bends, directions = np.linalg.eigh(_peak_shape(simulator, centre))
+    sharp = bends > max(by_precision(1e-5, 1e-2) * bends.max(), by_precision(1e-3, 0.1))
+    return directions[:, sharp] * np.minimum(np.sqrt(2 * rise / bends[sharp]), 0.5), directions[:, ~sharp]
+
+
 class Fit(NamedTuple):
     centre: Unit
-    covariance: Float[np.ndarray, "k k"]
+    errors: Float[np.ndarray, " k"]
     scatter: float  # Of the measurements about the fit.
-    freedom: int
+    residuals: Logs  # NaN for a measurement that was not used.
+
+
+def _widening(freedom: float) -> float:
+    """Of a standard error, for a scatter that is itself estimated."""
+    from scipy.stats import t as student
+
+    return student.ppf(0.97725, freedom) / 2
 
 
 def fit_peak(
@@ -109,7 +124,39 @@ def fit_peak(
         shift = shift + move / max(np.abs(move).max(), 1)
         scatter = float(np.sqrt(errors @ errors / freedom))
         covariance = np.linalg.pinv(design[used].T @ design[used])[:count, :count] * (scatter / height) ** 2
-        fit = Fit(centre + axes @ shift, axes @ covariance @ axes.T, scatter, freedom)
+        spread = np.sqrt(np.diag(axes @ covariance @ axes.T)) * _widening(freedom)
+        fit = Fit(centre + axes @ shift, spread, scatter, np.where(used, gaps - design @ solution, np.nan))
         if np.abs(move).max() < 1e-3:
             break
     return fit
+
+
+def _redundancy(trials: Unit, residuals: Logs) -> float:
+    """How many rows say no more than one measurement would: 1, unless the table was smoothed or interpolated.
+
+    Along each parameter, it is the sum of the residuals' autocorrelation as far as that is positive (Geyer's rule).
+    """
+    found, count = 1.0, len(residuals)
+    for axis in range(trials.shape[1]):
+        series = residuals[np.lexsort(np.roll(trials, -axis, axis=1).T)]
+        correlations = np.correlate(series, series, "full")[count:] / (series @ series or 1)
+        if correlations[0] > _CORRELATED / np.sqrt(count):
+            found *= 1 + 2 * correlations[: np.argmax(np.append(correlations, 0) <= 0)].sum()
+    return found
+
+
+def fit_curve(simulator: Simulator, trials: Unit, logs: Logs, centre: Unit) -> tuple[Fit | None, np.ndarray]:
+    """Least squares on all the measurements that the curve near `centre` resembles. Also gives its flat directions."""
+    axes, flat = peak_axes(simulator, centre, _OUTLIER)
+    trials, logs = np.hsplit(np.unique(np.column_stack([trials, logs])[np.isfinite(logs)], axis=0), [-1])
+    gaps = np.ma.masked_invalid(logs[:, 0] - simulator.predict(trials, centre[None])[:, 0])
+    if not axes.size or not gaps.count():
+        return None, flat
+    misses = np.abs(gaps - np.ma.median(gaps))
+    near = (misses <= max(_OUTLIER, 8 * np.ma.median(misses))).filled(False)  # That is over five standard deviations.
+    if (fit := fit_peak(simulator, trials[near], logs[near, 0], centre, axes, False)) is None:
+        return fit, flat
+    used, unknowns = np.isfinite(fit.residuals), axes.shape[1] + 1
+    rows = used.sum() - unknowns
+    freedom = max(used.sum() / _redundancy(trials[near][used], fit.residuals[used]) - unknowns, 1)
+    return fit._replace(errors=fit.errors * np.sqrt(rows / freedom) * _widening(freedom) / _widening(rows)), flat

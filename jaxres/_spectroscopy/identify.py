@@ -3,57 +3,30 @@
 import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import ArrayLike
 
 from .._methods.interface import Method
 from .._numerics.arrays import by_precision
-from .._problem.format import table
-from .._problem.inputs import count, finite_array, positive_scalar
+from .._problem.inputs import count, positive_scalar
 from .._problem.problem import Problem
 from .._problem.solution import Solution
+from .._problem.tables import is_table
 from .._solve.solve import as_method
 from .._sweep.family import Family, check_keywords
 from .curve import design_method
 from .drive import as_plant, drive
-from .fit import Fit, best_match, fit_peak, halton, peak_shape
-from .laboratory import Laboratory, Measurement
+from .fit import Fit, best_match, fit_curve, fit_peak, halton, peak_axes
+from .identification import Identification, as_bounds, progress_bar
+from .laboratory import Laboratory, Measurement, as_measurements, log_effort
+from .plant import settled
 from .simulator import Simulator, Unit
 
-
-@dataclass(frozen=True)
-class Identification:
-    """What `identify` found.
-
-    Attributes:
-        parameters: The estimate of each parameter.
-        uncertainty: Its standard error: the truth lies within twice this about 95 times in 100. Infinite for a
-            parameter that is `unidentifiable`.
-        experiments: How many were made.
-        on_bound: The parameters whose peak lies on or beyond a bound.
-        unidentifiable: The parameters that the peak does not determine.
-        measurements: Every experiment, in order.
-    """
-
-    parameters: dict[str, float]
-    uncertainty: dict[str, float]
-    experiments: int
-    on_bound: tuple[str, ...]
-    unidentifiable: tuple[str, ...]
-    measurements: tuple[Measurement, ...] = field(repr=False)
-
-    def __repr__(self) -> str:
-        notes = dict.fromkeys(self.on_bound, "  (on a bound)") | dict.fromkeys(
-            self.unidentifiable, "  (cannot be identified)"
-        )
-        rows = [
-            (name, f"{value:.8g} ± {self.uncertainty[name]:.2g}{notes.get(name, '')}")
-            for name, value in self.parameters.items()
-        ]
-        return table("Identification", (), [*rows, ("experiments", str(self.experiments))])
+if TYPE_CHECKING:
+    import pandas
+    import xarray
 
 
 def _ring(size: int) -> np.ndarray:
@@ -82,19 +55,21 @@ def _scan(lab: Laboratory, size: int) -> tuple[Unit | None, float]:
     return best_match(lab.simulator, lab.trials, lab.logs, noise), noise
 
 
+def _is_exact(noise: float) -> bool:
+    return noise < by_precision(1e-7, 1e-5)
+
+
 def _close_in(lab: Laboratory, centre: Unit, noise: float) -> tuple[Unit, Fit | None, np.ndarray]:
     """Measures rings around the estimate. Gives the last estimate and fit, and the peak's flat directions.
 
     Without noise each ring is far smaller than the last. With it, they stay where the signal is well above the noise.
     """
-    exact = noise < by_precision(1e-7, 1e-5)
+    exact = _is_exact(noise)
     fit, near, rise = None, np.zeros(0, int), 0.01 if exact else min(max(12 * noise, 1e-4), 0.25)
     for _ in range(5 if exact else 1000):
-        bends, directions = np.linalg.eigh(peak_shape(lab.simulator, centre))
-        sharp = bends > max(by_precision(1e-5, 1e-2) * bends.max(), by_precision(1e-3, 0.1))
-        if not sharp.any() or not lab.left:
+        axes, flat = peak_axes(lab.simulator, centre, rise)
+        if not axes.size or not lab.left:
             break
-        axes = directions[:, sharp] * np.minimum(np.sqrt(2 * rise / bends[sharp]), 0.5)
         ring = _ring(axes.shape[1])
         ring = np.vstack([0 * ring[:1], ring, ring / 2] if exact and len(ring) == 2 else [0 * ring[:1], ring])
         trials = np.clip(centre + ring @ axes.T, 0, 1)
@@ -116,50 +91,101 @@ def _close_in(lab: Laboratory, centre: Unit, noise: float) -> tuple[Unit, Fit | 
             rise = max(rise * min(max(100 * moved**2, 0.01), 1), by_precision(1e-6, 1e-2))
         else:
             rise = min(max(12 * fit.scatter, 1e-4), 0.25)
-    return centre, fit, directions[:, ~sharp]
+    return centre, fit, flat
 
 
-def _as_bounds(bounds: Any) -> np.ndarray:
-    if not isinstance(bounds, Mapping) or not bounds:
-        raise TypeError(f"`bounds` must map keywords to (low, high), as in {{'omega': (1, 3)}}, but got {bounds!r}.")
-    pairs = {name: finite_array(f"bounds['{name}']", pair) for name, pair in bounds.items()}
-    for name, pair in pairs.items():
-        if pair.shape != (2,) or not pair[0] < pair[1]:
-            raise ValueError(f"`bounds['{name}']` must be (low, high) with low < high, but got {bounds[name]!r}.")
-    return np.array(list(bounds.values()), float).T
-
-
-def _conclude(lab: Laboratory, names: tuple[str, ...], width: np.ndarray) -> Identification:
-    from scipy.stats import t as student
-
-    size = len(names)
-    centre, noise = _scan(lab, size)
-    centre, fit, flat = (np.full(size, np.nan), None, np.eye(size)) if centre is None else _close_in(lab, centre, noise)
-    errors, beyond = np.full(size, np.inf), np.zeros(size, bool)
+def _conclude(
+    simulator: Simulator,
+    names: tuple[str, ...],
+    centre: Unit,
+    fit: Fit | None,
+    flat: np.ndarray,
+    made: list[Measurement],
+) -> Identification:
+    errors, beyond = np.full(len(names), np.inf), np.zeros(len(names), bool)
     if fit is not None:
-        # Widened for a scatter that is itself estimated, and never below what the designs' own error allows.
-        errors = np.sqrt(np.diag(fit.covariance)) * student.ppf(0.97725, fit.freedom) / 2 + by_precision(2e-7, 2e-4)
+        errors = fit.errors + by_precision(2e-7, 2e-4)  # Never below what the designs' own error allows.
         beyond = np.abs(fit.centre - 0.5) > 0.5 - by_precision(1e-5, 1e-3)
     unknown = (np.linalg.norm(flat, axis=1) > 0.05) | ~(errors < 0.5) & ~beyond
-    return Identification(
-        dict(zip(names, lab.simulator.parameters(centre).tolist(), strict=True)),
-        dict(zip(names, np.where(unknown, np.inf, errors * width).tolist(), strict=True)),
-        len(lab.made),
-        tuple(itertools.compress(names, beyond & ~unknown)),
-        tuple(itertools.compress(names, unknown)),
-        tuple(lab.made),
-    )
+    widths = simulator.parameters(np.ones(len(names))) - simulator.parameters(np.zeros(len(names)))
+    return Identification.of(names, simulator.parameters(centre), errors * widths, len(made), beyond, unknown, made)
+
+
+def _held_to_the_curve(lab: Laboratory, scanned: int, fit: Fit) -> Fit:
+    """Widens a fit of exact data by how far the first measurements, `scanned` all over the curve, disagree with it.
+
+    Measurements that repeat exactly need not be right. If they come from an interpolated table, they have a sharp
+    minimum at one of its rows, which the rings find with no scatter at all.
+    """
+    whole = fit_curve(lab.simulator, lab.trials[:scanned], lab.logs[:scanned], np.clip(fit.centre, 0, 1))[0]
+    errors = np.full(len(fit.centre), np.inf) if whole is None else np.hypot(whole.errors, whole.centre - fit.centre)
+    return fit._replace(errors=np.maximum(fit.errors, errors))
+
+
+def _by_experiment(lab: Laboratory, names: tuple[str, ...]) -> Identification:
+    centre, noise = _scan(lab, len(names))
+    if centre is None:
+        return _conclude(lab.simulator, names, np.full(len(names), np.nan), None, np.eye(len(names)), lab.made)
+    scanned = len(lab.made)
+    centre, fit, flat = _close_in(lab, centre, noise)
+    if fit is not None and _is_exact(noise):
+        fit = _held_to_the_curve(lab, scanned, fit)
+    return _conclude(lab.simulator, names, centre, fit, flat, lab.made)
+
+
+def _from_table(simulator: Simulator, names: tuple[str, ...], made: list[Measurement]) -> Identification:
+    trials = simulator.unit(np.array([[parameters[name] for name in names] for parameters, _ in made]))
+    logs = np.array([log_effort(effort) for _, effort in made])
+    if np.isfinite(logs).sum() < len(names) + 2:
+        raise ValueError(
+            f"`measurements` has {np.isfinite(logs).sum()} efforts that are positive and finite, too few for "
+            f"{len(names)} parameters, the gain and the noise. Measure at least {len(names) + 2}."
+        )
+    centre = best_match(simulator, trials, logs, 0)
+    fit, flat = fit_curve(simulator, trials, logs, centre)
+    return _conclude(simulator, names, centre if fit is None else np.clip(fit.centre, 0, 1), fit, flat, made)
+
+
+def _budget(max_experiments: int | None, size: int) -> int:
+    least = 6 * size + 3 + 2 * (len(_ring(size)) + 1)
+    if max_experiments is None:
+        return max(30 * size, 2 * least)
+    return count("max_experiments", max_experiments, least, 10**6)
+
+
+def _as_experiment(experiment: Any, horizon: ArrayLike | None) -> Callable[[Solution], Any]:
+    if isinstance(experiment, Problem):
+        return lambda solution: drive(experiment, solution, horizon=horizon).effort
+    if not callable(experiment):
+        hint = " Pass a table as `measurements`." if is_table(experiment) else ""
+        raise TypeError(
+            "`experiment` must be a Problem, or a function from a Solution to an effort, but got "
+            f"{type(experiment).__name__}.{hint}"
+        )
+    return experiment
+
+
+def _run(lab: Laboratory, names: tuple[str, ...]) -> Identification:
+    try:
+        return _by_experiment(lab, names)
+    except BaseException as error:
+        error.measurements = (*lab.made, *lab.earlier)  # type: ignore[attr-defined]
+        error.add_note(
+            f"{len(lab.made)} experiments are kept: pass this error's `measurements` to `identify` to go on."
+        )
+        raise
 
 
 def identify(
     family: Callable[..., Problem],
     bounds: Mapping[str, tuple[float, float]],
-    experiment: Problem | Callable[[Solution], float],
+    experiment: Problem | Callable[[Solution], float] | None = None,
     *,
     max_experiments: int | None = None,
-    measurements: Sequence[Measurement] = (),
+    measurements: "Sequence[Measurement] | pandas.DataFrame | xarray.Dataset" = (),
     method: Method | None = None,
     horizon: ArrayLike | None = None,
+    progress: bool | None = None,
 ) -> Identification:
     """Finds the parameters for which the optimal forcing of `family` costs the plant least: its own.
 
@@ -172,44 +198,31 @@ def identify(
         family: A function from keywords to a `Problem` with a scalar `terminal`.
         bounds: Maps each unknown keyword to `(low, high)`.
         experiment: A plant to simulate, or a function that plays a `Solution`'s `continued_forcing` until the target is
-            first met and returns the effort spent. That may be noisy, or NaN.
+            first met and returns the effort spent. That may be noisy, or NaN. With none, `measurements` alone are
+            fitted, as a whole curve.
         max_experiments: All are used if there is noise. Default: 30 for each parameter.
-        measurements: From an interrupted call with the same arguments. They are not made again.
+        measurements: A table with a column for each parameter and `effort`; or those of an interrupted call with the
+            same arguments. They are not made again.
         method: As for `solve`.
         horizon: As for `drive`: how long an experiment waits for the target.
+        progress: Whether to show a count of the work done. Default: once a few seconds have passed.
     """
-    box, names = _as_bounds(bounds), tuple(bounds)
+    box, names = as_bounds(bounds), tuple(bounds)
     check_keywords(family, names, "bounds")
-    least = 6 * len(names) + 3 + 2 * (len(_ring(len(names))) + 1)
-    budget = (
-        max(30 * len(names), 2 * least)
-        if max_experiments is None
-        else count("max_experiments", max_experiments, least, 10**6)
-    )
+    budget, earlier = _budget(max_experiments, len(names)), as_measurements(measurements, names)
     limit = None if horizon is None else positive_scalar("horizon", horizon)
-    if not isinstance(experiment, Problem) and not callable(experiment):
-        raise TypeError(
-            f"`experiment` must be a Problem, or a function from a Solution to an effort, but got {experiment!r}."
-        )
-    as_plant(family(**dict(zip(names, box.mean(axis=0).tolist(), strict=True))), "family")
-    play = (
-        (lambda solution: drive(experiment, solution, horizon=limit).effort)
-        if isinstance(experiment, Problem)
-        else experiment
-    )
+    if experiment is None and not earlier:
+        raise ValueError("There is nothing to identify from. Pass an `experiment`, or a table as `measurements`.")
+    play = None if experiment is None else _as_experiment(experiment, limit)
+    settled(as_plant(family(**dict(zip(names, box.mean(axis=0).tolist(), strict=True))), "family"), None, "family")
+    chosen = design_method() if method is None else as_method(method)
 
-    simulator = Simulator(
-        Family.trace(family, names), box, design_method() if method is None else as_method(method), limit
-    )
-    lab = Laboratory(simulator, names, play, budget, [Measurement(*item) for item in measurements])
-    try:
-        found = _conclude(lab, names, box[1] - box[0])
-    except BaseException as error:
-        error.measurements = (*lab.made, *lab.earlier)  # type: ignore[attr-defined]
-        error.add_note(
-            f"{len(lab.made)} experiments are kept: pass this error's `measurements` to `identify` to go on."
-        )
-        raise
+    with progress_bar("identify", None, " simulations", progress) as bar:
+        simulator = Simulator(Family.trace(family, names), box, chosen, limit, bar)
+        if play is None:
+            found = _from_table(simulator, names, earlier)
+        else:
+            found = _run(Laboratory(simulator, names, play, budget, earlier), names)
     for group, text in (
         (found.on_bound, "The peak lies on the bound of {}: widen `bounds`."),
         (

@@ -1,11 +1,12 @@
 """The experiments that `identify` makes, and their record."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._problem.solution import Solution
+from .._problem.tables import is_table, named_columns
 from .simulator import Simulator, Unit
 
 
@@ -14,6 +15,26 @@ class Measurement(NamedTuple):
 
     parameters: dict[str, float]
     effort: float
+
+
+def log_effort(effort: float) -> float:
+    return np.log(effort) if 0 < effort < np.inf else np.nan
+
+
+def as_measurements(measurements: Any, names: tuple[str, ...]) -> list[Measurement]:
+    if is_table(measurements):
+        rows = named_columns("measurements", measurements, [*names, "effort"])
+        if not (known := np.isfinite(rows[:, :-1]).all(axis=1)).all():
+            raise ValueError(f"`measurements` has a gap: row {np.argmin(known)} lacks a parameter. Drop that row.")
+        return [Measurement(dict(zip(names, values, strict=True)), effort) for *values, effort in rows.tolist()]
+    try:
+        made = [Measurement(*item) for item in measurements]
+        return [Measurement({name: float(values[name]) for name in names}, float(effort)) for values, effort in made]
+    except (TypeError, KeyError, IndexError):
+        raise TypeError(
+            f"`measurements` must be a table with the columns {[*names, 'effort']}, or the `measurements` of an "
+            "earlier call with the same `bounds`."
+        ) from None
 
 
 class Laboratory:
@@ -45,7 +66,8 @@ class Laboratory:
                 effort = self._play(solution) if effort is None else effort
                 self.made.append(Measurement(dict(zip(self._names, values.tolist(), strict=True)), effort))
                 self.trials = np.vstack([self.trials, trial])
-                self.logs = np.append(self.logs, np.log(effort) if 0 < effort < np.inf else np.nan)
+                self.logs = np.append(self.logs, log_effort(effort))
+                self.simulator.bar.set_postfix_str(f"{len(self.made)} experiments", refresh=False)
         return np.arange(before, len(self.made))
 
     def _recall(self, values: np.ndarray) -> float | None:

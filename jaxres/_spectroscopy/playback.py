@@ -1,6 +1,5 @@
 """Integrates a plant under a forcing, with adaptive steps, until its target is first crossed."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +9,6 @@ from .._numerics import adaptive
 from .._numerics.arrays import Flag, Scalar, dot, magnitudes
 from .._numerics.driver import on_host, while_loop, xp
 from .._problem.continuation import inside, next_stop, step_span
-from .._problem.field import Terminal
 from .._problem.model import Force, Model
 from .._problem.results import RESULTS, code
 from .crossing import Crossing, first_crossing, locate
@@ -23,20 +21,6 @@ _FOR_WAVEFORM = 128  # so that a pulse in a user's F(t) is noticed;
 _FOR_PROBES = 2000  # the most that probing the plant's dependence on t may ask for;
 _AT_FIRST = 200  # and the rate at which the run sets out.
 _GAP = 1  # What is observed: the effort, K, and the state.
-
-
-def bare_plant(model: Model, name: str = "plant") -> Model:
-    """Without its costs and its path inequality, which only a design heeds. It must have one number to watch."""
-    if isinstance(ends := model.terminal, Terminal):
-        field = dataclasses.replace(model.field, cost=None, inequality=None)
-        ends = Terminal(ends.target or ends.inequality, None, None, None, ends.t0, False)
-        model = dataclasses.replace(model, field=field, terminal=ends, x0=model.x0[..., : model.size])
-    if model.constraints != 1:
-        raise ValueError(
-            f"`{name}` must have a scalar `terminal`, whose crossing of zero ends the run, but it has "
-            f"{model.constraints} components. Use one, such as the distance to the target less a small radius."
-        )
-    return model
 
 
 class _Driven(NamedTuple):
@@ -163,4 +147,5 @@ class Playback:
     def states(self, times: Float[Array, " n"]) -> Float[Array, "n d"]:
         run = self._begin(xp.max(xp.nan_to_num(times), initial=0))
         found = adaptive.sample(self._system, run, times, 2 * self._most)[:, _GAP + 1 :]
-        return xp.where(times[:, None] == 0, self._whole.plant.x0[None], found)
+        plant = self._whole.plant
+        return xp.where(times[:, None] == 0, plant.x0[None], found)[:, : plant.size]

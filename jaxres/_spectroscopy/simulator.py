@@ -1,5 +1,7 @@
 """Predicts what an experiment would measure, were the plant a given member of the family."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,7 +13,8 @@ from .._problem.model import Model
 from .._problem.solution import Solution
 from .._solve.solve import solve_model
 from .._sweep.family import Family, model_at
-from .playback import Playback, bare_plant
+from .plant import bare_plant
+from .playback import Playback
 from .sources import Design
 
 Unit = Float[np.ndarray, "*n k"]  # Parameters, scaled so that their bounds are 0 and 1.
@@ -24,13 +27,19 @@ def _plants(family: Family, points: Float[Array, "n k"]) -> Model:
 
 
 class Simulator:
-    def __init__(self, family: Family, bounds: Float[np.ndarray, "2 k"], method: Method, horizon: Scalar | None):
+    def __init__(
+        self, family: Family, bounds: Float[np.ndarray, "2 k"], method: Method, horizon: Scalar | None, bar: Any
+    ):
         self._family, self._bounds, self._method, self._horizon = family, bounds, method, horizon
+        self.bar = bar  # Of progress.
         self._designs: dict[bytes, Solution | None] = {}
         self._tabulated: dict[bytes, Design] = {}
 
     def parameters(self, unit: Unit) -> np.ndarray:
         return self._bounds[0] + unit * (self._bounds[1] - self._bounds[0])
+
+    def unit(self, parameters: np.ndarray) -> Unit:
+        return (parameters - self._bounds[0]) / (self._bounds[1] - self._bounds[0])
 
     def design(self, trial: Unit) -> Solution | None:
         """The optimal forcing for the model with these parameters, or None if it has none."""
@@ -38,6 +47,7 @@ class Simulator:
         if key not in self._designs:
             solution = solve_model(model_at(self._family, constant(self.parameters(trial))), self._method)
             self._designs[key] = solution if solution.success else None
+            self.bar.update()
         return self._designs[key]
 
     def _efforts(self, design: Design, points: Float[Array, "n k"]) -> np.ndarray:
@@ -56,6 +66,7 @@ class Simulator:
                     if key not in self._tabulated:
                         self._tabulated[key] = Design.of(to_host(solution))
                     known[key] = in_blocks(self._efforts, _LANES, self._tabulated[key], points)
+                self.bar.update(len(points))
             with np.errstate(divide="ignore"):
                 row[:] = np.log(known.get(key, np.nan))
         return np.where(np.isfinite(rows), rows, np.nan)

@@ -21,18 +21,31 @@ from .._solve.guess import check_solution
 
 _MARGIN = 4  # F is read this many roundings inside a segment, on its own side of any jump.
 _TABLE_ERROR = 1e-10, 1e-6  # In a segment's ∫F dt, relative to the whole: in float64, and in float32.
+_BRANCHES = 16
 _SPLITS, _PARTS = 5, 8  # A segment with a kink is split so many times, into so many parts.
 
 
-def _inside(t: Any, width: Any, fractions: Any) -> Array:
-    margin = xp.minimum(_MARGIN * epsilon() * (t + width), width / 2)
+def within_step(t: Any, width: Any, fractions: Any, origin: Any = 0) -> Array:
+    """The times at `fractions` of a step, clear of its ends by more than they round when counted from `origin`."""
+    margin = xp.minimum(_MARGIN * epsilon() * (origin + t + width), width / 2)
     return t + xp.clip(width * fractions, margin, width - margin)
 
 
 def passed(edges: Float[Array, " n"], t: Any) -> Array:
-    """How many of the sorted `edges` are no later than `t`."""
-    method = "compare_all" if len(edges) <= BLOCK + 1 else "scan_unrolled"
-    return jnp.searchsorted(edges, t, side="right", method=method)
+    """How many of the sorted `edges` are no later than `t`.
+
+    It is a search with many branches, since XLA takes longer over each pass of a loop than over the comparisons.
+    """
+    edges, t = jnp.asarray(edges), jnp.asarray(t)[..., None]
+    count, stride = jnp.zeros(t.shape, np.int32), 1
+    while stride * _BRANCHES <= len(edges):
+        stride *= _BRANCHES
+    while stride:
+        offsets = stride * np.arange(1, min(_BRANCHES, len(edges) // stride + 1), dtype=np.int32)
+        places = count + (offsets - 1)[(None,) * (t.ndim - 1)]
+        earlier = (places < len(edges)) & (edges.at[places].get(mode="clip") <= t)
+        count, stride = count + stride * earlier.sum(-1, np.int32, keepdims=True), stride // _BRANCHES
+    return count[..., 0]
 
 
 def next_edge(edges: Float[Array, " n"], t: Scalar) -> Scalar:
@@ -65,7 +78,7 @@ class Exact(NamedTuple):
         return next_edge(self.solution._mesh(), t)
 
     def forces(self, t: Scalar, width: Scalar, fractions: Array) -> Float[Array, "s p"]:
-        return self.solution._elapsed(_inside(t, width, fractions), "forcing")
+        return self.solution._elapsed(within_step(t, width, fractions), "forcing")
 
 
 class Table(NamedTuple):
@@ -81,7 +94,7 @@ class Table(NamedTuple):
             edges = np.unique(with_repeats)
             edges = edges if len(edges) > 1 else np.repeat(edges, 2)  # A failed solution's may be NaN.
             starts, widths = edges[:-1, None], np.diff(edges)[:, None]
-            values = solution._elapsed(_inside(starts, widths, NODES), "forcing").mT
+            values = solution._elapsed(within_step(starts, widths, NODES), "forcing").mT
             coefficients = polynomial(values)
             # The last Chebyshev coefficients, but for a few halvings.
             errors = widths[:, 0] * np.abs(coefficients[..., :2]).max(axis=(1, 2)) / 2 ** (len(NODES) - 2)
@@ -104,6 +117,17 @@ class Table(NamedTuple):
         far = np.finfo(float_dtype()).max / 4
         coefficients = np.pad(self.coefficients, ((1, 1), (0, 0), (0, 0)))
         return Table(constant(np.concatenate([[-far], self.edges, [far]])), constant(coefficients))
+
+    def padded(self, least: int = 0) -> "Table":
+        """With pieces of no width in front, up to a power of two, so that few tables need a program of their own."""
+        added = (1 << (max(len(self.coefficients), least, BLOCK) - 1).bit_length()) - len(self.coefficients)
+        edges = np.pad(self.edges, (added, 0), mode="edge")
+        return Table(constant(edges), constant(np.pad(self.coefficients, ((added, 0), (0, 0), (0, 0)), mode="edge")))
+
+    def at(self, t: Float[Array, "..."]) -> Float[Array, "... p"]:
+        edges, coefficients = xp.asarray(self.edges), xp.asarray(self.coefficients)
+        k = np.searchsorted(edges[1:-1], t, side="right") if on_host() else passed(edges[1:-1], t)
+        return evaluate(coefficients[k], ratio(t - edges[k], edges[k + 1] - edges[k])[..., None, None])[..., 0]
 
     def ahead(self, t: Float[Array, "..."]) -> "Table":
         """As many segments from `t` on as one block of steps can cross."""
@@ -146,16 +170,16 @@ def _check_start(forcing: Solution, plant: Model) -> None:
         )
 
 
-def _from_table(table: Any, plant: Model, length: Scalar) -> Table:
+def tabulate(table: Any, plant: Model, length: Scalar) -> tuple[Table, Any]:
+    """A user's samples, and what to add to their times so that those count from a start that is traced."""
     if (samples := read("forcing", table, "forcing", plant)) is None:
         raise ValueError(f"`forcing` must hold the variable `forcing`, but holds {headings('forcing', table)}.")
     check_gaps("forcing", samples)
     if is_traced(plant.t0):
-        pieces = Table.through(samples, 0)
-        return pieces._replace(edges=pieces.edges - plant.t0)
+        return Table.through(samples, 0), -plant.t0
     if not is_traced(length):
         check_clock("forcing", samples, float(plant.t0), float(length))
-    return Table.through(samples, float(plant.t0))
+    return Table.through(samples, float(plant.t0)), 0
 
 
 def _from_function(forcing: Any, plant: Model) -> Function:
@@ -175,7 +199,8 @@ def as_source(forcing: Any, plant: Model, length: Scalar) -> Source:
         _check_start(forcing, plant)
         return forcing
     if is_table(forcing):
-        return _from_table(forcing, plant, length)
+        table, delay = tabulate(forcing, plant, length)
+        return table._replace(edges=table.edges + delay)
     if not callable(forcing):
         raise TypeError(
             "`forcing` must be a `Solution` or a function F(t), or a Dataset or DataFrame, "

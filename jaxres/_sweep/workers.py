@@ -85,7 +85,7 @@ def _windowed(submit: Callable, wait: Callable, chunks: Iterable[Chunk], window:
 def _one_blas_thread(large: bool) -> Any:
     """After each product, the library's own threads would spin on every core."""
     if large:
-        import scipy.linalg  # noqa: F401  Only a library that is loaded can be found.
+        pass
     from threadpoolctl import threadpool_limits
 
     return threadpool_limits(limits=1, user_api="blas")

@@ -1,0 +1,230 @@
+"""`simulate`: what a plant does under a forcing, with any feedback and noise."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+from .._numerics.arrays import Flag, Scalar, constant, ratio
+from .._numerics.driver import is_traced, kernel, running, to_host
+from .._numerics.unstable import eval_context
+from .._problem.callables import Form, record
+from .._problem.dataset import SAMPLES, labels, warn_if_coarse
+from .._problem.format import describe, table
+from .._problem.inputs import finite_array
+from .._problem.model import Model
+from .._problem.problem import Problem, as_model
+from .._problem.program import Function
+from .._problem.results import RESULTS, code, member, message
+from .._problem.solution import Solution
+from .._problem.tables import is_table
+from .._spectroscopy.plant import args_of, settled, without_costs
+from .._spectroscopy.sources import Table, as_source, tabulate
+from .equations import Driven, Run, Sampled, adapts, as_solver, differentiable, integrate, longest_step, order_of
+from .noise import as_strength, cells, fastest_rate
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+
+_RATE_PROBES = 17  # The times along the noiseless path at which its fastest rate is taken.
+_GOLDEN = 0.381966  # The fraction of an interval at which a forcing is held against a line: no alias lands on it.
+
+
+class Simulation(eqx.Module):
+    """What a plant did. One that was made under `jax.vmap` has the batch axes in front.
+
+    Attributes:
+        ts: The times, on the plant's clock.
+        states: x at those times, in the structure of `x0`. NaN from where the run failed.
+        forcing: F at those times, as it was applied: with any feedback, and within the plant's bounds.
+        effort: ½∫|F|² dt over the whole run.
+        terminal: K at the end, which is empty if the plant has no `terminal`.
+        success: Whether the integration came to the end. To see whether the target was met, read `terminal`.
+        result: A member of `RESULTS`, which says why not.
+    """
+
+    ts: Float[Array, " n"]
+    states: PyTree
+    forcing: Float[Array, "n p"]
+    effort: Scalar
+    terminal: Float[Array, " m"]
+    success: Flag
+    result: RESULTS
+    _missed: Scalar  # What straight lines between the times miss of the planned forcing, relatively.
+    _plant: Model
+
+    def to_dataset(self) -> "xarray.Dataset":
+        """`forcing` and `state` over `time`, with the scalar results, laid out as by `Solution.to_dataset`."""
+        import xarray
+
+        if self.effort.ndim:
+            raise ValueError(
+                f"`to_dataset` needs a single simulation, but this is a batch of shape {self.effort.shape}. "
+                "Pick one with `jax.tree.map(lambda leaf: leaf[i], simulation)`."
+            )
+        warn_if_coarse(len(self.ts), float(self._missed), "Pass `simulate` more of them, as `ts`.", stacklevel=3)
+        packing, states = self._plant.packing, to_host(self.states)
+        data = {
+            "forcing": (("time", "input"), self.forcing),
+            "state": (("time", "component"), states if packing is None else packing.pack(states, 1)),
+            **{name: ((), getattr(self, name)) for name in ("effort", "success")},
+            **({"terminal": ("constraint", self.terminal)} if self.terminal.size else {}),
+        }
+        attributes = {} if self.success else {"result": message(self.result)}
+        return xarray.Dataset(to_host(data), {"time": np.asarray(self.ts), **labels(self._plant)}, attributes)
+
+    def __repr__(self) -> str:
+        failed = not is_traced(self.success) and not np.all(self.success)
+        names = ["success", *["result"] * failed, "effort", *["terminal"] * bool(self.terminal.size)]
+        batch = self.effort.shape
+        return table("Simulation", batch, [(name, describe(getattr(self, name), batch)) for name in names])
+
+
+def _cell(run: Run, solver: diffrax.AbstractSolver) -> Scalar:
+    """The width of the noise's grid, from the fastest rate along the path without noise."""
+    quiet = jax.lax.stop_gradient(run._replace(times=run.times[-1] * constant(np.linspace(0, 1, _RATE_PROBES))))
+    adaptive = adapts(solver, noisy=True)
+    states = integrate(quiet, solver if adaptive else diffrax.Tsit5(), diffrax.ForwardMode())[0][:, :-1]
+    span = quiet.times[-1]
+    rates = jax.vmap(lambda t, x: fastest_rate(lambda x: quiet.driven.rate(t, x)[:-1], x, span))(quiet.times, states)
+    return run.times[-1] / cells(span * jnp.nanmax(rates), None if adaptive else order_of(solver))
+
+
+def _missed(driven: Driven, times: Float[Array, " n"]) -> Scalar:
+    sampled, between = (jax.vmap(driven.planned)(at) for at in (times, times[:-1] + _GOLDEN * jnp.diff(times)))
+    lines = sampled[:-1] + _GOLDEN * jnp.diff(sampled, axis=0)
+    errors, whole = (jnp.diff(times) @ jnp.sum(values**2, axis=1) for values in (between - lines, between))
+    return jnp.sqrt(ratio(errors, whole))
+
+
+@kernel
+def _simulate(
+    driven: Driven, ts: Array | None, duration: Scalar, valid: Flag, key: Array | None, *, solver: Any
+) -> Simulation:
+    plant = driven.plant
+    times = duration * constant(np.linspace(0, 1, SAMPLES)) if ts is None else ts - plant.t0
+    valid &= (times[0] >= 0) & jnp.all(jnp.diff(times) >= 0) & jnp.isfinite(times[-1])
+    times = jnp.where(valid, times, 0)
+    run = Run(driven, times, longest_step(driven, times[-1], len(times)))
+    if key is not None:
+        run = run._replace(key=key, cell=_cell(run, solver))
+    values, result = differentiable(run, solver=solver)
+    values, result = jnp.where(valid, values, np.nan), jnp.where(valid, result, code(RESULTS.invalid_problem))
+
+    states, jumps = values[:, :-1], driven.stops(None, run.longest).jumps
+    sides = jax.vmap(lambda t: driven.beside(t, jumps, times[-1]))(times)
+    return Simulation(
+        plant.t0 + times if ts is None else ts,
+        states if plant.packing is None else plant.packing.unpack(states),
+        jax.vmap(driven.force)(sides, states),
+        values[-1, -1],
+        plant.terminal(times[-1], driven.with_constants(states[-1])) if plant.constraints else jnp.zeros(0),
+        result == code(RESULTS.successful),
+        member(result),
+        _missed(*jax.lax.stop_gradient((driven, sides))),
+        plant,
+    )
+
+
+def _as_times(ts: Any, plant: Model) -> Float[Array, " n"]:
+    times = finite_array("ts", ts)
+    if times.ndim > 1 or not times.size:
+        raise ValueError(f"`ts` must have shape (n,), with at least one time, but has shape {times.shape}.")
+    times = times.reshape(-1)
+    if not is_traced(times) and (np.diff(times) < 0).any():
+        raise ValueError("`ts` must be sorted, the earliest first. Pass `np.sort(ts)`.")
+    if not is_traced((times, plant.t0)) and times[0] < plant.t0:
+        raise ValueError(f"`ts` begins at {times[0]:g}, before the plant's t0 = {plant.t0:g}. Drop those times.")
+    return times
+
+
+def _as_feedback(feedback: Any, plant: Model) -> Function:
+    if not callable(feedback):
+        raise TypeError(f"`feedback` must be a function (t, x), as from `jaxres.feedback`, but got {feedback!r}.")
+
+    def law(t: Scalar, x: PyTree, _: None) -> Any:
+        return feedback(t, x)
+
+    state, call = constant(np.zeros(plant.size)), "`feedback(t, x)`, with x in the structure of `x0`"
+    traced, tracers = record("feedback", function := jax.tree_util.Partial(law), state, None, Form(plant.packing), call)
+    if (bound := traced.bind(function, None, tracers)).shape != (plant.field.inputs,):
+        raise ValueError(
+            f"`feedback` must give shape ({plant.field.inputs},), one value for each input, but gave {bound.shape}."
+        )
+    return bound
+
+
+def _as_key(key: Any, noisy: bool) -> Array | None:
+    if not noisy:
+        return None
+    if key is None:
+        raise ValueError("`noise` needs a `key`, such as `jax.random.key(0)`. Map over many with `jax.vmap`.")
+    if isinstance(key, int | np.integer):
+        return jax.random.key(key)
+    if eqx.is_array(key) and key.dtype == np.uint32:
+        key = jax.random.wrap_key_data(key)
+    if not eqx.is_array(key) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        raise TypeError(f"`key` must come from `jax.random.key(seed)`, but got {key!r}.")
+    if key.shape:
+        raise ValueError(f"`key` must be a single key, but has shape {key.shape}. Map over them with `jax.vmap`.")
+    return key
+
+
+def _played(forcing: Any, plant: Model, length: Any) -> Function | Solution | Sampled:
+    """Samples, and a solution that is known, become polynomials, which need no program of their own."""
+    if is_table(forcing):
+        table, delay = tabulate(forcing, plant, length)
+        return Sampled.of(table).delayed(delay)
+    source = as_source(forcing, plant, length)
+    if not isinstance(source, Solution) or is_traced(source):
+        return source  # type: ignore[return-value]
+    with eval_context(), running(host=True):
+        return Sampled.of(Table.of(to_host(source)).silenced())
+
+
+def simulate(
+    plant: Problem,
+    forcing: "Solution | Callable[[Any], Any] | xarray.Dataset | pandas.DataFrame | None" = None,
+    *,
+    ts: ArrayLike | None = None,
+    feedback: Callable[[Any, Any], Any] | None = None,
+    noise: Any = None,
+    key: PRNGKeyArray | None = None,
+    solver: diffrax.AbstractSolver | None = None,
+) -> Simulation:
+    """Integrates `plant` under `forcing`, by `diffrax.diffeqsolve`. Works under `jit`, `vmap` and both derivatives.
+
+    Args:
+        plant: The system. Its `bounds` clip the forcing. Its costs and its inequalities play no part. It takes any
+            `Free` values from the `Solution` that is played.
+        forcing: A function F(t) written in JAX; a `Solution`; or a Dataset or DataFrame with `forcing` over `time`.
+            The last two are zero outside their times. Default: none.
+        ts: The sorted times to report, the last of which ends the run. Default: 201 over the solution's duration, or
+            else the plant's.
+        feedback: A function `(t, x)` that is added to F, such as the law from `jaxres.feedback`.
+        noise: σ in Itô's equation dx = f dt + σ dW. It is a scalar, a diagonal, the like of `x0`, a matrix with a row
+            for each real component of the state, or a function `(t, x, args)` that returns one of these.
+        key: Seeds the noise.
+        solver: In place of the default, which is explicit. For a stiff plant, pass `diffrax.Kvaerno5()`.
+    """
+    whole = settled(as_model(plant, "plant"), forcing)
+    model, noisy = without_costs(whole), noise is not None
+    times = None if ts is None else _as_times(ts, model)
+    duration = forcing.duration if isinstance(forcing, Solution) else model.duration
+    known = to_host((model.duration, 0 if times is None else times[-1], model.t0))
+    length = duration if is_traced(duration) else max(known[0], 0 if is_traced(known) else known[1] - known[2])
+    driven = Driven(
+        model,
+        None if forcing is None else _played(forcing, model, length),
+        None if feedback is None else _as_feedback(feedback, model),
+        as_strength(noise, model, args_of(whole, plant)) if noisy else None,
+    )
+    solver = as_solver(solver, is_table(forcing), noisy)
+    same_start = forcing._model.t0 == model.t0 if isinstance(forcing, Solution) else True
+    return _simulate(driven, times, duration, same_start, _as_key(key, noisy), solver=solver)

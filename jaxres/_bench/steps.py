@@ -1,0 +1,109 @@
+"""The control of diffrax's steps: free of units, and ending on each time at which an input has a knot or a jump."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._numerics.arrays import Flag, Scalar, by_precision, magnitudes, ratio
+from .._spectroscopy.sources import next_edge
+
+_SAFETY, _SHRINK, _GROW = 0.9, 0.2, 10  # Hairer's safety factor and limits of a change, as in DOPRI5.
+_STRETCH = 1.05  # A step grows by this much to reach a stop, rather than leave a sliver.
+_SHORTEST = 1e-13, 2e-7  # In float64 and in float32: a step of this part of the run need not meet the tolerance,
+_BLOW_UP = 1e-3  # unless it errs by this part of the largest component so far.
+
+
+class Stops(NamedTuple):
+    """Where steps must end."""
+
+    knots: Float[Array, " k"]
+    jumps: Float[Array, " j"]
+    cell: Scalar | None  # The noise is drawn anew at each multiple of this.
+    longest: Scalar
+
+    def after(self, t: Scalar) -> Scalar:
+        stop = jnp.minimum(next_edge(self.knots, t), next_edge(self.jumps, t))
+        if self.cell is None:
+            return stop
+        edges = (jnp.floor(t / self.cell) + jnp.arange(1, 3)) * self.cell
+        return jnp.minimum(stop, jnp.where(edges[0] > t, edges[0], edges[1]))
+
+
+class _Memory(NamedTuple):
+    scale: Array  # The largest that each component has been.
+    width: Scalar  # That the error would allow.
+    steps: Array
+
+
+def _largest(errors: Array) -> Scalar:
+    return jnp.max(jnp.abs(errors))
+
+
+def _sizes(y: Array) -> Array:
+    """Of the state's components, and last of the effort, which has units of its own."""
+    return jnp.append(magnitudes(y[None, :-1]), jnp.abs(y[-1]))
+
+
+class Controller(diffrax.AbstractAdaptiveStepSizeController):
+    """Hairer's controller, on the error relative to the largest that each component has been.
+
+    An absolute tolerance would need the user's units. With no `order`, it checks nothing and steps from stop to stop.
+    """
+
+    rtol: Any
+    stops: Stops
+    span: Scalar
+    most_steps: Any
+    until: Any  # It halts at this time, if that comes before the end.
+    order: int | None
+    # With `rtol`, these are for the root finder of an implicit solver.
+    atol: float
+    norm: Callable
+
+    def __init__(self, rtol: Any, stops: Stops, span: Scalar, most_steps: Any, until: Any, order: int | None):
+        self.rtol, self.atol, self.norm = rtol, 1e-30, _largest
+        self.stops, self.span, self.most_steps, self.until, self.order = stops, span, most_steps, until, order
+
+    def wrap(self, direction: Any) -> "Controller":
+        return self
+
+    def _end(self, t: Scalar, width: Scalar) -> Scalar:
+        stop = self.stops.after(t)
+        return jnp.where(t + _STRETCH * width >= stop, stop, t + width)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, *unused: Any) -> tuple[Scalar, _Memory]:
+        scale, width = jax.lax.stop_gradient((_sizes(y0), self.stops.longest))
+        return self._end(t0, width), _Memory(scale, width, jnp.zeros((), int))
+
+    def _judge(self, y: Array, error: Array, width: Scalar, memory: _Memory) -> tuple[Flag, Flag, _Memory]:
+        """Whether to keep a step, and whether to give up."""
+        finite, memory = jnp.isfinite(y).all(), memory._replace(steps=memory.steps + 1)
+        if self.order is None:
+            return finite, ~finite, memory
+        scale, shortest = jnp.maximum(memory.scale, _sizes(y)), by_precision(*_SHORTEST) * self.span
+        excess = _largest(ratio(error, self.rtol * scale))
+        excess = jnp.where(finite & jnp.isfinite(error).all(), excess, jnp.inf)
+        # Across a jump in the rate from rest, the relative error never shrinks.
+        forced = memory.width <= shortest
+        lost = jnp.isinf(excess) | (ratio(_largest(error[:-1]), memory.scale[:-1].max()) > _BLOW_UP)
+        keep = (excess <= 1) | (forced & ~lost)
+        proposed = width * jnp.clip(_SAFETY * excess ** (-1 / self.order), _SHRINK, _GROW)
+        proposed = jnp.where(keep & (width < memory.width / _STRETCH), jnp.maximum(proposed, memory.width), proposed)
+        proposed = jnp.clip(proposed, shortest, self.stops.longest)
+        return keep, forced & ~keep, _Memory(jnp.where(keep, scale, memory.scale), proposed, memory.steps)
+
+    def adapt_step_size(
+        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, memory: _Memory
+    ) -> tuple:
+        keep, stuck, memory = jax.lax.stop_gradient(self._judge(*jax.lax.stop_gradient((y1, error, t1 - t0)), memory))
+        # As in diffrax, a step after a jump starts one rounding later, by which the field knows its side.
+        jumped, fixed = keep & (next_edge(self.stops.jumps, t0) <= t1), jax.lax.stop_gradient(t1)
+        start = jnp.where(keep, t1, t0) + jnp.where(jumped, jnp.nextafter(fixed, jnp.inf) - fixed, 0)
+        results, halted = diffrax.RESULTS, (memory.steps >= self.most_steps) | (start > self.until)
+        result = results.where(halted, results.max_steps_reached, results.successful)
+        result = results.where(stuck, results.dt_min_reached, result)
+        return keep, start, self._end(start, memory.width), jumped, memory, result

@@ -1,0 +1,84 @@
+"""What `identify` and `fit` share: their bounds, their progress and their result."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._problem.format import table
+from .._problem.inputs import finite_array
+from .._solve.progress import DELAY
+from .laboratory import Measurement
+
+
+@dataclass(frozen=True)
+class Identification:
+    """What `identify` or `fit` found.
+
+    Attributes:
+        parameters: The estimate of each parameter.
+        uncertainty: Its standard error: the truth lies within twice this about 95 times in 100. Infinite for a
+            parameter that is `unidentifiable`.
+        experiments: How many measurements or recordings it rests on.
+        on_bound: The parameters whose best value lies on or beyond a bound.
+        unidentifiable: The parameters that the data do not determine.
+        measurements: Every experiment of `identify`, in order.
+    """
+
+    parameters: dict[str, float]
+    uncertainty: dict[str, float]
+    experiments: int
+    on_bound: tuple[str, ...]
+    unidentifiable: tuple[str, ...]
+    measurements: tuple[Measurement, ...] = field(repr=False)
+
+    @classmethod
+    def of(
+        cls,
+        names: tuple[str, ...],
+        values: Float[np.ndarray, " k"],
+        errors: Float[np.ndarray, " k"],
+        experiments: int,
+        on_bound: Bool[np.ndarray, " k"],
+        unknown: Bool[np.ndarray, " k"],
+        measurements: Sequence[Measurement] = (),
+    ) -> "Identification":
+        return cls(
+            dict(zip(names, values.tolist(), strict=True)),
+            dict(zip(names, np.where(unknown, np.inf, errors).tolist(), strict=True)),
+            experiments,
+            tuple(itertools.compress(names, on_bound & ~unknown)),
+            tuple(itertools.compress(names, unknown)),
+            tuple(measurements),
+        )
+
+    def __repr__(self) -> str:
+        notes = dict.fromkeys(self.on_bound, "  (on a bound)") | dict.fromkeys(
+            self.unidentifiable, "  (cannot be identified)"
+        )
+        rows = [
+            (name, f"{value:.8g} ± {self.uncertainty[name]:.2g}{notes.get(name, '')}")
+            for name, value in self.parameters.items()
+        ]
+        return table("Identification", (), [*rows, ("experiments", str(self.experiments))])
+
+
+def as_bounds(bounds: Any) -> Float[np.ndarray, "2 k"]:
+    if not isinstance(bounds, Mapping) or not bounds:
+        raise TypeError(f"`bounds` must map keywords to (low, high), as in {{'omega': (1, 3)}}, but got {bounds!r}.")
+    pairs = {name: finite_array(f"bounds['{name}']", pair) for name, pair in bounds.items()}
+    for name, pair in pairs.items():
+        if pair.shape != (2,) or not pair[0] < pair[1]:
+            raise ValueError(f"`bounds['{name}']` must be (low, high) with low < high, but got {bounds[name]!r}.")
+    return np.array(list(bounds.values()), float).T
+
+
+def progress_bar(label: str, total: int | None, unit: str, progress: bool | None) -> Any:
+    """As a sweep's: by default it appears only if the wait is long."""
+    from tqdm import tqdm  # The plain one needs no widgets in a notebook.
+
+    delay = DELAY if progress is None else 0
+    return tqdm(desc=label, total=total, unit=unit, delay=delay, disable=progress is False, leave=False, miniters=0)

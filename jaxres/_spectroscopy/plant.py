@@ -1,0 +1,60 @@
+"""A model as a plant: with its free values settled, and without what only a design heeds."""
+
+import dataclasses
+from typing import Any
+
+from jaxtyping import PyTree
+
+from .._problem.field import Terminal
+from .._problem.model import Model
+from .._problem.problem import Problem
+from .._problem.solution import Solution
+
+
+def settled(model: Model, forcing: Any, name: str = "plant") -> Model:
+    """With the values that a solution found in place of the guesses of any `Free`."""
+    if model.choices is None:
+        return model
+    names = model.choices.layout.names
+    found = forcing._model.choices if isinstance(forcing, Solution) else None
+    if found is None or found.layout.names != names:
+        raise ValueError(
+            f"`{name}` has `Free` values, {list(names)}, which only a `Solution` with the same ones can settle. Put "
+            "numbers in their place, such as `solution.state(t0)` and `solution.args`."
+        )
+    return dataclasses.replace(model, x0=model.starting(forcing._chosen))
+
+
+def args_of(model: Model, problem: Problem) -> PyTree:
+    """Those of the `problem`, once its `model` is settled."""
+    if model.choices is None:
+        return problem.args
+    found = {slot.leaf: slot.read(model.x0[model.choices.rows]) for slot in model.choices.layout.slots}
+    return model.arguments.recipe(model.field.dynamics.arguments, found)
+
+
+def without_costs(model: Model, watchful: bool = False) -> Model:
+    """Its state is the user's and any free values. Its terminal rows are K; or, if `watchful`, else the inequality."""
+    if not isinstance(ends := model.terminal, Terminal):
+        return model
+    return Model(
+        dataclasses.replace(model.field, cost=None, inequality=None, unit=None, spends=False, unforced=()),
+        Terminal(ends.target or (ends.inequality if watchful else None), None, None, None, ends.t0, False),
+        model.x0[..., : model.size + model.field.chosen],
+        model.duration,
+        model.limits,
+        model.bounds,
+        model.packing,
+    )
+
+
+def bare_plant(model: Model, name: str = "plant") -> Model:
+    """For `drive`, which must have one number to watch."""
+    model = without_costs(model, watchful=True)
+    if model.constraints != 1:
+        raise ValueError(
+            f"`{name}` must have a scalar `terminal`, whose crossing of zero ends the run, but it has "
+            f"{model.constraints} components. Use one, such as the distance to the target less a small radius, or "
+            "call `simulate`."
+        )
+    return model
