@@ -167,6 +167,14 @@ def test_adaptive_steps_on_a_model_with_only_a_first_derivative():
     assert solution.stats["segments"] == 16
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("price", "cost"), [(1.0, 0), (-1.0, -1 / 16)])
+def test_rest_is_kept_if_it_is_the_minimum_and_left_if_not(price, cost):
+    """With ẋ = F and a time of 1, the cost is (½ + price)x² + x⁴ at the end."""
+    problem = Problem(lambda t, x, _: 0 * x, 0, None, 1, args=price, terminal_cost=lambda t, x, a: a * x**2 + x**4)
+    assert solved(problem).cost == approx(cost, rel=1e-6, abs=0)
+
+
 def priced_slide(bound):
     """The cost is the distance to go, which any path that arrives pays in full."""
     return Problem(

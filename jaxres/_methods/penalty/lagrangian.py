@@ -33,6 +33,7 @@ from .minimise import minimise
 _FIRST_PENALTY = 10.0  # ρ, beside the effort's own curvature of 1.
 _ENOUGH, _GROWTH = 0.25, 10  # Unless the violation falls to this share, ρ grows by this factor (Bertsekas 1982, 2.2.5).
 _LARGEST_PENALTY = 1e6  # Constraints that resist this cannot be met.
+_BACK_AT_REST = 1e-8  # Of the perturbation. Errors are relative to |z|, so z must be set to zero to converge there.
 _TIGHTER = 10  # A violation costs effort at first order, so it is held this much tighter than stationarity.
 
 
@@ -62,7 +63,9 @@ class State(NamedTuple):
     duration: Scalar  # and its duration.
     penalty: Scalar  # ρ.
     to_beat: Scalar  # ρ grows unless the next violation is below this. Infinite unless z is a minimum of L.
-    perturbation: Vector  # Relative to the size of the problem, and zero once it has been added.
+    # It breaks any symmetry, and leaves a state of rest, where c and Φ may have no gradient. Zero once it is added.
+    perturbation: Vector
+    rest: Scalar  # If no forcing at all was stationary, a z shorter than this has come back to it.
     steps: Int[Array, ""]
     result: Int[Array, ""]
 
@@ -186,18 +189,22 @@ def _miss(model: Model, rows: Float[Array, " m"], scale: Float[Array, " m"]) -> 
     return xp.max(xp.where(np.arange(len(rows)) < model.counts[0], relative(xp.abs(rows), scale), 0))
 
 
+def _length(point: Point) -> Scalar:
+    """How large z may become: the first of these guesses that is not zero."""
+    guesses = jnp.maximum(norm(point.z), point.violation), point.stationarity, jnp.sqrt(jnp.abs(point.costs))
+    return jnp.select([guess > 0 for guess in guesses], guesses, 1)
+
+
 @kernel
 def _step(lagrangian: AugmentedLagrangian, state: State) -> tuple[State, Progress]:
     solver, model, _ = lagrangian
     point, linearised = lagrangian.measure(state)
     size, distance, error = norm(point.z), point.distance, lagrangian.error(point)
 
-    # A perturbation breaks any symmetry. It also leaves a state of rest, where c and Φ may have no gradient.
     feasible = point.miss <= solver.constraint
-    unbeatable = feasible & (error == 0) & (size == 0) & (not model.has_cost)
-    ready = ~jnp.any(state.perturbation) | unbeatable
-    length = jnp.maximum(size, point.violation)
-    nudge = state.perturbation * jnp.where(length > 0, length, jnp.where(distance > 0, distance, 1))
+    at_rest = feasible & (size == 0) & (distance == 0)
+    ready = ~jnp.any(state.perturbation) | at_rest & (not model.has_cost)
+    nudge = state.perturbation * _length(point)
 
     converged = ready & (error <= solver.stationarity)
     lagging = (point.violation > state.to_beat) & (point.violation > point.stationarity) | converged & ~feasible
@@ -220,11 +227,12 @@ def _step(lagrangian: AugmentedLagrangian, state: State) -> tuple[State, Progres
     found = minimise(solver.optimiser, loss, state.z, *start, distance, budget)
     new = State(
         point=point,
-        z=found.z + nudge,
+        z=jnp.where(norm(found.z) < state.rest, 0, found.z) + nudge,
         duration=state.duration,
         penalty=penalty,
         to_beat=jnp.where(found.converged, _ENOUGH * point.violation, jnp.inf),
         perturbation=jnp.zeros_like(nudge),
+        rest=jnp.where(at_rest, _BACK_AT_REST * norm(nudge), state.rest),
         steps=state.steps + 1 + found.steps,
         result=first((found.stalled, RESULTS.stalled), default=result),
     )
@@ -261,4 +269,4 @@ def begin(solver: Any, model: Model, seed: Seed, perturbation: Perturbation) -> 
     unmeasured = Point(z, seed.duration, path, path, zero, multiplier, 0 * z, transform, zero, zero, zero)
     nudge = perturbation.size * unit_perturbation(perturbation, *seed.force.shape[:2])
     penalty, to_beat = zero + _FIRST_PENALTY, zero + np.inf
-    return lagrangian, State._make((unmeasured, z, seed.duration, penalty, to_beat, nudge, np.int32(0), RUNNING))
+    return lagrangian, State._make((unmeasured, z, seed.duration, penalty, to_beat, nudge, zero, np.int32(0), RUNNING))
