@@ -13,7 +13,7 @@ from .._numerics.driver import algorithm, on_host, stop_gradient, while_loop, xp
 from .._numerics.unstable import reversible_while_loop
 from .model import Force, Model
 
-_MOST_STEPS = 100_000
+_SPARE_STEPS, _PER_SEGMENT = 100_000, 16  # So many more in each duration, for each segment of the solution.
 _FIRST_STEP = 0.05  # In durations.
 _CHECKPOINTS = 64  # For a derivative in reverse mode.
 
@@ -87,7 +87,8 @@ def continued_forcing(solution: Any, times: Array) -> Float[Array, "... p"]:
     system = _Extremal(model, constant(1 / PROBED_STEPS if model.field.reads_time else np.inf) * unit, near)
     reversible = partial(reversible_while_loop, checkpoints=_CHECKPOINTS)
     run = begin(tau, until, pair, scale, _FIRST_STEP * unit)
-    force = sample(lambda _: system, run, ahead, _MOST_STEPS, while_loop if on_host() else reversible)
+    most = _SPARE_STEPS + _PER_SEGMENT * len(solution._path.edges) * until / unit
+    force = sample(lambda _: system, run, ahead, most, while_loop if on_host() else reversible)
     if model.bounds is not None:
         force = xp.clip(force, model.bounds[:1], model.bounds[1:])
     return xp.where((times > tau)[..., None], force.reshape(early.shape), early)

@@ -14,7 +14,10 @@ from .._problem.results import RESULTS, code
 from .crossing import Crossing, first_crossing, locate
 from .sources import Design, Exact, Table, Waveform
 
-_MOST_STEPS = 50_000
+_SPARE_STEPS = 50_000
+# A run may take more for each duration that it has covered, as a resonator needs about 25 in a cycle:
+_PER_SEGMENT = 16  # for each segment of a design, whose continuation may diverge and must then be given up;
+_PER_DURATION = 2**18  # or otherwise enough for 10,000 cycles.
 PATIENCE = 10  # The default horizon, in durations.
 # The fewest steps in a horizon:
 _FOR_WAVEFORM = 128  # so that a pulse in a user's F(t) is noticed;
@@ -102,8 +105,9 @@ class Playback:
             probed = xp.maximum(unit / adaptive.PROBED_STEPS, horizon / _FOR_PROBES)
             system = system._replace(longest=xp.minimum(system.longest, probed))
         self._whole = system
-        self._most = _MOST_STEPS + (len(system.forcing.edges) if isinstance(system.forcing, Table) else 0)
+        self._most = _SPARE_STEPS + (len(system.forcing.edges) if isinstance(system.forcing, Table) else 0)
         self._most += sum(model.breaks for model in system._jumping)
+        self._pace = _PER_SEGMENT * design.segments / design.duration if design else _PER_DURATION / plant.duration
 
     def _system(self, run: adaptive.Run) -> _Driven:
         forcing = self._whole.forcing
@@ -130,7 +134,7 @@ class Playback:
             run, earlier = carry
             run, steps = adaptive.advance(self._system(run), run, axes)
             crossing = first_crossing(earlier, steps._replace(values=steps.values[..., : _GAP + 1, :]))
-            spent = crossing.found | (run.steps >= self._most)
+            spent = crossing.found | (run.steps >= self._most + self._pace * run.t)
             return run._replace(until=xp.where(spent, 0, run.until)), crossing
 
         run, crossing = while_loop(lambda carry: carry[0].going.any(), search, (run, Crossing.none(run.t)))
@@ -146,6 +150,7 @@ class Playback:
 
     def states(self, times: Float[Array, " n"]) -> Float[Array, "n d"]:
         run = self._begin(xp.max(xp.nan_to_num(times), initial=0))
-        found = adaptive.sample(self._system, run, times, 2 * self._most)[:, _GAP + 1 :]
+        most: Any = 2 * (self._most + self._pace * run.until)
+        found = adaptive.sample(self._system, run, times, most)[:, _GAP + 1 :]
         plant = self._whole.plant
         return xp.where(times[:, None] == 0, plant.x0[None], found)[:, : plant.size]

@@ -152,11 +152,12 @@ class Design(NamedTuple):
     pair: Float[Array, " 2d"]  # (x, G) at τ,
     scale: Float[Array, " 2d"]  # and their sizes.
     near: Force | None  # F at τ, unless G gives it.
+    segments: int
 
     @classmethod
     def of(cls, solution: Solution) -> "Design":
         forcing = Table.of(solution) if on_host() else Exact(solution)
-        return cls(forcing, solution._model, solution.duration, *final_pair(solution))
+        return cls(forcing, solution._model, solution.duration, *final_pair(solution), len(solution._path.edges) - 1)
 
 
 Source = Solution | Function | Table
