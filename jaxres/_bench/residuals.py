@@ -6,7 +6,8 @@ from jaxtyping import Bool, Float
 from .._numerics.arrays import by_precision
 from .likelihood import Estimate, Likelihood
 
-_FALSE_ALARMS = 1e-4  # The chance that each of the two tests takes white noise for something else.
+_FALSE_ALARMS = 1e-4  # The most chance that each of the two tests takes white noise for something else.
+_HEAVY_TAIL = 1000  # Ljung and Box's statistic has a heavier tail than χ²: already tenfold at a chance of 1e-4.
 _LAGS, _FEWEST = 20, 10  # Of Ljung and Box's test; and the shortest series that is tested.
 _EXACT = 1e-4, 1e-3  # Residuals below this part of the signal may be the error of interpolating a sampled forcing.
 _BANDWIDTH = 65  # The frequencies over which the spectrum of coloured residuals is averaged.
@@ -26,7 +27,7 @@ def _chance(series: Float[np.ndarray, " n"]) -> float:
     correlated = chi2.sf(sum(part.sum() ** 2 / (part @ part or 1) for part in products), len(lags))
     power = np.abs(np.fft.rfft(series)[: (n + 1) // 2]) ** 2
     power[0] /= 2  # The mean has one degree of freedom, and the other frequencies two.
-    return min(correlated, len(power) * (1 - power.max() / (power.sum() or 1)) ** (len(power) - 1))
+    return min(_HEAVY_TAIL * correlated, len(power) * (1 - power.max() / (power.sum() or 1)) ** (len(power) - 1))
 
 
 def _orderly(likelihood: Likelihood, estimate: Estimate) -> list[Bool[np.ndarray, " n"]]:
