@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import Flag, Scalar, by_precision, constant, take
-from .._numerics.driver import optional, to_host, xp
+from .._numerics.driver import NO, optional, to_host, xp
 from .._numerics.mesh import Edges, gauss, locate, piecewise, uniform, within
 from .._problem.inputs import tolerance
 from .._problem.model import Force, Model, State
@@ -29,6 +29,11 @@ Values = Float[Array, "n q k"]  # At the Gauss nodes of each segment.
 TIGHTEST = 1e-12  # The least `rtol` that float64 can meet.
 MODES = 12  # In a perturbation: enough to tell apart paths of a few swings.
 SLIGHT = 1e-3  # A perturbation that breaks a symmetry, and leads to no other minimum.
+# For a free duration, however it is found:
+REACH = 4.0  # The factor by which τ may change before the mesh is checked again.
+BALANCED = 0.5  # A larger `Slope.balance` may mark a shelf in the cost, whatever its slope.
+LEVELLED = 0.3  # A stretch of log τ with no slope that is longer than any shelf.
+SLOPE_NOISE = 10, 1  # Tolerances, in float64 and float32: a smaller slope has no reliable sign.
 _EXTRAPOLATED = 1.3  # Segments. Farther past its end, a polynomial says nothing of the function that it fits.
 _ON_BOUND = 1e-9, 1e-5  # Relative, in float64 and float32: above the rounding of a value that was set to its bound.
 _SAMPLES = 5  # In each segment of a path that one method hands to another: what all of them use by default.
@@ -273,6 +278,10 @@ class Solver(abc.ABC):
         on_the_move = among(outcome.result, RESULTS.no_finite_optimum, RESULTS.duration_vanishes)
         return succeeded(outcome.result) | on_the_move & (outcome.stats["stationarity_error"] <= self.stationarity)
 
+    def is_interrupted(self, state: Any) -> Flag:
+        """Whether its own unknown τ has moved so far that the mesh must be checked before it goes on."""
+        return NO
+
     def adopt(self, model: Model, seed: Seed) -> Seed:
         """`seed`, with the fields that this method uses and no others."""
         return seed
@@ -282,6 +291,10 @@ class Solver(abc.ABC):
 
     @abc.abstractmethod
     def seed_of(self, model: Model, outcome: Outcome) -> Seed: ...
+
+    def seed_on(self, model: Model, outcome: Outcome, edges: Edges) -> Seed:
+        """`outcome`, as a start on another mesh."""
+        return self.seed_of(model, outcome).resampled(edges, self.points)
 
     def restarts(self, model: Model) -> Restarts | None:
         return None

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from . import lockstep
+from . import elimination, lockstep
 from .compile import compiled
 from .stack import Stack, active, as_stack, in_turn, spread
 from .unstable import Tracer, outside_trace
@@ -242,7 +242,7 @@ def select(condition: Any, chosen: T, otherwise: T) -> T:
         if type(condition) is Stack:
             return lockstep.branch(condition, lambda: chosen, lambda: otherwise)
         return chosen if condition else otherwise
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
 def branch(condition: Any, chosen: Callable[[], T], otherwise: Callable[[], T]) -> T:
@@ -311,6 +311,16 @@ def _each_or_nan(function: Callable[..., np.ndarray], *stacks: np.ndarray) -> np
 def linear_solve(matrices: Any, right: Any) -> Any:
     """For stacks of matrices on both sides. Not finite if one is singular."""
     return _each_or_nan(np.linalg.solve, matrices, right) if _place.host else jnp.linalg.solve(matrices, right)
+
+
+def solve_stack(matrices: Any, right: Any, definite: bool = False) -> Any:
+    """As `linear_solve`, and safe in a compiled batch of any size. It is not meant to be differentiated."""
+    return linear_solve(matrices, right) if _place.host else elimination.solve(matrices, right, definite)
+
+
+def is_definite(matrices: Any) -> Any:
+    """Whether all of a stack of symmetric matrices are positive definite."""
+    return np.isfinite(np.sum(cholesky(matrices))) if _place.host else elimination.is_definite(matrices)
 
 
 def cholesky(matrices: Any) -> Any:

@@ -128,16 +128,24 @@ def align(edges: Edges, marks: Float[Array, " j"], wanted: Bool[Array, " j"]) ->
     return put(moved, xp.where(wanted, slot, 0).astype(np.int32), xp.where(wanted, marks, 0)).astype(edges.dtype)
 
 
-def snap(edges: Edges, times: Float[Array, " k"], demand: Float[Array, "k p"], bounds: Float[Array, "2 p"]) -> Edges:
-    """Moves the nearest edge onto each time at which `demand`, sampled at `times`, crosses a bound.
-
-    The forcing has a kink there, which costs a high-order method its order unless a step ends on it.
-    """
+def crossings(
+    times: Float[Array, " k"], demand: Float[Array, "k p"], bounds: Float[Array, "2 p"]
+) -> tuple[Float[Array, "k-1 2 p"], Bool[Array, "k-1 2 p"]]:
+    """Between each two `times`: when `demand`, which is sampled at them, crosses each bound, and whether it does."""
     excess = demand[:, None] - bounds[None]
     before, after = excess[:-1], excess[1:]
     crosses = (before > 0) != (after > 0)
-    switches = times[:-1, None, None] + xp.diff(times)[:, None, None] * xp.where(crosses, before / (before - after), 0)
-    crosses &= (switches > _END_MARGIN) & (switches < 1 - _END_MARGIN)
+    return times[:-1, None, None] + xp.diff(times)[:, None, None] * xp.where(
+        crosses, before / (before - after), 0
+    ), crosses
+
+
+def snap(edges: Edges, switches: Float[Array, "*k"], wanted: Bool[Array, "*k"]) -> Edges:
+    """Moves the nearest edge onto each of `switches` that is `wanted`.
+
+    The forcing has a kink or a jump there, which costs a high-order method its order unless a step ends on it.
+    """
+    wanted &= (switches > _END_MARGIN) & (switches < 1 - _END_MARGIN)
     nearest = xp.clip(_search(xp.pad((edges[:-1] + edges[1:]) / 2, 1), switches), 1, len(edges) - 2)
-    moved = put(edges, xp.where(crosses, nearest, 0), switches)  # The first edge takes what is no switch.
+    moved = put(edges, xp.where(wanted, nearest, 0), switches)  # The first edge takes what is no switch.
     return xp.concatenate([constant([0]), moved[1:-1], constant([1])])

@@ -29,8 +29,9 @@ class RESULTS(eqx.Enumeration):
         "use `Collocation`."
     )
     non_finite = (
-        "The state became infinite or NaN. The system may blow up before the duration ends: shorten it, or pass a "
-        "`guess` that holds the state back. If the system is stiff, use `Collocation`."
+        "The state, or one of the problem's functions, became infinite or NaN. Check that each has a value at all "
+        "times and forcings. If the system blows up, shorten the duration or pass a `guess` that holds the state "
+        "back. If it is stiff, use `Collocation`."
     )
     invalid_problem = (
         "x0, the times or the bounds are not valid, x0 breaks the path inequality, or the dynamics are not finite "
@@ -63,6 +64,11 @@ class RESULTS(eqx.Enumeration):
     infeasible = (
         "No path was found that meets the inequalities together with the target and the bounds. Check their signs "
         "(every entry must be ≤ 0), loosen them, allow more time, or try `starts=16`."
+    )
+    better_forcing_exists = (
+        "The path is stationary, but a distant forcing has a higher H, so it breaks the maximum principle. The least "
+        "cost may need a forcing that switches ever faster. Leave `method` out, narrow the `bounds`, or restate the "
+        "problem so that F enters linearly."
     )
 
 

@@ -14,6 +14,7 @@ from .._methods.penalty.method import Penalty
 from .._numerics.arrays import take
 from .._numerics.driver import YES, on_host, select, xp
 from .._numerics.mesh import occupied, quadrature
+from .._problem.maximum import needs_search
 from .._problem.model import Model
 from .._problem.results import RESULTS, among, first, succeeded
 from .._problem.solution import Outcome, Solution, distinct_efforts
@@ -24,6 +25,7 @@ from .homotopy import refutation, through_smoothing
 from .multistart import collocate
 from .rounds import first_seed, on_fixed_meshes, rounds
 from .starts import EXPLICIT, Start, descend, rank, scattered, spectrum_along
+from .variations import maximising
 from .warming import warming
 
 # States plus inputs. A step of collocation costs their cube, so is cheap up to the first and too dear past the second.
@@ -92,6 +94,9 @@ def run(method: Method, model: Model, start: Start) -> Outcomes:
     ):
         # `Penalty` takes the verdict, but keeps its own path.
         return dataclasses.replace(best, result=lower.result) if isinstance(method, Penalty) else lower, ()
+    if needs_search(model):
+        own = isinstance(method, Penalty) or (isinstance(method, Direct) and method.optimiser is not None)
+        best = maximising(Collocation(rtol=method.rtol)._solver, model, best, not own and _can_collocate(model))
     return best, tuple(outcomes)
 
 
@@ -144,6 +149,8 @@ def _collocate(
 def _in_one_program(method: Method, model: Model, start: Start) -> Outcomes:
     solver = method._solver
     meshes = tuple(n + model.breaks for n in (solver.meshes if method.segments is None else (method.segments,)))
+    if method.segments is None and start.guess is not None and len(start.guess.force) > meshes[-1]:
+        meshes = (solver.round_up(len(start.guess.force)),)
     if start.count == 1:
         return on_fixed_meshes(solver, model, start.guess, take(start.perturbations, 0), meshes), ()
     guess = Seed.unforced(model, meshes[0], solver.points) if start.guess is None else start.guess

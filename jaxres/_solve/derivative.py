@@ -8,11 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from .._methods.interface import Solver, active_bounds
 from .._numerics.arrays import constant, ratio, zero_tangent
-from .._numerics.driver import kernel
+from .._numerics.driver import kernel, optional
 from .._numerics.mesh import Edges, quadrature
 from .._numerics.unstable import SymbolicZero
 from .._problem.field import Field
@@ -59,7 +60,7 @@ def _moving_switches(model: Model, path: Any, change: Change, response: Any) -> 
     assert sides is not None
     before, after = sides[:-1, -1], sides[1:, 0]
     side, inner = jnp.sign(before + after), slice(1, -1)
-    switches = (before != after) & (side != 0) & (jnp.diff(path.edges)[1:] > 0)[:, None]
+    switches = (before != after) & (side != 0) & (jnp.diff(path.edges)[1:] > 0)[:, None] & (model.effort_weight > 0)
 
     force = jax.lax.stop_gradient(path.forcing(model, path.edges[inner]))
     if (clock := model.field.jumping) is not None:  # An edge on a jump goes with that.
@@ -79,6 +80,23 @@ def _moving_switches(model: Model, path: Any, change: Change, response: Any) -> 
     return jnp.pad(-jnp.sum(ratio(jnp.where(chosen, moved, 0), jnp.where(chosen, drift, 0)), axis=1), 1) / path.duration
 
 
+def _solved(product: Callable, right: Any, solve: Callable, transposed: Callable | None) -> Any:
+    """A linear solve that JAX can transpose. It takes one vector, as it cannot if any leaf of `right` is constant."""
+    flat, unravel = ravel_pytree(right)
+
+    def flattened(function: Callable) -> Callable:
+        return lambda vector: ravel_pytree(function(unravel(vector)))[0]
+
+    def solver(function: Callable) -> Callable:
+        def on_vectors(product: Callable, vector: Array) -> Array:
+            return flattened(partial(function, lambda tree: unravel(product(ravel_pytree(tree)[0]))))(vector)
+
+        return on_vectors
+
+    transposed = optional(solver, transposed)
+    return unravel(jax.lax.custom_linear_solve(flattened(product), flat, solver(solve), transposed, transposed is None))
+
+
 @kernel
 def tangent(solver: Solver, model: Model, outcome: Outcome, change: Change) -> Outcome:
     """The change in `outcome` as `model` moves by `change`."""
@@ -88,12 +106,11 @@ def tangent(solver: Solver, model: Model, outcome: Outcome, change: Change) -> O
 
     def respond(moved_edges: Edges) -> tuple[Any, Array]:
         forced, direct = along(partial(conditions, unknowns), model, change, (edges,), (moved_edges,))
-        right = jax.tree.map(jnp.negative, forced)
-        step = jax.lax.custom_linear_solve(lambda step: linear(step)[0], right, solve, transposed, transposed is None)
+        step = _solved(lambda step: linear(step)[0], jax.tree.map(jnp.negative, forced), solve, transposed)
         return jax.tree.map(lambda a, b: a if a.dtype == jax.dtypes.float0 else a + b, direct, linear(step)[1])
 
     path, multiplier = respond(jnp.zeros_like(edges))
-    if model.bounds is not None and len(edges) > 2:
+    if model.bounds is not None and len(edges) > 2 and not model.weightless:
         path, multiplier = respond(_moving_switches(model, outcome.path, change, path))
     # The envelope theorem: the cost alone needs no linear solve, and `jit` drops those above if that is all.
     cost = along(lambda model: lagrangian(unknowns, model, edges), model, change)

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from .._problem.results import RESULTS, VAGUE, among, code, member, message
+from .._problem.model import Model
+from .._problem.results import NAMES, RESULTS, VAGUE, among, code, member, message
 from .._problem.solution import Outcome, Solution
 
 _NEAR = 1e-3  # Past this, no `rtol` loosens stationarity or the constraint.
@@ -31,6 +32,12 @@ def most_telling(failures: list[Outcome]) -> Outcome:
         return 4 if among(outcome.result, RESULTS.unreachable) and met else 2, 0
 
     return min(failures, key=vagueness)
+
+
+def summary(model: Model, outcome: Outcome) -> str:
+    """For the log."""
+    cost = outcome.cost * (1 if model.unit is None else model.unit)
+    return f"Result: {NAMES[outcome.result]}, at a cost of {cost:.8g}, after {outcome.stats['steps']} steps."
 
 
 def explain(solution: Solution, rtol: float) -> str:

@@ -8,23 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._methods.interface import BALANCED, LEVELLED, REACH, SLOPE_NOISE
 from .._numerics.arrays import Flag, Scalar, by_precision, constant, ratio
 from .._numerics.driver import xp
 from .._problem.model import Model, Slope
 from .._problem.results import RESULTS, among, first
 
-_REACH = 4.0  # The factor by which τ may change before the mesh is checked again.
 _LONGEST, _SHORTEST = 200.0, 1e-5  # How far from its guess a duration without limits is followed.
 _LONGEST_STEP = 0.35  # In u. A longer one could pass over a minimum and the maximum behind it.
-_NOISE = 10, 1  # Tolerances, in float64 and float32: a smaller slope has no reliable sign.
-_STEEP = 100  # Times that noise. A true root cannot have such a slope within a closed bracket.
+_STEEP = 100  # Times `SLOPE_NOISE`. A true root cannot have such a slope within a closed bracket.
 _NEAR = 0.05  # In u: how far a parabola through effort(τ) is trusted.
-_BALANCED = 0.5  # A larger `balance` marks a shelf, whatever the slope.
 _SLOW = 0.6  # If the slope shrinks by less than this factor, Newton's method gives way to bisection.
 _OVERSHOOT = 1.2  # Outward steps go this far past the predicted root, to get a bracket,
 _FIRST_STEP = 1.5  # start at this many times the slope,
 _GROWTH, _FLAT_GROWTH = 3, 4  # and grow by no more than these factors.
-_LEVELLED = 0.3  # A stretch of u with no slope that is longer than any shelf.
 _RAN_AWAY = 1.8  # Times the guess.
 
 
@@ -53,7 +50,7 @@ def begin(curvature: Scalar) -> Search:
 
 def window(model: Model, duration: Scalar) -> Float[Array, " 2"]:
     assert model.limits is not None
-    return xp.clip(duration * constant([1 / _REACH, _REACH]), *model.limits)
+    return xp.clip(duration * constant([1 / REACH, REACH]), *model.limits)
 
 
 def may_go_on(model: Model, duration: Scalar) -> Flag:
@@ -66,7 +63,7 @@ def may_go_on(model: Model, duration: Scalar) -> Flag:
 
 def _next_step(search: Search, u: Scalar, at: Slope, rtol: float) -> tuple[Search, Scalar, Flag]:
     """The new state, the step in u, and whether `u` is the minimum already."""
-    noise, slope = by_precision(*_NOISE) * rtol, at.value
+    noise, slope = by_precision(*SLOPE_NOISE) * rtol, at.value
     flat, was_flat = xp.abs(slope) <= noise, xp.abs(search.slope) <= noise
     # Outside a bracket, the balance of two terms that have both died away is noise too.
     sign = xp.where(xp.isfinite(search.high - search.low), at.balance, slope)
@@ -88,7 +85,7 @@ def _next_step(search: Search, u: Scalar, at: Slope, rtol: float) -> tuple[Searc
     )
     curvature = xp.where(xp.abs(slope - search.slope) > noise, secant, bounded)
     newton = xp.where(curvature > 0, -ratio(slope, curvature), xp.inf)
-    known_near = search.known_near & (xp.abs(newton) < _NEAR) & (xp.abs(at.balance) < _BALANCED)
+    known_near = search.known_near & (xp.abs(newton) < _NEAR) & (xp.abs(at.balance) < BALANCED)
     settled = level & (last < _NEAR) & (xp.abs(newton) <= xp.where(was_flat, 3 * noise, rtol / 4))
     found = (bracketed | known_near) & settled | closed & ~steep
 
@@ -113,7 +110,7 @@ def next_move(
     """`pause` asks for the search to be interrupted here."""
     search, step, found = _next_step(search, xp.log(duration), at, rtol)
     # An effort that has levelled off, and has never risen, would fall on however long it were followed.
-    levelled = (search.flat_run > _LEVELLED) & xp.where(step > 0, xp.isinf(limits[1]), limits[0] == 0)
+    levelled = (search.flat_run > LEVELLED) & xp.where(step > 0, xp.isinf(limits[1]), limits[0] == 0)
     at_edge = xp.where(step > 0, duration >= window[1], duration <= window[0])
     at_limit = xp.where(step > 0, duration >= limits[1], duration <= limits[0])
     result = first(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._methods.collocation.radau import expand_field
+from .._methods.collocation.expansion import linearise
 from .._methods.interface import Seed
 from .._numerics.arrays import constant, float_dtype
 from .._numerics.driver import algorithm, is_traced, select, xp
@@ -100,7 +100,7 @@ def _inverse_dynamics(model: Model, seed: Seed, slopes: Array) -> Seed:
     """With the forcing that comes nearest to making its states move at these `slopes` by t/τ."""
     assert seed.states is not None
     times, idle = seed.duration * within(seed.edges, gauss(_POINTS)[0]), xp.broadcast_to(model.idle, seed.force.shape)
-    local, own = expand_field(model, times, seed.states, idle, 0 * seed.states), np.s_[..., : model.size]
+    local, own = linearise(model, times, seed.states, idle), np.s_[..., : model.size]
     gaps, matrices = slopes / seed.duration - local.rate[own], local.jacobian[:, :, : model.size, model.x0.size :]
     force = idle + (xp.linalg.pinv(xp.where(xp.isfinite(matrices), matrices, 0)) @ gaps[..., None])[..., 0]
     return seed._replace(force=xp.where(xp.isfinite(force), force, 0))

@@ -88,7 +88,8 @@ class Iteration(NamedTuple):
             result = durations.give_up(self.model, state.search, duration, outcome.result)
             outcome = dataclasses.replace(outcome, result=result)
             curvature = xp.where(among(result, RESULTS.successful), state.search.curvature, 0)
-        return Iterated(outcome, state.interrupted, curvature, xp.maximum(self.first_duration, duration), hint)
+        interrupted = state.interrupted | self.solver.is_interrupted(state.inner)
+        return Iterated(outcome, interrupted, curvature, xp.maximum(self.first_duration, duration), hint)
 
 
 def begin(solver: Solver, model: Model, seed: Seed, perturbation: Perturbation) -> tuple[Iteration, State]:

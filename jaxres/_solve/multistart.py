@@ -12,10 +12,12 @@ import numpy as np
 from .._methods.interface import Perturbation, Seed, Solver
 from .._numerics.arrays import constant, take
 from .._numerics.driver import NO, xp
+from .._numerics.log import note
 from .._numerics.mesh import occupied
 from .._problem.model import Model
 from .._problem.results import RESULTS, VAGUE, among, succeeded
 from .._problem.solution import Outcome, distinct_efforts
+from .diagnosis import summary
 from .feedback import phase_locked
 from .iteration import iterate
 from .rounds import MOST_SEGMENTS, first_seed, rounds
@@ -69,6 +71,8 @@ class _Search:
         in_phase = i == (0 if self.long else 2) and best is None and self.start.guess is None
         if in_phase and (locked := phase_locked(model, max(2 * self.segments, _LONG))) is not None:
             return solver.adopt(model, locked), perturbation.removed()
+        if i < 2 and not model.counts[0] and best is None:  # With no target to aim for, the unforced path comes first.
+            i = 1 - i if self.start.guess is None else i
         if i == 0:
             return seed, perturbation
         size = _SIZES[i // 3 % len(_SIZES)]
@@ -89,24 +93,20 @@ class _Search:
 
     def attempt(self, i: int) -> None:
         solver, model, best, (seed, perturbation) = self.solver, self.model, self.best, self.curve(i)
+        note(lambda: f"Start {i + 1}" + ("." if best is None else ", tried loosely:"))
         pinned = (
             dataclasses.replace(model, limits=xp.full(2, xp.clip(seed.duration, *model.limits)))
-            if model.limits is not None
+            if model.limits is not None and not model.has_cost
             else model
         )
         loose = dataclasses.replace(solver, rtol=max(solver.rtol, _TRIAL_RTOL))
-        if (
-            best is None
-            and model.free
-            and succeeded((first := rounds(loose, pinned, seed, perturbation).outcome).result)
-        ):
-            seed, perturbation = solver.seed_of(model, first), perturbation.removed()  # On a mesh that fits it.
         if best is not None:
             trial = iterate(loose, pinned, seed, perturbation, min(_TRIAL_STEPS, solver.max_steps)).outcome
             self.count(trial)
             if self.start.count > 1 and self.cut_short(trial):
                 seed, steps = solver.seed_of(model, trial), min(_EXTRA_STEPS, solver.max_steps)
                 self.count(trial := iterate(loose, pinned, seed, perturbation.removed(), steps).outcome)
+            note(lambda: f"  {summary(model, trial)}")
             if not solver.is_stationary(trial) or np.isclose(self.trials, trial.cost, 0, _SAME * trial.size).any():
                 return
             if not succeeded(trial.result) and trial.cost > min(self.trials):

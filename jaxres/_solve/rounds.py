@@ -13,12 +13,14 @@ from jaxtyping import Array
 from .._methods.interface import Perturbation, Seed, Solver
 from .._numerics.arrays import Flag, Scalar
 from .._numerics.driver import blank, on_host, select, when, while_loop, xp
+from .._numerics.log import note
 from .._numerics.mesh import regrade
 from .._problem.model import Model
 from .._problem.results import RESULTS, among, first, succeeded
 from .._problem.solution import Outcome
 from .accuracy import Accuracy, assess, better_mesh
 from .coasting import prefer_coasting
+from .diagnosis import summary
 from .duration import may_go_on
 from .iteration import Iterated, with_restarts
 
@@ -63,9 +65,9 @@ def judge(solver: Solver, model: Model, iterated: Iterated, probe: tuple | None 
     outcome, interrupted = iterated.outcome, iterated.interrupted
     if solver.round_steps(model) < solver.max_steps:
         interrupted |= among(outcome.result, RESULTS.max_steps_reached)
-    if model.free and solver.searches_duration:
+    if model.free and (solver.searches_duration or not solver.starts_unforced):
         interrupted &= may_go_on(model, outcome.path.duration)
-        if model.counts[0] and not model.has_cost:
+        if model.counts[0] and not model.has_cost and model.choices is None:
             outcome, coasts = prefer_coasting(solver, model, outcome, iterated.longest)
             interrupted &= ~coasts
     solved, stationary = succeeded(outcome.result), solver.is_stationary(outcome)
@@ -79,7 +81,7 @@ def judge(solver: Solver, model: Model, iterated: Iterated, probe: tuple | None 
     lost = among(result, RESULTS.non_finite, RESULTS.invalid_problem)
     stats = {"discretisation_error": accuracy.excess * solver.rtol, "segments": xp.int32(len(accuracy.shares))}
     effort, total = jax.tree.map(lambda value: xp.where(lost, np.nan, value), (outcome.effort, outcome.total))
-    outcome = Outcome(outcome.path, effort, outcome.multiplier, result, outcome.stats | stats, total)
+    outcome = dataclasses.replace(outcome, effort=effort, result=result, stats=outcome.stats | stats, total=total)
     return Attempt(
         outcome, accuracy._replace(usable=accuracy.usable & ~lost), stationary, interrupted, iterated.curvature
     )
@@ -96,7 +98,7 @@ def first_seed(solver: Solver, model: Model, seed: Seed | None, segments: int) -
 
 def next_seed(solver: Solver, model: Model, latest: Attempt, segments: int) -> Seed:
     edges = better_mesh(model, latest.outcome.path, latest.accuracy, segments)
-    return solver.seed_of(model, latest.outcome).resampled(edges, solver.points)._replace(curvature=latest.curvature)
+    return solver.seed_on(model, latest.outcome, edges)._replace(curvature=latest.curvature)
 
 
 def _next_size(solver: Solver, model: Model, latest: Attempt, stuck: bool) -> int:
@@ -127,7 +129,14 @@ def rounds(
 
     def one(seed: Seed, perturbation: Perturbation, spent: Array) -> Attempt:
         budget = xp.minimum(solver.max_steps - spent, solver.round_steps(model))
-        return judge(solver, model, with_restarts(solver, model, seed, perturbation, budget), probe)
+        note(lambda: f"{solver.name.capitalize()} on {len(seed.force)} segments:")
+        latest = judge(solver, model, with_restarts(solver, model, seed, perturbation, budget), probe)
+        note(
+            lambda: (
+                f"  The mesh's error is {latest.accuracy.excess:.2g} times its tolerance. {summary(model, latest.outcome)}"
+            )
+        )
+        return latest
 
     def advance(old: _Round) -> _Round:
         latest = one(old.seed, old.perturbation, old.spent)

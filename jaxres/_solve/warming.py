@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._methods.collocation.radau import expand_field, expand_target
+from .._methods.collocation.expansion import dimension, expand_end, linearise
 from .._numerics.arrays import by_precision
 from .._numerics.compile import sources_of
 from .._numerics.driver import running
@@ -31,8 +31,8 @@ def _call_kernels(model: Model, collocates: bool) -> None:
     if collocates:
         spectrum(model, float(t), np.asarray(x)[None])
         model.target(t, x)
-        expand_field(model, t, x, np.zeros(model.field.inputs), x)
-        expand_target(model, t, x, multiplier)
+        linearise(model, np.full((1, 1), t), x[None, None], np.zeros((1, 1, model.field.inputs)))
+        expand_end(model, t, x[: dimension(model)], multiplier)
 
 
 @contextmanager

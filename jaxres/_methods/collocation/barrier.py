@@ -1,88 +1,47 @@
-"""Bounds on the forcing, by a primal-dual interior-point method. An open side has a slack of 1 and no multiplier."""
+"""The logarithmic barrier on slacks s > 0, with multipliers z > 0. Equations are numbered as in `options`."""
 
-from typing import NamedTuple
+from jaxtyping import Array
 
-import numpy as np
-from jaxtyping import Array, Float
-
-from ..._numerics.arrays import Scalar, constant
+from ..._numerics.arrays import Scalar, epsilon
 from ..._numerics.driver import xp
-from .radau import Forces
-
-Sides = Float[Array, "2 n stages p"]  # The lower, then the upper.
-_INWARD = np.array([1, -1]).reshape(2, 1, 1, 1)
-_TO_BOUNDARY = 0.995  # The share of the way to a bound that one step may go.
-_OFF_CENTRE = 1e10  # The factor by which a multiplier may stray from the central path.
-_GAP = 1e-6  # Of √μ. Bounds that coincide are parted by this much, to have an interior.
+from .options import OPTIONS
 
 
-class Barrier(NamedTuple):
-    """The slacks are kept apart from the forcing, as their difference from a bound would be lost to rounding."""
-
-    slack: Sides
-    dual: Sides
-    closed: Float[Array, "2 1 1 p"]  # 1 where there is a bound, else 0.
-    weight: Scalar  # μ, in the units of F².
-
-    @classmethod
-    def around(cls, bounds: Float[Array, "2 p"], demand: Forces, weight: Scalar) -> tuple["Barrier", Forces]:
-        """A point near the central path where BᵀG is `demand`, and its forcing: a smoothed clip of that."""
-        closed = xp.isfinite(bounds)[:, None, None]
-        low, high = xp.where(closed, bounds[:, None, None], 0)
-        both = closed[0] & closed[1]
-        high = xp.where(both, xp.maximum(high, low + _GAP * xp.sqrt(weight)), high)
-        slack = smoothed_positive(xp.stack([demand - low, high - demand]), weight)
-        slack = xp.where(both[None], slack * ((high - low) / (slack[0] + slack[1]))[None], slack)
-        force = xp.where(closed[0], low + slack[0], xp.where(closed[1], high - slack[1], demand))
-        force = xp.where(both & (slack[1] < slack[0]), high - slack[1], force)
-        slack, mask = xp.where(closed, slack, 1), closed.astype(slack.dtype)
-        return cls(slack, mask * weight / slack, mask, weight), force
-
-    @property
-    def cost(self) -> Forces:
-        return -self.weight * xp.sum(xp.log(self.slack), axis=0)
-
-    @property
-    def slope(self) -> Forces:
-        """Of `cost`, by the forcing."""
-        return -xp.sum(constant(_INWARD) * self.closed * self.weight / self.slack, axis=0)
-
-    @property
-    def push(self) -> Forces:
-        """What the bounds take from BᵀG: the multipliers' counterpart of `slope`."""
-        return self.dual[1] - self.dual[0]
-
-    @property
-    def curvature(self) -> Forces:
-        return xp.sum(self.dual / self.slack, axis=0)
-
-    @property
-    def off_centre(self) -> Scalar:
-        return xp.max(xp.abs(self.slack * self.dual - self.closed * self.weight))
-
-    def longest(self, step: Forces) -> Scalar:
-        """The greatest length, up to 1, at which `step` in the forcing keeps inside the bounds."""
-        return longest(self.slack, constant(_INWARD) * self.closed * step[None])
-
-    def moved(self, step: Forces, taken: Forces) -> "Barrier":
-        """After Newton's `step` in the forcing, of which it has `taken` a part. The multipliers take all they can."""
-        inward = constant(_INWARD) * self.closed
-        change = (self.closed * self.weight - self.dual * inward * step[None]) / self.slack - self.dual
-        slack = self.slack + inward * taken[None]
-        return self._replace(slack=slack, dual=centred(self.dual, change, self.closed * self.weight / slack))
+def lowered(barrier: Scalar, last: Scalar | float) -> Scalar:
+    """The next μ (7)."""
+    return xp.maximum(last, xp.minimum(OPTIONS.barrier_factor * barrier, barrier**OPTIONS.barrier_power))
 
 
-def smoothed_positive(values: Array, weight: Scalar) -> Array:
-    """Chen, Harker, Kanzow and Smale's smoothing of max(·, 0), in the form that does not cancel."""
-    root = xp.sqrt(values**2 + 4 * weight)
-    return xp.where(values > 0, (values + root) / 2, 2 * weight / (root - values))
+def longest_step(values: Array, change: Array, barrier: Scalar) -> Scalar:
+    """The greatest length, up to 1, that goes no more than a fraction of the way to the boundary (8, 15)."""
+    fraction = xp.clip(1 - barrier, OPTIONS.least_fraction_to_boundary, 1 - 100 * epsilon())
+    return fraction / xp.maximum(xp.max(-change / values), fraction)
 
 
-def longest(values: Array, change: Array) -> Scalar:
-    """The greatest length, up to 1, at which `change` keeps all `values` positive."""
-    return xp.minimum(1, xp.min(xp.where(change < 0, -_TO_BOUNDARY * values / change, 1)))
+def safeguarded(multipliers: Array, slacks: Array, barrier: Scalar) -> Array:
+    """No farther from the central path than (16) allows."""
+    central = barrier / slacks
+    return xp.clip(multipliers, central / OPTIONS.multiplier_safeguard, central * OPTIONS.multiplier_safeguard)
 
 
-def centred(dual: Array, change: Array, centre: Array) -> Array:
-    """Multipliers after as much of `change` as they can take, not too far from those on the central path."""
-    return xp.clip(dual + longest(dual, change) * change, centre / _OFF_CENTRE, centre * _OFF_CENTRE)
+def central_slack(difference: Array, barrier: Scalar) -> Array:
+    """The s for which s·z = μ and s − z is `difference`, in the form that does not cancel."""
+    root = xp.sqrt(difference**2 + 4 * barrier)
+    return xp.where(difference > 0, (difference + root) / 2, 2 * barrier / (root - difference))
+
+
+def between_bounds(bounds: Array, values: Array, push: Array, barrier: Scalar) -> tuple[Array, Array]:
+    """Moves `values` inside their lower and upper `bounds`, near the central path. Also gives the slacks to each.
+
+    `push` is minus the Lagrangian's slope by each value, which a bound that it is pressed against has to balance.
+    """
+    (low, high), closed = bounds, xp.isfinite(bounds)
+    rooms = xp.stack([values - low, high - values])
+    push = xp.where(xp.abs(push) > xp.min(rooms, axis=0), push, 0)
+    slacks = central_slack(xp.where(closed, rooms + xp.stack([push, -push]), 1), barrier)
+    from_low = closed[0] & (~closed[1] | (slacks[0] <= slacks[1]))
+    width = xp.maximum(high - low, barrier**2)  # Bounds that coincide are parted, to have an interior.
+    nearer = xp.minimum(xp.minimum(slacks[0], slacks[1]), width / 2)
+    shared = xp.where(xp.stack([from_low, ~from_low]), nearer[None], (width - nearer)[None])
+    slacks = xp.where((closed[0] & closed[1])[None], shared, slacks)
+    return xp.where(from_low, low + slacks[0], xp.where(closed[1], high - slacks[1], values)), slacks

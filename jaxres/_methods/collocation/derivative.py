@@ -1,127 +1,259 @@
 """The optimality conditions of `Collocation`, from which its solution is differentiated."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Scalar, by_precision, constant, dot, ratio
-from ..._numerics.driver import optional
-from ..._numerics.mesh import Edges, combine
+from ..._numerics.driver import NO, YES, optional, solve_stack
+from ..._numerics.mesh import Edges
 from ..._problem.model import Model
+from ..._problem.results import RESULTS, among
 from ..._problem.solution import Outcome
-from ..interface import Optimality, active_bounds, duration_at
-from .condensing import Springs
-from .path import TO_RADAU, CollocationPath
-from .point import Point, concentration, node_weights, split
-from .radau import NODES, WEIGHTS, defects, edge_states
-from .riccati import Unknowns, newton_step
-from .scaling import extent, natural_force, reach
-from .slacks import Each, Slacks
+from ..interface import Optimality, duration_at
+from . import direction, events, riccati
+from .direction import System
+from .events import Events
+from .expansion import dimension, with_integral
+from .inequalities import Each, added_at_end
+from .options import OPTIONS
+from .path import CollocationPath
+from .radau import NODES, WEIGHTS, Forces, States, defects, edge_states, running_integral
+from .scaling import Couplings, Scaling, Units, force_sizes, natural_force
+from .transcription import Iterate, Point, Residuals, Stationarity, Transcription
 
-_SOFTNESS = 1e-9, 1e-4  # As for a Newton step. Iterative refinement then takes out its effect,
-_REFINEMENTS = 4  # each pass by about that factor.
+_REFINEMENTS = 4  # Passes of iterative refinement. Each cuts the error by about the constraints' regularisation.
 _ENOUGH = 1e-5, 1e-2  # The largest last change, in float64 and float32.
-_SLACKEST = 1e12  # The largest compliance, without units: that of an inequality with no multiplier at all.
-Inner = tuple[Unknowns, Each | None]  # The second are the inequalities' multipliers, as in `Slacks`.
-Variables = tuple[Inner, Scalar]  # The second is a change in log τ.
+_SLACKEST = (
+    1e12  # The scaled compliance of an inequality with no multiplier at all. A bound that holds has one over it.
+)
+_ON_LIMIT = (
+    1e-6,
+    1e-3,
+)  # Of its unit, in float64 and float32: what the barrier leaves between a free value and its limit.
 
 
-def optimality(model: Model, outcome: Outcome) -> Optimality:
-    """Each inequality is a spring that is as stiff as its multiplier is large beside its slack."""
+class Unknowns(NamedTuple):
+    """Also the Lagrangian's gradient by them, and a step in them. All are in the model's units."""
+
+    states: States
+    force: Forces
+    costates: States
+    multiplier: Float[Array, " m"]
+    dual: Each
+    chosen: Float[Array, " k"]  # The free values.
+    stretch: Scalar  # A change in log τ.
+    switches: Float[Array, " j"]  # Moves of the edges on which the forcing jumps from bound to bound.
+
+
+class _Fixed(NamedTuple):
+    """The solution, as the conditions are linearised about it. Nothing here has a derivative."""
+
+    problem: Transcription
+    point: Point
+    units: Units
+    events: Events
+    compliance: Each  # Scaled. Each inequality is a spring, as stiff as its multiplier is large beside its slack.
+    excess: Each
+    limited: Array | None  # For each free value: −1 on its lower limit, 1 on its upper, and 0 between.
+
+    @property
+    def each(self) -> Each:
+        return self.problem.rows.units(self.problem.model, len(self.problem.weights), self.units)
+
+
+def _unknowns(problem: Transcription, model: Model, outcome: Outcome) -> Unknowns:
     path: CollocationPath = outcome.path
-    demand = combine(TO_RADAU, path.force)
-    sides, quadrature = active_bounds(model, demand), constant(WEIGHTS)[None, :, None]
-    unknowns, duals = Unknowns(path.node_states, model.clip(demand), path.node_costates, outcome.multiplier), None
-    if model.counts[1]:
-        crowded = concentration(jax.lax.stop_gradient(node_weights(path.edges)))
-        parts = (
-            optional(lambda densities: densities / crowded, path.node_densities),
-            outcome.multiplier[model.inequalities] / path.duration,
-        )
-        duals = jnp.concatenate([part.ravel() for part in parts if part is not None])
-
-    fixed_model, fixed_path, fixed, fixed_duals = jax.lax.stop_gradient((model, path, unknowns, duals))
-    slacks = optional(lambda dual: Slacks(dual, dual, dual, dual, dual[0]), fixed_duals)
-    point = Point.at(fixed_model, fixed_path.edges, fixed_path.duration, fixed, None, slacks)
-    moves = reach(fixed_model, point.local.jacobian, point.duration)
-    force = jnp.where(point.force_size > 0, point.force_size, natural_force(extent(fixed_model, fixed.states), moves))
-    units = point.units(fixed_model, moves, force)
-    system, scales, effort = point.system(fixed_model, units), point.scales(units), force**2 * point.duration
-    if fixed_duals is not None:
-        room, slackest = jnp.maximum(-point.excess, 0), _SLACKEST * (point.excess_units(model, units) / force) ** 2
-        compliance = jnp.where(room < slackest * fixed_duals, ratio(room, fixed_duals), slackest)
-        springs, spans = Springs.at(fixed_model, point, units, compliance), point.duration * point.shares
-        system = springs.stiffen(system)
-    if sides is not None:  # A forcing on its bound is cut off from all else, and so does not move.
-        kept = jnp.concatenate([jnp.ones(fixed.states.shape, bool), sides == 0], axis=2)
-        coupled = kept[..., None] & kept[:, :, None]
-        hessian = jnp.where(coupled, system.hessian, jnp.eye(kept.shape[2])[None, None])
-        system = system._replace(inputs=system.inputs * (sides == 0)[:, :, None], hessian=hessian)
-
-    def evaluate(variables: Variables, model: Model, edges: Edges) -> tuple[Scalar, Any]:
-        ((states, force, costates, multiplier), duals), change = variables
-        duration, multiplier = duration_at(model, outcome, change), model.with_costs(multiplier)
-        edges, force = model.aligned(edges, duration), force if sides is None else model.pin(force, sides)
-        times, widths, densities = model.times(edges, duration, NODES), duration * jnp.diff(edges), None
-        if model.field.integrates:
-            costates = costates.at[..., -1].add(jax.lax.stop_gradient(-1 - costates[..., -1]))  # Even with no forcing.
-        rates, ends = model.rates(times, states, force, costates), model.terminal(duration, states[-1, -1])
-        gaps = defects(edge_states(model.x0, states)[:-1], states, widths, rates.rate)
-        value = jnp.sum(quadrature * widths[:, None, None] * force**2) / 2 + jnp.sum(quadrature * costates * gaps)
-        if duals is not None and fixed_duals is not None:
-            (densities, at_end), moved = split(model, duals, point.weights), duals - fixed_duals
-            multiplier = multiplier.at[model.inequalities].set(point.duration * at_end)
-            value -= jnp.sum(spans * moved * (point.excess + springs.compliance * moved / 2))
-        if densities is not None:
-            value += jnp.sum(point.duration * point.weights * densities * model.excess(times, states, force).value)
-        demand = force if sides is None else jnp.where(sides == 0, force, rates.demand)
-        found = CollocationPath.through(
-            model, edges, duration, Unknowns(states, demand, costates, multiplier), densities
-        )
-        return value + dot(multiplier, ends), (found, multiplier)
-
-    def at_fixed_duration(product: Callable, right: Inner) -> Inner:
-        def refine(_: int, carry: tuple[Inner, Scalar]) -> tuple[Inner, Scalar]:
-            (old, duals), (image, gaps) = carry[0], product((carry[0], jnp.zeros_like(force)))[0]
-            left = Unknowns._make((a - b) * scale / effort for a, b, scale in zip(image, right[0], scales, strict=True))
-            if duals is not None:
-                gaps = ratio(gaps - right[1], spans)
-                left = springs.load(left, gaps)
-            left = left._replace(force=left.force if sides is None else jnp.where(sides == 0, left.force, 0))
-            step = newton_step(system, left, 0 * force, by_precision(*_SOFTNESS))[0]
-            new = Unknowns._make(a + b * scale for a, b, scale in zip(old, step, scales, strict=True))
-            duals = optional(lambda duals: duals + springs.dual_step(step, gaps), duals)
-            return (new, duals), ratio(_size(model, step), _size(model, Unknowns._make(map(jnp.divide, new, scales))))
-
-        found, change = jax.lax.fori_loop(0, _REFINEMENTS, refine, (jax.tree.map(jnp.zeros_like, right), 0 * force))
-        return jax.tree.map(lambda leaf: leaf * jnp.where(change <= by_precision(*_ENOUGH), 1, jnp.nan), found)
-
-    def solve(product: Callable, right: Variables) -> Variables:
-        """A free τ borders the system, and is eliminated by one more solve."""
-        if not model.free:
-            return at_fixed_duration(product, right[0]), 0 * right[1]
-        border, corner = product((jax.tree.map(jnp.zeros_like, right[0]), jnp.ones_like(force)))
-        both = jax.vmap(lambda right: at_fixed_duration(product, right))(jax.tree.map(_pair, right[0], border))
-        flat = jnp.hstack([a.reshape(2, -1) for a in jax.tree.leaves(both)])
-        overlaps = dot(flat, jnp.hstack([b.ravel() for b in jax.tree.leaves(border)]))
-        change = ratio(right[1] - overlaps[0], corner - overlaps[1])
-        return jax.tree.map(lambda leaf: leaf[0] - change * leaf[1], both), change
-
-    return Optimality(
-        ((unknowns, duals), jnp.zeros_like(force)),
-        lambda *given: evaluate(*given)[0],
-        jax.grad(evaluate, has_aux=True),
-        solve,
+    rows, d, spans = problem.rows, dimension(model), outcome.path.spans
+    at_end = jnp.pad(outcome.multiplier[model.inequalities], (0, rows.choices + rows.duration))
+    masses = rows.joined(len(spans), 0 * spans, optional(lambda density: density * spans, path.node_densities), at_end)
+    return Unknowns(
+        states=path.node_states[..., :d],
+        force=model.clip(path.node_force),
+        costates=path.node_costates[..., :d],
+        multiplier=jnp.where(np.arange(model.constraints) < model.counts[0], outcome.multiplier, 0),
+        dual=ratio(masses, problem.shares),
+        chosen=path.states[0, model.size : model.size + model.field.chosen],
+        stretch=jnp.zeros((), path.duration.dtype),
+        switches=jnp.zeros(events.most_switches(model), path.duration.dtype),
     )
 
 
-def _pair(a: Array, b: Array) -> Array:
-    return jnp.stack([a, b])
+def _fixed(problem: Transcription, path: CollocationPath, at: Unknowns) -> _Fixed:
+    model = problem.model
+    iterate = Iterate(at.states, at.force, path.duration, path.edges, at.costates, at.multiplier, 1 + at.dual, at.dual)
+    survey = problem.expand(iterate)
+    natural = natural_force(model, survey, Couplings.along(model, survey), survey.ranges)
+    force = force_sizes(model, at.force, survey.spans)
+    scaling = Scaling(natural, constant(0), jnp.zeros_like(survey.nodes.hessian[0, 0, 0]))
+    units = scaling.units(model, survey, jnp.where(jnp.any(force > 0), force, natural), 0 * survey.start)
+    point, excess = (
+        problem.point(iterate, survey, units._replace(chatter=None), YES, 0),
+        problem.excess(iterate, survey, YES),
+    )
+
+    found = events.find(problem, path, point, survey, units)
+    room = jnp.maximum(-excess, 0) / problem.rows.units(model, len(at.force), units)
+    compliance = jnp.where(point.soft & (room < _SLACKEST * point.dual), ratio(room, point.dual), _SLACKEST)
+    limited = None
+    if model.choices is not None:
+        near = (
+            jnp.abs(model.choices.limits - at.chosen[None])
+            < by_precision(*_ON_LIMIT) * units.state[None, model.choices.rows]
+        )
+        limited = jnp.where(near[0], -1, jnp.where(near[1], 1, 0))
+    compliance = found.compliance(problem.rows, compliance, _SLACKEST)
+    return _Fixed(problem, point, units, found, compliance, jnp.where(point.soft, excess, 0), limited)
 
 
-def _size(model: Model, unknowns: Unknowns) -> Scalar:
+def _following_jumps(model: Model, edges: Edges, duration: Scalar) -> Edges:
+    """With each edge that is on a jump kept there, and the others stretched evenly between those."""
+    if (clock := model.field.jumping) is None:
+        return edges
+    marks, fixed = clock.jumps / duration, jax.lax.stop_gradient(edges)
+    places = jnp.clip(jax.lax.stop_gradient(marks), 0, 1)
+    nearest = jnp.searchsorted((fixed[1:] + fixed[:-1]) / 2, places)
+    moves = jnp.where((fixed[nearest] > 0) & (fixed[nearest] < 1), marks - edges[nearest], 0)
+    knots = jnp.concatenate([constant([0]), fixed[nearest], constant([1])])
+    return edges + jnp.interp(fixed, knots, jnp.pad(moves, 1))
+
+
+def _lagrangian(fixed: _Fixed, outcome: Outcome, unknowns: Unknowns, model: Model, edges: Edges) -> tuple[Scalar, Any]:
+    """Also gives the path and its terminal multipliers. What is on a bound stays on it."""
+    problem, d, (states, force, costates, _, dual, chosen, stretch, switches) = (
+        fixed.problem,
+        dimension(model),
+        unknowns,
+    )
+    duration = duration_at(model, outcome, stretch)
+    edges = _following_jumps(model, fixed.events.moved(edges, switches), duration)
+    if model.choices is not None and fixed.limited is not None:
+        low, high = model.choices.limits
+        chosen = jnp.where(fixed.limited < 0, low, jnp.where(fixed.limited > 0, high, chosen))
+    force = force if model.bounds is None else model.pin(force, fixed.events.sides)
+    dual = jnp.where(fixed.point.soft, dual, 0)
+    iterate = Iterate(states, force, duration, edges, costates, unknowns.multiplier, dual, dual)
+    equalities = jnp.where(np.arange(model.constraints) < model.counts[0], unknowns.multiplier, 0)
+    multiplier = problem.terminal_multipliers(iterate._replace(multiplier=equalities))
+
+    times, whole, spans = model.times(edges, duration, NODES), with_integral(model, states, 0), iterate.spans
+    rates = model.rates(times, whole, force, with_integral(model, costates, -1))
+    start = model.starting(chosen)
+    gaps = defects(edge_states(start[:d], states)[:-1], states, iterate.widths, rates.rate[..., :d])
+    running, rows = rates.rate[..., -1] * model.field.integrates, model.terminal(duration, whole[-1, -1])
+    value = model.effort_weight * jnp.sum(spans * force**2) / 2 + jnp.sum(spans[..., 0] * running)
+    value += jnp.sum(constant(WEIGHTS)[None, :, None] * costates * gaps)
+    value += dot(multiplier, jnp.where(rows == -np.inf, 0, rows))
+    if problem.rows.path:
+        excess = jnp.where(problem.rows.path_of(fixed.point.soft), model.excess(times, whole, force).value, 0)
+        value += jnp.sum(problem.rows.path_of(problem.shares * dual) * excess)
+        value += fixed.events.touching(model, times, whole, force)
+    moved, give = dual - fixed.point.iterate.dual, fixed.compliance * fixed.each**2 / fixed.units.cost
+    value -= jnp.sum(jnp.where(fixed.point.soft, problem.shares * moved * (fixed.excess + give * moved / 2), 0))
+
+    if model.bounds is not None:
+        force = jnp.where((fixed.events.sides == 0) | (model.effort_weight == 0), force, rates.demand)
+    whole = with_integral(model, states, running_integral(iterate.widths, running))
+    path = CollocationPath.through(
+        model, edges, duration, whole, force, with_integral(model, costates, -1), multiplier, problem.densities(iterate)
+    )
+    return value, (path, multiplier)
+
+
+def _system(fixed: _Fixed, outcome: Outcome) -> System:
+    """The conditions' Jacobian, but for the constraints' regularisation and the switches."""
+    problem, point, model = fixed.problem, fixed.point, fixed.problem.model
+    held = among(outcome.result, RESULTS.duration_at_limit)
+    if (clock := model.field.jumping) is not None:
+        held |= clock.nearest_jump(point.iterate.duration)[1]
+    border = problem.border(fixed.units, held if model.free else NO)
+    if border is not None and fixed.limited is not None:
+        border = jnp.where(jnp.pad(fixed.limited, (0, int(model.free)))[None] == 0, border, 0)
+    softness = constant(by_precision(*OPTIONS.constraint_regularisation))
+    compliance = fixed.compliance + jnp.where(point.soft, direction.least_compliance(problem), 0)
+    point = point._replace(hessian=point.hessian + fixed.events.hessian)
+    regulator = direction.condense(problem, point, border, softness, compliance)
+    return System(regulator, riccati.factorise(regulator, constant(0)), softness, compliance)
+
+
+def _cancelling(fixed: _Fixed, system: System, left: Unknowns) -> Unknowns:
+    """The step that cancels these residuals of the conditions, with the switches held."""
+    problem, units, model, each = fixed.problem, fixed.units, fixed.problem.model, fixed.each
+    scale, d, rows = units.at_nodes(model), len(units.state), slice(model.size, model.size + model.field.chosen)
+    by_duration = jnp.zeros((*left.states.shape[:2], int(model.free)), scale.dtype)
+    nodes = jnp.concatenate([left.states, added_at_end(by_duration, left.stretch), left.force], axis=2)
+    start = jnp.zeros(d + model.free, scale.dtype).at[rows].set(left.chosen * units.state[rows])
+    residuals = Residuals(
+        left.costates / constant(WEIGHTS)[None, :, None] / units.state[None, None],
+        left.multiplier / units.rows,
+        ratio(left.dual, problem.shares) / each,
+    )
+    gradient = Stationarity(nodes * scale[None, None] / units.cost, start / units.cost)
+    step, start = direction.solve(problem, system, fixed.point, gradient, residuals)
+    moves = step.nodes * scale[None, None]
+    return Unknowns(
+        states=moves[..., :d],
+        force=moves[..., -model.field.inputs :],
+        costates=step.costates * (units.cost / units.state)[None, None],
+        multiplier=step.multiplier * units.cost / units.rows,
+        dual=jnp.where(fixed.point.soft, step.dual * units.cost / each, 0),
+        chosen=start[rows] * units.state[rows],
+        stretch=moves[-1, -1, d] * model.free,
+        switches=jnp.zeros_like(left.switches),
+    )
+
+
+def _with_switches(cancelling: Callable, product: Callable, zero: Unknowns, used: Array) -> Callable:
+    """`cancelling`, with the switches as unknowns too. They border the system, and are eliminated by a solve each."""
+    identity = jnp.eye(len(used), dtype=zero.switches.dtype)
+    columns = jax.vmap(lambda unit: product(zero._replace(switches=unit)))(identity)
+    responses = jax.vmap(cancelling)(columns)._replace(switches=identity)
+    complement = jnp.where(used[None] & used[:, None], jax.vmap(product)(responses).switches.T, identity)
+
+    def bordered(left: Unknowns) -> Unknowns:
+        step = cancelling(left)
+        remaining = jnp.where(used, left.switches + product(step).switches, 0)
+        moves = -solve_stack(complement, remaining[:, None])[:, 0]
+        return jax.tree.map(lambda own, others: own + jnp.tensordot(moves, others, 1), step, responses)
+
+    return bordered
+
+
+def _size(units: Units, step: Unknowns) -> Scalar:
     """Of all but the multipliers, which are not unique where constraints repeat."""
-    return jnp.max(jnp.abs(unknowns.states[..., : model.size])) + jnp.max(jnp.abs(unknowns.force))
+    pairs = (step.states, units.state), (step.force, units.force)
+    return sum(jnp.max(jnp.abs(part) / unit[None, None]) for part, unit in pairs) + jnp.abs(step.stretch)
+
+
+def optimality(model: Model, outcome: Outcome) -> Optimality:
+    fixed_model, fixed_outcome = jax.lax.stop_gradient((model, outcome))
+    problem = Transcription.on(fixed_model, fixed_outcome.path.edges, fixed_outcome.path.duration)
+    unknowns = _unknowns(problem, model, outcome)
+    fixed = _fixed(problem, fixed_outcome.path, jax.lax.stop_gradient(unknowns))
+
+    def solve(product: Callable, right: Unknowns) -> Unknowns:
+        system, zero = _system(fixed, fixed_outcome), jax.tree.map(jnp.zeros_like, right)
+
+        def cancelling(left: Unknowns) -> Unknowns:
+            return _cancelling(fixed, system, left)
+
+        if len(zero.switches):
+            cancelling = _with_switches(cancelling, product, zero, fixed.events.used)
+
+        def refine(_: int, carry: tuple[Unknowns, Scalar]) -> tuple[Unknowns, Scalar]:
+            step = cancelling(jax.tree.map(jnp.subtract, product(carry[0]), right))
+            new = jax.tree.map(jnp.add, carry[0], step)
+            return new, ratio(_size(fixed.units, step), _size(fixed.units, new))
+
+        found, change = jax.lax.fori_loop(0, _REFINEMENTS, refine, (zero, zero.stretch))
+        sound = (change <= by_precision(*_ENOUGH)) & fixed.events.are_followed
+        return jax.tree.map(lambda leaf: leaf * jnp.where(sound, 1, jnp.nan), found)
+
+    def evaluate(unknowns: Unknowns, model: Model, edges: Edges) -> tuple[Scalar, Any]:
+        return _lagrangian(fixed, outcome, unknowns, model, edges)
+
+    return Optimality(unknowns, lambda *given: evaluate(*given)[0], jax.grad(evaluate, has_aux=True), solve)

@@ -19,14 +19,19 @@ from ..._problem.structure import has_hessians
 from ..direct.method import Direct
 from ..direct.path import roll_out
 from ..interface import TIGHTEST, Bisection, Method, Optimality, Perturbation, Restarts, Seed, Solver, Stepper
+from . import switches
 from .derivative import optimality
+from .inequalities import has_barrier
 from .newton import begin
 from .path import TO_GAUSS, CollocationPath
 from .radau import NODES, STAGES, States
-from .riccati import Unknowns
+from .state import State
 
-_STEPS = 400  # Most starts take 10 to 50. A search for τ takes a few at each of its durations.
-_ROUND_STEPS = 50  # An iteration that is slower is most often held back by its mesh.
+LARGEST = 500  # States plus inputs. A step then needs gigabytes and about a minute, and grows as their cube.
+_STEPS = 400  # Most starts take 10 to 100.
+# Between two looks at the mesh, which is what most often holds a slower iteration back; and for one with a barrier or a
+# free τ, whose progress a new round would set back.
+_ROUND_STEPS = 50, 150
 _RESTART_SIZES = np.array([0.1, 0.3, 0.5, 0.2, 0.7])
 _NEARLY = 1e-2, 1e-3  # Stationarity and feasibility at which a kink, or a drifting invariant, may hold Newton's method.
 
@@ -42,6 +47,7 @@ def _driven(model: Model, seed: Seed) -> States:
 @dataclasses.dataclass(frozen=True)
 class CollocationSolver(Solver):
     name = "collocation"
+    searches_duration = False
     starts_unforced = False
     meshes = (64,)  # A coarser mesh before it would double the compilation, and save little in a batch.
     usable_error = np.inf  # A start can be any curve.
@@ -51,9 +57,10 @@ class CollocationSolver(Solver):
         return 2 * STAGES - 1
 
     def round_steps(self, model: Model) -> int:
-        """A round forgets the search for τ, so that has all the steps, unless its limits leave it nothing to do."""
-        pinned = model.limits is None or (isinstance(model.limits, np.ndarray) and model.limits[0] == model.limits[1])
-        return _ROUND_STEPS if pinned else self.max_steps
+        return _ROUND_STEPS[has_barrier(model) or model.free]
+
+    def is_interrupted(self, state: State) -> Flag:
+        return state.interrupted
 
     def is_stationary(self, outcome: Outcome) -> Flag:
         """A finer mesh also helps an iteration that stopped just short."""
@@ -80,6 +87,13 @@ class CollocationSolver(Solver):
     def seed_of(self, model: Model, outcome: Outcome) -> Seed:
         return outcome.path.seed_with(outcome.multiplier)
 
+    def seed_on(self, model: Model, outcome: Outcome, edges: Edges) -> Seed:
+        seed = super().seed_on(model, outcome, edges)
+        if not model.has_cost:
+            return seed
+        force = switches.resampled(outcome.path.edges, outcome.path.node_force, edges)
+        return seed._replace(force=combine(TO_GAUSS, force))
+
     def restarts(self, model: Model) -> Restarts:
         def wanted(best: Outcome, _: None) -> Flag:
             lost = RESULTS.max_steps_reached, RESULTS.stalled, RESULTS.unreachable, RESULTS.non_finite
@@ -94,9 +108,9 @@ class CollocationSolver(Solver):
         edges = model.aligned(edges, duration)
         seed = Seed.unforced(model, len(edges) - 1, STAGES)._replace(edges=edges, duration=duration)
         states = _driven(model, seed)
-        unknowns = Unknowns(states, seed.force, xp.zeros_like(states), constant(np.zeros(model.constraints)))
+        multiplier = constant(np.zeros(model.constraints))
         densities = optional(lambda g: xp.zeros((*states.shape[:2], *g.shape), states.dtype), model.field.inequality)
-        return CollocationPath.through(model, edges, duration, unknowns, densities)
+        return CollocationPath.through(model, edges, duration, states, seed.force, 0 * states, multiplier, densities)
 
     def bisect(self, model: Model, path: CollocationPath) -> Bisection:
         return path.bisect(model)
@@ -128,6 +142,14 @@ class Collocation(Method):
         self.max_steps = None if max_steps is None else count("max_steps", max_steps, 1, 2**30)
 
     def _check(self, model: Model) -> None:
+        if (size := model.x0.size + model.field.inputs) > LARGEST:
+            needed = model.counts[1] or model.needs_collocation
+            fix = (
+                "No other method takes this kind of problem, so reduce the model" if needed else "Use `jaxres.Direct()`"
+            )
+            raise ValueError(
+                f"`Collocation` takes at most {LARGEST} states and inputs together, but this problem has {size}. {fix}."
+            )
         if not has_hessians(model):
             other = "" if model.counts[1] else ", or use `method=jaxres.Direct()`"
             raise TypeError(

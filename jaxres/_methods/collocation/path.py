@@ -10,6 +10,7 @@ from ..._numerics.driver import on_host, optional, put, xp
 from ..._numerics.mesh import Edges, combine, gauss, halved, lagrange, locate, piecewise
 from ..._problem.model import Model
 from ..interface import Bisection, PolynomialPath, Seed
+from .expansion import linearise
 from .radau import (
     FROM_START,
     INTEGRAL,
@@ -17,15 +18,16 @@ from .radau import (
     STAGES,
     SUPPORT,
     WEIGHTS,
+    Forces,
     States,
+    Weights,
     defects,
     edge_costates,
     edge_states,
     exact,
-    expand_field,
     inverses,
+    node_weights,
 )  # fmt: skip
-from .riccati import Unknowns
 
 GAUSS = gauss(STAGES)[0]
 TO_GAUSS, TO_RADAU = lagrange(NODES, GAUSS), lagrange(GAUSS, NODES)
@@ -51,13 +53,31 @@ class CollocationPath(PolynomialPath):
 
     @classmethod
     def through(
-        cls, model: Model, edges: Edges, duration: Scalar, unknowns: Unknowns, densities: Array | None = None
+        cls,
+        model: Model,
+        edges: Edges,
+        duration: Scalar,
+        states: States,
+        demand: Forces,
+        costates: States,
+        multiplier: Float[Array, " m"],
+        densities: Array | None,
     ) -> "CollocationPath":
-        """The forcing of `unknowns` is BᵀG, before it is clipped."""
-        states, demand, costates, multiplier = unknowns
+        """From values at the nodes. The `demand` is the forcing before it is clipped."""
+        start = model.starting(None if model.choices is None else states[0, 0, model.choices.rows])
         final = -multiplier @ model.target(duration, states[-1, -1]).by_state
-        at_edges = edge_states(model.x0, states), xp.concatenate([edge_costates(costates), final[None]])
+        at_edges = edge_states(start, states), xp.concatenate([edge_costates(costates), final[None]])
         return cls(edges, duration, *at_edges, combine(TO_GAUSS, demand), states, costates, densities)
+
+    @property
+    def spans(self) -> Weights:
+        """Of an integral over time."""
+        return self.duration * node_weights(self.edges)
+
+    @property
+    def node_force(self) -> Forces:
+        """Before it is clipped."""
+        return combine(TO_RADAU, self.force)
 
     @property
     def _state_values(self) -> Float[Array, "n stages+1 d"]:
@@ -103,7 +123,7 @@ class CollocationPath(PolynomialPath):
         states, costates = on_halves(SUPPORT, self._state_values), on_halves(NODES, self.node_costates)
         force, times = model.clip(on_halves(GAUSS, self.force)), model.times(self.edges, self.duration, _HALVES)
         densities = optional(partial(on_halves, NODES), self.node_densities)
-        local = expand_field(model, times.reshape(2 * n, STAGES), states, force, costates, densities)
+        local = linearise(model, times.reshape(2 * n, STAGES), states, force, densities)
         widths = xp.repeat(self.duration * xp.diff(self.edges) / 2, 2)
         gaps = defects(edge_states(self.states[0], states)[:-1], states, widths, local.rate).reshape(n, 2, STAGES, d)
         # In the units of each component, so that pivoting compares like with like.
@@ -111,7 +131,9 @@ class CollocationPath(PolynomialPath):
         if model.field.integrates:
             unit = put(unit, -1, xp.max(xp.abs(self.costates) * unit[None]))
         unit = xp.where(unit > 0, unit, 1)[None, None]
-        matrices = inverses(widths, local.jacobian[..., :d] * (unit[:, :, None] / unit[..., None]))
+        matrices = inverses(
+            widths[:, None, None, None] * local.jacobian[..., :d] * (unit[:, :, None] / unit[..., None])
+        )
         first, second = matrices[::2], matrices[1::2]
 
         def forward(inverse: Array, source: States) -> States:

@@ -1,8 +1,11 @@
 """Solves the linear system of a Newton step, in time proportional to the number of segments.
 
-Each segment's states are eliminated, which leaves a linear-quadratic regulator for the Riccati recursion. That squares
-no condition number and is not upset by an unstable path, and its pivots say whether the step leads to a minimum.
-Everything here is without units.
+The system is that of a quadratic programme: minimise ½ δwᵀH δw + gᵀδw over the nodes, subject to the linearised
+collocation equations. Eliminating each segment's states leaves a linear-quadratic regulator for the Riccati recursion,
+which is not upset by an unstable path. The unknowns q that hold for the whole path, which are the free values and u,
+border it: they set its start, and are its last pivot. The inertia is right if and only if all pivots are positive.
+
+With a = the states and u, all that moves in a segment is linear in v = (δa at its start, δF at its nodes).
 """
 
 from typing import NamedTuple
@@ -11,83 +14,121 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Flag, Scalar
-from ..._numerics.driver import cholesky, linear_solve, put, scan, xp
-from .radau import STAGES, WEIGHTS, Forces, States, exact, on_each_component
+from ..._numerics.driver import is_definite, put, scan, solve_stack, xp
+from .radau import STAGES, WEIGHTS, States, Weights, exact, inverses, on_each_component
+
+AtNodes = Float[Array, "n stages w"]
 
 
-class Unknowns(NamedTuple):
-    """Also a step in them, or the Lagrangian's gradient by them, which ends with the weighted defects and K."""
+class Regulator(NamedTuple):
+    """The quadratic programme with the states eliminated."""
 
-    states: States
-    force: Forces
-    costates: States
-    multiplier: Float[Array, " m"]
-
-
-class System(NamedTuple):
-    widths: Float[Array, " n"]
+    hessian: Float[Array, "n stages w w"]
+    weights: Weights  # The regularisation adds these, times δ, to its diagonal.
     inverses: Float[Array, "n stages*d stages*d"]
-    inputs: Float[Array, "n stages d p"]  # B.
-    hessian: Float[Array, "n stages d+p d+p"]  # Of the Lagrangian's integrand.
-    rows: Float[Array, "m d"]  # ∂K/∂x.
-    end_hessian: Float[Array, "d d"]
+    moves: Float[Array, "n stages*w v"]  # δw, from v.
+    transitions: Float[Array, "n a v"]  # δa at the segment's end.
+    border: Float[Array, "a q"] | None  # δa at the start, from δq. A column of zeros holds its unknown fixed.
+    coupling: Float[Array, "n controls controls"] | None = None  # More of the Hessian, within each segment's forcing.
 
 
-def newton_step(
-    system: System, gradient: Unknowns, shift: Scalar, softness: Scalar | float, affine: bool = True
-) -> tuple[Unknowns, Flag]:
-    """The step that cancels `gradient`, and whether the Hessian is positive definite along the constraints.
+class Factor(NamedTuple):
+    regularisation: Scalar
+    values: Float[Array, "n a a"]  # The Hessian of the cost to go from each segment's end.
+    pivots: Float[Array, "n controls controls"]
+    gains: Float[Array, "n controls a"]
+    corner: Float[Array, "q q"] | None  # The curvature by q.
+    is_convex: Flag
 
-    `shift` is added to the Hessian by the states, and by the forcing too unless that is `affine`. The target is met
-    only up to `softness` times the step in λ, which lets its constraints repeat or contradict each other.
-    """
-    widths, inverses, inputs, hessian, rows, end_hessian = system
-    (n, _, d, p), dtype, node_weights = inputs.shape, inputs.dtype, exact(WEIGHTS)[None, :, None]
-    known, controls = d + 1, STAGES * p
+    @property
+    def last_curvature(self) -> Scalar:
+        """By the last of q, with all else at its best."""
+        assert self.corner is not None
+        return 1 / solve_stack(self.corner, exact(np.eye(len(self.corner))[:, -1:]), definite=True)[-1, 0]
 
-    # All that moves in a segment is linear in v = (δx at its start, 1, δF at its nodes).
-    pushes = (widths[:, None, None, None] * inputs)[:, :, :, None] * exact(np.eye(STAGES))[None, :, None, :, None]
-    sources = (
-        xp.broadcast_to(exact(on_each_component(d)[1]), (n, STAGES * d, d)),
-        -(gradient.costates / node_weights).reshape(n, -1, 1),
-        pushes.reshape(n, STAGES * d, controls),
-    )
-    states = (inverses @ xp.concatenate(sources, axis=2)).reshape(n, STAGES, d, -1)
-    force = exact(np.eye(controls, known + controls, known).reshape(STAGES, p, -1))
-    moves = xp.concatenate([states, xp.broadcast_to(force, (n, *force.shape))], axis=2)
-    hessian = (widths[:, None, None] * node_weights)[..., None] * (
-        hessian + shift * exact(np.diag((np.arange(d + p) < d) | (not affine)) * 1.0)[None, None]
-    )
-    one = exact(np.eye(known + controls)[d])
-    slopes = hessian @ moves + xp.concatenate(gradient[:2], axis=2)[..., None] * one[None, None, None]
-    # The cost's gradient is `costs @ v`, whose row for the constant entry is never used.
-    costs = moves.reshape(n, STAGES * (d + p), -1).swapaxes(1, 2) @ slopes.reshape(n, STAGES * (d + p), -1)
-    idle = exact(np.diag(np.arange(known + controls) >= known) * 1.0)
-    costs += xp.where(widths == 0, 1, 0).astype(dtype)[:, None, None] * idle[None]  # A segment that only pads.
+
+def eliminate_states(
+    jacobian: Float[Array, "n stages d w"], hessian: Array, weights: Weights, border: Array | None, inputs: int
+) -> Regulator:
+    """`jacobian` is that of the field times the segment's width."""
+    n, _, d, w = jacobian.shape
+    a, controls = w - inputs, STAGES * inputs
+    inverse = inverses(jacobian[..., :d])
+    by_force = jacobian[:, :, :, None, a:] * exact(np.eye(STAGES))[None, :, None, :, None]
+    sources = [xp.broadcast_to(exact(on_each_component(d)[1]), (n, STAGES * d, d)), by_force.reshape(n, -1, controls)]
+    if a > d:
+        sources.insert(1, jacobian[..., d].reshape(n, -1, 1))
+    states = (inverse @ xp.concatenate(sources, axis=2)).reshape(n, STAGES, d, a + controls)
+    identity = np.eye(a + controls)
+    own = np.concatenate([np.tile(identity[d:a], (STAGES, 1, 1)), identity[a:].reshape(STAGES, inputs, -1)], axis=1)
+    moves = xp.concatenate([states, xp.broadcast_to(exact(own), (n, *own.shape))], axis=2)
+    return Regulator(hessian, weights, inverse, moves.reshape(n, STAGES * w, -1), moves[:, -1, :a], border)
+
+
+def _regularised(regulator: Regulator, regularisation: Scalar) -> Array:
+    identity = exact(np.eye(regulator.hessian.shape[-1]))[None, None]
+    return regulator.hessian + (regularisation * regulator.weights)[..., None] * identity
+
+
+def factorise(regulator: Regulator, regularisation: Scalar) -> Factor:
+    moves, transitions, border = regulator.moves, regulator.transitions, regulator.border
+    n, a, v = transitions.shape
+    costs = moves.mT @ (_regularised(regulator, regularisation) @ moves.reshape(n, STAGES, -1, v)).reshape(n, -1, v)
+    pads = xp.where(regulator.weights[:, :1] == 0, 1, 0).astype(costs.dtype)  # Segments of no width.
+    costs = costs + pads * exact(np.diag(np.arange(v) >= a) * 1.0)[None]
+    if regulator.coupling is not None:
+        costs = put(costs, np.s_[:, a:, a:], costs[:, a:, a:] + regulator.coupling)
 
     def back(value: Array, segment: tuple) -> tuple[Array, tuple]:
-        """`value @ (δx, 1)` is the gradient of the cost to go."""
         cost, transition = segment
-        total = cost + transition[:d].T @ (value @ transition)
-        gain = linear_solve(total[known:, known:], total[known:, :known])
-        new = total[:d, :known] - total[:d, known:] @ gain
-        square = new[:, :d]
-        return xp.concatenate([(square + square.T) / 2, new[:, d:]], axis=1), (value, gain, total[known:, known:])
+        total = cost + transition.T @ (value @ transition)
+        gain = solve_stack(total[a:, a:], total[a:, :a], definite=True)
+        earlier = total[:a, :a] - total[:a, a:] @ gain
+        return (earlier + earlier.T) / 2, (value, total[a:, a:], gain)
 
-    transitions = xp.concatenate([states[:, -1], xp.broadcast_to(one, (n, 1, len(one)))], axis=1)
-    miss = xp.concatenate([rows, gradient.multiplier[:, None]], axis=1)
-    final = xp.concatenate([end_hessian, xp.zeros((d, 1), dtype)], axis=1) + rows.T @ miss / softness
-    values, gains, pivots = scan(back, final, (costs, transitions), reverse=True)[1]
+    first, (values, pivots, gains) = scan(back, xp.zeros_like(costs[0, :a, :a]), (costs, transitions), reverse=True)
+    if border is None:
+        return Factor(regularisation, values, pivots, gains, None, is_definite(pivots))
+    held = xp.all(border == 0, axis=0)
+    corner = border.T @ first @ border + xp.where(held[None], exact(np.eye(len(held))), 0)
+    return Factor(regularisation, values, pivots, gains, corner, is_definite(pivots) & is_definite(corner))
 
-    def ahead(start: Array, segment: tuple) -> tuple[Array, tuple]:
-        return segment[0] @ start, (start,)
 
-    closed = transitions[:, :, :known] - transitions[:, :, known:] @ gains
-    end, (starts,) = scan(ahead, xp.asarray(one[:known]), (closed,))
-    v = xp.concatenate([starts[..., None], -gains @ starts[..., None]], axis=1)
-    ends = xp.concatenate([starts[1:], end[None]])
-    pull = (slopes[:, :, :d] @ v[:, None])[..., 0]
-    pull = put(pull, np.s_[:, -1], pull[:, -1] + (values @ ends[..., None])[..., 0])
-    costates = -(pull.reshape(n, 1, -1) @ inverses).reshape(n, STAGES, d) / node_weights
-    step = Unknowns((states @ v[:, None])[..., 0], v[:, known:].reshape(n, STAGES, p), costates, miss @ end / softness)
-    return step, xp.isfinite(xp.sum(cholesky(pivots)))
+def _affine_recursion(first: Array, matrices: Array, offsets: Array, reverse: bool) -> tuple[Array, Array]:
+    """Applies y ← M y + b for each segment. Gives the last y, and the one that went into each."""
+    last, (inputs,) = scan(lambda y, row: (row[0] @ y + row[1], (y,)), first, (matrices, offsets), reverse)
+    return last, inputs
+
+
+def solve(
+    regulator: Regulator, factor: Factor, gradient: AtNodes, by_start: Float[Array, " a"], defects: States
+) -> tuple[AtNodes, States, Float[Array, " a"]]:
+    """The step that cancels the `defects`, their multipliers over the nodes' weights, and the step at the start.
+
+    Vectors here are columns.
+    """
+    values, gains = factor.values, factor.gains
+    (n, _, d), a, hessian = defects.shape, len(by_start), _regularised(regulator, factor.regularisation)
+    transitions, moves = regulator.transitions, regulator.moves
+
+    # The step is the move that mends the defects with v = 0, plus `moves` times v.
+    mending = -(regulator.inverses @ defects.reshape(n, -1, 1)).reshape(n, STAGES, d)
+    mending = xp.concatenate([mending, xp.zeros_like(gradient[..., d:])], axis=2)[..., None]
+    drift = mending[:, -1, :a]
+    slopes = moves.mT @ (gradient[..., None] + hessian @ mending).reshape(n, -1, 1) + transitions.mT @ (values @ drift)
+
+    closed = transitions[:, :, :a] - transitions[:, :, a:] @ gains
+    sources = slopes[:, :a] - gains.mT @ slopes[:, a:]
+    first, later = _affine_recursion(xp.zeros_like(sources[0]), closed.mT, sources, reverse=True)
+    feedforward = -solve_stack(factor.pivots, slopes[:, a:] + transitions[:, :, a:].mT @ later, definite=True)
+
+    start = xp.zeros_like(first)
+    if (border := regulator.border) is not None:
+        start = -border @ solve_stack(factor.corner, border.T @ (first + by_start[:, None]), definite=True)
+    _, starts = _affine_recursion(start, closed, drift + transitions[:, :, a:] @ feedforward, reverse=False)
+    step = mending + (moves @ xp.concatenate([starts, feedforward - gains @ starts], axis=1)).reshape(mending.shape)
+
+    pull = (gradient[..., None] + hessian @ step)[:, :, :d, 0]
+    pull = put(pull, np.s_[:, -1], pull[:, -1] + (values @ step[:, -1, :a] + later)[:, :d, 0])
+    costates = -(pull.reshape(n, 1, -1) @ regulator.inverses).reshape(n, STAGES, d) / exact(WEIGHTS)[None, :, None]
+    return step[..., 0], costates, start[:, 0]

@@ -1,6 +1,7 @@
-"""The units that collocation works in, found from the path itself.
+"""The units that make the unknowns, the constraints and the cost of size 1. They are found from the path itself.
 
-Newton's step needs none. Its safeguards do: the shift, the size of a defect, and every tolerance.
+A state's unit is the range that it moves over, never its distance from zero. A constraint's is how far a unit of the
+states moves it, and so is the cost's. So nothing depends on the origins and the units in which a problem is stated.
 """
 
 from typing import NamedTuple
@@ -8,84 +9,237 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numerics.arrays import Flag, Scalar, by_precision, ratio
-from ..._numerics.driver import fori_loop, xp
-from ..._problem.model import Model, State
-from .radau import Local, States
+from ..._numerics.arrays import Flag, Scalar, by_precision, constant, dot, epsilon, ratio
+from ..._numerics.driver import fori_loop, optional, put, xp
+from ..._problem.model import Force, Model, State
+from . import chatter
+from .expansion import End, Nodes, dimension
+from .options import OPTIONS
+from .radau import Forces, States, Weights
 
+CHEAP = 0.01  # Where the effort is a smaller share of the cost, the forcing is all but bang-bang or singular.
+_NEGLIGIBLE = 1e-3  # Of the tolerance, times the natural size of the forcing: what is less is rounding.
 _DEPTH = 12  # Integrations through which the forcing's effect is followed.
-_SHARE = 0.1  # Of what the forcing could do to a component: its unit, if it happens to stay near zero.
-_NOISE = 1e-12, 1e-7  # Of the largest component, in float64 and float32: the unit of one that nothing moves.
+_SHARE = 0.1  # Of what the forcing could do to a component: its unit, if it happens to stay still.
 _DRIFT = 4  # The factor by which a unit may be off before all are renewed.
+_FALL = 10  # The forcing may pass near zero on its way, so a unit falls by no more than this at a time.
+_NOISE = 1e-12, 1e-7  # Of the largest unit, in float64 and float32: the least that any state's may be.
+_UNUSED = 1e-2  # Of its natural size: the unit of an input that has no price, and is not used.
+_FLAT = 1e-6  # Of what its curvature could add to a cost: its unit where it has no slope, as at a perfect fit.
+_SLIGHT = 1e-4  # Of what the forcing could do: a state that moves less says nothing of the path's pace.
 
 
 class Units(NamedTuple):
     state: State
-    force: Scalar
-    target: Float[Array, " m"]
-    path: Float[Array, " r"] | None = None  # Of the path inequality.
+    force: Force
+    cost: Scalar
+    rows: Float[Array, " m"]  # Of the terminal rows,
+    path: Float[Array, " r"] | None  # and of the path inequality.
+    chatter: Force | None  # Its price, which is renewed with the units. Only a problem with costs has one.
+
+    @property
+    def scaled_chatter(self) -> Force | None:
+        return optional(lambda prices: prices * self.force**2 / self.cost, self.chatter)
+
+    def _lengths(self) -> Array:
+        prices = optional(lambda prices: xp.maximum(prices, _SHARE), self.scaled_chatter)
+        return xp.hstack([part for part in self._replace(cost=xp.sqrt(self.cost), chatter=prices) if part is not None])
 
     def differ(self, other: "Units") -> Flag:
-        own, others = (xp.hstack([part for part in units if part is not None]) for units in (self, other))
-        return xp.any(xp.abs(xp.log(own / others)) > np.log(_DRIFT))
+        return xp.any(xp.abs(xp.log(self._lengths() / other._lengths())) > np.log(_DRIFT))
+
+    def at_nodes(self, model: Model) -> Float[Array, " w"]:
+        return _at_nodes(model, self.state, self.force)
 
 
-def own_rows(model: Model, array: Array, axis: int = -1) -> Array:
-    """With zeros for the running cost's integral. That follows from the other states, so no step is taken in it."""
-    if not model.field.integrates:
-        return array
+def _at_nodes(model: Model, state: State, force: Force) -> Float[Array, " w"]:
+    return xp.concatenate([state, xp.ones(int(model.free), state.dtype), force])
+
+
+def _finite(values: Array) -> Array:
+    return xp.where(xp.isfinite(values), values, 0)
+
+
+class Survey(NamedTuple):
+    """A path, and the model along it."""
+
+    start: State
+    states: States
+    spans: Weights  # Of an integral over time.
+    nodes: Nodes
+    end: End
+
+    @property
+    def ranges(self) -> State:
+        states, start = self.states, self.start
+        ranges = xp.maximum(xp.max(states, axis=(0, 1)), start) - xp.minimum(xp.min(states, axis=(0, 1)), start)
+        return xp.where(ranges > 100 * epsilon() * xp.abs(start), ranges, 0)
+
+    def paces(self, ranges: State) -> State:
+        """Each state's typical speed while it moves, over its range."""
+        ends = self.states[:, -1]
+        moves = xp.abs(ends - xp.concatenate([self.start[None], ends[:-1]]))
+        speeds = ratio(moves, xp.sum(self.spans, axis=1))
+        return ratio(xp.sum(moves * speeds, axis=0), xp.sum(moves, axis=0) * ranges)
+
+    def cost_slopes(self, model: Model) -> Float[Array, " w"]:
+        """By a change in each unknown that is held for the whole duration."""
+        slopes = _with_force(model, xp.abs(self.end.rows[-1]) * model.counts[2])
+        if model.field.integrates:
+            slopes = slopes + xp.sum(self.spans * xp.abs(self.nodes.jacobian[:, :, -2]), axis=(0, 1))
+        return _finite(slopes)
+
+    def bends(self, model: Model) -> Float[Array, " w"]:
+        """The curvatures that go with those slopes, if the Hessians are of the costs alone."""
+        running = xp.sum(self.spans * xp.abs(xp.diagonal(self.nodes.hessian, axis1=2, axis2=3)), axis=(0, 1))
+        return _finite(running + _with_force(model, xp.abs(xp.diagonal(self.end.hessian))))
+
+
+def _with_force(model: Model, values: Float[Array, " a"]) -> Float[Array, " w"]:
+    return xp.concatenate([values, xp.zeros(model.field.inputs, values.dtype)])
+
+
+class Couplings(NamedTuple):
+    """The largest sizes of the field's derivatives along a path."""
+
+    states: Float[Array, "d d"]
+    inputs: Float[Array, "d p"]
+    rates: State  # One over the time for which each state follows a push.
+
+    @classmethod
+    def along(cls, model: Model, survey: Survey) -> "Couplings":
+        d = dimension(model)
+        sizes = xp.max(_finite(xp.abs(survey.nodes.jacobian[:, :, :d])), axis=(0, 1))
+        rates = xp.sqrt(xp.max(sizes[:, :d] * sizes[:, :d].T, axis=1))
+        return cls(sizes[:, :d], sizes[:, -model.field.inputs :], xp.maximum(rates, 1 / xp.sum(survey.spans)))
+
+    def spread(self, pushes: Float[Array, "d k"], depth: int = _DEPTH) -> Float[Array, "d k"]:
+        """About how far the states move under each column of `pushes`, by the strongest chain of couplings."""
+        gains = (self.states / self.rates[:, None])[..., None]
+
+        def follow(_: int, moves: Array) -> Array:
+            return xp.maximum(moves, xp.max(gains * moves[None], axis=1))
+
+        return fori_loop(0, min(len(pushes) - 1, depth), follow, pushes / self.rates[:, None])
+
+    def moves(self, force: Force) -> State:
+        return self.spread(xp.max(self.inputs * force[None], axis=1)[:, None])[:, 0]
+
+    def drift(self, survey: Survey) -> State:
+        """About how far each state moves by itself."""
+        speeds = xp.max(_finite(xp.abs(survey.nodes.integrands[..., : len(self.rates)])), axis=(0, 1))
+        return self.spread(speeds[:, None], depth=1)[:, 0]
+
+
+def natural_force(model: Model, survey: Survey, couplings: Couplings, sizes: State) -> Force:
+    """The size of forcing to expect: enough to move each state by its size, and what the costs call for.
+
+    The effort gives all inputs one unit. With no weight on it, each has its own.
+    """
+    (d, p), priced, duration = couplings.inputs.shape, model.effort_weight > 0, xp.sum(survey.spans)
+    if model.field.spends:
+        return xp.full(p, xp.sqrt(2 * model.terminal.budget / duration))
+    reach = xp.broadcast_to(couplings.moves(xp.ones(p, sizes.dtype))[:, None], (d, p))
+    if model.weight is not None:
+        reach = xp.where(priced, reach, couplings.spread(couplings.inputs))
+    needed = xp.max(ratio(sizes[:, None], reach), axis=0)
+    if model.has_cost:  # By Newton's step in each unknown alone.
+        slopes, bends, price = survey.cost_slopes(model), survey.bends(model), model.effort_weight * duration
+        by_states = xp.max(ratio(slopes[:d, None] * reach, price + bends[:d, None] * reach**2), axis=0)
+        direct = ratio(slopes[-p:], price + bends[-p:])
+        needed = xp.maximum(needed, xp.maximum(by_states, xp.where(priced, xp.max(direct), direct)))
+    if model.bounds is None:
+        return xp.where(needed > 0, needed, 1)
+    most = xp.max(xp.abs(model.bounds), axis=0)
+    most = xp.where(priced, xp.max(most), most)
+    most = xp.where(most > 0, most, np.inf)
     return xp.where(
-        (np.arange(model.size + 1) < model.size).reshape(
-            [-1 if i == axis % array.ndim else 1 for i in range(array.ndim)]
-        ),
-        array,
-        0,
+        (needed > 0) & (priced | xp.isinf(most)), xp.minimum(needed, most), xp.where(xp.isfinite(most), most, 1)
     )
 
 
-def reach(model: Model, jacobian: Float[Array, "n stages d d+p"], duration: Scalar) -> State:
-    """About how far a unit forcing moves each component, by the shortest chain of couplings that leads to it."""
-    d, jacobian = jacobian.shape[2], own_rows(model, jacobian, 2)
-    sizes = xp.max(xp.where(xp.isfinite(jacobian), xp.abs(jacobian), 0), axis=(0, 1))
-    coupling = sizes[:, :d]
-    rates = xp.maximum(xp.sqrt(xp.max(coupling * coupling.T, axis=1)), 1 / duration)
-
-    def follow(_: int, moved: State) -> State:
-        return xp.where(moved > 0, moved, xp.max(coupling * moved[None], axis=1) / rates)
-
-    return fori_loop(0, min(d - 1, _DEPTH), follow, xp.max(sizes[:, d:], axis=1) / rates)
-
-
-def extent(model: Model, states: States) -> State:
-    return own_rows(model, xp.maximum(xp.max(xp.abs(states), axis=(0, 1)), xp.abs(model.x0)))
-
-
-def natural_force(sizes: State, reach: State, least: Scalar | int = 0) -> Scalar:
-    """The least forcing that moves some component by about its own size, of those that are not all but zero."""
-    needed = ratio(sizes, reach)
-    largest = xp.maximum(xp.max(needed), least)
-    return xp.where(largest > 0, largest, 1)
-
-
-def worthwhile_force(local: Local, end: tuple[State, Array], reach: State, duration: Scalar) -> Scalar:
-    """About the forcing that the costs call for, by Newton's step in each component alone.
-
-    `local` is taken with G = 0 but for the running cost's. `end` holds the terminal cost's gradient and Hessian.
-    """
-    d, mean = len(reach), xp.mean(xp.abs(local.jacobian[:, :, -1]), axis=(0, 1))
-    bends = xp.mean(xp.abs(xp.diagonal(local.hessian, axis1=2, axis2=3)), axis=(0, 1))
-    slope, bend = xp.abs(end[0]) / duration + mean[:d], xp.abs(xp.diagonal(end[1])) / duration + bends[:d]
-    needed = xp.concatenate([slope * reach / (1 + bend * reach**2), mean[d:] / (1 + bends[d:])])
-    return xp.max(xp.where(xp.isfinite(needed), needed, 0))
-
-
-def state_units(sizes: State, reach: State, force: Scalar) -> State:
-    units = xp.maximum(sizes, _SHARE * force * reach)
+def state_units(model: Model, sizes: State, moves: State, present: State) -> State:
+    """From the ranges of the states, how far the forcing `moves` them, and their `present` values."""
+    units = xp.maximum(sizes, _SHARE * moves)
+    if model.field.spends:
+        units = put(units, -1, xp.maximum(sizes[-1], _SHARE * model.terminal.budget))
     largest = xp.where(xp.max(units) > 0, xp.max(units), 1)
-    return xp.where(units > 0, xp.maximum(units, by_precision(*_NOISE) * largest), largest)
+    size = xp.maximum(xp.abs(present), xp.abs(model.x0[: len(units)]))
+    at_rest = (moves == 0) & (units <= epsilon() ** 0.5 * size)
+    units = xp.where(at_rest, xp.where(size > 0, size, largest), xp.maximum(units, by_precision(*_NOISE) * largest))
+    return units if model.choices is None else put(units, model.choices.rows, _free_units(model, units, present))
 
 
-def row_units(moves: Array, values: Array) -> Array:
-    """Of constraints with these `values`, which a unit of the state `moves` this far."""
-    units = xp.maximum(moves, _SHARE * xp.abs(values))
+def _free_units(model: Model, units: State, present: State) -> Float[Array, " k"]:
+    """A free start has the unit of its state. A free parameter has no range, so its size stands in."""
+    assert model.choices is not None
+    rows, (low, high) = model.choices.rows, model.choices.limits
+    own = xp.max(model.choices.placement[: model.size] * units[: model.size, None], axis=0)
+    size = xp.maximum(xp.abs(present[rows]), xp.abs(model.x0[rows]))
+    size = xp.where(size > 0, size, xp.where(xp.isfinite(high - low), high - low, 1))
+    return xp.where(own > 0, own, xp.where(high > low, xp.minimum(size, high - low), size))
+
+
+def _constraint_units(moves: Array, values: Array) -> Array:
+    units = xp.maximum(_finite(moves), _SHARE * _finite(xp.abs(values)))
     return xp.where(units > 0, units, 1)
+
+
+def force_sizes(model: Model, force: Forces, spans: Weights) -> Force:
+    squares = xp.sum(spans * force**2, axis=(0, 1)) / xp.sum(spans)
+    return xp.sqrt(xp.where(model.effort_weight > 0, xp.sum(squares), squares))
+
+
+class Scaling(NamedTuple):
+    """Finds the units at any point of one iteration."""
+
+    natural: Force
+    negligible: Scalar  # As a share of that: a smaller forcing is rounding.
+    bends: Float[Array, " w"]  # Of the costs, at the start.
+    least: State | int = 0  # A state that moves less is at rest, but for what a perturbation has left.
+
+    @classmethod
+    def about(cls, model: Model, survey: Survey, natural: Force, tolerance: float) -> "Scaling":
+        return cls(natural, constant(_NEGLIGIBLE * tolerance), survey.bends(model))
+
+    def is_forced(self, model: Model, force: Forces, spans: Weights) -> Flag:
+        return xp.any(force_sizes(model, force, spans) > self.negligible * self.natural)
+
+    def first_units(self, model: Model, survey: Survey, force: Force, least: State, warm: Flag) -> Units:
+        """A start that is not `warm` may lie where the costs have no slope, so their curvature counts too."""
+        least = xp.maximum(least, xp.where(warm, 0, OPTIONS.cold * Couplings.along(model, survey).moves(force)))
+        units = self.units(model, survey, force, least)
+        curved = _SHARE * dot(self.bends, units.at_nodes(model) ** 2)
+        return units._replace(cost=xp.maximum(units.cost, xp.where(warm, 0, curved)))
+
+    def renewed(self, model: Model, survey: Survey, force: Forces, old: Units, shrinks: Flag) -> Units:
+        kept = xp.where(shrinks, 1 / _FALL, 1)
+        size = xp.maximum(force_sizes(model, force, survey.spans), kept * old.force)
+        new = self.units(model, survey, size, xp.where(shrinks, self.least, old.state))
+        return new._replace(cost=xp.maximum(new.cost, kept**2 * old.cost))
+
+    def units(self, model: Model, survey: Survey, force: Force, least: State) -> Units:
+        """For a `force` of about this size, and states that move by at `least` this much."""
+        force = xp.maximum(force, xp.where(model.effort_weight > 0, self.negligible, _UNUSED) * self.natural)
+        state = _moved_by(model, survey, force, least)
+        at_nodes, nodes, end = _at_nodes(model, state, force), survey.nodes, survey.end
+        rows, path = _constraint_units(dot(xp.abs(end.rows), at_nodes[: -len(force)]), end.value), None
+        if nodes.normals is not None:
+            moves = xp.mean(dot(_finite(xp.abs(nodes.normals)), at_nodes), axis=(0, 1))
+            path = _constraint_units(moves, xp.max(nodes.excess, axis=(0, 1)))
+        rows, duration = put(rows, -1, 1) if model.counts[2] else rows, xp.sum(survey.spans)
+        effort = model.effort_weight * force[0] ** 2 * duration
+        if not model.has_cost:
+            return Units(state, force, xp.where(effort > 0, effort, 1), rows, path, None)
+        costs = xp.maximum(dot(survey.cost_slopes(model), at_nodes), _FLAT * dot(self.bends, at_nodes**2))
+        prices = xp.where(effort < CHEAP * costs, chatter.price(nodes, len(state), len(force), duration), 0)
+        cost = xp.maximum(effort, costs)
+        return Units(state, force, xp.where(cost > 0, cost, 1), rows, path, _finite(prices))
+
+
+def _moved_by(model: Model, survey: Survey, force: Force, least: State) -> State:
+    """The states' units. A forcing that moves the path quickly does not also push one way for the whole duration."""
+    couplings, ranges = Couplings.along(model, survey), survey.ranges
+    pace = xp.max(xp.where(ranges > _SLIGHT * couplings.moves(force), survey.paces(ranges), 0))
+    moves = couplings._replace(rates=xp.maximum(couplings.rates, pace)).moves(force)
+    return state_units(model, xp.maximum(ranges, least), moves, survey.states[-1, -1])

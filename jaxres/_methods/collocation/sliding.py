@@ -6,50 +6,59 @@ to first order, and leaves them all but intact however long it is.
 """
 
 import numpy as np
-from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Scalar, by_precision, constant, ratio
-from ..._numerics.driver import linear_solve, xp
-from ..._numerics.mesh import combine
+from ..._numerics.driver import solve_stack, xp
+from ..._numerics.mesh import Edges, combine
 from ..._problem.model import Model
-from .point import Point
-from .radau import NODES, STAGES
-from .riccati import Unknowns
-from .scaling import Units, own_rows
+from .radau import DERIVATIVE, NODES, STAGES, edge_states, exact, node_weights
+from .scaling import Units
+from .transcription import Point, Step, start_of
 
 _PIECES = 16  # The shift is linear on each of this many parts of the duration.
 _STIFFNESS = 1e-6, 1e-4  # Of the shift, in float64 and float32, which decides it where the path rests.
 _UNEXPLAINED = 0.2  # The share of a step's square that a shift may leave.
 _SHORTEST = 1e-3  # A shorter step is taken as it is, so that Newton's method converges on one mesh.
+_BRIEF = 8  # Units in one duration. A slower path has no part that could shift by more than its own timescale.
 _SQUEEZE = 0.5  # The most by which a step narrows a segment.
-_SLOPES = (
-    np.arange(STAGES)
-    * np.vander(NODES, increasing=True)
-    / NODES[:, None]
-    @ np.linalg.inv(np.vander(NODES, increasing=True))
-)
+_POWERS = np.vander(NODES, increasing=True)
+_SLOPES = np.arange(STAGES) * _POWERS / NODES[:, None] @ np.linalg.inv(_POWERS)
 _BENDS = np.diff(np.eye(_PIECES + 1)[:, 1:-1], axis=0)
 
 
-def split(model: Model, point: Point, step: Unknowns, units: Units) -> tuple[Float[Array, " n+1"], Unknowns]:
-    """A move of the edges, and what is left of `step` after it."""
-    edges, scale = point.edges, units.state[None, None]
+def applies(model: Model) -> bool:
+    """Whether a shift in time leaves the equations as they are, and meets no barrier."""
+    return model.bounds is None and model.field.inequality is None and not model.field.reads_time and not model.breaks
+
+
+def slid(model: Model, point: Point, step: Step, units: Units) -> Step:
+    """`step` as a move of the edges and what is left after it, if that is little."""
+    iterate, d = point.iterate, len(units.state)
+    edges, weights, move = iterate.edges, node_weights(iterate.edges), step.nodes[..., :d]
     widths = xp.diff(edges)[:, None, None]
-    velocity, move = point.duration * own_rows(model, point.local.rate) / scale, step.states / scale
+    rises = iterate.states - edge_states(start_of(model, iterate.states), iterate.states)[:-1, None]
+    velocity = ratio(exact(DERIVATIVE)[None] @ rises / units.state[None, None] - point.residuals.defects, widths)
+
     hats = xp.maximum(1 - xp.abs(_PIECES * edges[:, None] - constant(np.arange(1, _PIECES))[None]), 0)
     at_nodes = hats[:-1, None] + constant(NODES)[None, :, None] * xp.diff(hats, axis=0)[:, None]
     basis = at_nodes.reshape(-1, _PIECES - 1)
-    speed, along = ((point.weights * velocity * part).sum(axis=2).reshape(-1, 1) for part in (velocity, move))
+    speed, along = ((weights * velocity * part).sum(axis=2).reshape(-1, 1) for part in (velocity, move))
     matrix = basis.T @ (speed * basis) + by_precision(*_STIFFNESS) * speed.sum() * constant(_BENDS.T @ _BENDS)
-    shift = -linear_solve(matrix, basis.T @ along)[:, 0]
-    left = (point.weights * (move + velocity * (at_nodes @ shift[None, :, None])) ** 2).sum()
-    slides = (left < _UNEXPLAINED * (point.weights * move**2).sum()) & (xp.abs(move).max() > _SHORTEST)
+    shift = -solve_stack(matrix, basis.T @ along, definite=True)[:, 0]
+
+    left = (weights * (move + velocity * (at_nodes @ shift[None, :, None])) ** 2).sum()
+    slides = (left < _UNEXPLAINED * (weights * move**2).sum()) & (xp.abs(move).max() > _SHORTEST)
+    slides &= xp.abs(velocity).max() > _BRIEF
     shift = xp.where(slides, shift, 0)
     local = at_nodes @ shift[None, :, None]
-    force, costates = (ratio(combine(_SLOPES, part), widths) * local for part in point.unknowns[1:3])
-    states = step.states + point.duration * own_rows(model, point.local.rate) * local
-    return hats @ shift, Unknowns(states, step.force + force, step.costates + costates, step.multiplier)
+    force, costates = (
+        ratio(combine(_SLOPES, part), widths) for part in (iterate.force / units.force[None, None], point.costates)
+    )
+    rates = xp.concatenate([velocity, 0 * step.nodes[..., d : -model.field.inputs], force], axis=2)
+    return step._replace(
+        nodes=step.nodes + rates * local, costates=step.costates + costates * local, edges=hats @ shift
+    )
 
 
-def longest(edges: Float[Array, " n+1"], slide: Float[Array, " n+1"]) -> Scalar:
+def longest(edges: Edges, slide: Edges) -> Scalar:
     return _SQUEEZE / xp.maximum(xp.max(-ratio(xp.diff(slide), xp.diff(edges))), _SQUEEZE)

@@ -1,0 +1,88 @@
+"""The optimality error, the barrier's update and the test of convergence. Steps are numbered as in `options`."""
+
+from jaxtyping import Array
+
+from ..._numerics.arrays import Flag, by_precision, norm, ratio
+from ..._numerics.driver import NO, branch, xp
+from .barrier import lowered
+from .options import OPTIONS
+from .radau import STAGES
+from .state import Errors, Setting, State
+from .transcription import Point, Stationarity
+
+SHARE = 0.1  # Of each tolerance, which leaves the rest to the mesh.
+
+
+def _complementarity(point: Point, barrier: Array) -> Array:
+    doubt = xp.where(point.soft, point.rounding * point.dual, 0)
+    return xp.maximum(xp.max(xp.abs(point.slack * point.dual - barrier) - doubt), 0)
+
+
+def errors_at(setting: Setting, state: State, point: Point, gradient: Stationarity) -> Errors:
+    """In norms that mean the same on every mesh. The adjoint equation is measured against G, as in (6)."""
+    problem, model, d = setting.problem, setting.model, len(state.units.state)
+    size = xp.maximum(xp.max(xp.abs(point.costates)), 1)
+    by_force = xp.sqrt(xp.sum(ratio(gradient.nodes[..., -model.field.inputs :] ** 2, problem.weights)))
+    by_states = xp.maximum(norm(gradient.nodes[..., :d]).sum() / size - STAGES * point.rounding, 0)
+    by_duration = xp.sum(gradient.nodes[..., d]) if model.free else 0 * size
+    stationarity = by_force + by_states + xp.where(setting.is_held(state), 0, xp.abs(by_duration))
+    if model.choices is not None:
+        stationarity += norm((gradient.start @ problem.border(state.units, NO))[: model.field.chosen]) / size
+    feasibility = xp.maximum(xp.maximum(problem.violation(point), point.overshoot) - point.rounding, 0)
+    return Errors(stationarity, feasibility, _complementarity(point, state.phase.barrier), by_duration)
+
+
+def _is_centred(setting: Setting, state: State) -> Flag:
+    """On the central path, at the last μ."""
+    barrier = state.phase.barrier
+    return (barrier <= 2 * setting.last_barrier) & (state.errors.complementarity <= OPTIONS.barrier_tolerance * barrier)
+
+
+def _is_convex(state: State) -> Flag:
+    return state.regularisation.used <= by_precision(*OPTIONS.convex_regularisation)
+
+
+def is_acceptable(state: State) -> Flag:
+    return state.acceptable >= OPTIONS.acceptable_iterations
+
+
+def count_acceptable(setting: Setting, state: State, before: State) -> State:
+    """If the point cannot be made feasible in as many iterations again, the count starts afresh."""
+    change = xp.abs(state.measures.objective - before.measures.objective)
+    counts = (change <= OPTIONS.acceptable_change * setting.solver.rtol) & _is_centred(setting, state)
+    counts &= state.moved & ~state.phase.restoring & (is_acceptable(state) | _is_convex(state))
+    return state._replace(acceptable=xp.where(counts, state.acceptable + 1, 0) % (2 * OPTIONS.acceptable_iterations))
+
+
+def update_barrier(setting: Setting, state: State) -> State:
+    """Step A-3. Restoration has no multipliers, so its error is the decrease that its last step foresaw."""
+    old, errors, tolerance = state.phase, state.errors, OPTIONS.barrier_tolerance * state.phase.barrier
+    solved = xp.maximum(errors.stationarity, errors.feasibility) <= xp.maximum(tolerance, setting.solver.stationarity)
+    solved &= ~old.restoring & (errors.complementarity <= tolerance)
+    solved = branch(old.restoring & state.moved, lambda: -state.line.slope <= old.barrier, lambda: solved)
+
+    def lower() -> State:
+        new = old._replace(barrier=lowered(old.barrier, setting.last_barrier), filter=old.filter.emptied())
+        gaps = state.point.residuals.gaps + xp.where(state.point.soft, old.relaxation - new.relaxation, 0)
+        point = state.point._replace(residuals=state.point.residuals._replace(gaps=gaps))
+        return state._replace(
+            point=point,
+            phase=new,
+            measures=new.measures(setting.problem, point),
+            errors=errors._replace(
+                feasibility=errors.feasibility + (old.relaxation - new.relaxation) * xp.any(point.soft),
+                complementarity=_complementarity(point, new.barrier),
+            ),
+        )
+
+    return branch(solved & (old.barrier > 2 * setting.last_barrier), lower, lambda: state)
+
+
+def has_converged(setting: Setting, state: State) -> Flag:
+    """Step A-2. What it would cost to mend the violation must be negligible too, and the Hessian that of a minimum."""
+    solver, errors, point = setting.solver, state.errors, state.point
+    feasible = errors.feasibility <= SHARE * solver.constraint
+    feasible &= xp.abs(setting.problem.price_of_violation(point)) <= SHARE * solver.rtol + point.rounding
+    stationary = _is_convex(state) & (errors.stationarity <= solver.stationarity)
+    stationary |= is_acceptable(state) & (errors.stationarity <= OPTIONS.acceptable_stationarity * solver.rtol**0.5)
+    return state.goes_on & ~state.phase.restoring & feasible & stationary & _is_centred(setting, state)

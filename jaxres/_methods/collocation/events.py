@@ -1,0 +1,154 @@
+"""The instants of a solution that move with the problem, which a derivative has to follow and a fixed mesh cannot.
+
+- Where the forcing **switches** from one bound to the other, the time of its edge is one more unknown.
+- Where the path **touches** a limit on the state, the constraint is that the peak of g be zero. The peak of the parabola
+  at the nearest node is g + ġ²/(−2g̈), which adds a curvature to the Lagrangian (Bonnans and Hermant, "No-gap
+  second-order optimality conditions for optimal control problems with a single state constraint and control",
+  Mathematical Programming 117, 2009).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._numerics.arrays import Flag, Scalar, by_precision, ratio
+from ..._numerics.mesh import Edges
+from ..._problem.model import Force, Model, State
+from ..interface import active_bounds
+from .expansion import with_integral
+from .inequalities import Each, Rows
+from .path import CollocationPath
+from .radau import NODES, STAGES, Forces, States
+from .scaling import Survey, Units
+from .switches import jump_times
+from .transcription import Point, Transcription
+
+_MOST_SWITCHES = 16  # Each costs a solve.
+# Of an input's unit: what the barrier leaves of a bound that holds, in float64 and float32; and next to a switch, where
+# the slope of H is too small to hold it closer.
+_ON_BOUND, _NEAR_BOUND = (1e-4, 1e-2), 0.02
+_CURVED = 0.02  # Of the largest |g̈|. With less, the path runs along the limit.
+_NEIGHBOURS = 3  # Nodes on each side of a touch, among which its multiplier may be spread.
+
+
+def most_switches(model: Model) -> int:
+    return _MOST_SWITCHES if model.weight is not None and model.bounds is not None else 0
+
+
+def _rate_of_excess(model: Model, t: Scalar, x: State, force: Force) -> Float[Array, " r"]:
+    moves = jnp.ones_like(t), model.field(t, x, force)
+    return jax.jvp(lambda t, x: model.field.excess(t, x, force), (t, x), moves)[1]
+
+
+def _at_nodes(function: Array, model: Model, *arrays: Array) -> Array:
+    return jax.vmap(jax.vmap(lambda *point: function(model, *point)))(*arrays)
+
+
+class Touches(NamedTuple):
+    stiffness: Float[Array, "n stages r"]  # The multiplier's mass over −g̈, at the node that stands for each.
+    rates: Float[Array, "n stages r"]  # ġ.
+    released: Bool[Array, "n stages r"]  # Its neighbours, which are no constraints of their own.
+
+
+class Events(NamedTuple):
+    sides: Int[Array, "n stages p"] | None  # −1 where the forcing is on its lower bound, 1 on its upper, and 0 between.
+    edges: Int[Array, " j"]  # Those of the switches,
+    used: Bool[Array, " j"]  # of which there may be fewer.
+    are_followed: Flag  # Whether the forcing has no other jump, as onto a singular arc.
+    touches: Touches | None
+    hessian: Array  # What those add to the scaled Hessian of the Lagrangian.
+
+    def moved(self, edges: Edges, switches: Float[Array, " j"]) -> Edges:
+        return edges.at[self.edges].add(jnp.where(self.used, switches, 0))
+
+    def touching(self, model: Model, times: Array, states: States, force: Forces) -> Scalar | int:
+        """What the touches add to the Lagrangian."""
+        if self.touches is None:
+            return 0
+        change = _at_nodes(_rate_of_excess, model, times, states, force) - self.touches.rates
+        return jnp.sum(self.touches.stiffness * jnp.where(self.touches.stiffness > 0, change, 0) ** 2) / 2
+
+    def compliance(self, rows: Rows, given: Each, slackest: float) -> Each:
+        """With the bounds that hold made rigid, and the neighbours of touches slack."""
+        if not rows.at_node:
+            return given
+        bounds, path = None, rows.path_of(given)
+        if self.sides is not None:
+            bounds = jnp.where(jnp.concatenate([self.sides < 0, self.sides > 0], axis=2), 1 / slackest, slackest)
+        if self.touches is not None:
+            path = jnp.where(self.touches.released, slackest, jnp.where(self.touches.stiffness > 0, 0, path))
+        return rows.joined(len(path), bounds, path, rows.end_of(given))
+
+
+def find(problem: Transcription, path: CollocationPath, point: Point, survey: Survey, units: Units) -> Events:
+    model, none = problem.model, jnp.zeros(0, jnp.int32)
+    found = Events(active_bounds(model, path.node_force), none, none > 0, jnp.asarray(True), None, 0 * units.cost)
+    if model.weight is not None:
+        found = _with_switches(found, model, path, units)
+    if model.field.state_limits.any():
+        found = _with_touches(found, problem, point, survey, units)
+    return found
+
+
+def _with_switches(found: Events, model: Model, path: CollocationPath, units: Units) -> Events:
+    """Only a forcing with no weight jumps, but for those of the model."""
+    force, weightless = model.clip(path.node_force), model.effort_weight == 0
+    times, jumps = jump_times(path.edges, force)
+    nearest = jnp.searchsorted((path.edges[1:] + path.edges[:-1]) / 2, times)
+    jumps &= weightless & (nearest > 0) & (nearest < len(force))
+    if (clock := model.field.jumping) is not None:
+        jumps &= ~jax.vmap(clock.nearest_jump)(path.duration * path.edges)[1][nearest]
+    if model.bounds is None or found.sides is None:
+        return found._replace(are_followed=~jnp.any(jumps))
+
+    values = force.reshape(-1, force.shape[2])
+    rooms = jnp.abs(values[None] - model.bounds[:, None]) / units.force[None, None]
+    room, side = jnp.min(rooms, axis=0), jnp.where(rooms[0] < rooms[1], -1, 1)
+    outer = jnp.pad(jnp.where(room < _NEAR_BOUND, side, 0), ((1, 1), (0, 0)), mode="edge")
+    switches = jumps & (outer[:-3] * outer[3:] < 0)
+    beside = jnp.pad(switches, ((1, 0), (0, 0))) | jnp.pad(switches, ((0, 1), (0, 0)))
+    close = jax.lax.reduce_window(beside, False, jnp.logical_or, (2 * STAGES + 1, 1), (1, 1), "SAME")
+    held = beside | (room < jnp.where(close, _NEAR_BOUND, by_precision(*_ON_BOUND)))
+    sides = jnp.where(weightless, jnp.where(held, side, 0).reshape(force.shape), found.sides)
+
+    on_edge = jnp.zeros(len(path.edges), bool).at[nearest].max(switches)
+    edges = jnp.nonzero(on_edge, size=_MOST_SWITCHES, fill_value=0)[0]
+    followed = jnp.all(jumps == switches) & (jnp.sum(on_edge) <= _MOST_SWITCHES)
+    return found._replace(sides=sides, edges=edges, used=edges > 0, are_followed=followed)
+
+
+def _with_touches(found: Events, problem: Transcription, point: Point, survey: Survey, units: Units) -> Events:
+    """A path can touch only a limit whose rate does not read F. It runs along any other."""
+    model, rows, iterate = problem.model, problem.rows, point.iterate
+    times, states = model.times(iterate.edges, iterate.duration, NODES), with_integral(model, iterate.states, 0)
+
+    def expansion(model: Model, t: Scalar, x: State, force: Force) -> tuple:
+        return _rate_of_excess(model, t, x, force), jax.jacfwd(_rate_of_excess, (1, 2, 3))(model, t, x, force)
+
+    rates, (by_time, by_state, by_force) = _at_nodes(expansion, model, times, states, iterate.force)
+    d = len(units.state)
+    bends = by_time + jnp.sum(by_state[..., :d] * survey.nodes.integrands[:, :, None, :d], axis=3)
+    masses = rows.path_of(problem.shares * iterate.dual)
+    curved = (-bends > _CURVED * jnp.max(jnp.abs(bends), axis=(0, 1))[None, None]) & jnp.all(by_force == 0, axis=3)
+    curved &= model.field.state_limits[None, None]
+
+    def around(values: Array, start: float | bool, reduce: Array) -> Array:
+        flat = values.reshape(-1, values.shape[2])
+        return jax.lax.reduce_window(flat, start, reduce, (2 * _NEIGHBOURS + 1, 1), (1, 1), "SAME").reshape(
+            values.shape
+        )
+
+    active = rows.path_of(point.dual) * units.path[None, None] > -survey.nodes.excess
+    peaks = jnp.abs(rates) < -bends * iterate.widths[:, None, None]
+    main = curved & active & peaks & (masses > 0) & (masses == around(masses, -np.inf, jax.lax.max))
+    stiffness = jnp.where(main, ratio(around(masses, 0.0, jax.lax.add), -bends), 0)
+    released = around(main, False, jnp.logical_or) & curved & ~main
+
+    by_duration = (by_time * problem.window.pace(iterate.edges, iterate.duration)[..., :1])[..., None]
+    normals = jnp.concatenate([by_state[..., :d], by_duration[..., : int(model.free)], by_force], axis=3)
+    normals = jnp.where(main[..., None], normals * units.at_nodes(model)[None, None, None], 0)
+    hessian = normals.mT @ (stiffness[..., None] * normals) / units.cost
+    return found._replace(touches=Touches(stiffness, rates, released), hessian=hessian)

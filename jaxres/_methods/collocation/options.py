@@ -1,0 +1,105 @@
+"""The options of the interior-point method.
+
+Numbers in brackets are those of the equations in A. Wächter and L. T. Biegler, "On the implementation of an
+interior-point filter line-search algorithm for large-scale nonlinear programming", Mathematical Programming 106 (2006),
+25–57. The defaults are theirs. All act on the scaled problem, whose unknowns, constraints and cost are of size 1.
+A pair is for float64 and float32.
+"""
+
+from typing import NamedTuple
+
+
+class Options(NamedTuple):
+    # The barrier.
+    first_barrier: float = 0.1  # μ₀.
+    barrier_tolerance: float = 10  # κ_ε: μ is lowered once the error is below this times μ,
+    barrier_factor: float = 0.2  # κ_μ (7): to this times μ,
+    barrier_power: float = 1.5  # θ_μ (7): or to this power of μ, if that is less.
+    least_fraction_to_boundary: float = 0.99  # τ_min (8).
+    multiplier_safeguard: float = 1e10  # κ_Σ (16): how far a multiplier may stray from μ over its slack.
+
+    # The filter line search.
+    violation_margin: float = 1e-5  # γ_θ (18a).
+    objective_margin: float = 1e-5  # γ_φ (18b).
+    switching_factor: float = 1  # δ (19).
+    switching_violation_power: float = 1.1  # s_θ (19).
+    switching_objective_power: float = 2.3  # s_φ (19).
+    armijo_factor: float = 1e-4  # η_φ (20).
+    small_violation: float = 1e-4  # θ_min, times the larger of 1 and the first violation.
+    largest_violation: float = 1e4  # θ_max (21), times the same.
+    shortest_step_factor: float = 0.05  # γ_α (23).
+    most_corrections: int = 4  # p^max: second-order corrections of one step,
+    correction_progress: float = 0.99  # κ_soc: each of which must cut the violation by this factor.
+    error_progress: float = 0.999  # κ_F (Section 3.3): a step that cuts the optimality error by this needs no filter.
+
+    # Inertia correction (Algorithm IC).
+    first_regularisation: float = 1e-4  # δ_w⁰.
+    least_regularisation: float = 1e-20  # δ_w^min.
+    largest_regularisation: float = 1e20  # δ_w^max. The paper's 1e40 is beyond float32.
+    first_regularisation_growth: float = 100  # κ̄_w⁺.
+    regularisation_growth: float = 8  # κ_w⁺.
+    regularisation_decay: float = 1 / 3  # κ_w⁻.
+
+    # Feasibility restoration (Section 3.3).
+    restoration_penalty: float = 1000  # ρ (29).
+    restoration_progress: float = 0.9  # κ_resto: it must cut the violation by this factor.
+
+    # Departures from the paper, each with the test that needs it.
+
+    # δ_c (13) is never zero, since the Riccati recursion takes a constraint as a stiff penalty. These are as small as
+    # rounding allows, for K and for the inequalities: test_redundant_constraints_solve.
+    constraint_regularisation: tuple[float, float] = 1e-9, 1e-4
+    inequality_regularisation: tuple[float, float] = 1e-11, 1e-4
+    # It grows by this times the defects, up to a limit, as in stabilised SQP. On a manifold, defects make constraints
+    # look independent that are not: test_case[spin-flip].
+    stabilisation: float = 0.1
+    most_stabilisation: float = 1e-3
+    # Inequalities are relaxed (Section 3.5) by this times μ, up to a limit, and not by a constant. A target that lies
+    # on one then leaves the multipliers of size 1: test_standard_problem[robbins].
+    relaxation: float = 10
+    most_relaxation: float = 1e-3
+    # μ starts here from a seed that has multipliers, and ends at this times `rtol`. The second of each is for an
+    # effort with no weight, whose forcing need not be accurate at each time: test_standard_problem[fuller].
+    warm_barrier: tuple[float, float] = 1e-5, 1e-4
+    last_barrier: tuple[float, float] = 1e-4, 1e-2
+    # Below this violation the filter compares Lagrangians, not costs (Ulbrich, Mathematical Programming 100, 2004),
+    # which lets a step follow a curved valley: test_a_shelf_is_no_minimum[isotonic].
+    lagrangian_violation: float = 0.2
+    # A step that moves an unknown by more than this is taken only if the linear model holds along it:
+    # test_standard_problem[shuttle].
+    trust_radius: float = 1
+    # A step cut to less than this share of α_max damps the next, as in the Levenberg–Marquardt method, and a longer one
+    # lowers the damping by a factor. Near a solution the damping is the error times a third number, which keeps a step
+    # along a flat valley short. It is at most `slight_damping` then: test_flat_valley[barrier-30].
+    short_step: float = 0.4
+    damping_decay: float = 0.1
+    damping_by_error: float = 1e-2
+    slight_damping: float = 1e-5
+    # After this many iterations that change the Lagrangian by less than a share of `rtol`, stationarity need only be
+    # a share of √rtol, which is what F is promised to. For as many more, a damping stops the drift along the valley
+    # from breaking the constraints: test_flat_valley[maier-stein-50].
+    acceptable_iterations: int = 3
+    acceptable_change: float = 0.03
+    acceptable_stationarity: float = 0.05
+    settling_damping: float = 1e-2
+    # After this many iterations, and below this violation, the mesh may slide: test_flat_valley[kramers-80].
+    slides_after: int = 15
+    sliding_violation: float = 0.1
+    # A point is a minimum only if its Hessian needs no more regularisation than this: test_saddle_is_reported_and_left.
+    convex_regularisation: tuple[float, float] = 1e-4, 1e-3
+    # Multipliers this large at a point that is far from feasible start restoration, as IPOPT's option
+    # `expect_infeasible_problem` does: test_infeasible_bounds_are_never_a_success.
+    diverging_multiplier: float = 1e4
+    # With no inequality to get in the way, a free τ is held at its guess while μ is above this, as a start has no
+    # multipliers to guide it: test_a_shelf_is_no_minimum[harmonic].
+    held_barrier: float = 1e-3
+    # Below this violation a unit may shrink. Before that, the path has yet to open out: test_case[harmonic].
+    shrinking_violation: float = 0.1
+    tame: float = 1
+    slack_reset: bool = True
+    cold: float = 0.1
+    first_damping: float = 1
+    near_violation: float = 1e-4
+
+
+OPTIONS = Options()

@@ -1,0 +1,103 @@
+"""When feasibility restoration begins and ends: step A-9 of the paper that `options` cites.
+
+It is the only evidence that a problem is infeasible. That takes a path which obeys the dynamics, still breaks the other
+constraints, and has no neighbour that breaks them less.
+"""
+
+from jaxtyping import Array
+
+from ..._numerics.arrays import Flag
+from ..._numerics.driver import NO, YES, branch, xp
+from ..._numerics.log import note
+from ..._problem.results import RESULTS, first
+from . import least_violation
+from .options import OPTIONS
+from .settling import pressed_ends
+from .state import FAR, RESTART, Regularisation, Setting, State
+from .transcription import Iterate, Point
+
+# The penalty is least once a step foresees a smaller share of it than the first, and the barrier makes up less than the
+# second: test_a_feasible_problem_is_never_called_infeasible.
+_STATIONARY, _UNBARRED = 1e-4, 1e-2
+# The dynamics are obeyed if their defects are this share of the violation. Until then they stiffen by a factor, so far.
+_OBEYED, _STIFFENING, _STIFFEST = 0.01, 100, 1e6
+
+
+def _without_multipliers(point: Point, slack: Array, dual: Array) -> Iterate:
+    """With these scaled slacks, and these multipliers for them."""
+    iterate = point.iterate
+    return iterate._replace(
+        costates=xp.zeros_like(iterate.costates),
+        multiplier=xp.zeros_like(iterate.multiplier),
+        slack=iterate.slack * (slack / point.slack),
+        dual=iterate.dual * (dual / point.dual),
+    )
+
+
+def _unregularised(state: State) -> State:
+    return state._replace(regularisation=Regularisation._make(map(xp.zeros_like, state.regularisation)))
+
+
+def is_called_for(state: State) -> Flag:
+    """Multipliers grow without limit where the linearised constraints cannot be met."""
+    diverges = state.point.largest_multiplier > OPTIONS.diverging_multiplier
+    return state.goes_on & diverges & (state.measures.violation > FAR)
+
+
+def enter(setting: Setting, state: State) -> State:
+    note(lambda: "         Feasibility restoration begins.")
+    point, phase, violation = state.point, state.phase, setting.problem.violation(state.point)
+    barrier = xp.maximum(phase.barrier, _UNBARRED * least_violation.penalty(setting.problem, point, phase.stiffness))
+    state = _unregularised(state)._replace(
+        phase=phase._replace(restoring=YES, barrier=barrier),
+        suspended=phase._replace(filter=phase.filter.augmented(state.measures)),
+        entry_violation=violation,
+    )
+    return state.restarted(_without_multipliers(point, *least_violation.first_slacks(point, barrier)))
+
+
+def leave(state: State) -> State:
+    note(lambda: "         Feasibility restoration ends.")
+    point, phase = state.point, state.suspended
+    start = _without_multipliers(point, point.slack, phase.barrier / point.slack)
+    return _unregularised(state)._replace(start=start, phase=phase, task=RESTART)
+
+
+def review(setting: Setting, state: State) -> State:
+    """After a step of restoration: ends it if it has done enough, or if it can do no more."""
+    measures = state.suspended.measures(setting.problem, state.point)
+    restored = measures.violation <= OPTIONS.restoration_progress * state.entry_violation
+    restored &= state.suspended.filter.admits(measures) | (measures.violation <= setting.solver.constraint)
+    return branch(
+        restored,
+        lambda: leave(state),
+        lambda: branch(_is_least(setting, state), lambda: _at_least_violation(setting, state), lambda: state),
+    )
+
+
+def _is_least(setting: Setting, state: State) -> Flag:
+    penalty = least_violation.penalty(setting.problem, state.point, state.phase.stiffness)
+    undamped_decrease = -state.line.slope * xp.maximum(state.regularisation.used, 1)
+    barrier = state.phase.barrier * xp.sum(setting.problem.shares)
+    return (undamped_decrease <= _STATIONARY * penalty) & (barrier <= _UNBARRED * penalty)
+
+
+def _at_least_violation(setting: Setting, state: State) -> State:
+    model, problem, phase = setting.model, setting.problem, state.phase
+    violation = problem.violation(state.point)
+    obeyed = problem.defect(state.point) <= _OBEYED * violation
+
+    def stiffen() -> State:
+        stiffer = phase._replace(stiffness=_STIFFENING * phase.stiffness)
+        return state._replace(phase=stiffer).restarted(state.point.iterate)
+
+    def give_up() -> State:
+        note(lambda: f"         No path nearby has a violation below {violation:.1e}.")
+        by_bounds = RESULTS.unreachable if model.bounds is None else RESULTS.out_of_reach
+        cause = RESULTS.infeasible if model.counts[1] else by_bounds
+        # Another window for τ may yet hold a feasible path.
+        cramped = NO if model.limits is None else xp.any(pressed_ends(state) & (problem.window.limits != model.limits))
+        result = first((obeyed & (violation > FAR), cause), default=RESULTS.stalled)
+        return state._replace(result=result, interrupted=cramped)
+
+    return branch(~obeyed & (phase.stiffness < _STIFFEST), stiffen, give_up)

@@ -1,0 +1,104 @@
+"""What becomes of a stationary point when τ is free: it may be a minimum, a shelf, or the end of τ's window.
+
+The cost, as a function of τ, has shelves on which its slope touches zero and keeps its sign. Newton's method is as
+content there as at a minimum. So where the terms of the slope do not balance, τ is pinned a little farther on. If the
+cost rises there, a minimum is bracketed. If it falls, the iteration goes on from there.
+"""
+
+import numpy as np
+from jaxtyping import Array, Bool
+
+from ..._numerics.arrays import Flag, Scalar
+from ..._numerics.driver import NO, branch, xp
+from ..._numerics.log import note
+from ..._problem.model import Slope
+from ..._problem.results import RESULTS, RUNNING, first
+from .convergence import is_acceptable
+from .duration import Probe, is_clear_minimum
+from .expansion import with_integral
+from .state import FAR, Setting, State
+
+# δ_w adds itself to the curvature by log τ, times the square of the path's sensitivity, which this allows to be 100.
+_SENSITIVITY = 1e4
+
+
+def pressed_ends(state: State) -> Bool[Array, " 2"]:
+    """Whether τ is against the lower end of its window, and the upper."""
+    slack, dual = state.point.slack[-2:], state.point.dual[-2:]
+    return (dual > slack) & (slack < FAR) & state.point.soft[-2:]
+
+
+def _slope(setting: Setting, state: State, duration: Scalar) -> Slope:
+    model, iterate = setting.model, state.point.iterate
+    force = None if model.field.is_affine and model.weight is None else iterate.force[-1, -1]
+    end, multiplier = with_integral(model, iterate.states[-1, -1], 0), setting.problem.terminal_multipliers(iterate)
+    return model.duration_slope(duration, end, multiplier, state.units.cost, force)
+
+
+def settle(setting: Setting, state: State) -> State:
+    """Ends the iteration at its stationary point, or sends it on."""
+    model, window, probe, iterate = setting.model, setting.problem.window, state.probe, state.point.iterate
+    if model.limits is None:
+        return state._replace(result=first(default=RESULTS.successful))
+    tolerance, balance = setting.solver.stationarity, _slope(setting, state, iterate.duration).balance
+    following = probe.next(balance, state.errors.by_duration, tolerance)
+    onwards = xp.stack([probe.offset < 0, probe.offset > 0]) & following.is_pinned
+    ends = pressed_ends(state) | onwards & (window.room(iterate.duration) <= tolerance)
+
+    curvature = state.system.factor.last_curvature
+    clear = is_clear_minimum(balance, curvature - _SENSITIVITY * state.regularisation.used, tolerance)
+    minimum = ~probe.is_pinned & (probe.bracketed | clear)
+    # The error in log τ is the slope over the curvature, and is promised to ten tolerances.
+    precise = is_acceptable(state) | (xp.abs(state.errors.by_duration) <= tolerance * xp.clip(10 * curvature, 0.01, 1))
+    # Inequalities can be met with no forcing over a range of τ. So can anything else, if the forcing is free of charge.
+    unforced = ~setting.scaling.is_forced(model, iterate.force, setting.problem.weights) & (not model.has_cost)
+    levelled = following.levelled & xp.where(probe.offset > 0, xp.isinf(model.limits[1]), model.limits[0] == 0)
+    result = first(
+        (window.is_closed, RESULTS.duration_at_limit),
+        (unforced | minimum & precise | levelled & (model.effort_weight == 0), RESULTS.successful),
+        (levelled & (probe.offset > 0), RESULTS.no_finite_optimum),
+        (levelled, RESULTS.duration_vanishes),
+        default=RUNNING,
+    )
+
+    def inside() -> State:
+        stays = minimum | (result != RUNNING)
+        return branch(stays, lambda: state._replace(result=result), lambda: _probed(setting, state, following))
+
+    return branch(xp.any(ends) & ~unforced, lambda: _at_end_of_window(setting, state, ends[1]), inside)
+
+
+def _at_end_of_window(setting: Setting, state: State, upper: Flag) -> State:
+    """That is a limit, or a jump at which the cost has a kink; or else the next round goes on from it."""
+    model, window, iterate = setting.model, setting.problem.window, state.point.iterate
+    assert model.limits is not None
+    end = xp.where(upper, window.limits[1], window.limits[0])
+    at_limit, kink = end == xp.where(upper, model.limits[1], model.limits[0]), NO
+    if (clock := model.field.jumping) is not None:
+        kink = clock.nearest_jump(end)[1] & (xp.where(upper, 1, -1) * _slope(setting, state, end).value >= 0)
+    result = first(
+        (at_limit, RESULTS.duration_at_limit),
+        (kink, RESULTS.successful),
+        (upper, RESULTS.no_finite_optimum),
+        default=RESULTS.duration_vanishes,
+    )
+    point = state.point._replace(iterate=iterate._replace(duration=end, edges=window.edges_at(iterate.edges, end)))
+    return state._replace(point=point, result=result, interrupted=~at_limit & ~kink)
+
+
+def _probed(setting: Setting, state: State, probe: Probe) -> State:
+    """Starts again with τ pinned as `probe` says, or released."""
+    window, iterate = setting.problem.window, state.point.iterate
+    move = xp.where(probe.is_pinned, probe.offset - state.probe.offset, 0)
+    duration = xp.clip(iterate.duration * xp.exp(move), *window.limits)
+    note(
+        lambda: f"         τ is {f'pinned at {duration:.6g}, to tell a shelf from a minimum' if move else 'released'}."
+    )
+    slack, others = xp.maximum(window.room(duration), state.phase.relaxation), np.s_[:-2]
+    start = iterate._replace(
+        duration=duration,
+        edges=window.edges_at(iterate.edges, duration),
+        slack=xp.concatenate([iterate.slack[others], slack]),
+        dual=xp.concatenate([iterate.dual[others], state.phase.barrier * state.units.cost / slack]),
+    )
+    return state._replace(probe=probe).restarted(start)
