@@ -18,6 +18,7 @@ from .._problem.dataset import SAMPLES, labels, warn_if_coarse
 from .._problem.format import describe, table
 from .._problem.inputs import finite_array
 from .._problem.model import Model
+from .._problem.packing import Packing
 from .._problem.problem import Problem, as_model
 from .._problem.program import Function
 from .._problem.results import RESULTS, code, member, message
@@ -57,7 +58,7 @@ class Simulation(eqx.Module):
     success: Flag
     result: RESULTS
     _missed: Scalar  # What straight lines between the times miss of the planned forcing, relatively.
-    _plant: Model
+    _packing: Packing | None = eqx.field(static=True)
 
     def to_dataset(self) -> "xarray.Dataset":
         """`forcing` and `state` over `time`, with the scalar results, laid out as by `Solution.to_dataset`."""
@@ -69,15 +70,16 @@ class Simulation(eqx.Module):
                 "Pick one with `jax.tree.map(lambda leaf: leaf[i], simulation)`."
             )
         warn_if_coarse(len(self.ts), float(self._missed), "Pass `simulate` more of them, as `ts`.", stacklevel=3)
-        packing, states = self._plant.packing, to_host(self.states)
+        states = to_host(self.states) if self._packing is None else self._packing.pack(to_host(self.states), 1)
         data = {
             "forcing": (("time", "input"), self.forcing),
-            "state": (("time", "component"), states if packing is None else packing.pack(states, 1)),
+            "state": (("time", "component"), states),
             **{name: ((), getattr(self, name)) for name in ("effort", "success")},
             **({"terminal": ("constraint", self.terminal)} if self.terminal.size else {}),
         }
         attributes = {} if self.success else {"result": message(self.result)}
-        return xarray.Dataset(to_host(data), {"time": np.asarray(self.ts), **labels(self._plant)}, attributes)
+        coordinates = {"time": np.asarray(self.ts), **labels(self.forcing.shape[1], states.shape[1], self._packing)}
+        return xarray.Dataset(to_host(data), coordinates, attributes)
 
     def __repr__(self) -> str:
         failed = not is_traced(self.success) and not np.all(self.success)
@@ -128,7 +130,7 @@ def _simulate(
         result == code(RESULTS.successful),
         member(result),
         _missed(*jax.lax.stop_gradient((driven, sides))),
-        plant,
+        plant.packing,
     )
 
 
@@ -176,12 +178,18 @@ def _as_key(key: Any, noisy: bool) -> Array | None:
     return key
 
 
-def _played(forcing: Any, plant: Model, length: Any) -> Function | Solution | Sampled:
+def _length(plant: Model, times: Array | None) -> Any:
+    """Of the plant's own run or of this one, whichever is longer."""
+    duration, start, times = parts = to_host((plant.duration, plant.t0, times))
+    return duration if times is None else (jnp if is_traced(parts) else np).maximum(duration, times[-1] - start)
+
+
+def _played(forcing: Any, plant: Model, times: Array | None) -> Function | Solution | Sampled:
     """Samples, and a solution that is known, become polynomials, which need no program of their own."""
     if is_table(forcing):
-        table, delay = tabulate(forcing, plant, length)
+        table, delay = tabulate(forcing, plant, _length(plant, times))
         return Sampled.of(table).delayed(delay)
-    source = as_source(forcing, plant, length)
+    source = as_source(forcing, plant, plant.duration)
     if not isinstance(source, Solution) or is_traced(source):
         return source  # type: ignore[return-value]
     with eval_context(), running(host=True):
@@ -217,11 +225,9 @@ def simulate(
     model, noisy = without_costs(whole), noise is not None
     times = None if ts is None else _as_times(ts, model)
     duration = forcing.duration if isinstance(forcing, Solution) else model.duration
-    known = to_host((model.duration, 0 if times is None else times[-1], model.t0))
-    length = duration if is_traced(duration) else max(known[0], 0 if is_traced(known) else known[1] - known[2])
     driven = Driven(
         model,
-        None if forcing is None else _played(forcing, model, length),
+        None if forcing is None else _played(forcing, model, times),
         None if feedback is None else _as_feedback(feedback, model),
         as_strength(noise, model, args_of(whole, plant)) if noisy else None,
     )

@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, Float
 from .._numerics.arrays import epsilon
 from .._numerics.mesh import gauss
 from .inputs import real_array
-from .model import Model
+from .packing import Packing
 from .results import message
 
 if TYPE_CHECKING:
@@ -72,10 +72,9 @@ def warn_if_coarse(count: int, missed: float, fix: str, stacklevel: int) -> None
         )
 
 
-def labels(model: Model) -> dict[str, Any]:
+def labels(inputs: int, size: int, packing: Packing | None) -> dict[str, Any]:
     """The coordinates of the inputs and the components, by which a table that has been reordered is still read."""
-    components = np.arange(model.size) if model.packing is None else model.packing.names
-    return {"input": np.arange(model.field.inputs), "component": components}
+    return {"input": np.arange(inputs), "component": np.arange(size) if packing is None else packing.names}
 
 
 def as_dataset(solution: "Solution", ts: ArrayLike | None) -> "xarray.Dataset":
@@ -99,8 +98,9 @@ def as_dataset(solution: "Solution", ts: ArrayLike | None) -> "xarray.Dataset":
         data["multiplier"] = "constraint", solution.multiplier
     if solution._model.field.inequality is not None:
         data["path_multiplier"] = ("time", "inequality"), solution._elapsed(times - start, "density")
-    coordinates = {"time": times, **labels(solution._model)}
-    if (choices := solution._model.choices) is not None:
+    model = solution._model
+    coordinates = {"time": times, **labels(model.field.inputs, model.size, model.packing)}
+    if (choices := model.choices) is not None:
         data["free"], coordinates["unknown"] = ("unknown", solution._chosen), list(choices.layout.names)
     variables = {name: (dims, np.asarray(values)) for name, (dims, values) in data.items()}
     attributes = {"result": message(solution.result), "method": solution.method}
