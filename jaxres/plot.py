@@ -72,6 +72,7 @@ def solution(solution: Solution, axes: Sequence[Axes] | None = None, *, phase: t
     panels[2].plot(*points[0], "ko", markerfacecolor="white", markersize=8, label="start")
     panels[2].plot(*points[-1], "ko", markersize=4, label="end")
     panels[2].set(xlabel=labels[0], ylabel=labels[1])
+    panels[2].locator_params(axis="x", nbins=4)  # A narrow range far from zero has long labels.
     panels[2].legend()
     return panels
 
