@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import Scalar, by_precision, constant
-from .._numerics.driver import kernel, linear_solve, on_host, xp
+from .._numerics.driver import kernel, on_host, solve_stack, xp
 from .._problem.model import Model, State
 from .candidate import Candidate
 from .lobatto import BACKWARD, FORWARD, NODES, WEIGHTS, apply, product
@@ -96,7 +96,7 @@ class Dense(_Flow):
         w, q, d = defects.shape
         identity = np.eye(q * d)
         blocks = FORWARD[:, None, :, None] * jacobians.swapaxes(1, 2)[:, None]
-        inverse = linear_solve(identity - blocks.reshape(w, q * d, -1), xp.broadcast_to(identity, (w, q * d, q * d)))
+        inverse = solve_stack(identity - blocks.reshape(w, q * d, -1), xp.broadcast_to(identity, (w, q * d, q * d)))
         pushed = product(FORWARD, pushes.reshape(w, q, -1)).reshape(w, q, d, -1)
         known = xp.concatenate([xp.broadcast_to(np.eye(d), (w, q, d, d)), pushed, defects[..., None]], axis=-1)
         forward = product(inverse, known.reshape(w, q * d, -1)).reshape(w, q, d, -1)

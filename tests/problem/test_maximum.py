@@ -33,12 +33,14 @@ def test_a_cube_between_bounds():
     np.testing.assert_allclose(traced.gain, found.gain)
 
 
+@pytest.mark.exhaustive
 def test_an_angle_without_bounds_goes_to_a_near_peak():
     found = search(model_of(jnp.cos, effort_weight=0), [0.2], np.array([-1.0, -1e-6]))
     np.testing.assert_allclose(found.gain, np.array([1, 1e-6]) * (1 + np.cos(0.2)), rtol=1e-3)
     assert np.abs(found.force).max() < 4 * np.pi
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("push", "force", "g"),
     [(jnp.tan, 0.3, 0.3 * np.cos(0.3) ** 2), (jnp.sinh, 0.3, 0.3 / np.cosh(0.3)), (lambda F: F**3, 0.0, 0.2)],
@@ -48,6 +50,7 @@ def test_growth_without_limit_is_no_peak(push, force, g):
     assert search(model_of(push), [force], np.array([g])).gain[0] == 0
 
 
+@pytest.mark.exhaustive
 def test_two_inputs_in_a_disc_against_a_grid():
     def push(F):
         return jnp.sin(3 * F[0]) * F[1] ** 2

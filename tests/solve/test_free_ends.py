@@ -144,6 +144,7 @@ def drifting(weight, low=-5.0):
     )
 
 
+@pytest.mark.exhaustive
 def test_a_sweep_records_the_free_values_and_plots_them(tmp_path):
     pyplot = pytest.importorskip("matplotlib.pyplot")
     weights = np.array([0.5, 1.0, 4.0])
@@ -162,6 +163,7 @@ def test_a_sweep_records_the_free_values_and_plots_them(tmp_path):
     pyplot.close("all")
 
 
+@pytest.mark.exhaustive
 def test_a_free_complex_start_in_a_structured_state():
     """The nearest point to 3 + 4i on the unit circle, while a second leaf goes from 0 to 1."""
     problem = Problem(
