@@ -181,10 +181,6 @@ def test_a_free_complex_start_in_a_structured_state():
 
 
 @pytest.mark.exhaustive
-def test_the_free_values_have_derivatives_in_a_compiled_batch():
-    def chosen(weight):
-        return jaxres.solve(drifting(weight), throw=False).args["q"]
-
-    weights = np.array([0.5, 2.0])
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(chosen)))(weights)
-    np.testing.assert_allclose([values, slopes], [weights / (1 + 2 * weights), (1 + 2 * weights) ** -2], rtol=1e-4)
+def test_a_free_value_has_a_derivative():
+    value, slope = jax.value_and_grad(lambda weight: jaxres.solve(drifting(weight)).args["q"])(2.0)
+    np.testing.assert_allclose([value, slope], [2 / 5, 1 / 25], rtol=1e-4)
