@@ -149,3 +149,25 @@ MISTAKES = {
 def test_a_mistake_is_named(message):
     with pytest.raises(ValueError, match=message):
         jaxres.simulate(duffing(), **MISTAKES[message])
+
+
+@pytest.mark.exhaustive
+def test_free_values_come_from_the_solution():
+    """ẋ = a + F, to 3 in unit time. The start and the drift go to their limits, which leaves F = 1.5."""
+    free = jaxres.Free(0.0, max=1.0), jaxres.Free(0.0, max=0.5)
+    problem = Problem(lambda t, x, a: a + 0 * x, [free[0]], lambda t, x, _: x - 3, 1.0, args=free[1], max_effort=5.0)
+    solution = jaxres.solve(problem)
+    law = jaxres.feedback(problem, solution, state_weight=1, end_weight=1)
+    run = jaxres.simulate(problem, solution, feedback=law)
+    np.testing.assert_allclose(run.states[:, 0], 1 + 2 * run.ts, rtol=1e-5)
+    np.testing.assert_allclose(law.gain(run.ts), 1, rtol=1e-6)
+    response = jaxres.drive(problem, solution)
+    assert (response.time, response.effort, response.state(0.5)[0]) == approx((1, 1.125, 2), rel=1e-5)
+
+    saved = solution.to_dataset()
+    assert saved.free.to_series().to_dict() == approx({"x0[0]": 1, "args": 0.5}, rel=1e-5)
+    for guess in saved, saved.to_dataframe(), saved[["state"]], jaxres.solve(scalar(x0=1.0)):
+        assert jaxres.solve(problem, guess=guess).effort == approx(1.125, rel=1e-5)
+    for play in jaxres.simulate, jaxres.drive:
+        with pytest.raises(ValueError, match="`plant` has `Free` values"):
+            play(problem, saved)
