@@ -18,7 +18,7 @@ from .._problem.maximum import needs_search
 from .._problem.model import Model
 from .._problem.results import RESULTS, among, first, succeeded
 from .._problem.solution import Outcome, Solution, distinct_efforts
-from .._problem.structure import has_hessians, has_kinks, is_linear
+from .._problem.structure import has_hessians, has_kinks, is_linear, may_jump
 from .._verify.check import verify_model
 from .diagnosis import most_telling
 from .homotopy import refutation, through_smoothing
@@ -87,11 +87,8 @@ def run(method: Method, model: Model, start: Start) -> Outcomes:
     best = min(outcomes, key=rank)
     if not succeeded(best.result):
         return most_telling(outcomes), tuple(outcomes)
-    if (
-        has_kinks(model)
-        and _can_collocate(model)
-        and (lower := refutation(Collocation(rtol=method.rtol)._solver, model, start, best))
-    ):
+    newton = Collocation(rtol=method.rtol)._solver if may_jump(model) and _can_collocate(model) else None
+    if lower := refutation(newton, model, start, best):
         # `Penalty` takes the verdict, but keeps its own path.
         return dataclasses.replace(best, result=lower.result) if isinstance(method, Penalty) else lower, ()
     if needs_search(model):

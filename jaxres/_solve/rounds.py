@@ -12,17 +12,19 @@ from jaxtyping import Array
 
 from .._methods.interface import Perturbation, Seed, Solver
 from .._numerics.arrays import Flag, Scalar
-from .._numerics.driver import blank, on_host, select, when, while_loop, xp
+from .._numerics.driver import NO, alone, blank, on_host, select, when, while_loop, xp
 from .._numerics.log import note
 from .._numerics.mesh import regrade
 from .._problem.model import Model
 from .._problem.results import RESULTS, among, first, succeeded
 from .._problem.solution import Outcome
+from .._problem.structure import may_jump
 from .accuracy import Accuracy, assess, better_mesh
 from .coasting import prefer_coasting
 from .diagnosis import summary
 from .duration import may_go_on
 from .iteration import Iterated, with_restarts
+from .jumps import crosses_jump
 
 ROUNDS = 12, 40  # Under a trace, and on the host, where a jump or a narrow pulse takes many refinements to close in on.
 MOST_SEGMENTS = 16384
@@ -72,10 +74,13 @@ def judge(solver: Solver, model: Model, iterated: Iterated, probe: tuple | None 
             interrupted &= ~coasts
     solved, stationary = succeeded(outcome.result), solver.is_stationary(outcome)
     accuracy = assess(solver, model, outcome, stationary, probe)
+    # One problem on the host is looked at once, at the end, where rounding the jump off may clear it.
+    jumps = crosses_jump(model, outcome) if not alone() and may_jump(model) else NO
     result = first(
         (~model.is_valid(), RESULTS.invalid_problem),
         (among(outcome.result, RESULTS.non_finite), RESULTS.non_finite),
         (solved & (accuracy.excess > 1) | ~accuracy.usable, RESULTS.mesh_too_coarse),
+        (solved & jumps, RESULTS.discontinuous),
         default=outcome.result,
     )
     lost = among(result, RESULTS.non_finite, RESULTS.invalid_problem)

@@ -14,6 +14,7 @@ from .._numerics.driver import running, to_host
 from .._problem.model import Model
 from .._problem.results import NAMES, succeeded
 from .._problem.solution import Outcome
+from .._problem.structure import may_jump
 from .._solve.choice import polish, suited
 from .._solve.rounds import Attempt, rounds
 from .._solve.solve import as_method, outcomes_of
@@ -124,7 +125,7 @@ class Task:
         record, outcome = self.empty(()), latest and latest.outcome
         with running(host=True):
             model = to_host(self.family)(point)
-            if latest is not None and near_a_minimum(latest):
+            if latest is not None and near_a_minimum(latest) and not may_jump(model):
                 seed, still = seeds_of(self.family, layout, latest), Perturbation.slight(model).removed()
                 outcome = rounds(layout.solver, model, seed, still).outcome.after(latest.outcome.stats["steps"])
             if outcome is None or not succeeded(outcome.result):

@@ -139,3 +139,25 @@ def test_a_jump_gives_no_success_that_is_too_high(name, c):
         assert solution.effort == approx((1 + c * c) / 2, rel=1e-5)
     else:
         assert solution.result == RESULTS.discontinuous
+
+
+def switching(level):
+    """With the jump beyond the target, F is 1.2 throughout."""
+    return one_way(lambda t, x, level: 0.2 * jnp.where(x > level, 1, -1), args=level)
+
+
+@pytest.mark.exhaustive
+def test_a_jump_is_no_success_under_a_trace_or_in_a_sweep():
+    levels, loose = np.array([0.5, 2.0]), jaxres.Direct(segments=16, rtol=1e-2)
+    batch = jax.vmap(lambda level: jaxres.solve(switching(level), loose, throw=False))(levels)
+    with pytest.warns(RuntimeWarning, match="1 discontinuous"):
+        swept = jaxres.sweep(switching, {"level": levels}, method=loose, progress=False)
+    assert (batch.result == RESULTS.discontinuous).tolist() == [True, False]
+    assert swept.result.values.tolist() == ["discontinuous", "successful"]
+    assert (batch.effort[1], swept.effort[1].item()) == approx((0.72, 0.72), rel=1e-3)
+
+
+@pytest.mark.exhaustive
+def test_a_jump_is_no_success_in_a_system_too_large_to_collocate():
+    problem = one_way(lambda t, x, _: 0.2 * SIGNS["integers"](x), 301, forced=[0])
+    assert jaxres.solve(problem, jaxres.Direct(rtol=1e-3), throw=False).result == RESULTS.discontinuous
