@@ -19,7 +19,9 @@ def test_second_derivative_follows_a_moving_switch(method):
 
     def start(c):
         problem = Problem(lambda t, x, _: -x, 0, lambda t, x, c: x - c, 1, bounds=(-1, 1), args=c)
-        return jaxres.solve(problem, method).forcing(0.0)[0]
+        solution = jaxres.solve(problem, method)
+        assert solution.method == type(method).__name__
+        return solution.forcing(0.0)[0]
 
     def reached(a):
         return 1 - (a + 1 / a) / (2 * jnp.e)

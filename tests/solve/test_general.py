@@ -11,7 +11,6 @@ import pytest
 
 import jaxres
 from jaxres import Collocation, Direct, FreeTime, Indirect, Problem
-from jaxres._methods.collocation.path import CollocationPath
 
 from ..general import CASES, SY, SZ, cart, held, held_cost, lane_change, price, saturating, still, to
 from ..helpers import approx, sampled
@@ -53,7 +52,7 @@ def test_a_plain_solve(name):
 def test_the_method_that_a_plain_solve_does_not_begin_with(name):
     solution = solved(name, Collocation() if name in DESCENDED else Direct())
     stiff = name == "hypersensitive"  # `Direct` hands such a problem over.
-    assert isinstance(solution._path, CollocationPath) == (name in DESCENDED or stiff)
+    assert solution.method == ("Collocation" if name in DESCENDED or stiff else "Direct")
 
 
 @pytest.mark.parametrize("name", sampled(["named-state", "complex-matrix", "late-start"], "late-start"))
@@ -62,7 +61,9 @@ def test_indirect_takes_structured_states_and_a_start(name):
         problem = Problem(lambda t, x, _: {"q": x["v"], "v": 0}, {"q": -1, "v": 0}, lambda t, x, _: x, 1, forced="v")
     else:
         problem = CASES[name].problem()
-    assert jaxres.solve(problem, Indirect()).cost == approx(CASES[name].cost(CASES[name].value), rel=1e-6)
+    solution = jaxres.solve(problem, Indirect())
+    assert solution.method == "Indirect"
+    assert solution.cost == approx(CASES[name].cost(CASES[name].value), rel=1e-6)
 
 
 @pytest.mark.parametrize(

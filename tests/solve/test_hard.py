@@ -18,6 +18,7 @@ from ..helpers import approx, linear, maier_stein, run_python, sampled, slide
 def test_saddle_is_reported_and_left(method):
     # With β = 0 the path on the axis is the minimum. It is stationary for every β, and a saddle for large ones.
     on_axis = jaxres.solve(maier_stein(beta=0.0), method)
+    assert method is None or on_axis.method == "Direct"
     assert on_axis.effort == approx(0.5, rel=1e-3)
     report = jaxres.verify(maier_stein(), on_axis)
     assert [name for name, passed in report.passed.items() if not passed] == ["curvature"]

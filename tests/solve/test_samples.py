@@ -51,7 +51,9 @@ def test_a_sketch_chooses_the_way_round(side):
 
 def test_a_saved_forcing_saves_steps():
     cold = jaxres.solve(systems.duffing(), Direct())
-    assert jaxres.solve(systems.duffing(), Direct(), guess=cold.to_dataset()).stats["steps"] < cold.stats["steps"]
+    warm = jaxres.solve(systems.duffing(), Direct(), guess=cold.to_dataset())
+    assert cold.method == warm.method == "Direct"
+    assert warm.stats["steps"] < cold.stats["steps"]
 
 
 def steps():

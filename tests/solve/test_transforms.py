@@ -86,7 +86,9 @@ def outputs(solution):
 def test_derivatives_against_finite_differences(method, free, mode):
     def solve(p, method=method):
         duration = FreeTime(2) if free else p[3]
-        return outputs(jaxres.solve(systems.duffing(p[0], eta=p[1], x0=[p[2], 0.01], duration=duration), method))
+        solution = jaxres.solve(systems.duffing(p[0], eta=p[1], x0=[p[2], 0.01], duration=duration), method)
+        assert solution.method == type(method).__name__
+        return outputs(solution)
 
     point = np.array([1.8, 0.4, 1.0, 2.0])
     np.testing.assert_allclose(mode(solve)(point), central(lambda p: solve(p, Indirect()), point), rtol=2e-4, atol=2e-4)
