@@ -209,8 +209,8 @@ def active_bounds(model: Model, force: Values) -> Array | None:
 class Stepper(Protocol):
     """An iteration on one mesh. Its state is a NamedTuple with `steps`, and a `result` that starts as `RUNNING`."""
 
-    def step(self, state: Any) -> tuple[Any, Progress]:
-        """Evaluates the model's derivatives once."""
+    def step(self, state: Any) -> tuple[Any, Any]:
+        """Evaluates the model's derivatives once. Also gives `Progress`, if the solver `searches_duration`."""
 
     def conclude(self, state: Any) -> tuple[Outcome, Any]:
         """The verdict, and a hint for its `Restarts`."""

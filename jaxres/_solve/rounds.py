@@ -136,11 +136,8 @@ def rounds(
         budget = xp.minimum(solver.max_steps - spent, solver.round_steps(model))
         note(lambda: f"{solver.name.capitalize()} on {len(seed.force)} segments:")
         latest = judge(solver, model, with_restarts(solver, model, seed, perturbation, budget), probe)
-        note(
-            lambda: (
-                f"  The mesh's error is {latest.accuracy.excess:.2g} times its tolerance. {summary(model, latest.outcome)}"
-            )
-        )
+        note(lambda: f"  The mesh's error is {latest.accuracy.excess:.2g} times its tolerance.")
+        note(lambda: f"  {summary(model, latest.outcome)}")
         return latest
 
     def advance(old: _Round) -> _Round:

@@ -47,7 +47,7 @@ def _best(model: Model, outcome: Outcome, s: Array) -> tuple[Array, Array]:
     force, density = path.forcing(model, flat), optional(lambda _: path.density(model, flat), model.field.inequality)
     best = best_force(model, path.duration * flat, path.state(model, flat), force, path.costate(model, flat), density)
     distant = np.abs(best.force - force).max(axis=1) > _DISTANT * np.abs(force).max()
-    return best.force.reshape(*s.shape, -1), np.where(distant, best.gain, 0).reshape(s.shape)
+    return best.force.reshape(*s.shape, -1), xp.where(distant, best.gain, 0).reshape(s.shape)
 
 
 def _gains(model: Model, outcome: Outcome) -> _Gains:
@@ -55,15 +55,15 @@ def _gains(model: Model, outcome: Outcome) -> _Gains:
     return _Gains(s, _best(model, outcome, s)[1])
 
 
-def _varied(solver: Solver, model: Model, outcome: Outcome, gains: _Gains, level: float) -> Seed:
+def _varied(solver: Solver, model: Model, outcome: Outcome, gains: _Gains, level: Array) -> Seed:
     """With the best forcing where the gain is above `level`, and an edge wherever that begins or ends."""
     (before, after), (start, end) = ((part[:, :-1], part[:, 1:]) for part in (gains.values - level, gains.s))
     crosses = (before > 0) != (after > 0)
-    edges = np.unique(np.append(outcome.path.edges, (start + (end - start) * before / (before - after))[crosses]))
+    edges = xp.unique(np.append(outcome.path.edges, (start + (end - start) * before / (before - after))[crosses]))
     seed = Seed.sampled(model, outcome.path, outcome.multiplier).resampled(edges, solver.points)
     force, gain = _best(model, outcome, within(edges, gauss(solver.points)[0]))
     replaced = np.median(gain, axis=1) > level
-    return seed._replace(force=np.where(replaced[:, None, None], force, seed.force))
+    return seed._replace(force=xp.where(replaced[:, None, None], force, seed.force))
 
 
 def _improved(solver: Solver, model: Model, outcome: Outcome, gains: _Gains) -> Outcome | None:

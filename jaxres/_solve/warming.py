@@ -12,7 +12,7 @@ import numpy as np
 from .._methods.collocation.expansion import dimension, expand_end, linearise
 from .._numerics.arrays import by_precision
 from .._numerics.compile import sources_of
-from .._numerics.driver import running
+from .._numerics.driver import running, xp
 from .._problem.model import Model
 from .spectrum import spectrum
 
@@ -31,7 +31,7 @@ def _call_kernels(model: Model, collocates: bool) -> None:
     if collocates:
         spectrum(model, float(t), np.asarray(x)[None])
         model.target(t, x)
-        linearise(model, np.full((1, 1), t), x[None, None], np.zeros((1, 1, model.field.inputs)))
+        linearise(model, xp.full((1, 1), t), x[None, None], model.idle[None, None])
         expand_end(model, t, x[: dimension(model)], multiplier)
 
 

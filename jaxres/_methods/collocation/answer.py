@@ -15,10 +15,10 @@ from .scaling import Units
 from .state import Setting, State
 from .transcription import Iterate, Point, Transcription
 
-# Where the effort has a smaller share of the cost, the forcing all but jumps at a bound, and nothing about it is smooth.
+# Where the effort has a smaller share of the cost, the forcing all but jumps at a bound, and is not smooth.
 _LEAST_CURVATURE = 1e-4
-# Where K has no gradient on the target, λ grows without limit as the miss falls. The signs of that: λ is above the first
-# of these, and a violation below the second is still worth more than the tolerance: test_degenerate_target.
+# Where K has no gradient on the target, λ grows without limit as the miss falls. The signs of that: λ is above the
+# first of these, and a violation below the second is still worth more than the tolerance.
 _DEGENERATE = 500, 1e-5
 
 

@@ -26,8 +26,8 @@ def errors_at(setting: Setting, state: State, point: Point, gradient: Stationari
     by_states = xp.maximum(norm(gradient.nodes[..., :d]).sum() / size - STAGES * point.rounding, 0)
     by_duration = xp.sum(gradient.nodes[..., d]) if model.free else 0 * size
     stationarity = by_force + by_states + xp.where(setting.is_held(state), 0, xp.abs(by_duration))
-    if model.choices is not None:
-        stationarity += norm((gradient.start @ problem.border(state.units, NO))[: model.field.chosen]) / size
+    if model.choices is not None and (border := problem.border(state.units, NO)) is not None:
+        stationarity += norm((gradient.start @ border)[: model.field.chosen]) / size
     feasibility = xp.maximum(xp.maximum(problem.violation(point), point.overshoot) - point.rounding, 0)
     return Errors(stationarity, feasibility, _complementarity(point, state.phase.barrier), by_duration)
 

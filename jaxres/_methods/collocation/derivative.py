@@ -134,7 +134,7 @@ def _lagrangian(fixed: _Fixed, outcome: Outcome, unknowns: Unknowns, model: Mode
     if model.choices is not None and fixed.limited is not None:
         low, high = model.choices.limits
         chosen = jnp.where(fixed.limited < 0, low, jnp.where(fixed.limited > 0, high, chosen))
-    force = force if model.bounds is None else model.pin(force, fixed.events.sides)
+    force = force if fixed.events.sides is None else model.pin(force, fixed.events.sides)
     dual = jnp.where(fixed.point.soft, dual, 0)
     iterate = Iterate(states, force, duration, edges, costates, unknowns.multiplier, dual, dual)
     equalities = jnp.where(np.arange(model.constraints) < model.counts[0], unknowns.multiplier, 0)

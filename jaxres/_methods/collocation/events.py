@@ -1,13 +1,12 @@
 """The instants of a solution that move with the problem, which a derivative has to follow and a fixed mesh cannot.
 
 - Where the forcing **switches** from one bound to the other, the time of its edge is one more unknown.
-- Where the path **touches** a limit on the state, the constraint is that the peak of g be zero. The peak of the parabola
-  at the nearest node is g + ġ²/(−2g̈), which adds a curvature to the Lagrangian (Bonnans and Hermant, "No-gap
-  second-order optimality conditions for optimal control problems with a single state constraint and control",
-  Mathematical Programming 117, 2009).
+- Where the path **touches** a limit on the state, the constraint is that the peak of g be zero. That of the
+  parabola at the nearest node is g + ġ²/(−2g̈), which adds a curvature to the Lagrangian.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +42,7 @@ def _rate_of_excess(model: Model, t: Scalar, x: State, force: Force) -> Float[Ar
     return jax.jvp(lambda t, x: model.field.excess(t, x, force), (t, x), moves)[1]
 
 
-def _at_nodes(function: Array, model: Model, *arrays: Array) -> Array:
+def _at_nodes(function: Callable, model: Model, *arrays: Array) -> Any:
     return jax.vmap(jax.vmap(lambda *point: function(model, *point)))(*arrays)
 
 
@@ -135,12 +134,13 @@ def _with_touches(found: Events, problem: Transcription, point: Point, survey: S
     curved = (-bends > _CURVED * jnp.max(jnp.abs(bends), axis=(0, 1))[None, None]) & jnp.all(by_force == 0, axis=3)
     curved &= model.field.state_limits[None, None]
 
-    def around(values: Array, start: float | bool, reduce: Array) -> Array:
+    def around(values: Array, start: float | bool, reduce: Callable) -> Array:
         flat = values.reshape(-1, values.shape[2])
         return jax.lax.reduce_window(flat, start, reduce, (2 * _NEIGHBOURS + 1, 1), (1, 1), "SAME").reshape(
             values.shape
         )
 
+    assert units.path is not None and survey.nodes.excess is not None
     active = rows.path_of(point.dual) * units.path[None, None] > -survey.nodes.excess
     peaks = jnp.abs(rates) < -bends * iterate.widths[:, None, None]
     main = curved & active & peaks & (masses > 0) & (masses == around(masses, -np.inf, jax.lax.max))

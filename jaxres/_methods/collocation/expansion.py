@@ -96,7 +96,7 @@ class Linearisation(NamedTuple):
 
 
 def linearise(model: Model, t: Array, x: States, force: Forces, density: Array | None = None) -> Linearisation:
-    """The field as the model has it, with the running cost's integral. A `density` adds μ·g to that one's derivative."""
+    """The field as the model has it, with the running cost's integral. A `density` adds μ·g to its derivative."""
     d, whole, p = dimension(model), model.x0.size, model.field.inputs
     nothing, given = xp.zeros((*t.shape, 1), x.dtype), density
     if density is None and model.field.inequality is not None:  # So that this compiles nothing of its own.

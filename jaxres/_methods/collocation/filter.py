@@ -55,7 +55,7 @@ class Filter(NamedTuple):
         return xp.all(better) & (trial.violation <= self.largest_violation)
 
     def augmented(self, point: Measures) -> "Filter":
-        """With the region about `point` (22). In a full filter, the least feasible entry gives way, and becomes θ_max."""
+        """With the region about `point` (22). If it is full, its least feasible entry gives way, and becomes θ_max."""
         violation, objective = point.with_margins()
         dominated = (self.violations >= violation) & (self.objectives >= objective)
         violations = xp.where(dominated, np.inf, self.violations)

@@ -170,7 +170,7 @@ class Normals(NamedTuple):
 
     def added_to_gradient(self, gradient: AtNodes, multipliers: Each) -> AtNodes:
         at_nodes, at_end = self._split(multipliers)
-        if at_nodes is not None:
+        if at_nodes is not None and self.at_nodes is not None:
             gradient = gradient + (at_nodes[:, :, None] @ self.at_nodes)[:, :, 0]
         return added_at_end(gradient, at_end @ self.at_end)
 

@@ -45,7 +45,7 @@ def first_slacks(point: Point, barrier: Scalar) -> tuple[Each, Each]:
 def _with_slips(
     problem: Transcription, point: Point, border: Border, gradient: AtNodes, hessian: Array, price: Scalar
 ) -> tuple[AtNodes, States]:
-    """Minimises a quadratic, and ∫|v|² at this `price`. To the recursion, the new v is one more input for each state."""
+    """Minimises a quadratic, and ∫|v|² at this `price`. To the recursion, the new v is an input to each state."""
     d, w = point.jacobian.shape[2:]
     own, slips = exact(np.eye(w, w + d))[None, None], exact(np.eye(d, w + d, w))[None, None]
     jacobian = point.jacobian @ own + _widths(problem)[..., None] * slips

@@ -144,9 +144,7 @@ class Collocation(Method):
     def _check(self, model: Model) -> None:
         if (size := model.x0.size + model.field.inputs) > LARGEST:
             needed = model.counts[1] or model.needs_collocation
-            fix = (
-                "No other method takes this kind of problem, so reduce the model" if needed else "Use `jaxres.Direct()`"
-            )
+            fix = "No other method takes such a problem, so reduce it" if needed else "Use `jaxres.Direct()`"
             raise ValueError(
                 f"`Collocation` takes at most {LARGEST} states and inputs together, but this problem has {size}. {fix}."
             )

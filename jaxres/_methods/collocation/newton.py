@@ -1,6 +1,6 @@
 """Wächter and Biegler's interior-point method with a filter line search, which is IPOPT's. `options` has the source.
 
-Each pass of its one flat loop evaluates the model once, at a trial point, so that a batch has no inner loop to wait for.
+Each pass of its one flat loop evaluates the model once, at a trial point, so a batch has no inner loop to wait for.
 """
 
 from typing import NamedTuple
@@ -24,7 +24,19 @@ from .line_search import Line, Verdict
 from .options import OPTIONS
 from .scaling import Survey
 from .settling import settle
-from .state import CORRECTION, NEW_DIRECTION, RESTART, SEARCH, Errors, Phase, Regularisation, Setting, State
+from .state import (
+    CORRECTION,
+    NEW_DIRECTION,
+    RESTART,
+    RESTORE,
+    RESUME,
+    SEARCH,
+    Errors,
+    Phase,
+    Regularisation,
+    Setting,
+    State,
+)
 from .transcription import Iterate, Point, Stationarity
 
 _MOST_FAILURES = 4  # Line searches in a row. By then the damping has grown a million times.
@@ -51,6 +63,7 @@ class Newton(NamedTuple):
             lambda: self._advance(state, candidate, verdict),
             lambda: self._reject(state, candidate, verdict),
         )
+        state = self._change_phase(state)
         state = self._factorise(state)
         state = self._find_direction(state)
         return state._replace(steps=state.steps + 1), None
@@ -128,10 +141,13 @@ class Newton(NamedTuple):
 
     def _review_phase(self, state: State) -> State:
         def regular() -> State:
-            wanted = restoration.is_called_for(state)
-            return branch(wanted, lambda: restoration.enter(self.setting, state), lambda: state)
+            return state._replace(task=xp.where(restoration.is_called_for(state), RESTORE, state.task))
 
         return branch(state.phase.restoring & state.goes_on, lambda: restoration.review(self.setting, state), regular)
+
+    def _change_phase(self, state: State) -> State:
+        state = branch(state.task == RESTORE, lambda: restoration.enter(self.setting, state), lambda: state)
+        return branch(state.task == RESUME, lambda: restoration.leave(state), lambda: state)
 
     def _rescale(self, state: State, survey: Survey) -> State:
         """Renews the units once they have drifted. Even a point that has converged is tested again in the new ones."""
@@ -141,10 +157,12 @@ class Newton(NamedTuple):
 
         def rescaled() -> State:
             note(lambda: "         The units have drifted, and are renewed.")
-            new = branch(state.phase.restoring, lambda: restoration.leave(state), lambda: state._replace(start=iterate))
-            return new._replace(units=units).restarted(new.start)
+            new = state._replace(units=units).restarted(iterate)
+            suspended = state.suspended._replace(filter=state.suspended.filter.unstarted())
+            # Restoration ends, as its aim was set in the old units.
+            return new._replace(task=xp.where(state.phase.restoring, RESUME, RESTART), suspended=suspended)
 
-        stays = (state.task != RESTART) & ~state.interrupted & ~among(state.result, RESULTS.non_finite)
+        stays = (state.task > RESTART) & ~state.interrupted & ~among(state.result, RESULTS.non_finite)
         return branch(stays & (state.moved | (state.steps == 0)) & units.differ(state.units), rescaled, lambda: state)
 
     def _reject(self, state: State, candidate: Candidate, verdict: Verdict) -> State:
@@ -180,7 +198,7 @@ class Newton(NamedTuple):
             )
 
         restores = state.measures.violation > self.setting.solver.constraint
-        return branch(restores, lambda: restoration.enter(self.setting, state), damp)
+        return branch(restores, lambda: state._replace(task=RESTORE), damp)
 
     def _least_regularisation(self, state: State) -> Scalar:
         error, slight = state.errors.stationarity, OPTIONS.slight_damping
@@ -191,7 +209,7 @@ class Newton(NamedTuple):
     def _factorise(self, state: State) -> State:
         """Step A-4, up to its right-hand side."""
 
-        def factorised(_: tuple) -> tuple[System, Regularisation]:
+        def factorised(old: tuple) -> tuple[System, Regularisation]:
             least, (_, last, damping) = self._least_regularisation(state), state.regularisation
             held = self.setting.is_held(state)
             system = direction.factorise(self.setting.problem, state.point, state.units, held, least, last)

@@ -13,7 +13,7 @@ from ..._problem.results import RESULTS, first
 from . import least_violation
 from .options import OPTIONS
 from .settling import pressed_ends
-from .state import FAR, RESTART, Regularisation, Setting, State
+from .state import FAR, RESTART, RESUME, Regularisation, Setting, State
 from .transcription import Iterate, Point
 
 # The penalty is least once a step foresees a smaller share of it than the first, and the barrier makes up less than the
@@ -70,7 +70,7 @@ def review(setting: Setting, state: State) -> State:
     restored &= state.suspended.filter.admits(measures) | (measures.violation <= setting.solver.constraint)
     return branch(
         restored,
-        lambda: leave(state),
+        lambda: state._replace(task=RESUME),
         lambda: branch(_is_least(setting, state), lambda: _at_least_violation(setting, state), lambda: state),
     )
 

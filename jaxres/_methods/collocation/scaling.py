@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Flag, Scalar, by_precision, constant, dot, epsilon, ratio
 from ..._numerics.driver import fori_loop, optional, put, xp
+from ..._problem.field import Terminal
 from ..._problem.model import Force, Model, State
 from . import chatter
 from .expansion import End, Nodes, dimension
@@ -131,6 +132,11 @@ class Couplings(NamedTuple):
         return self.spread(speeds[:, None], depth=1)[:, 0]
 
 
+def _budget(model: Model) -> Scalar:
+    assert isinstance(model.terminal, Terminal) and model.terminal.budget is not None
+    return model.terminal.budget
+
+
 def natural_force(model: Model, survey: Survey, couplings: Couplings, sizes: State) -> Force:
     """The size of forcing to expect: enough to move each state by its size, and what the costs call for.
 
@@ -138,7 +144,7 @@ def natural_force(model: Model, survey: Survey, couplings: Couplings, sizes: Sta
     """
     (d, p), priced, duration = couplings.inputs.shape, model.effort_weight > 0, xp.sum(survey.spans)
     if model.field.spends:
-        return xp.full(p, xp.sqrt(2 * model.terminal.budget / duration))
+        return xp.full(p, xp.sqrt(2 * _budget(model) / duration))
     reach = xp.broadcast_to(couplings.moves(xp.ones(p, sizes.dtype))[:, None], (d, p))
     if model.weight is not None:
         reach = xp.where(priced, reach, couplings.spread(couplings.inputs))
@@ -162,7 +168,7 @@ def state_units(model: Model, sizes: State, moves: State, present: State) -> Sta
     """From the ranges of the states, how far the forcing `moves` them, and their `present` values."""
     units = xp.maximum(sizes, _SHARE * moves)
     if model.field.spends:
-        units = put(units, -1, xp.maximum(sizes[-1], _SHARE * model.terminal.budget))
+        units = put(units, -1, xp.maximum(sizes[-1], _SHARE * _budget(model)))
     largest = xp.where(xp.max(units) > 0, xp.max(units), 1)
     size = xp.maximum(xp.abs(present), xp.abs(model.x0[: len(units)]))
     at_rest = (moves == 0) & (units <= epsilon() ** 0.5 * size)

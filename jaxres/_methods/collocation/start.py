@@ -49,8 +49,8 @@ def towards_target(
     states: States,
     units_to: Callable[[State], State],
     perturbation: Perturbation,
-) -> States:
-    """`states`, at the fractions `s` of the duration, perturbed and bent so as to end on the target.
+) -> tuple[States, State]:
+    """`states`, at the fractions `s` of the duration, perturbed and bent so as to end on the target; and that point.
 
     `units_to` gives the units of a path that also reaches a given point.
     """

@@ -1,6 +1,6 @@
 """What the interior-point method is given, and what it carries from one pass to the next."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Array, Int
@@ -21,8 +21,9 @@ from .scaling import Scaling, Units
 from .transcription import Iterate, Point, Stationarity, Transcription
 
 FAR = 1e-3  # A violation that no error of the mesh explains.
-# What is to be done before the next trial: nothing, as it is a new start; nothing more; or to find a step for it.
-RESTART, SEARCH, NEW_DIRECTION, CORRECTION = map(np.int32, range(4))
+# What is to be done before the next trial: to begin or end restoration; nothing, as it is a new start; nothing more; or
+# to find a step for it.
+RESTORE, RESUME, RESTART, SEARCH, NEW_DIRECTION, CORRECTION = cast(Any, np.arange(6, dtype=np.int32))
 
 
 def by_weight(model: Model, pair: tuple[float, float]) -> Scalar:
@@ -125,9 +126,9 @@ class State(NamedTuple):
     @property
     def goes_on(self) -> Flag:
         """From its point, to which a step has led."""
-        return self.moved & (self.task != RESTART) & (self.result == RUNNING)
+        return self.moved & (self.task > RESTART) & (self.result == RUNNING)
 
     def restarted(self, iterate: Iterate) -> "State":
         """The next pass evaluates `iterate`, and starts a new filter there."""
         phase = self.phase._replace(filter=self.phase.filter.unstarted())
-        return self._replace(start=iterate, phase=phase, task=RESTART, result=RUNNING)
+        return self._replace(start=iterate, phase=phase, task=RESTART, result=xp.asarray(RUNNING))
