@@ -242,7 +242,6 @@ def select(condition: Any, chosen: T, otherwise: T) -> T:
         if type(condition) is Stack:
             return lockstep.branch(condition, lambda: chosen, lambda: otherwise)
         return chosen if condition else otherwise
-    condition = jax.lax.optimization_barrier(condition)  # Or XLA works it out anew for each leaf, and compiles that.
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
