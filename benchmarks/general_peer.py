@@ -39,9 +39,14 @@ class Peer:
         duration = stretch * self.duration
         rates, costs, excess = along(duration * ca.DM(self.fractions).T, path[:, 1:], forces, args)
         width, start, end = duration / segments, path[:, 0] * self.units, path[:, -1] * self.units
-        equal = [path[:, k : k + STAGES + 1] @ _SLOPES - width * rates[:, k : k + STAGES] for k in range(0, count, STAGES)]
+        equal = [
+            path[:, k : k + STAGES + 1] @ _SLOPES - width * rates[:, k : k + STAGES] for k in range(0, count, STAGES)
+        ]
         equal += [start[i] - value for i, value in enumerate(case.x0) if value is not None]
-        equal += [*(case.terminal(XP, duration, end, args) if case.terminal else []), call("boundary", duration, start, end)]
+        equal += [
+            *(case.terminal(XP, duration, end, args) if case.terminal else []),
+            call("boundary", duration, start, end),
+        ]
         equal, unequal = ca.veccat(*equal), ca.veccat(excess, call("terminal_inequality", duration, end))
         cost = width * costs @ np.tile(_WEIGHTS.ravel(), segments) + ca.sum1(call("terminal_cost", duration, end))
         programme = {"x": ca.veccat(path, forces, stretch), "p": args, "f": cost, "g": ca.vertcat(equal, unequal)}
@@ -67,7 +72,9 @@ class Peer:
         low, high = self.bounds
         middle = np.where(np.isfinite(low) & np.isfinite(high), np.nan_to_num(low) / 2 + np.nan_to_num(high) / 2, 0)
         force = np.clip(middle, low + 1e-2, high - 1e-2)
-        return self.solve(lambda s: start + s[:, None] * (end - start), lambda s: np.tile(force, len(s)), None, parameters)
+        return self.solve(
+            lambda s: start + s[:, None] * (end - start), lambda s: np.tile(force, len(s)), None, parameters
+        )
 
     def from_solution(self, solution, parameters=()):
         duration = float(solution.duration)

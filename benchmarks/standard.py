@@ -29,4 +29,7 @@ if __name__ == "__main__":
         seconds, cost = time.perf_counter() - start, float(solution.cost)
         truth, _ = Peer(case, SEGMENTS, tolerance=1e-11).from_solution(solution)
         verified = "yes" if solution.success and jaxres.verify(problem, solution).ok else "no"
-        print(f"| {name} | {case.source} | {cost:.8g} | {abs(cost / truth - 1):.0e} | {verified} | {seconds:.1f} |", flush=True)
+        print(
+            f"| {name} | {case.source} | {cost:.8g} | {abs(cost / truth - 1):.0e} | {verified} | {seconds:.1f} |",
+            flush=True,
+        )

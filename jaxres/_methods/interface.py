@@ -31,7 +31,6 @@ MODES = 12  # In a perturbation: enough to tell apart paths of a few swings.
 SLIGHT = 1e-3  # A perturbation that breaks a symmetry, and leads to no other minimum.
 # For a free duration, however it is found:
 REACH = 4.0  # The factor by which τ may change before the mesh is checked again.
-BALANCED = 0.5  # A larger `Slope.balance` may mark a shelf in the cost, whatever its slope.
 LEVELLED = 0.3  # A stretch of log τ with no slope that is longer than any shelf.
 SLOPE_NOISE = 10, 1  # Tolerances, in float64 and float32: a smaller slope has no reliable sign.
 _EXTRAPOLATED = 1.3  # Segments. Farther past its end, a polynomial says nothing of the function that it fits.

@@ -35,7 +35,7 @@ _NEIGHBOURLY = 0.1  # as does this share of its neighbours' errors, for its own 
 _JUNCTION_POWER = 4  # Of the width, as which errors fall where a path meets an inequality. F has a kink there.
 _JUNCTION_COSTATE = 0.1  # In place of `_INSIDE_COSTATE`, with a path inequality: G may jump inside a segment.
 _FLATTEST = 1e-3  # The least curvature of H, in units of the cost and of the forcing's size.
-_RESOLVED = 1e-7, 1e-2  # Of its size, in float64 and float32: a state that moves less is at rest but for rounding.
+_RESOLVED = 1e-6, 1e-2  # Of its size, in float64 and float32: a state that moves less is at rest but for rounding.
 _LARGEST = 1e12  # Tolerances. A larger error says only that the segment is far too wide.
 _SWITCH_SAMPLES = np.linspace(0, 1, 9)  # In each half of a segment.
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._methods.interface import BALANCED, LEVELLED, REACH, SLOPE_NOISE
+from .._methods.interface import LEVELLED, REACH, SLOPE_NOISE
 from .._numerics.arrays import Flag, Scalar, by_precision, constant, ratio
 from .._numerics.driver import xp
 from .._problem.model import Model, Slope
@@ -18,6 +18,7 @@ _LONGEST, _SHORTEST = 200.0, 1e-5  # How far from its guess a duration without l
 _LONGEST_STEP = 0.35  # In u. A longer one could pass over a minimum and the maximum behind it.
 _STEEP = 100  # Times `SLOPE_NOISE`. A true root cannot have such a slope within a closed bracket.
 _NEAR = 0.05  # In u: how far a parabola through effort(τ) is trusted.
+_BALANCED = 0.5  # A larger `balance` marks a shelf, whatever the slope.
 _SLOW = 0.6  # If the slope shrinks by less than this factor, Newton's method gives way to bisection.
 _OVERSHOOT = 1.2  # Outward steps go this far past the predicted root, to get a bracket,
 _FIRST_STEP = 1.5  # start at this many times the slope,
@@ -85,7 +86,7 @@ def _next_step(search: Search, u: Scalar, at: Slope, rtol: float) -> tuple[Searc
     )
     curvature = xp.where(xp.abs(slope - search.slope) > noise, secant, bounded)
     newton = xp.where(curvature > 0, -ratio(slope, curvature), xp.inf)
-    known_near = search.known_near & (xp.abs(newton) < _NEAR) & (xp.abs(at.balance) < BALANCED)
+    known_near = search.known_near & (xp.abs(newton) < _NEAR) & (xp.abs(at.balance) < _BALANCED)
     settled = level & (last < _NEAR) & (xp.abs(newton) <= xp.where(was_flat, 3 * noise, rtol / 4))
     found = (bracketed | known_near) & settled | closed & ~steep
 

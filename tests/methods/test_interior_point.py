@@ -8,9 +8,10 @@ from jaxres._methods.collocation import barrier, riccati, switches
 from jaxres._methods.collocation import filter as filters
 from jaxres._methods.collocation.direction import correct_inertia
 from jaxres._methods.collocation.filter import Filter, Measures
-from jaxres._methods.collocation.radau import DERIVATIVE, FROM_START, STAGES, WEIGHTS, node_weights
+from jaxres._methods.collocation.radau import DERIVATIVE, FROM_START, NODES, STAGES, WEIGHTS, node_weights
 from jaxres._numerics import elimination
 from jaxres._numerics.driver import running
+from jaxres._numerics.mesh import within
 
 from ..helpers import approx, sampled
 
@@ -154,4 +155,4 @@ def test_a_jump_is_placed_by_the_integral_of_the_forcing():
     force = 3 - 5 * np.clip((ends - switch) / cells, 0, 1).reshape(4, STAGES, 1)
     times, found = switches.jump_times(edges, force)
     assert times[found] == approx([switch])
-    assert not switches.jump_times(edges, np.sin(6 * ends).reshape(4, STAGES, 1))[1].any()
+    assert not switches.jump_times(edges, np.sin(3 * within(edges, NODES))[..., None])[1].any()

@@ -22,11 +22,16 @@ def spring(t, x, a):
 
 def swing(a, duration=2.0, **options):
     """With a parameter of the dynamics, one of the start, and one of the target."""
-    return Problem(spring, [0.3 * a[1], 0], lambda t, x, a: [x[0] - a[2], x[1]], duration, forced=[1], args=a, **options)
+    return Problem(
+        spring, [0.3 * a[1], 0], lambda t, x, a: [x[0] - a[2], x[1]], duration, forced=[1], args=a, **options
+    )
 
 
 def soft(a):
-    costs = {"terminal_cost": lambda t, x, a: a[2] * (x[0] - 1) ** 2, "running_cost": lambda t, x, F, a: a[1] * x[1] ** 2}
+    costs = {
+        "terminal_cost": lambda t, x, a: a[2] * (x[0] - 1) ** 2,
+        "running_cost": lambda t, x, F, a: a[1] * x[1] ** 2,
+    }
     return Problem(spring, [0, 0], None, 2 * a[3], forced=[1], args=a, effort_weight=0.5 * a[3], t0=a[1], **costs)
 
 
@@ -42,7 +47,9 @@ def designed(a):
     def price(t, x, args):
         return args["a"][0] * (args["rate"] - 2) ** 2 + 0.1 * (args["held"] - 4) ** 2
 
-    return Problem(lambda t, x, p: 0.1 * p["held"] - p["rate"] * x, [a[1] - 1], to(1), a[2], args=args, terminal_cost=price)
+    return Problem(
+        lambda t, x, p: 0.1 * p["held"] - p["rate"] * x, [a[1] - 1], to(1), a[2], args=args, terminal_cost=price
+    )
 
 
 def budgeted(a):
@@ -92,13 +99,17 @@ def differences(kind, step=2e-3):
 
 @pytest.mark.parametrize("kind", sampled(KINDS, "costs"))
 def test_reverse_mode(kind):
-    np.testing.assert_allclose(jax.jacrev(lambda a: outputs(kind, a))(np.ones(4)), differences(kind), rtol=5e-3, atol=5e-3)
+    np.testing.assert_allclose(
+        jax.jacrev(lambda a: outputs(kind, a))(np.ones(4)), differences(kind), rtol=5e-3, atol=5e-3
+    )
 
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", ["bounds", "design", "least time"])
 def test_forward_mode(kind):
-    np.testing.assert_allclose(jax.jacfwd(lambda a: outputs(kind, a))(np.ones(4)), differences(kind), rtol=5e-3, atol=5e-3)
+    np.testing.assert_allclose(
+        jax.jacfwd(lambda a: outputs(kind, a))(np.ones(4)), differences(kind), rtol=5e-3, atol=5e-3
+    )
 
 
 @pytest.mark.exhaustive
@@ -112,7 +123,9 @@ def test_a_second_derivative_of_the_effort():
     """The effort is a²/8."""
 
     def effort(a):
-        return jaxres.solve(Problem(still, [0], None, 1, args=a, terminal_cost=lambda t, x, a: (x[0] - a) ** 2 / 2)).effort
+        return jaxres.solve(
+            Problem(still, [0], None, 1, args=a, terminal_cost=lambda t, x, a: (x[0] - a) ** 2 / 2)
+        ).effort
 
     assert jax.grad(jax.grad(effort))(1.0) == approx(0.25, rel=1e-5)
 

@@ -35,6 +35,13 @@ def test_a_shelf_is_no_minimum(name):
     assert solution.duration == approx(CASES[name].tau, rel=1e-4)
 
 
+def test_nor_is_a_shelf_on_which_the_cost_rises():
+    """x0 is on the target, so the effort falls all the way to τ = 0, over a shelf at 1.578."""
+    solution = jaxres.solve(systems.harmonic(energy=2.00005), Collocation(max_steps=60), throw=False)
+    assert not solution.success
+    assert solution.duration < 1
+
+
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["barrier-30", "maier-stein-50", "kramers-80"])
 def test_flat_valley(name):
@@ -54,7 +61,9 @@ def test_a_mesh_has_an_edge_on_a_switch():
     problem = STANDARD["moon-lander"].problem()
     solution, ignition = jaxres.solve(problem), (np.sqrt(17) - 2) / 1.5
     assert np.abs(solution.mesh - ignition).min() < 1e-4
-    np.testing.assert_allclose(solution.forcing(ignition + np.array([-1, -0.01, 0.01, 1]))[:, 0], [0, 0, 3, 3], atol=0.01)
+    np.testing.assert_allclose(
+        solution.forcing(ignition + np.array([-1, -0.01, 0.01, 1]))[:, 0], [0, 0, 3, 3], atol=0.01
+    )
 
 
 def test_descent_refuses_a_weight_of_zero():
@@ -114,7 +123,10 @@ def between_discs():
 FEASIBLE = {
     "far from zero": (lambda: Problem(still, [1e7], None, 1.0, terminal_inequality=lambda t, x, _: 1e7 + 1 - x), 0.5),
     "a tight limit": (lambda: turn(0.003), 4 / 0.027),
-    "a deadline": (lambda: Problem(still, [0], to(1), FreeTime(1), t0=10, terminal_inequality=lambda t, x, _: t - 12), 0.25),
+    "a deadline": (
+        lambda: Problem(still, [0], to(1), FreeTime(1), t0=10, terminal_inequality=lambda t, x, _: t - 12),
+        0.25,
+    ),
     "least time": (least_time, 2),
     "a guess that is far too short": (lambda: least_time(1e4), 200),
     "between discs": (between_discs, 11.1727),  # IPOPT
@@ -160,7 +172,10 @@ def test_a_solve_gets_to_the_higher_peak_of_the_hamiltonian():
         lambda t, x, F, _: F**3, [0], None, 1.0, inputs=1, bounds=(-1, 1), terminal_cost=lambda t, x, _: -x[0]
     )
     assert jaxres.solve(problem, guess=lambda t: 0.01).cost == approx(-0.5, rel=1e-6)
-    assert jaxres.solve(problem, jaxres.Penalty(), guess=lambda t: 0.01, throw=False).result == RESULTS.better_forcing_exists
+    assert (
+        jaxres.solve(problem, jaxres.Penalty(), guess=lambda t: 0.01, throw=False).result
+        == RESULTS.better_forcing_exists
+    )
 
 
 def test_the_log_follows_the_iteration(capsys):

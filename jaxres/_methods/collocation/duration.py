@@ -9,7 +9,7 @@ from ..._numerics.arrays import Flag, Scalar, by_precision, constant, ratio
 from ..._numerics.driver import when, xp
 from ..._numerics.mesh import Edges, within
 from ..._problem.model import Model
-from ..interface import BALANCED, LEVELLED, REACH, SLOPE_NOISE, Seed
+from ..interface import LEVELLED, REACH, SLOPE_NOISE, Seed
 from .radau import NODES, STAGES
 
 _PAST_JUMP = 0.01  # Of the way to the next jump, or of τ: where τ starts once it has crossed one.
@@ -81,9 +81,14 @@ def across_jump(model: Model, seed: Seed) -> Seed:
     return when(clock.nearest_jump(duration)[1] & (slope.value < 0), crossed, seed)
 
 
-def is_clear_minimum(balance: Scalar, curvature: Scalar, tolerance: float) -> Flag:
-    """From the `Slope.balance` at a stationary point, and the scaled curvature by log τ."""
-    return curvature > xp.where(xp.abs(balance) < BALANCED, 1, _DENT) * tolerance**0.5
+def is_clear_minimum(slope: Scalar, curvature: Scalar, power: Scalar, tolerance: float) -> Flag:
+    """At a stationary point, from the cost's derivatives by log τ and the `power` F·BᵀG at the end, all scaled.
+
+    A shelf is where that power, and with it each term of the slope, passes through zero. Without it, only a curvature
+    that no dent explains will do, at which Newton's step has come to nothing.
+    """
+    firm = (curvature > _DENT * tolerance**0.5) & (xp.abs(slope) <= tolerance * curvature / 10)
+    return firm | (xp.minimum(curvature, power) > tolerance**0.5)
 
 
 class Probe(NamedTuple):

@@ -1,14 +1,14 @@
 """What becomes of a stationary point when τ is free: it may be a minimum, a shelf, or the end of τ's window.
 
 The cost, as a function of τ, has shelves on which its slope touches zero and keeps its sign. Newton's method is as
-content there as at a minimum. So where the terms of the slope do not balance, τ is pinned a little farther on. If the
+content there as at a minimum. So where both terms of the slope vanish, τ is pinned a little farther on. If the
 cost rises there, a minimum is bracketed. If it falls, the iteration goes on from there.
 """
 
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..._numerics.arrays import Flag, Scalar
+from ..._numerics.arrays import Flag, Scalar, dot, ratio
 from ..._numerics.driver import NO, branch, xp
 from ..._numerics.log import note
 from ..._problem.model import Slope
@@ -35,6 +35,13 @@ def _slope(setting: Setting, state: State, duration: Scalar) -> Slope:
     return model.duration_slope(duration, end, multiplier, state.units.cost, force)
 
 
+def _final_power(setting: Setting, state: State) -> Scalar:
+    point, inputs = state.point, setting.model.field.inputs
+    demand = point.costates[-1, -1] @ point.jacobian[-1, -1, :, -inputs:]
+    power = dot(demand, point.iterate.force[-1, -1] / state.units.force)
+    return xp.abs(ratio(power, point.iterate.edges[-1] - point.iterate.edges[-2]))
+
+
 def settle(setting: Setting, state: State) -> State:
     """Ends the iteration at its stationary point, or sends it on."""
     model, window, probe, iterate = setting.model, setting.problem.window, state.probe, state.point.iterate
@@ -46,12 +53,15 @@ def settle(setting: Setting, state: State) -> State:
     ends = pressed_ends(state) | onwards & (window.room(iterate.duration) <= tolerance)
 
     curvature = state.system.factor.last_curvature
-    clear = is_clear_minimum(balance, curvature - _SENSITIVITY * state.regularisation.used, tolerance)
+    own = curvature - _SENSITIVITY * state.regularisation.used
+    clear = is_clear_minimum(state.errors.by_duration, own, _final_power(setting, state), tolerance)
     minimum = ~probe.is_pinned & (probe.bracketed | clear)
     # The error in log τ is the slope over the curvature, and is promised to ten tolerances.
     precise = is_acceptable(state) | (xp.abs(state.errors.by_duration) <= tolerance * xp.clip(10 * curvature, 0.01, 1))
     # Inequalities can be met with no forcing over a range of τ. So can anything else, if the forcing is free of charge.
-    unforced = ~setting.scaling.is_forced(model, iterate.force, setting.problem.weights) & (not model.has_cost)
+    unforced = ~setting.scaling.is_forced(model, iterate.force, setting.problem.weights) & bool(
+        model.counts[1] and not model.has_cost
+    )
     levelled = following.levelled & xp.where(probe.offset > 0, xp.isinf(model.limits[1]), model.limits[0] == 0)
     result = first(
         (window.is_closed, RESULTS.duration_at_limit),

@@ -26,7 +26,8 @@ def jump_times(edges: Edges, force: Forces) -> tuple[Float[Array, "k p"], Bool[A
     """For each two nodes in a row: the time of a jump between them, and whether there is one."""
     values, cells = force.reshape(-1, force.shape[2]), node_weights(edges).reshape(-1, 1)
     values = xp.concatenate([values[:1], values[:1], values, values[-1:], values[-1:]])
-    changes = xp.abs(values[1:] - values[:-1])
+    changes = xp.abs(values[3:-2] - values[2:-3])
+    changes = xp.concatenate([changes[2:3], changes[1:2], changes, changes[-2:-1], changes[-3:-2]])  # Reflected.
     own = changes[2:-2]
     jumps = (own > changes[1:-3]) & (own >= changes[3:-1]) & (own > _LEAST_JUMP * _ranges(force)[None])
     jumps &= own > _SHARPNESS * xp.maximum(changes[:-4], changes[4:])
