@@ -66,6 +66,7 @@ class Outcome(Module):
     stats: dict[str, Array]
     total: Scalar | None = None  # The weighted effort with the costs, if there are any. In the model's units.
     weight: Scalar | None = None  # The model's. Without it, `size` counts the effort in full.
+    least_size: Scalar | None = None  # With no weight the cost can vanish, as at a perfect fit, and be no measure.
 
     @property
     def cost(self) -> Scalar:
@@ -75,6 +76,7 @@ class Outcome(Module):
     def size(self) -> Scalar:
         """What errors in the cost are measured against. That may itself be negative, or zero by chance."""
         priced = self.effort if self.weight is None else self.weight * self.effort
+        priced = priced if self.least_size is None else xp.maximum(priced, self.least_size)
         return priced if self.total is None else xp.maximum(priced, xp.abs(self.total))
 
     @property

@@ -14,7 +14,7 @@ from .._methods.collocation.inequalities import sliver
 from .._methods.collocation.path import CollocationPath
 from .._methods.collocation.radau import NODES
 from .._methods.collocation.scaling import CHEAP
-from .._methods.collocation.switches import jump_times
+from .._methods.collocation.switches import jump_times, junction_times
 from .._methods.interface import PolynomialPath, Solver, Values
 from .._numerics.arrays import Flag, Scalar, by_precision, constant, dot, epsilon, ratio
 from .._numerics.driver import NO, optional, xp
@@ -158,7 +158,8 @@ def assess(solver: Solver, model: Model, outcome: Outcome, stationary: Flag, pro
         costate_change = xp.maximum(
             costate_change, (_INSIDE_COSTATE if model.field.inequality is None else _JUNCTION_COSTATE) * fine.inside[1]
         )
-    costate_errors = ratio(xp.max(costate_change * scale, axis=1), xp.max(xp.abs(path.costates) * scale)) ** 2
+    costate_size = xp.maximum(xp.max(xp.abs(path.costates) * scale), 0 if model.weight is None else outcome.size)
+    costate_errors = ratio(xp.max(costate_change * scale, axis=1), costate_size) ** 2
 
     harm = state_errors + xp.where(stationary, effort_errors + _FORCING * forcing_errors, 0)
     if model.field.reads_time and solver.dense:
@@ -178,6 +179,7 @@ def assess(solver: Solver, model: Model, outcome: Outcome, stationary: Flag, pro
     errors = xp.stack([*states, *(xp.where(stationary, part, 0) for part in others)])
     totals = xp.sum(errors, axis=1)
     excess = xp.where(xp.isnan(xp.sum(totals)), np.inf, xp.max(totals))
+    if __import__("os").environ.get("DBG"): print("DEBUG mesh", np.array2string(totals,precision=1,max_line_width=200), [(round(float(path.edges[k]),6), float(np.diff(path.edges)[k]).__format__(".0e")) for k in np.argsort(-errors.max(0))[:4]])
     shares = _shares(xp.max(errors, axis=0), solver.order + 1, touches)
     if (clock := model.field.jumping) is not None:  # Each stretch between two jumps needs a segment.
         marks = xp.concatenate([constant([0]), xp.clip(clock.jumps / path.duration, 0, 1), constant([1])])
@@ -227,6 +229,9 @@ def better_mesh(model: Model, path: PolynomialPath, accuracy: Accuracy, segments
         times = within(path.edges, halved(_SWITCH_SAMPLES)).ravel()
         snapped = snap(edges, *crossings(times, demand.reshape(len(times), -1), model.bounds))
     if isinstance(path, CollocationPath) and model.has_cost:
-        snapped = snap(snapped, *jump_times(path.edges, model.clip(path.node_force)))
+        force = model.clip(path.node_force)
+        snapped = snap(snapped, *jump_times(path.edges, force))
+        if model.field.state_limits.any():
+            snapped = snap(snapped, *junction_times(path.edges, force))
     edges = xp.where(_on_jumps(model, edges, path.duration), edges, snapped) if model.breaks else snapped
     return _with_slivers(model, edges, path.duration) if _has_slivers(model) else edges

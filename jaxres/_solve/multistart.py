@@ -99,13 +99,14 @@ class _Search:
             if model.limits is not None and not model.has_cost
             else model
         )
-        loose = dataclasses.replace(solver, rtol=max(solver.rtol, _TRIAL_RTOL))
+        if best is None and (longer := self.at_longer_duration(seed, perturbation)) is not None:
+            seed, perturbation = longer, perturbation.removed()
         if best is not None:
-            trial = iterate(loose, pinned, seed, perturbation, min(_TRIAL_STEPS, solver.max_steps)).outcome
+            trial = iterate(self.loose, pinned, seed, perturbation, min(_TRIAL_STEPS, solver.max_steps)).outcome
             self.count(trial)
             if self.start.count > 1 and self.cut_short(trial):
                 seed, steps = solver.seed_of(model, trial), min(_EXTRA_STEPS, solver.max_steps)
-                self.count(trial := iterate(loose, pinned, seed, perturbation.removed(), steps).outcome)
+                self.count(trial := iterate(self.loose, pinned, seed, perturbation.removed(), steps).outcome)
             note(lambda: f"  {summary(model, trial)}")
             if not solver.is_stationary(trial) or np.isclose(self.trials, trial.cost, 0, _SAME * trial.size).any():
                 return
@@ -123,6 +124,22 @@ class _Search:
             if needed > 2 * self.segments:
                 self.segments, self.trials = needed + model.breaks, []
             self.trials.append(float(outcome.cost))
+
+    def at_longer_duration(self, seed: Seed, perturbation: Perturbation) -> Seed | None:
+        """A price on time can draw τ below all that is feasible. So after such failures a start is first solved with τ
+        fixed, at twice as long for each."""
+        model, verdicts = self.model, (RESULTS.out_of_reach, RESULTS.infeasible)
+        failures = sum(bool(among(outcome.result, *verdicts)) for outcome in self.outcomes)
+        if model.limits is None or not failures:
+            return None
+        duration = xp.clip(2**failures * seed.duration, *model.limits)
+        pinned = dataclasses.replace(model, limits=xp.full(2, duration))
+        found = iterate(self.loose, pinned, seed._replace(duration=duration), perturbation, _EXTRA_STEPS).outcome
+        return self.solver.seed_of(model, found) if succeeded(found.result) else None
+
+    @property
+    def loose(self) -> Solver:
+        return dataclasses.replace(self.solver, rtol=max(self.solver.rtol, _TRIAL_RTOL))
 
     def cut_short(self, trial: Outcome) -> bool:
         """Whether it ran out of steps while it cost less than any minimum so far."""

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._methods.interface import Perturbation, Seed, Solver
-from .._numerics.arrays import ratio
+from .._numerics.arrays import relative
 from .._numerics.driver import optional, xp
 from .._numerics.log import note
 from .._numerics.mesh import gauss, within
@@ -24,8 +24,8 @@ from .rounds import rounds
 
 _SAMPLES = np.linspace(1e-6, 1 - 1e-6, 9)  # In each segment, on its own side of any jump.
 _DISTANT = 0.05  # Of the forcing's size. A nearer peak of H is the one that the path is on, but for its error.
-# In tolerances: the integral of the gain in H at which it stops trying, and up to which it is a success all the same.
-# That is what `verify` allows.
+# In tolerances: the integral of the gain in H at which it stops trying; and up to which it does not begin to, or is a
+# success all the same. That is what `verify` allows.
 _NEGLIGIBLE, _ALLOWED = 10, 100
 _LEVELS = 0.5, 0.9  # In turn: F is replaced where the gain is at least this share of its greatest.
 _MOST_VARIATIONS = 12  # Each about halves the distance from a jump of F to where it should be.
@@ -77,10 +77,10 @@ def _improved(solver: Solver, model: Model, outcome: Outcome, gains: _Gains) -> 
 
 def maximising(solver: Solver, model: Model, outcome: Outcome, improves: bool) -> Outcome:
     """`outcome` if it meets the maximum principle. Otherwise a better one, if `solver` `improves` it; or a failure."""
-    for remaining in range(_MOST_VARIATIONS * improves, -1, -1):
+    for done in range(_MOST_VARIATIONS * improves + 1):
         gains = _gains(model, outcome)
-        excess = ratio(outcome.path.duration * gains.total, solver.rtol * outcome.size)
-        if excess <= _NEGLIGIBLE or not remaining:
+        excess = relative(outcome.path.duration * gains.total, solver.rtol * outcome.size)
+        if excess <= (_NEGLIGIBLE if done else _ALLOWED) or done == _MOST_VARIATIONS * improves:
             break
         note(lambda: f"A distant forcing has a higher H, by {excess:.2g} tolerances, and is tried where it gains most.")  # noqa: B023
         if (better := _improved(solver, model, outcome, gains)) is None:

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._numerics.arrays import Flag, dot, ratio
-from ..._numerics.driver import put, xp
+from ..._numerics.driver import optional, put, xp
 from ..._problem.results import RESULTS, RUNNING, among, first
 from ..._problem.solution import Outcome
 from .convergence import SHARE
@@ -17,6 +17,7 @@ from .transcription import Iterate, Point, Transcription
 
 # Where the effort has a smaller share of the cost, the forcing all but jumps at a bound, and is not smooth.
 _LEAST_CURVATURE = 1e-4
+_LEAST_SIZE = 1e-2  # Of the cost's unit: test_a_perfect_fit_costs_nothing.
 # Where K has no gradient on the target, λ grows without limit as the miss falls. The signs of that: λ is above the
 # first of these, and a violation below the second is still worth more than the tolerance.
 _DEGENERATE = 500, 1e-5
@@ -80,4 +81,5 @@ def outcome_of(setting: Setting, state: State) -> Outcome:
         "stationarity_error": xp.where(restoring, np.inf, state.errors.stationarity),
     }
     effort, total = xp.where(forced, point.cost.effort, 0), point.cost.total if model.counts[2] else None
-    return Outcome(path, effort, multiplier, _result(setting, state), stats, total, model.weight)
+    least_size = optional(lambda weight: xp.where(weight > 0, 0, _LEAST_SIZE * state.units.cost), model.weight)
+    return Outcome(path, effort, multiplier, _result(setting, state), stats, total, model.weight, least_size)

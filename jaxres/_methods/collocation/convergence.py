@@ -2,7 +2,7 @@
 
 from jaxtyping import Array
 
-from ..._numerics.arrays import Flag, by_precision, norm, ratio
+from ..._numerics.arrays import Flag, by_precision, magnitudes, norm, ratio
 from ..._numerics.driver import NO, branch, xp
 from .barrier import lowered
 from .options import OPTIONS
@@ -11,6 +11,7 @@ from .state import Errors, Setting, State
 from .transcription import Point, Stationarity
 
 SHARE = 0.1  # Of each tolerance, which leaves the rest to the mesh.
+_TRACE = 1e-4  # Of its unit: test_a_map_of_escape_paths_stays_in_batches_and_follows_the_branch.
 
 
 def _complementarity(point: Point, barrier: Array) -> Array:
@@ -78,11 +79,20 @@ def update_barrier(setting: Setting, state: State) -> State:
     return branch(solved & (old.barrier > 2 * setting.last_barrier), lower, lambda: state)
 
 
+def _is_fading(state: State) -> Flag:
+    """What a perturbation leaves of a state that should be zero would pass for an error of the mesh, as that is measured
+    against the state's own size. So it goes on while a step moves such a trace by more than what is left of it."""
+    sizes = magnitudes(state.point.iterate.states[:, -1]) / state.units.state
+    moves = xp.max(xp.abs(state.line.trial.step.nodes[..., : len(sizes)]), axis=(0, 1))
+    return xp.any((sizes < _TRACE) & (moves > sizes))
+
+
 def has_converged(setting: Setting, state: State) -> Flag:
     """Step A-2. What it would cost to mend the violation must be negligible too, and the Hessian that of a minimum."""
     solver, errors, point = setting.solver, state.errors, state.point
     feasible = errors.feasibility <= SHARE * solver.constraint
     feasible &= xp.abs(setting.problem.price_of_violation(point)) <= SHARE * solver.rtol + point.rounding
     stationary = _is_convex(state) & (errors.stationarity <= solver.stationarity)
+    stationary &= ~branch(stationary & state.moved, lambda: _is_fading(state), lambda: NO)
     stationary |= is_acceptable(state) & (errors.stationarity <= OPTIONS.acceptable_stationarity * solver.rtol**0.5)
     return state.goes_on & ~state.phase.restoring & feasible & stationary & _is_centred(setting, state)

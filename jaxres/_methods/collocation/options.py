@@ -54,10 +54,12 @@ class Options(NamedTuple):
     # look independent that are not: test_case[spin-flip].
     stabilisation: float = 0.1
     most_stabilisation: float = 1e-3
-    # Inequalities are relaxed (Section 3.5) by this times μ, up to a limit, and not by a constant. A target that lies
-    # on one then leaves the multipliers of size 1: test_standard_problem[robbins].
-    relaxation: float = 10
-    most_relaxation: float = 1e-3
+    # Inequalities are relaxed (Section 3.5) in proportion to μ, and not by a constant, so that a target which lies on
+    # one leaves the multipliers bounded: test_standard_problem[robbins]. The second factor takes over near the end,
+    # where the relaxation is below a limit, and brings them to size 1.
+    relaxation: float = 0.01
+    last_relaxation: float = 10
+    most_last_relaxation: tuple[float, float] = 1e-7, 1e-4
     # μ starts here from a seed that has multipliers, and ends at this times `rtol`. The second of each is for an
     # effort with no weight, whose forcing need not be accurate at each time: test_standard_problem[fuller].
     warm_barrier: tuple[float, float] = 1e-5, 1e-4

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from jaxtyping import Array, Int
 
-from ..._numerics.arrays import Flag, Scalar
+from ..._numerics.arrays import Flag, Scalar, by_precision
 from ..._numerics.driver import branch, xp
 from ..._problem.model import Model
 from ..._problem.results import RUNNING
@@ -64,7 +64,8 @@ class Phase(NamedTuple):
 
     @property
     def relaxation(self) -> Scalar:
-        return xp.where(self.restoring, 0, xp.minimum(OPTIONS.relaxation * self.barrier, OPTIONS.most_relaxation))
+        last = xp.minimum(OPTIONS.last_relaxation * self.barrier, by_precision(*OPTIONS.most_last_relaxation))
+        return xp.where(self.restoring, 0, xp.maximum(OPTIONS.relaxation * self.barrier, last))
 
     def measures(self, problem: Transcription, point: Point) -> Measures:
         """A violation that rounding explains counts as none. Restoration has no constraints, and so has none."""
