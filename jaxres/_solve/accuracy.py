@@ -179,7 +179,6 @@ def assess(solver: Solver, model: Model, outcome: Outcome, stationary: Flag, pro
     errors = xp.stack([*states, *(xp.where(stationary, part, 0) for part in others)])
     totals = xp.sum(errors, axis=1)
     excess = xp.where(xp.isnan(xp.sum(totals)), np.inf, xp.max(totals))
-    if __import__("os").environ.get("DBG"): print("DEBUG mesh", np.array2string(totals,precision=1,max_line_width=200), [(round(float(path.edges[k]),6), float(np.diff(path.edges)[k]).__format__(".0e")) for k in np.argsort(-errors.max(0))[:4]])
     shares = _shares(xp.max(errors, axis=0), solver.order + 1, touches)
     if (clock := model.field.jumping) is not None:  # Each stretch between two jumps needs a segment.
         marks = xp.concatenate([constant([0]), xp.clip(clock.jumps / path.duration, 0, 1), constant([1])])

@@ -67,6 +67,21 @@ def test_a_mesh_has_an_edge_on_a_switch():
     )
 
 
+@pytest.mark.exhaustive
+def test_least_time_under_a_speed_limit():
+    """One second to reach the limit, one to stop, and 2.13 at it."""
+    options = {"forced": [1], "bounds": (-1, 1), "terminal_cost": lambda t, x, _: t, "effort_weight": 0}
+    limit = {"path_inequality": lambda t, x, F, _: x[1] - 1}
+    assert_costs(Problem(lambda t, x, _: [x[1], 0.0], [0, 0], to([3.13, 0]), FreeTime(5.0), **options, **limit), 4.13)
+
+
+@pytest.mark.exhaustive
+def test_a_perfect_fit_costs_nothing():
+    options = {"bounds": (-1, 1), "terminal_cost": lambda t, x, _: (x[0] - 1) ** 2 + x[1] ** 2, "effort_weight": 0}
+    solution = jaxres.solve(Problem(lambda t, x, _: [x[1], 0.0], [0, 0], None, 3.0, forced=[1], **options))
+    np.testing.assert_allclose(solution.state(3.0), [1, 0], atol=1e-6)
+
+
 def test_descent_refuses_a_weight_of_zero():
     with pytest.raises(ValueError, match=r"effort_weight.*Collocation"):
         jaxres.solve(least_time(), Direct())

@@ -95,13 +95,15 @@ class Rows(NamedTuple):
         at_nodes = np.tile(np.arange(self.at_node) < self.bounds, segments * STAGES)
         return np.append(at_nodes, np.repeat([False, True, False], self[2:]))
 
-    def shares(self, weights: Weights) -> Each:
+    def shares(self, model: Model, weights: Weights) -> Each:
         """Of the barrier, which at the nodes is an integral over time, so that μ means the same on every mesh.
 
         No node counts as less than narrow for the path inequality. Where that jumps, one node holds a point mass, and
-        a slack in inverse proportion to its density would be lost to rounding.
+        a slack in inverse proportion to its density would be lost to rounding. But uneven slacks bend the path along
+        a limit, which a forcing with no weight would follow at any size: test_least_time_under_a_speed_limit.
         """
-        return self.joined(len(weights), weights, xp.maximum(weights, _NARROW), xp.ones(self.at_end, weights.dtype))
+        narrow = xp.where((model.effort_weight > 0) | bool(model.breaks), _NARROW, 0)
+        return self.joined(len(weights), weights, xp.maximum(weights, narrow), xp.ones(self.at_end, weights.dtype))
 
     def units(self, model: Model, segments: int, units: Units) -> Each:
         chosen = units.state[model.size : model.size + model.field.chosen]

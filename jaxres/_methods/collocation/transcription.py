@@ -138,7 +138,7 @@ class Transcription(NamedTuple):
     @classmethod
     def on(cls, model: Model, edges: Edges, duration: Scalar) -> "Transcription":
         weights, window = node_weights(edges), Window.around(model, edges, duration)
-        return cls(model, window, weights, Rows.of(model).shares(weights), imposed(model, edges, duration))
+        return cls(model, window, weights, Rows.of(model).shares(model, weights), imposed(model, edges, duration))
 
     @property
     def rows(self) -> Rows:
