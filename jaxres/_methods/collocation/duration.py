@@ -81,14 +81,13 @@ def across_jump(model: Model, seed: Seed) -> Seed:
     return when(clock.nearest_jump(duration)[1] & (slope.value < 0), crossed, seed)
 
 
-def is_clear_minimum(slope: Scalar, curvature: Scalar, power: Scalar, tolerance: float) -> Flag:
-    """At a stationary point, from the cost's derivatives by log τ and the `power` F·BᵀG at the end, all scaled.
+def is_clear_minimum(curvature: Scalar, power: Scalar, tolerance: float) -> Flag:
+    """At a stationary point, from the cost's curvature by log τ and the `power` F·BᵀG at the end, both scaled.
 
     A shelf is where that power, and with it each term of the slope, passes through zero. Without it, only a curvature
-    that no dent explains will do, at which Newton's step has come to nothing.
+    that no dent explains will do. On a shelf that would halve at each step, so it must last until the steps end.
     """
-    firm = (curvature > _DENT * tolerance**0.5) & (xp.abs(slope) <= tolerance * curvature / 10)
-    return firm | (xp.minimum(curvature, power) > tolerance**0.5)
+    return (curvature > _DENT * tolerance**0.5) | (xp.minimum(curvature, power) > tolerance**0.5)
 
 
 class Probe(NamedTuple):

@@ -16,7 +16,9 @@ from ..._problem.results import RESULTS, RUNNING, first
 from .convergence import is_acceptable
 from .duration import Probe, is_clear_minimum
 from .expansion import with_integral
-from .state import FAR, Setting, State
+from .inequalities import has_barrier
+from .options import OPTIONS
+from .state import FAR, Setting, State, by_weight
 
 # δ_w adds itself to the curvature by log τ, times the square of the path's sensitivity, which this allows to be 100.
 _SENSITIVITY = 1e4
@@ -54,10 +56,10 @@ def settle(setting: Setting, state: State) -> State:
 
     curvature = state.system.factor.last_curvature
     own = curvature - _SENSITIVITY * state.regularisation.used
-    clear = is_clear_minimum(state.errors.by_duration, own, _final_power(setting, state), tolerance)
+    clear = is_clear_minimum(own, _final_power(setting, state), tolerance)
     minimum = ~probe.is_pinned & (probe.bracketed | clear)
-    # The error in log τ is the slope over the curvature, and is promised to ten tolerances.
-    precise = is_acceptable(state) | (xp.abs(state.errors.by_duration) <= tolerance * xp.clip(10 * curvature, 0.01, 1))
+    # The error in log τ is the slope over the curvature. Rounding keeps the slope from falling much further.
+    precise = is_acceptable(state) | (xp.abs(state.errors.by_duration) <= tolerance * xp.clip(curvature, 0.01, 1))
     # Inequalities can be met with no forcing over a range of τ. So can anything else, if the forcing is free of charge.
     unforced = ~setting.scaling.is_forced(model, iterate.force, setting.problem.weights) & bool(
         model.counts[1] and not model.has_cost
@@ -111,4 +113,7 @@ def _probed(setting: Setting, state: State, probe: Probe) -> State:
         slack=xp.concatenate([iterate.slack[others], slack]),
         dual=xp.concatenate([iterate.dual[others], state.phase.barrier * state.units.cost / slack]),
     )
-    return state._replace(probe=probe).restarted(start)
+    phase = state.phase
+    if has_barrier(setting.model):  # At the last μ, the bounds that hold would block each step.
+        phase = phase._replace(barrier=xp.maximum(phase.barrier, by_weight(setting.model, OPTIONS.warm_barrier)))
+    return state._replace(probe=probe, phase=phase).restarted(start)
