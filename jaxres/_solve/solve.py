@@ -142,7 +142,7 @@ def solve(
     Args:
         problem: What to solve.
         method: `Direct(...)`, `Penalty(...)`, `Collocation(...)` or `Indirect(...)`, in place of that choice.
-        guess: Where to start: a `Solution`, a function F(t), or a Dataset with `forcing`, `state` or both over `time`.
+        guess: Where to start: a `Solution`, a function F(t), or a table with `forcing`, `state` or both over `time`.
         starts: Above 1, widens the search by that many starts. Other minima that they find are in `minima`.
         key: Seeds the starts. The default is fixed.
         throw: Whether a failure raises `SolveError`. Under a trace this takes a host callback, so pass False for

@@ -13,7 +13,7 @@ from ..._numerics.mesh import Edges, combine, locate, piecewise, within
 from .radau import NODES, STAGES, WEIGHTS, Forces, node_weights
 
 _LEAST_JUMP = 0.05  # Of an input's range.
-_SHARPNESS = 3  # A jump is this many times the changes two nodes before and after it.
+_SHARPNESS = 3  # A jump is this many times as steep as the forcing just before and after it.
 _RINGS = 1.2  # Times its range: a total variation that shows the forcing to turn back within a segment.
 _ROUGH = 0.01  # Of an input's range: a highest term of a polynomial that shows it to be ringing.
 _HIGHEST_TERM = np.linalg.inv(np.polynomial.legendre.legvander(2 * NODES - 1, STAGES - 1))[-1:]
@@ -28,10 +28,16 @@ def jump_times(edges: Edges, force: Forces) -> tuple[Float[Array, "k p"], Bool[A
     values, cells = force.reshape(-1, force.shape[2]), node_weights(edges).reshape(-1, 1)
     values = xp.concatenate([values[:1], values[:1], values, values[-1:], values[-1:]])
     changes = xp.abs(values[3:-2] - values[2:-3])
-    changes = xp.concatenate([changes[2:3], changes[1:2], changes, changes[-2:-1], changes[-3:-2]])  # Reflected.
-    own = changes[2:-2]
-    jumps = (own > changes[1:-3]) & (own >= changes[3:-1]) & (own > _LEAST_JUMP * _ranges(force)[None])
-    jumps &= own > _SHARPNESS * xp.maximum(changes[:-4], changes[4:])
+    slopes = ratio(changes, cells[1:] + cells[:-1])
+
+    def near(values: Array, distance: int) -> tuple[Array, Array]:
+        """Before and after each, reflected at the ends."""
+        padded = xp.concatenate([values[distance:0:-1], values, values[-2 : -2 - distance : -1]])
+        return padded[: -2 * distance], padded[2 * distance :]
+
+    earlier, later = near(changes, 1)
+    jumps = (changes > earlier) & (changes >= later) & (changes > _LEAST_JUMP * _ranges(force)[None])
+    jumps &= slopes > _SHARPNESS * xp.maximum(*near(slopes, 2))
     before, first, second, after = values[1:-4], values[2:-3], values[3:-2], values[4:-1]
     shares = [xp.clip(ratio(value - after, before - after), 0, 1) for value in (first, second)]
     starts = (xp.cumsum(cells[:, 0]) - cells[:, 0])[:-1, None]
