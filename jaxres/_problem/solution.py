@@ -239,7 +239,9 @@ class Solution(eqx.Module):
         return tuple(found)
 
     def to_dataset(self, ts: ArrayLike | None = None) -> "xarray.Dataset":
-        """F, x and G at the times `ts` (default: 201 from start to end), with the scalar results.
+        """F, x and G at the times `ts`, with the scalar results.
+
+        By default there are 201 from start to end, or as many more as straight lines between them need to follow F.
 
         A structured or complex state is spread along `component`, whose labels name its real parts.
         """

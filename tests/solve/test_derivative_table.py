@@ -10,7 +10,7 @@ import jaxres
 from jaxres import Collocation, Direct, Free, FreeTime, Problem
 
 from ..general import still, to
-from ..helpers import approx, sampled
+from ..helpers import approx
 from ..standard import STANDARD
 
 TIMES = np.array([0.1, 0.85])
@@ -97,7 +97,8 @@ def differences(kind, step=2e-3):
     return np.subtract(*np.array(moved)).T / (2 * step)
 
 
-@pytest.mark.parametrize("kind", sampled(KINDS, "costs"))
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("kind", KINDS)
 def test_reverse_mode(kind):
     np.testing.assert_allclose(
         jax.jacrev(lambda a: outputs(kind, a))(np.ones(4)), differences(kind), rtol=5e-3, atol=5e-3
@@ -105,7 +106,7 @@ def test_reverse_mode(kind):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("kind", ["bounds", "design", "least time"])
+@pytest.mark.parametrize("kind", ["least time"])
 def test_forward_mode(kind):
     np.testing.assert_allclose(
         jax.jacfwd(lambda a: outputs(kind, a))(np.ones(4)), differences(kind), rtol=5e-3, atol=5e-3

@@ -120,7 +120,7 @@ class CollocationSolver(Solver):
 
 
 class Collocation(Method):
-    """Newton's method with the states as unknowns, at five Radau nodes in each segment.
+    """An interior-point method with the states as unknowns, at five Radau nodes in each segment.
 
     An unstable or a stiff path is nothing special to it, and it starts from curves through state space. Its cost grows
     in proportion to the segments, and as the cube of the number of states and inputs.
