@@ -82,9 +82,9 @@ KINDS = {
 }
 
 
-def outputs(kind, a, **options):
+def outputs(kind, a, guess=None, **options):
     family, method = KINDS[kind]
-    solution = jaxres.solve(family(a), method(**options), throw=False)
+    solution = jaxres.solve(family(a), method(**options), guess=guess, throw=False)
     assert solution.method == method.__name__
     times = solution.mesh[0] + TIMES * solution.duration
     paths = solution.forcing(times), solution.state(times), solution.effective_forcing(times)
@@ -93,7 +93,8 @@ def outputs(kind, a, **options):
 
 
 def differences(kind, step=2e-3):
-    moved = [[outputs(kind, 1 + sign * step * unit, rtol=1e-8) for unit in np.eye(4)] for sign in (1, -1)]
+    near = jaxres.solve(KINDS[kind][0](np.ones(4)), KINDS[kind][1]())
+    moved = [[outputs(kind, 1 + sign * step * unit, near, rtol=1e-8) for unit in np.eye(4)] for sign in (1, -1)]
     return np.subtract(*np.array(moved)).T / (2 * step)
 
 

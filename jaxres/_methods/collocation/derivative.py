@@ -247,7 +247,9 @@ def optimality(model: Model, outcome: Outcome) -> Optimality:
         def refine(_: int, carry: tuple[Unknowns, Scalar]) -> tuple[Unknowns, Scalar]:
             step = cancelling(jax.tree.map(jnp.subtract, product(carry[0]), right))
             new = jax.tree.map(jnp.add, carry[0], step)
-            return new, ratio(_size(fixed.units, step), _size(fixed.units, new))
+            # G alone may respond, as to the effort when that is held to a budget.
+            by_costates = jnp.max(jnp.abs(new.costates) * fixed.units.state[None, None]) / fixed.units.cost
+            return new, ratio(_size(fixed.units, step), _size(fixed.units, new) + by_costates)
 
         found, change = jax.lax.fori_loop(0, _REFINEMENTS, refine, (zero, zero.stretch))
         sound = (change <= by_precision(*_ENOUGH)) & fixed.events.are_followed
