@@ -164,10 +164,12 @@ def test_a_limit_that_holds_at_a_jump_moves_with_it():
 
 
 @pytest.mark.exhaustive
-def test_a_boundary_arc_in_single_precision_is_right_or_nan():
+def test_a_boundary_arc_has_its_derivative_in_double_precision_alone():
+    """Before the arc, F = −2(1 − t/3l)/3l."""
+    slope = jax.jacfwd(lambda limit: jaxres.solve(turn(limit)).forcing(0.1)[0])
+    assert slope(0.05) == approx(-800 / 9, rel=0.01)
     with jax.enable_x64(False):
-        slope = jax.jacfwd(lambda limit: jaxres.solve(turn(limit)).forcing(0.1)[0])(0.05)
-    assert np.isnan(slope) or slope == approx(-88.889, rel=0.03)
+        assert np.isnan(slope(0.05))
 
 
 @pytest.mark.exhaustive

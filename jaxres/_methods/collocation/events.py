@@ -151,4 +151,8 @@ def _with_touches(found: Events, problem: Transcription, point: Point, survey: S
     normals = jnp.concatenate([by_state[..., :d], by_duration[..., : int(model.free)], by_force], axis=3)
     normals = jnp.where(main[..., None], normals * units.at_nodes(model)[None, None, None], 0)
     hessian = normals.mT @ (stiffness[..., None] * normals) / units.cost
-    return found._replace(touches=Touches(stiffness, rates, released), hessian=hessian)
+    # float32's barrier and mesh blur where the path meets a limit, by enough to put a derivative out by a large factor.
+    followed = found.are_followed & (
+        by_precision(True, False) | ~jnp.any(active & model.field.state_limits[None, None])
+    )
+    return found._replace(touches=Touches(stiffness, rates, released), hessian=hessian, are_followed=followed)
