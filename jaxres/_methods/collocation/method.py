@@ -31,7 +31,7 @@ LARGEST = 500  # States plus inputs. A step then needs gigabytes and about a min
 _STEPS = 400  # Most starts take 10 to 100.
 # Between two looks at the mesh, which is what most often holds a slower iteration back; and for one with a barrier or a
 # free τ, whose progress a new round would set back.
-_ROUND_STEPS = 50, 150
+_ROUND_STEPS = 100, 150
 _RESTART_SIZES = np.array([0.1, 0.3, 0.5, 0.2, 0.7])
 _NEARLY = 1e-2, 1e-3  # Stationarity and feasibility at which a kink, or a drifting invariant, may hold Newton's method.
 

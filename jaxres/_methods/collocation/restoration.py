@@ -18,7 +18,7 @@ from .transcription import Iterate, Point
 
 # The penalty is least once a step foresees a smaller share of it than the first, and the barrier makes up less than the
 # second: test_a_feasible_problem_is_never_called_infeasible.
-_STATIONARY, _UNBARRED = 1e-4, 1e-2
+_STATIONARY, _UNBARRED = 1e-5, 1e-2
 # The dynamics are obeyed if their defects are this share of the violation. Until then they stiffen by a factor, so far.
 _OBEYED, _STIFFENING, _STIFFEST = 0.01, 100, 1e6
 
@@ -77,9 +77,8 @@ def review(setting: Setting, state: State) -> State:
 
 def _is_least(setting: Setting, state: State) -> Flag:
     penalty = least_violation.penalty(setting.problem, state.point, state.phase.stiffness)
-    undamped_decrease = -state.line.slope * xp.maximum(state.regularisation.used, 1)
     barrier = state.phase.barrier * xp.sum(setting.problem.shares)
-    return (undamped_decrease <= _STATIONARY * penalty) & (barrier <= _UNBARRED * penalty)
+    return (-state.line.slope <= _STATIONARY * penalty) & (barrier <= _UNBARRED * penalty)
 
 
 def _at_least_violation(setting: Setting, state: State) -> State:
