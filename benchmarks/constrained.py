@@ -55,7 +55,8 @@ FAMILIES = {
     "obstacle": family(  # In a current, to a disc, at a price on time.
         [(-0.4, 0.4), (0.4, 1), (-0.5, 0.5), (0.3, 3)], lambda a: [2, 0],
         lambda xp, t, x, F, a: [F[0] + a[2] * x[1], F[1]], [-2, 0], FreeTime(3.0), inputs=2,
-        running_cost=lambda xp, t, x, F, a: a[3], terminal_inequality=lambda xp, t, x, a: [(x[0] - 2) ** 2 + x[1] ** 2 - 0.04],
+        running_cost=lambda xp, t, x, F, a: a[3],
+        terminal_inequality=lambda xp, t, x, a: [(x[0] - 2) ** 2 + x[1] ** 2 - 0.04],
         path_inequality=lambda xp, t, x, F, a: [a[1] ** 2 - x[0] ** 2 - (x[1] - a[0]) ** 2],
     ),
     "least time": family(

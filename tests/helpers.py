@@ -27,6 +27,12 @@ def sampled(values, *quick):
     return [pytest.param(value, marks=() if value in quick else pytest.mark.exhaustive) for value in values]
 
 
+def rationed(values, *in_ci):
+    """Parameters of which CI runs only these."""
+    assert all(value in values for value in in_ci)
+    return [pytest.param(value, marks=() if value in in_ci else pytest.mark.lengthy) for value in values]
+
+
 def linear(a, b, x0, target, duration, weights=1.0, **options):
     """ẋ = Ax + BF to `weights` * (x − target) = 0."""
     return jaxres.Problem(

@@ -139,7 +139,8 @@ STANDARD = {
     ),
     "shuttle": standard(
         "Betts", -34.141184, reentry, [260000, 0, 0, 25600, -DEGREE, 90 * DEGREE], FreeTime(2000.0),
-        at(80000, None, None, 2500, -5 * DEGREE), inputs=2, bounds=([-90 * DEGREE, -89 * DEGREE], [90 * DEGREE, DEGREE]),
+        at(80000, None, None, 2500, -5 * DEGREE), inputs=2,
+        bounds=([-90 * DEGREE, -89 * DEGREE], [90 * DEGREE, DEGREE]),
         terminal_cost=lambda xp, t, x, _: -x[2] / DEGREE, effort_weight=0,
     ),
     "robot-arm": standard(
@@ -149,7 +150,8 @@ STANDARD = {
     ),
     "goddard": standard(
         "COPS", -0.01283692, rocket, [1, 0, 1], FreeTime(0.3), at(None, None, 0.6), bounds=(0, 3.5), effort_weight=0,
-        terminal_cost=lambda xp, t, x, _: 1 - x[0], path_inequality=lambda xp, t, x, F, _: [1 - x[0], -x[1], 0.6 - x[2]],
+        terminal_cost=lambda xp, t, x, _: 1 - x[0],
+        path_inequality=lambda xp, t, x, F, _: [1 - x[0], -x[1], 0.6 - x[2]],
     ),
     "fishing": standard(
         "mintOC", 1.344081, lambda xp, t, x, F, _: [x[0] * (1 - x[1] - 0.4 * F[0]), x[1] * (x[0] - 1 - 0.2 * F[0])],
@@ -159,8 +161,9 @@ STANDARD = {
     "fuller": fuller(0.2683938, 1, 0),
     "fuller-with-effort": fuller(2685.3024, 1e4, 1),
     "battery": standard(
-        "a tariff by the hour", -372.6, lambda xp, t, x, F, _: [F[0]], [5], 24, at(5), bounds=(-3, 3), effort_weight=0.2,
-        running_cost=bill, path_inequality=lambda xp, t, x, F, _: [-x[0], x[0] - 10], jump_ts=np.arange(1, 24),
+        "a tariff by the hour", -372.6, lambda xp, t, x, F, _: [F[0]], [5], 24, at(5), bounds=(-3, 3),
+        effort_weight=0.2, running_cost=bill, path_inequality=lambda xp, t, x, F, _: [-x[0], x[0] - 10],
+        jump_ts=np.arange(1, 24),
     ),
     "consumption": standard(
         "closed form", 100 * (1 - exp(-0.1)) * log(1 - exp(-0.1)) - 400 * (1 - 1.1 * exp(-0.1)),

@@ -40,7 +40,7 @@ _Parameters = Float[Array, " degree+2"]  # Legendre coefficients of κ, then log
 
 
 def _envelope(s: Any, lead: Any) -> Any:
-    """A factor on κ. From rest the swing grows in proportion to the time, as if it had begun `lead` before the start."""
+    """A factor on κ. From rest the swing grows in proportion to the time, as if begun `lead` before the start."""
     return 1 + xp.where(lead > 0, _RISE / (s + lead), 0)
 
 

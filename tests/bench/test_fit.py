@@ -65,6 +65,7 @@ def test_a_bound_that_cuts_off_the_truth_is_named():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_two_standard_errors_cover_the_truth():
     found = np.array([scores(fitted(ringing(TIMES, **TRUTH) + 0.1 * noise(seed))) for seed in range(25)])
     assert np.sum(abs(found) < 2) >= 44  # Of 50. Fewer would come about once in 140 sets of runs.

@@ -150,6 +150,7 @@ def test_gradients_by_other_adjoints(parts):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_adaptive_steps_on_a_model_with_only_a_first_derivative():
     """The second state turns by ten radians in each segment, which no single step can follow."""
 
@@ -189,6 +190,7 @@ def priced_slide(bound):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_bounds_and_costs_under_jit_vmap_and_grad():
     def cost(bound):
         solution = solved(priced_slide(bound), Penalty(segments=16), throw=False)

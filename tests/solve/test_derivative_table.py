@@ -10,7 +10,7 @@ import jaxres
 from jaxres import Collocation, Direct, Free, FreeTime, Problem
 
 from ..general import still, to
-from ..helpers import approx
+from ..helpers import approx, rationed
 from ..standard import STANDARD
 
 TIMES = np.array([0.1, 0.85])
@@ -99,7 +99,7 @@ def differences(kind, step=2e-3):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", rationed(KINDS, "speed limit", "design"))
 def test_reverse_mode(kind):
     np.testing.assert_allclose(
         jax.jacrev(lambda a: outputs(kind, a))(np.ones(4)), differences(kind), rtol=5e-3, atol=5e-3
@@ -108,6 +108,7 @@ def test_reverse_mode(kind):
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", ["least time"])
+@pytest.mark.lengthy
 def test_forward_mode(kind):
     np.testing.assert_allclose(
         jax.jacfwd(lambda a: outputs(kind, a))(np.ones(4)), differences(kind), rtol=5e-3, atol=5e-3
@@ -115,12 +116,14 @@ def test_forward_mode(kind):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_reverse_mode_in_a_compiled_batch():
     batch = jax.jit(jax.vmap(jax.jacrev(lambda a: outputs("design", a, segments=12))))(np.ones((2, 4)))
     np.testing.assert_allclose(batch[1], differences("design"), rtol=5e-3, atol=5e-3)
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_a_second_derivative_of_the_effort():
     """The effort is a²/8."""
 
@@ -155,6 +158,7 @@ def test_a_touch_of_a_limit_moves():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_a_limit_that_holds_at_a_jump_moves_with_it():
     def cost(at):
         limit = {"path_inequality": lambda t, x, F, at: x[0] - jnp.where(t < at, 0.2, 2.0)}
@@ -164,6 +168,7 @@ def test_a_limit_that_holds_at_a_jump_moves_with_it():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_a_boundary_arc_has_its_derivative_in_double_precision_alone():
     """Before the arc, F = −2(1 − t/3l)/3l."""
     slope = jax.jacfwd(lambda limit: jaxres.solve(turn(limit)).forcing(0.1)[0])
@@ -173,6 +178,7 @@ def test_a_boundary_arc_has_its_derivative_in_double_precision_alone():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_a_singular_arc_has_a_derivative_of_its_cost_alone():
     def solved(start):
         case = STANDARD["catalyst"]

@@ -80,8 +80,8 @@ def update_barrier(setting: Setting, state: State) -> State:
 
 
 def _is_fading(state: State) -> Flag:
-    """What a perturbation leaves of a state that should be zero would pass for an error of the mesh, as that is measured
-    against the state's own size. So it goes on while a step moves such a trace by more than what is left of it."""
+    """What a perturbation leaves of a state that should be zero would pass for an error of the mesh, as that is
+    measured against the state's own size. So it goes on while a step moves such a trace by more than is left of it."""
     sizes = magnitudes(state.point.iterate.states[:, -1]) / state.units.state
     moves = xp.max(xp.abs(state.line.trial.step.nodes[..., : len(sizes)]), axis=(0, 1))
     return xp.any((sizes < _TRACE) & (moves > sizes))

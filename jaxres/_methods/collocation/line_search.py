@@ -114,6 +114,6 @@ def judge(line: Line, filter: Filter, point: Measures, trial: Measures, is_finit
         passes_filter=filter.admits(trial),
         needs_armijo=needs_armijo,
         progresses=xp.where(needs_armijo, armijo, filters.improves(point, trial)),
-        converges=error_falls & (xp.maximum(point.violation, trial.violation) <= OPTIONS.near_violation),
+        converges=error_falls & (xp.maximum(point.violation, trial.violation) <= OPTIONS.small_violation),
         augments=~(switches & armijo),
     )

@@ -280,7 +280,7 @@ def begin(solver: Solver, model: Model, seed: Seed, perturbation: Perturbation) 
     phase = Phase(NO, barrier, Filter.starting_from(zero + np.nan), zero + 1)
     # With no weight on the effort and no multipliers, the Hessian is zero. With δ_w = 1 in its place, the first step
     # gives the least-squares multipliers (36).
-    damping = zero + xp.where((model.effort_weight == 0) & xp.all(seed.multiplier == 0), OPTIONS.first_damping, 0)
+    damping = zero + xp.where((model.effort_weight == 0) & xp.all(seed.multiplier == 0), 1, 0)
     state = State(
         task=xp.asarray(RESTART),
         start=start,

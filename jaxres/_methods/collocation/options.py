@@ -97,11 +97,9 @@ class Options(NamedTuple):
     held_barrier: float = 1e-3
     # Below this violation a unit may shrink. Before that, the path has yet to open out: test_case[harmonic].
     shrinking_violation: float = 0.1
-    tame: float = 1
-    slack_reset: bool = True
-    cold: float = 0.1
-    first_damping: float = 1
-    near_violation: float = 1e-4
+    # From a cold start, the unit of a state is at least this share of how far the forcing can move it, since a path
+    # at rest has no range: test_standard_problem.
+    share_of_reach: float = 0.1
 
 
 OPTIONS = Options()

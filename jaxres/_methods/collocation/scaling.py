@@ -213,7 +213,8 @@ class Scaling(NamedTuple):
 
     def first_units(self, model: Model, survey: Survey, force: Force, least: State, warm: Flag) -> Units:
         """A start that is not `warm` may lie where the costs have no slope, so their curvature counts too."""
-        least = xp.maximum(least, xp.where(warm, 0, OPTIONS.cold * Couplings.along(model, survey).moves(force)))
+        reach = Couplings.along(model, survey).moves(force)
+        least = xp.maximum(least, xp.where(warm, 0, OPTIONS.share_of_reach * reach))
         units = self.units(model, survey, force, least)
         curved = _SHARE * dot(self.bends, units.at_nodes(model) ** 2)
         return units._replace(cost=xp.maximum(units.cost, xp.where(warm, 0, curved)))

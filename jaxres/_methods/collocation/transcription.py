@@ -177,8 +177,8 @@ class Transcription(NamedTuple):
         excess = self.excess(iterate, survey, pinned) / each - relaxation
         live = excess != -np.inf
         soft, slack = live & ~rows.hard(n), iterate.slack / each
-        if OPTIONS.slack_reset:
-            slack = xp.where(soft, xp.maximum(slack, -excess), slack)
+        # The slack reset (Nocedal and Wright, Numerical Optimization, Section 19.3).
+        slack = xp.where(soft, xp.maximum(slack, -excess), slack)
         starts, widths = edge_states(survey.start, iterate.states)[:-1], iterate.widths
         residuals = Residuals(
             defects(starts, iterate.states, widths, nodes.integrands[..., :d]) / units.state[None, None],
@@ -239,8 +239,9 @@ class Transcription(NamedTuple):
         new = point._replace(
             costates=point.costates + length * step.costates, multiplier=point.multiplier + length * step.multiplier
         )
+        # A regularisation above 1 inflates the step of the multipliers by as much, so that growth is taken back.
         before, after = point.largest_multiplier, new.largest_multiplier
-        kept = xp.where(after > before, xp.maximum(before / after, 1 / xp.maximum(regularisation * OPTIONS.tame, 1)), 1)
+        kept = xp.where(after > before, xp.maximum(before / after, 1 / xp.maximum(regularisation, 1)), 1)
         each = self.rows.units(model, len(old.force), units)
         return Iterate(
             old.states + move[..., :d],
