@@ -18,7 +18,6 @@ from . import chatter
 from .duration import Window
 from .expansion import End, Nodes, dimension, expand_end, expand_nodes, with_integral
 from .inequalities import Each, Normals, Rows, added_at_end, imposed, scaled_rows
-from .options import OPTIONS
 from .radau import (
     DERIVATIVE,
     NODES,
