@@ -4,6 +4,7 @@ from jaxtyping import Array
 
 from ..._numerics.arrays import Flag, by_precision, magnitudes, norm, ratio
 from ..._numerics.driver import NO, branch, xp
+from ..._numerics.log import note
 from .barrier import lowered
 from .options import OPTIONS
 from .radau import STAGES
@@ -53,6 +54,21 @@ def count_acceptable(setting: Setting, state: State, before: State) -> State:
     counts = (change <= OPTIONS.acceptable_change * setting.solver.rtol) & _is_centred(setting, state)
     counts &= state.moved & ~state.phase.restoring & (is_acceptable(state) | _is_convex(state))
     return state._replace(acceptable=xp.where(counts, state.acceptable + 1, 0) % (2 * OPTIONS.acceptable_iterations))
+
+
+def drop_drifted_multipliers(state: State) -> State:
+    """Along a redundant constraint, such as one that the dynamics conserve, λ keeps whatever size the first iterations
+    gave it, and overprices the little by which the mesh misses. So if acceptable iterations run out at a large λ, the
+    next step estimates it afresh by least squares, as IPOPT's option `recalc_y` does."""
+    iterate, last = state.point.iterate, state.acceptable == 2 * OPTIONS.acceptable_iterations - 1
+    drifted = last & (xp.max(xp.abs(state.point.multiplier), initial=0) > OPTIONS.drifted_multiplier)
+
+    def dropped() -> State:
+        note(lambda: "         The multipliers have drifted, and are estimated afresh.")
+        start = iterate._replace(costates=xp.zeros_like(iterate.costates), multiplier=xp.zeros_like(iterate.multiplier))
+        return state._replace(acceptable=xp.zeros_like(state.acceptable)).restarted(start)
+
+    return branch(drifted & state.goes_on & ~state.phase.restoring, dropped, lambda: state)
 
 
 def update_barrier(setting: Setting, state: State) -> State:

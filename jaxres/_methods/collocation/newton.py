@@ -75,7 +75,8 @@ class Newton(NamedTuple):
         state = convergence.update_barrier(self.setting, state)
         state = self._test_convergence(state)
         state = self._review_phase(state)
-        return self._rescale(state, candidate.survey)
+        state = self._rescale(state, candidate.survey)
+        return convergence.drop_drifted_multipliers(state)
 
     def conclude(self, state: State) -> tuple[Outcome, None]:
         return outcome_of(self.setting, state), None

@@ -84,6 +84,8 @@ class Options(NamedTuple):
     acceptable_change: float = 0.03
     acceptable_stationarity: float = 0.05
     settling_damping: float = 1e-2
+    # If those do not end the iteration either, multipliers of K above this are estimated afresh: test_case[spin-flip].
+    drifted_multiplier: float = 100
     # After this many iterations, and below this violation, the mesh may slide: test_flat_valley[kramers-80].
     slides_after: int = 15
     sliding_violation: float = 0.1
