@@ -61,7 +61,7 @@ def drop_drifted_multipliers(state: State) -> State:
     gave it, and overprices the little by which the mesh misses. So if acceptable iterations run out at a large λ, the
     next step estimates it afresh by least squares, as IPOPT's option `recalc_y` does."""
     iterate, last = state.point.iterate, state.acceptable == 2 * OPTIONS.acceptable_iterations - 1
-    drifted = last & (xp.max(xp.abs(state.point.multiplier), initial=0) > OPTIONS.drifted_multiplier)
+    drifted = last & (xp.max(xp.abs(state.point.multiplier)) > OPTIONS.drifted_multiplier)
 
     def dropped() -> State:
         note(lambda: "         The multipliers have drifted, and are estimated afresh.")
