@@ -22,10 +22,10 @@ from .._problem.program import Function
 from .weights import as_matrix
 
 Strength = Float[Array, "d m"] | Function
-_FEWEST_CELLS, _MOST_DOUBLINGS = 400, 11
+_FEWEST_CELLS, _MOST_DOUBLINGS = 400, 11  # The grid has this many cells, doubled up to so many times.
 _CELLS_PER_RADIAN = 8  # The grid then lowers the variance of an oscillation by (1/8)²/12, about 0.1%.
 _DRIFT_ERROR = 0.01  # Of a solver that cannot adapt, over the whole run.
-_POWER_STEPS = 32
+_POWER_STEPS = 32  # Of the power iteration. The growth is averaged over the second half of them.
 
 
 class Polygon(diffrax.AbstractPath):
