@@ -18,6 +18,15 @@ def is_wide(lanes: int) -> bool:
     return lanes >= WIDE and jax.default_backend() == "cpu"
 
 
+def on_one_cpu() -> bool:
+    return jax.default_backend() == "cpu" and jax.local_device_count() == 1
+
+
+def lane_by_lane(function: Callable[..., T]) -> Callable[..., T]:
+    """On one CPU, `vmap` of the result is a loop. Then no lane waits for the slowest, or takes another's branches."""
+    return jax.custom_batching.sequential_vmap(full_precision(jax.jit(function))) if on_one_cpu() else function
+
+
 class Lanes(eqx.Module):
     """`function` mapped over the last axis of its arguments, and over the first of its `batched` leaves."""
 

@@ -256,6 +256,16 @@ def branch(condition: Any, chosen: Callable[[], T], otherwise: Callable[[], T]) 
     return select(condition, chosen(), otherwise())
 
 
+def conditional(condition: Any, chosen: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """As `branch`, for large results that have the same types on both sides.
+
+    XLA copies the working of a condition into each array that is selected by it, and compiles every copy.
+    """
+    if _place.host or condition is NO:
+        return branch(condition, chosen, otherwise)
+    return jax.lax.cond(condition, chosen, otherwise)
+
+
 def when(condition: Any, function: Callable[[T], T], value: T) -> T:
     """`function(value)` where `condition` holds, and `value` elsewhere: for work that is costly and seldom needed.
 

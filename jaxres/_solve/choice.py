@@ -1,6 +1,8 @@
 """Which methods a solve runs. The table in docs/methods.md says the same."""
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 
 import diffrax
 import jax
@@ -12,6 +14,7 @@ from .._methods.indirect.method import Indirect
 from .._methods.interface import Method, Perturbation, Seed, Solver
 from .._methods.penalty.method import Penalty
 from .._numerics.arrays import take
+from .._numerics.batching import lane_by_lane
 from .._numerics.driver import YES, on_host, select, xp
 from .._numerics.mesh import occupied, quadrature
 from .._problem.maximum import needs_search
@@ -148,12 +151,15 @@ def _in_one_program(method: Method, model: Model, start: Start) -> Outcomes:
     meshes = tuple(n + model.breaks for n in (solver.meshes if method.segments is None else (method.segments,)))
     if method.segments is None and start.guess is not None and len(start.guess.force) > meshes[-1]:
         meshes = (solver.round_up(len(start.guess.force)),)
+    whole: Callable[..., Outcome] = partial(on_fixed_meshes, solver, meshes=meshes)
+    if isinstance(method, Collocation):
+        whole = lane_by_lane(whole)
     if start.count == 1:
-        return on_fixed_meshes(solver, model, start.guess, take(start.perturbations, 0), meshes), ()
+        return whole(model, start.guess, take(start.perturbations, 0)), ()
     guess = Seed.unforced(model, meshes[0], solver.points) if start.guess is None else start.guess
 
     def one(perturbation: Perturbation) -> Outcome:
-        return on_fixed_meshes(solver, model, scattered(model, guess, perturbation), perturbation, meshes)
+        return whole(model, scattered(model, guess, perturbation), perturbation)
 
     batch = jax.vmap(one)(start.perturbations)
     return take(batch, xp.argmin(rank(batch))), tuple(take(batch, i) for i in range(start.count))

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._numerics.arrays import T, take
-from .._numerics.batching import WIDE
+from .._numerics.batching import WIDE, on_one_cpu
 from .._numerics.driver import kernel, stacked, to_host
 from .._problem.model import Model
 from .threads import LAPACK_TURN, anywhere, calls_lapack, shared_out, work
@@ -45,10 +45,6 @@ class Lanes(NamedTuple):
             numbers = segments * _HEAVY_CALL * (model.x0.size + model.field.inputs) ** 2
         most = max(_CALL_NUMBERS // (self.abreast * numbers), 1)
         return self._replace(rows=self.abreast * (min(most, 64) if self.whole else most))
-
-
-def on_one_cpu() -> bool:
-    return jax.default_backend() == "cpu" and jax.local_device_count() == 1
 
 
 def _numbers(model: Model, heavy: bool) -> int:

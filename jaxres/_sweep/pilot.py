@@ -11,6 +11,7 @@ from jaxtyping import Int
 from .._methods.direct.method import Direct
 from .._methods.interface import Method
 from .._numerics.arrays import by_precision, constant, take
+from .._numerics.batching import on_one_cpu
 from .._numerics.driver import running, to_host
 from .._problem.results import succeeded
 from .._solve.resolution import is_smooth_in_time
@@ -19,7 +20,7 @@ from .batch import Layout, costs, keep_better, margins, seeds_of, solve_batch, u
 from .branches import cross_check
 from .family import Family
 from .grid import Points
-from .lanes import FEW_POINTS, light_lanes, on_one_cpu, overwrite, whole_lanes
+from .lanes import FEW_POINTS, light_lanes, overwrite, whole_lanes
 from .lead import Lead, take_lead
 from .meshes import MESHES, fit_mesh, is_hopeless, mesh_for
 from .predictor import NEIGHBOURS, RING, Predictor, Solved, is_smooth, moved, nearest

@@ -14,10 +14,11 @@ from typing import Any
 import jax
 
 from .._numerics.arrays import by_precision
+from .._numerics.batching import on_one_cpu
 from .chunk import Record, Task
 from .grid import Chunk, Grid
 from .identity import callback_probes, calls_back, check_callbacks
-from .lanes import FEW_POINTS, on_one_cpu
+from .lanes import FEW_POINTS
 from .pilot import CANDIDATES
 from .processes import Helpers
 from .threads import local_threads, work

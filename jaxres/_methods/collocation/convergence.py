@@ -3,7 +3,7 @@
 from jaxtyping import Array
 
 from ..._numerics.arrays import Flag, by_precision, magnitudes, norm, ratio
-from ..._numerics.driver import NO, branch, xp
+from ..._numerics.driver import NO, branch, conditional, xp
 from ..._numerics.log import note
 from .barrier import lowered
 from .options import OPTIONS
@@ -68,7 +68,7 @@ def drop_drifted_multipliers(state: State) -> State:
         start = iterate._replace(costates=xp.zeros_like(iterate.costates), multiplier=xp.zeros_like(iterate.multiplier))
         return state._replace(acceptable=xp.zeros_like(state.acceptable)).restarted(start)
 
-    return branch(drifted & state.goes_on & ~state.phase.restoring, dropped, lambda: state)
+    return conditional(drifted & state.goes_on & ~state.phase.restoring, dropped, lambda: state)
 
 
 def update_barrier(setting: Setting, state: State) -> State:
@@ -92,7 +92,7 @@ def update_barrier(setting: Setting, state: State) -> State:
             ),
         )
 
-    return branch(solved & (old.barrier > 2 * setting.last_barrier), lower, lambda: state)
+    return conditional(solved & (old.barrier > 2 * setting.last_barrier), lower, lambda: state)
 
 
 def _is_fading(state: State) -> Flag:

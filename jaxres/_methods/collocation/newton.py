@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics.arrays import Scalar
-from ..._numerics.driver import NO, blank, branch, when, xp
+from ..._numerics.driver import NO, blank, branch, conditional, when, xp
 from ..._numerics.log import note
 from ..._problem.model import Model
 from ..._problem.results import RESULTS, RUNNING, among, first
@@ -58,7 +58,7 @@ class Newton(NamedTuple):
     def step(self, state: State) -> tuple[State, None]:
         candidate = self._evaluate_trial(state)
         verdict = self._judge(state, candidate)
-        state = branch(
+        state = conditional(
             verdict.accepted | (state.task == RESTART),
             lambda: self._advance(state, candidate, verdict),
             lambda: self._reject(state, candidate, verdict),
@@ -91,7 +91,7 @@ class Newton(NamedTuple):
             dual = safeguarded(dual, point.slack + length * step.slack, phase.barrier)
             return problem.moved(point, state.units, step, length, dual, state.regularisation.used)
 
-        iterate = branch(state.task == RESTART, lambda: state.start, along_line)
+        iterate = conditional(state.task == RESTART, lambda: state.start, along_line)
         survey = problem.expand(iterate)
         point = problem.point(iterate, survey, state.units, setting.is_pinned(state), phase.relaxation)
         gradient = problem.stationarity(point)
@@ -136,7 +136,7 @@ class Newton(NamedTuple):
         )
 
     def _test_convergence(self, state: State) -> State:
-        return branch(
+        return conditional(
             convergence.has_converged(self.setting, state), lambda: settle(self.setting, state), lambda: state
         )
 
@@ -144,11 +144,12 @@ class Newton(NamedTuple):
         def regular() -> State:
             return state._replace(task=xp.where(restoration.is_called_for(state), RESTORE, state.task))
 
-        return branch(state.phase.restoring & state.goes_on, lambda: restoration.review(self.setting, state), regular)
+        restoring = state.phase.restoring & state.goes_on
+        return conditional(restoring, lambda: restoration.review(self.setting, state), regular)
 
     def _change_phase(self, state: State) -> State:
-        state = branch(state.task == RESTORE, lambda: restoration.enter(self.setting, state), lambda: state)
-        return branch(state.task == RESUME, lambda: restoration.leave(state), lambda: state)
+        state = conditional(state.task == RESTORE, lambda: restoration.enter(self.setting, state), lambda: state)
+        return conditional(state.task == RESUME, lambda: restoration.leave(state), lambda: state)
 
     def _rescale(self, state: State, survey: Survey) -> State:
         """Renews the units once they have drifted. Even a point that has converged is tested again in the new ones."""
@@ -164,7 +165,8 @@ class Newton(NamedTuple):
             return new._replace(task=xp.where(state.phase.restoring, RESUME, RESTART), suspended=suspended)
 
         stays = (state.task > RESTART) & ~state.interrupted & ~among(state.result, RESULTS.non_finite)
-        return branch(stays & (state.moved | (state.steps == 0)) & units.differ(state.units), rescaled, lambda: state)
+        drifted = (state.moved | (state.steps == 0)) & units.differ(state.units)
+        return conditional(stays & drifted, rescaled, lambda: state)
 
     def _reject(self, state: State, candidate: Candidate, verdict: Verdict) -> State:
         """Steps A-5.5 to A-5.10: correct the step, shorten it, or give it up."""
@@ -181,7 +183,7 @@ class Newton(NamedTuple):
             return branch(exhausted, lambda: self._abandon_line(state), lambda: shorter)
 
         corrects = verdict.is_finite & verdict.is_trusted & line.may_correct(state.measures, candidate.measures)
-        return branch(corrects, correct, backtrack)
+        return conditional(corrects, correct, backtrack)
 
     def _abandon_line(self, state: State) -> State:
         """Step A-9. Where there is nothing to restore, the direction itself is at fault, and damping shortens it."""
