@@ -18,9 +18,9 @@ from .._problem.model import Model
 from .._problem.results import RESULTS, VAGUE, among, succeeded
 from .._problem.solution import Outcome, distinct_efforts
 from .diagnosis import summary
-from .feedback import phase_locked
 from .iteration import iterate
-from .rounds import MOST_SEGMENTS, first_seed, rounds
+from .phase_locked import phase_locked
+from .rounds import first_seed, most_segments, rounds
 from .starts import Start, rank, spectrum_along
 
 _RADIANS = 2.0  # Of the fastest oscillation in each segment: fine enough to tell minima apart.
@@ -50,7 +50,7 @@ class _Search:
         self.drawn = Perturbation.draw(model, start.count + _MOST, None, False)
         self.work, radians = 0, spectrum_along(model, self.best).oscillation
         self.long = radians > _LONG
-        self.segments = segments or int(np.clip(radians / _RADIANS, _FEWEST_SEGMENTS, MOST_SEGMENTS))
+        self.segments = segments or int(np.clip(radians / _RADIANS, _FEWEST_SEGMENTS, most_segments(model)))
         self.segments += model.breaks
         if start.guess is not None and segments is None:
             self.segments = max(self.segments, occupied(start.guess.edges))
@@ -120,7 +120,7 @@ class _Search:
         self.count(outcome)
         if succeeded(outcome.result):
             # The path may pass where the system is far faster than at x0. Trials that miss that mean nothing.
-            needed = min(int(spectrum_along(model, outcome).oscillation / _RADIANS_ANYWHERE), MOST_SEGMENTS)
+            needed = min(int(spectrum_along(model, outcome).oscillation / _RADIANS_ANYWHERE), most_segments(model))
             if needed > 2 * self.segments:
                 self.segments, self.trials = needed + model.breaks, []
             self.trials.append(float(outcome.cost))

@@ -15,6 +15,7 @@ from .._numerics.arrays import Flag, Scalar
 from .._numerics.driver import NO, alone, blank, on_host, select, when, while_loop, xp
 from .._numerics.log import note
 from .._numerics.mesh import regrade
+from .._problem.inputs import MAX_SEGMENTS
 from .._problem.model import Model
 from .._problem.results import RESULTS, among, first, succeeded
 from .._problem.solution import Outcome
@@ -25,9 +26,11 @@ from .diagnosis import summary
 from .duration import may_go_on
 from .iteration import Iterated, with_restarts
 from .jumps import crosses_jump
+from .spectrum import spectrum
 
 ROUNDS = 12, 40  # Under a trace, and on the host, where a jump or a narrow pulse takes many refinements to close in on.
-MOST_SEGMENTS = 16384
+MOST_SEGMENTS = 16384  # Unless the system swings so often that it needs more: see `most_segments`.
+_PER_RADIAN = 4  # Twice what a long ring-up takes: test_a_ring_up_of_thousands_of_cycles.
 _SLACK = 1.1  # Moving the edges is worth a try even if the estimate asks for this many times the segments.
 _HEADROOM = 1.5  # On the estimate, when a mesh grows: segments cost less than another round.
 _MOST_GROWTH = 4  # In one round. An estimate that asks for more comes from a mesh too coarse to be believed.
@@ -106,6 +109,12 @@ def next_seed(solver: Solver, model: Model, latest: Attempt, segments: int) -> S
     return solver.seed_on(model, latest.outcome, edges)._replace(curvature=latest.curvature)
 
 
+def most_segments(model: Model) -> int:
+    """The finest mesh that the host goes to."""
+    radians = spectrum(model, float(model.duration), np.asarray(model.x0)[None]).oscillation
+    return int(np.clip(_PER_RADIAN * radians, MOST_SEGMENTS, MAX_SEGMENTS)) + model.breaks
+
+
 def _next_size(solver: Solver, model: Model, latest: Attempt, stuck: bool) -> int:
     segments = latest.segments
     if not on_host() or latest.accuracy.excess <= 1 or (latest.fits and not stuck):
@@ -114,7 +123,8 @@ def _next_size(solver: Solver, model: Model, latest: Attempt, stuck: bool) -> in
     wanted = np.clip(_HEADROOM * np.sum(latest.accuracy.shares), _LEAST_GROWTH * segments, most * segments)
     if len(solver.meshes) > 1:  # The same as under a trace, so that the two agree beyond the tolerance.
         wanted = max(wanted, solver.meshes[-1])
-    return max(min(solver.round_up(wanted), MOST_SEGMENTS + model.breaks), segments)
+    size = solver.round_up(wanted)
+    return max(size if size <= MOST_SEGMENTS else min(size, most_segments(model)), segments)
 
 
 class _Round(NamedTuple):

@@ -65,7 +65,9 @@ def _first_barrier(setting: Setting, seed: Seed, warm: Flag) -> Scalar:
     model, last = setting.model, setting.last_barrier + 0 * seed.duration
     if not has_barrier(model):  # There is at most the window of τ, which a start near the answer is far inside.
         return xp.where(warm | setting.problem.window.is_closed, last, OPTIONS.first_barrier)
-    barrier = xp.where(warm, by_weight(model, OPTIONS.warm_barrier), OPTIONS.first_barrier) + 0 * last
+    rows = setting.problem.rows
+    cold = OPTIONS.first_barrier / max(rows.terminal + rows.path, 1)
+    barrier = xp.where(warm, by_weight(model, OPTIONS.warm_barrier), cold) + 0 * last
     return barrier if seed.close is None else xp.where(seed.close, last, barrier)
 
 

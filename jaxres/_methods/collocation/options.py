@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 class Options(NamedTuple):
     # The barrier.
-    first_barrier: float = 0.1  # μ₀.
+    first_barrier: float = 0.1  # μ₀, which the model's inequalities share, so that many do not outweigh the cost.
     barrier_tolerance: float = 10  # κ_ε: μ is lowered once the error is below this times μ,
     barrier_factor: float = 0.2  # κ_μ (7): to this times μ,
     barrier_power: float = 1.5  # θ_μ (7): or to this power of μ, if that is less.
@@ -26,7 +26,6 @@ class Options(NamedTuple):
     switching_objective_power: float = 2.3  # s_φ (19).
     armijo_factor: float = 1e-4  # η_φ (20).
     small_violation: float = 1e-4  # θ_min, times the larger of 1 and the first violation.
-    largest_violation: float = 1e4  # θ_max (21), times the same.
     shortest_step_factor: float = 0.05  # γ_α (23).
     most_corrections: int = 4  # p^max: second-order corrections of one step,
     correction_progress: float = 0.99  # κ_soc: each of which must cut the violation by this factor.
@@ -46,6 +45,9 @@ class Options(NamedTuple):
 
     # Departures from the paper, each with the test that needs it.
 
+    # θ_max (21), times the larger of 1 and the first violation, where the paper has 1e4. Defects of several times the
+    # states' ranges leave nothing of a good guess: test_a_robust_ring_up_from_a_chirp.
+    largest_violation: float = 1
     # δ_c (13) is never zero, since the Riccati recursion takes a constraint as a stiff penalty. These are as small as
     # rounding allows, for K and for the inequalities: test_redundant_constraints_solve.
     constraint_regularisation: tuple[float, float] = 1e-9, 1e-4

@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Flag, Scalar
-from ..._numerics.driver import is_definite, put, scan, solve_stack, xp
+from ..._numerics.driver import is_definite, put, solve_stack, xp
+from ..._numerics.recursion import recursion
 from .radau import STAGES, WEIGHTS, States, Weights, exact, inverses, on_each_component
 
 AtNodes = Float[Array, "n stages w"]
@@ -70,6 +71,15 @@ def _regularised(regulator: Regulator, regularisation: Scalar) -> Array:
     return regulator.hessian + (regularisation * regulator.weights)[..., None] * identity
 
 
+def _step_back(value: Float[Array, "a a"], segment: tuple) -> tuple[Array, tuple]:
+    """Over one segment, from the Hessian of the cost to go at its end. Also gives that, its pivot and its gain."""
+    (cost, transition), a = segment, len(value)
+    total = cost + transition.T @ (value @ transition)
+    gain = solve_stack(total[a:, a:], total[a:, :a], definite=True)
+    earlier = total[:a, :a] - total[:a, a:] @ gain
+    return (earlier + earlier.T) / 2, (value, total[a:, a:], gain)
+
+
 def factorise(regulator: Regulator, regularisation: Scalar) -> Factor:
     moves, transitions, border = regulator.moves, regulator.transitions, regulator.border
     n, a, v = transitions.shape
@@ -78,15 +88,8 @@ def factorise(regulator: Regulator, regularisation: Scalar) -> Factor:
     costs = costs + pads * exact(np.diag(np.arange(v) >= a) * 1.0)[None]
     if regulator.coupling is not None:
         costs = put(costs, np.s_[:, a:, a:], costs[:, a:, a:] + regulator.coupling)
-
-    def back(value: Array, segment: tuple) -> tuple[Array, tuple]:
-        cost, transition = segment
-        total = cost + transition.T @ (value @ transition)
-        gain = solve_stack(total[a:, a:], total[a:, :a], definite=True)
-        earlier = total[:a, :a] - total[:a, a:] @ gain
-        return (earlier + earlier.T) / 2, (value, total[a:, a:], gain)
-
-    first, (values, pivots, gains) = scan(back, xp.zeros_like(costs[0, :a, :a]), (costs, transitions), reverse=True)
+    last = xp.zeros_like(costs[0, :a, :a])
+    first, (values, pivots, gains) = recursion(_step_back, last, (costs, transitions), reverse=True)
     if border is None:
         return Factor(regularisation, values, pivots, gains, None, is_definite(pivots))
     held = xp.all(border == 0, axis=0)
@@ -94,9 +97,14 @@ def factorise(regulator: Regulator, regularisation: Scalar) -> Factor:
     return Factor(regularisation, values, pivots, gains, corner, is_definite(pivots) & is_definite(corner))
 
 
+def _affine_step(y: Array, segment: tuple) -> tuple[Array, tuple]:
+    matrix, offset = segment
+    return matrix @ y + offset, (y,)
+
+
 def _affine_recursion(first: Array, matrices: Array, offsets: Array, reverse: bool) -> tuple[Array, Array]:
     """Applies y ← M y + b for each segment. Gives the last y, and the one that went into each."""
-    last, (inputs,) = scan(lambda y, row: (row[0] @ y + row[1], (y,)), first, (matrices, offsets), reverse)
+    last, (inputs,) = recursion(_affine_step, first, (matrices, offsets), reverse)
     return last, inputs
 
 
