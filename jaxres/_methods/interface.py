@@ -295,6 +295,10 @@ class Solver(abc.ABC):
         """`outcome`, as a start on another mesh."""
         return self.seed_of(model, outcome).resampled(edges, self.points)
 
+    def for_a_guess(self) -> "Solver":
+        """For the start that the user gave, which no other start can stand in for."""
+        return self
+
     def restarts(self, model: Model) -> Restarts | None:
         return None
 

@@ -18,6 +18,7 @@ from .._problem.model import Model
 from .._problem.results import RESULTS, VAGUE, among, succeeded
 from .._problem.solution import Outcome, distinct_efforts
 from .diagnosis import summary
+from .duration import may_go_on
 from .iteration import iterate
 from .phase_locked import phase_locked
 from .rounds import first_seed, most_segments, rounds
@@ -49,6 +50,7 @@ class _Search:
         self.trials = [float(outcome.cost) for outcome in earlier if succeeded(outcome.result)]
         self.drawn = Perturbation.draw(model, start.count + _MOST, None, False)
         self.work, radians = 0, spectrum_along(model, self.best).oscillation
+        self.longest_tried: Any = 0.0  # By `at_longer_duration`.
         self.long = radians > _LONG
         self.segments = segments or int(np.clip(radians / _RADIANS, _FEWEST_SEGMENTS, most_segments(model)))
         self.segments += model.breaks
@@ -116,6 +118,8 @@ class _Search:
             if self.disagreed and self.start.count == 1 and trial.cost > min(self.trials) + _PROMISING * best.size:
                 return
             seed, perturbation = solver.seed_of(model, trial), perturbation.removed()
+        elif i == 0 and self.start.guess is not None:
+            solver = solver.for_a_guess()
         self.outcomes.append(outcome := rounds(solver, model, seed, perturbation).outcome)
         self.count(outcome)
         if succeeded(outcome.result):
@@ -126,16 +130,20 @@ class _Search:
             self.trials.append(float(outcome.cost))
 
     def at_longer_duration(self, seed: Seed, perturbation: Perturbation) -> Seed | None:
-        """A price on time can draw τ below all that is feasible. So after such failures a start is first solved with τ
-        fixed, at twice as long for each."""
+        """A price on time can draw τ below all that is feasible, and its guess may be far too short. So after the first
+        such failure a start is solved with τ fixed, at twice as long each time, until that succeeds."""
         model, verdicts = self.model, (RESULTS.out_of_reach, RESULTS.infeasible)
-        failures = sum(bool(among(outcome.result, *verdicts)) for outcome in self.outcomes)
-        if model.limits is None or not failures:
+        if model.limits is None or not any(among(outcome.result, *verdicts) for outcome in self.outcomes):
             return None
-        duration = xp.clip(2**failures * seed.duration, *model.limits)
-        pinned = dataclasses.replace(model, limits=xp.full(2, duration))
-        found = iterate(self.loose, pinned, seed._replace(duration=duration), perturbation, _EXTRA_STEPS).outcome
-        return self.solver.seed_of(model, found) if succeeded(found.result) else None
+        duration = max(seed.duration, self.longest_tried)
+        while duration < model.limits[1] and may_go_on(model, duration):
+            duration = xp.clip(2 * duration, *model.limits)
+            pinned = dataclasses.replace(model, limits=xp.full(2, duration))
+            found = iterate(self.loose, pinned, seed._replace(duration=duration), perturbation, _EXTRA_STEPS).outcome
+            self.longest_tried = duration
+            if succeeded(found.result):
+                return self.solver.seed_of(model, found)
+        return None
 
     @property
     def loose(self) -> Solver:

@@ -143,7 +143,8 @@ def rounds(
     """Rounds from `seed`, until the error is small enough. Under a trace it costs nothing where it is not `wanted`."""
 
     def one(seed: Seed, perturbation: Perturbation, spent: Array) -> Attempt:
-        budget = xp.minimum(solver.max_steps - spent, solver.round_steps(model))
+        # The rounds of a slow iteration double in length, since each look at the mesh sets it back.
+        budget = xp.minimum(solver.max_steps - spent, xp.maximum(solver.round_steps(model), spent))
         note(lambda: f"{solver.name.capitalize()} on {len(seed.force)} segments:")
         latest = judge(solver, model, with_restarts(solver, model, seed, perturbation, budget), probe)
         note(lambda: f"  The mesh's error is {latest.accuracy.excess:.2g} times its tolerance.")

@@ -156,8 +156,6 @@ def test_a_feasible_problem_is_never_called_infeasible(name):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.lengthy
-@pytest.mark.xfail(strict=True, reason="Restoration lengthens τ too slowly, and the solve ends as `out_of_reach`.")
 def test_a_least_time_that_is_seventy_times_its_guess():
     assert_costs(least_time(1e4), 200)
 

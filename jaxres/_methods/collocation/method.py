@@ -29,6 +29,7 @@ from .state import State
 
 LARGEST = 500  # States plus inputs. A step then needs gigabytes and about a minute, and grows as their cube.
 _STEPS = 400  # Most starts take 10 to 100.
+_GUESS_STEPS = 3000  # IPOPT's `max_iter`: test_a_robust_ring_up_from_a_chirp.
 # Between two looks at the mesh, which is what most often holds a slower iteration back; and for one with a barrier or a
 # free τ, whose progress a new round would set back.
 _ROUND_STEPS = 100, 150
@@ -46,6 +47,8 @@ def _driven(model: Model, seed: Seed) -> States:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class CollocationSolver(Solver):
+    guess_steps: int = dataclasses.field(default=0, kw_only=True)  # In place of `max_steps`, if it is more.
+
     name = "collocation"
     searches_duration = False
     starts_unforced = False
@@ -58,6 +61,9 @@ class CollocationSolver(Solver):
 
     def round_steps(self, model: Model) -> int:
         return _ROUND_STEPS[has_barrier(model) or model.free]
+
+    def for_a_guess(self) -> Solver:
+        return dataclasses.replace(self, max_steps=max(self.max_steps, self.guess_steps))
 
     def is_interrupted(self, state: State) -> Flag:
         return state.interrupted
@@ -88,7 +94,9 @@ class CollocationSolver(Solver):
         return outcome.path.seed_with(outcome.multiplier)
 
     def seed_on(self, model: Model, outcome: Outcome, edges: Edges) -> Seed:
-        seed = super().seed_on(model, outcome, edges)
+        """Restoration has no multipliers to hand on, so the next round starts cold, at the first barrier."""
+        seed, restoring = super().seed_on(model, outcome, edges), xp.isinf(outcome.stats["stationarity_error"])
+        seed = seed._replace(multiplier=xp.where(restoring, 0, seed.multiplier))
         if not model.has_cost:
             return seed
         force = switches.resampled(outcome.path.edges, outcome.path.node_force, edges)
@@ -129,7 +137,8 @@ class Collocation(Method):
         segments: The size of the first mesh, and under a trace of the only one. Default: as the system's rates
             suggest, or 64 under a trace.
         rtol: The relative error allowed in the effort. Default: 1e-6 in float64 and 1e-3 in float32.
-        max_steps: The most evaluations of the derivatives on one size of mesh. Default: 400.
+        max_steps: The most evaluations of the derivatives on one size of mesh. Default: 400, or outside a trace
+            3,000 from a `guess`.
     """
 
     segments: int | None = eqx.field(static=True)
@@ -157,4 +166,4 @@ class Collocation(Method):
 
     @property
     def _solver(self) -> CollocationSolver:
-        return CollocationSolver(self._rtol(), self.max_steps or _STEPS)
+        return CollocationSolver(self._rtol(), self.max_steps or _STEPS, guess_steps=self.max_steps or _GUESS_STEPS)

@@ -118,7 +118,7 @@ class Newton(NamedTuple):
             """Far from feasible, a step is short because the way is long, and damping would only lengthen that."""
             raised = xp.maximum(OPTIONS.regularisation_growth * used, OPTIONS.slight_damping)
             short = state.line.was_cut_short & (state.measures.violation < OPTIONS.trust_radius)
-            return xp.where(short, raised, OPTIONS.damping_decay * damping)
+            return xp.where(short, raised, OPTIONS.regularisation_decay * damping)
 
         augmented = branch(verdict.augments, lambda: filter.augmented(state.measures), lambda: filter)
         return state._replace(

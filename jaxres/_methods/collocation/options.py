@@ -73,10 +73,9 @@ class Options(NamedTuple):
     # test_standard_problem[shuttle].
     trust_radius: float = 1
     # A step cut to less than this share of α_max damps the next, as in the Levenberg–Marquardt method, and a longer one
-    # lowers the damping by a factor. Near a solution the damping is the error times a third number, which keeps a step
+    # lowers the damping by κ_w⁻. Near a solution the damping is the error times a third number, which keeps a step
     # along a flat valley short. It is at most `slight_damping` then: test_flat_valley[barrier-30].
     short_step: float = 0.4
-    damping_decay: float = 0.1
     damping_by_error: float = 1e-2
     slight_damping: float = 1e-5
     # After this many iterations that change the Lagrangian by less than a share of `rtol`, stationarity need only be
