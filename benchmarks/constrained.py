@@ -7,7 +7,6 @@ that moves its cost by more than `FALSE`. A verdict of infeasibility is false if
 if it rejects a true success, or passes the answer to another problem of the family.
 """
 
-import argparse
 import sys
 import time
 from collections import Counter
@@ -17,7 +16,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import timing
+from families import tally
 from general_peer import Peer
 
 import jaxres
@@ -116,12 +115,4 @@ def score(name, count):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("families", nargs="*", help=f"any of {', '.join(FAMILIES)} (default: all)")
-    parser.add_argument("--count", type=int, default=100, help="problems in each family")
-    parser.add_argument("--output", type=Path, default=Path("output"))
-    options, results = parser.parse_args(), {}
-    for name in options.families or FAMILIES:
-        results[name] = score(name, options.count)
-        print(f"{name:12}", ", ".join(f"{mark} {value:.0f}" for mark, value in results[name].items()), flush=True)
-    timing.save(options.output / "constrained.json", results)
+    tally("constrained", __doc__, FAMILIES, score, 100)

@@ -5,18 +5,16 @@
 Each success is replayed in NumPy. The least effort known is that of jaxres, or of IPOPT from any of several starts.
 """
 
-import argparse
 import time
 from collections import Counter
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple
 
 import casadi as ca
 import jax
 import jax.numpy as jnp
 import numpy as np
-import timing
+from families import tally
 from ipopt_peer import Collocated
 
 import jaxres
@@ -148,12 +146,4 @@ def score(name, count):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("families", nargs="*", help=f"any of {', '.join(FAMILIES)} (default: all)")
-    parser.add_argument("--count", type=int, default=400, help="problems in each family")
-    parser.add_argument("--output", type=Path, default=Path("output"))
-    options, results = parser.parse_args(), {}
-    for name in options.families or FAMILIES:
-        results[name] = score(name, options.count)
-        print(f"{name:14}", ", ".join(f"{mark} {value:.0f}" for mark, value in results[name].items()), flush=True)
-    timing.save(options.output / "reliability.json", results)
+    tally("reliability", __doc__, FAMILIES, score, 400)

@@ -15,6 +15,7 @@ from .._numerics.driver import NO, YES, pointwise, when, while_loop, xp
 from .._numerics.mesh import within
 from .._problem.model import Model, block_size
 from .._problem.solution import Outcome
+from .._problem.structure import has_hessians
 
 Points = Float[Array, "k 1+d+p"]  # Each is (t, x, F).
 
@@ -29,7 +30,13 @@ _SHIFT = 1e-7, 1e-4  # Of the range of x and F: far more than such a chord, and 
 def _slope(model: Model, t: Scalar, point: Array, move: Array) -> tuple[Array, Array]:
     """The field, and its derivative along `move`. The time is the first entry of `point`."""
     size = model.x0.size
-    return jax.jvp(lambda p: model.field(p[0], p[1 : 1 + size], p[1 + size :]), (point,), (move,))
+
+    def field(point: Array) -> Array:
+        return model.field(point[0], point[1 : 1 + size], point[1 + size :])
+
+    if has_hessians(model):
+        return jax.jvp(field, (point,), (move,))
+    return field(point), jax.jacrev(field)(point) @ move  # A `custom_vjp` has no forward mode.
 
 
 class _Chords(NamedTuple):

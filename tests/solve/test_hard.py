@@ -14,7 +14,7 @@ from ..cases import CASES
 from ..helpers import approx, linear, maier_stein, run_python, sampled, slide
 
 
-@pytest.mark.parametrize("method", [None, jaxres.Direct()], ids=["plain", "direct"])
+@pytest.mark.parametrize("method", [None, jaxres.Direct(max_steps=3000)], ids=["plain", "direct"])
 def test_saddle_is_reported_and_left(method):
     # With β = 0 the path on the axis is the minimum. It is stationary for every β, and a saddle for large ones.
     on_axis = jaxres.solve(maier_stein(beta=0.0), method)
