@@ -94,7 +94,9 @@ class Likelihood:
         values, slopes = (self._flat(list(part)) for part in zip(*parts, strict=True))
         return np.where(np.isfinite(slopes).all(axis=1), values - self._observed, np.inf), slopes
 
-    def descend(self, start: Unit, evaluations: int = _MOST_EVALUATIONS) -> Estimate | None:
+    def descend(
+        self, start: Unit, evaluations: int = _MOST_EVALUATIONS, weightings: int = _MOST_WEIGHTINGS
+    ) -> Estimate | None:
         """To the nearest minimum, by iteratively reweighted least squares. None if `start` cannot be simulated."""
         from scipy.optimize import least_squares
 
@@ -104,7 +106,7 @@ class Likelihood:
             noise, deviance = self._noise(remembered(tuple(point))[0])
             if np.isinf(deviance):
                 return None
-            for _ in range(_MOST_WEIGHTINGS if evaluations == _MOST_EVALUATIONS else 1):
+            for _ in range(weightings):
                 point = least_squares(
                     lambda point, units: remembered(tuple(point))[0] / units,
                     point,

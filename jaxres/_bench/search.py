@@ -53,7 +53,7 @@ class Search:
         points = self._points.random(density * self._box.size)
         deviances = np.concatenate([part.deviances(batch) for batch in points.reshape(-1, _BATCH, self._box.size)])
         glances = _distinct(
-            [*found, *(part.descend(point, _GLANCE) for point in points[np.argsort(deviances)[:_STARTS]])]
+            [*found, *(part.descend(point, _GLANCE, weightings=1) for point in points[np.argsort(deviances)[:_STARTS]])]
         )
         return _distinct([one if any(one is old for old in found) else part.descend(one.point) for one in glances])
 

@@ -295,6 +295,10 @@ class Solver(abc.ABC):
         """`outcome`, as a start on another mesh."""
         return self.seed_of(model, outcome).resampled(edges, self.points)
 
+    def resolves(self, path: Any) -> bool:
+        """Whether the mesh is known to be fine enough to iterate on, though `path` may not obey the dynamics yet."""
+        return False
+
     def for_a_guess(self) -> "Solver":
         """For the start that the user gave, which no other start can stand in for."""
         return self

@@ -213,7 +213,6 @@ def test_the_log_follows_the_iteration(capsys):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.lengthy
 def test_a_large_batch_does_not_deadlock():
     code = """
         import faulthandler, jax, jaxres, numpy as np

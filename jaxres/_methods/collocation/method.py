@@ -33,6 +33,7 @@ _GUESS_STEPS = 3000  # IPOPT's `max_iter`: test_a_robust_ring_up_from_a_chirp.
 # Between two looks at the mesh, which is what most often holds a slower iteration back; and for one with a barrier or a
 # free τ, whose progress a new round would set back.
 _ROUND_STEPS = 100, 150
+_SMOOTH = 1e-3  # The roughness of a swing of 2.5 radians a segment: test_a_robust_ring_up_from_a_chirp.
 _RESTART_SIZES = np.array([0.1, 0.3, 0.5, 0.2, 0.7])
 _NEARLY = 1e-2, 1e-3  # Stationarity and feasibility at which a kink, or a drifting invariant, may hold Newton's method.
 
@@ -61,6 +62,9 @@ class CollocationSolver(Solver):
 
     def round_steps(self, model: Model) -> int:
         return _ROUND_STEPS[has_barrier(model) or model.free]
+
+    def resolves(self, path: CollocationPath) -> bool:
+        return bool(path.roughness < _SMOOTH)
 
     def for_a_guess(self) -> Solver:
         return dataclasses.replace(self, max_steps=max(self.max_steps, self.guess_steps))

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numerics.arrays import Scalar
+from ..._numerics.arrays import Scalar, ratio
 from ..._numerics.driver import on_host, optional, put, xp
 from ..._numerics.mesh import Edges, combine, gauss, halved, lagrange, locate, piecewise
 from ..._problem.model import Model
@@ -32,6 +32,7 @@ from .radau import (
 GAUSS = gauss(STAGES)[0]
 TO_GAUSS, TO_RADAU = lagrange(NODES, GAUSS), lagrange(GAUSS, NODES)
 _HALVES = halved(NODES)
+_HIGHEST_TERM = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * SUPPORT - 1, STAGES))[-1:]
 _LIFT = np.append(0, INTEGRAL[:, -1] / WEIGHTS[-1])  # Radau's polynomial, which rises from 0 to 1, at `SUPPORT`.
 
 
@@ -82,6 +83,12 @@ class CollocationPath(PolynomialPath):
     @property
     def _state_values(self) -> Float[Array, "n stages+1 d"]:
         return xp.concatenate([self.states[..., :-1, None, :], self.node_states], axis=-2)
+
+    @property
+    def roughness(self) -> Scalar:
+        """The largest term of the highest degree in any segment's Chebyshev series of x, over that state's range."""
+        terms = xp.max(xp.abs(combine(_HIGHEST_TERM, self._state_values)), axis=(0, 1))
+        return xp.max(ratio(terms, xp.ptp(self.node_states, axis=(0, 1))))
 
     def state(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k d"]:
         return piecewise(SUPPORT, self._state_values, *locate(self.edges, s))

@@ -1,5 +1,6 @@
 """The `Direct` method."""
 
+import abc
 import dataclasses
 from typing import Any
 
@@ -17,7 +18,19 @@ from ..._problem.inputs import MAX_SEGMENTS, count, tolerance
 from ..._problem.model import Model
 from ..._problem.results import succeeded
 from ..._problem.solution import Outcome
-from ..interface import TIGHTEST, Bisection, Method, Optimality, Perturbation, Restarts, Seed, Solver, Stepper
+from ..interface import (
+    TIGHTEST,
+    Bisection,
+    Method,
+    Optimality,
+    Perturbation,
+    PolynomialPath,
+    Restarts,
+    Seed,
+    Solver,
+    Stepper,
+    Values,
+)
 from . import blocks
 from .derivative import optimality
 from .descent import Linearity, begin
@@ -34,15 +47,40 @@ _FIRST_STEPS = np.array([[-0.5, 0.05], [-1.2, 0.3], [0.4, 0.3], [0.0, 0.8]])
 _RESTART_STEPS = 120  # A restart that needs more is seldom on its way to a lower minimum.
 
 
+class Descent(Solver):
+    """A method whose only unknown is the forcing, with the states following from it."""
+
+    meshes = 16, 64  # Most problems need no more than the first.
+    usable_error = 0.1  # A forcing fitted to a worse path may lead anywhere on the true one.
+
+    @abc.abstractmethod
+    def driven(self, model: Model, edges: Edges, duration: Scalar, force: Values) -> PolynomialPath:
+        """The path under `force`, with no costates."""
+
+    def adopt(self, model: Model, seed: Seed) -> Seed:
+        return seed._replace(states=None, costates=None, multiplier=None)
+
+    def seed_of(self, model: Model, outcome: Outcome) -> Seed:
+        return outcome.path.seed
+
+    def unforced(self, model: Model, edges: Edges, duration: Scalar) -> PolynomialPath:
+        force = xp.zeros((len(edges) - 1, self.points, model.field.inputs), duration.dtype)
+        return self.driven(model, model.aligned(edges, duration), duration, force)
+
+    def bisect(self, model: Model, path: Any) -> Bisection:
+        return path.bisect(model)
+
+    def optimality(self, model: Model, outcome: Outcome) -> Optimality:
+        return optimality(model, outcome)
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class DirectSolver(Solver):
+class DirectSolver(Descent):
     ode_solver: diffrax.AbstractSolver
     optimiser: Any  # None for the built-in L-BFGS.
 
     name = "descent"
-    meshes = 16, 64  # Most problems need no more than the first.
-    usable_error = 0.1  # A forcing fitted to a worse path may lead anywhere on the true one.
 
     @property
     def order(self) -> int:
@@ -51,14 +89,8 @@ class DirectSolver(Solver):
     def round_up(self, segments: float) -> int:
         return blocks.BLOCK * super().round_up(segments / blocks.BLOCK)
 
-    def adopt(self, model: Model, seed: Seed) -> Seed:
-        return seed._replace(states=None, costates=None, multiplier=None)
-
     def init(self, model: Model, seed: Seed, perturbation: Perturbation) -> tuple[Stepper, Any]:
         return begin(Merit.on(self, model, seed), perturbation)
-
-    def seed_of(self, model: Model, outcome: Outcome) -> Seed:
-        return outcome.path.seed
 
     def restarts(self, model: Model) -> Restarts | None:
         def wanted(best: Outcome, hint: Linearity) -> Flag:
@@ -72,19 +104,9 @@ class DirectSolver(Solver):
         no_hint = Linearity(constant(1), constant(1))
         return Restarts(len(_FIRST_STEPS), _RESTART_STEPS, wanted, perturbation, no_hint) if cheap else None
 
-    def unforced(self, model: Model, edges: Edges, duration: Scalar) -> DirectPath:
-        edges, force = (
-            model.aligned(edges, duration),
-            xp.zeros((len(edges) - 1, self.points, model.field.inputs), duration.dtype),
-        )
+    def driven(self, model: Model, edges: Edges, duration: Scalar, force: Values) -> DirectPath:
         states = roll_out(self.ode_solver, model, duration * edges, force)
         return DirectPath(edges, duration, states, xp.zeros_like(states), force, self.ode_solver)
-
-    def bisect(self, model: Model, path: DirectPath) -> Bisection:
-        return path.bisect(model)
-
-    def optimality(self, model: Model, outcome: Outcome) -> Optimality:
-        return optimality(model, outcome)
 
 
 def check_optimiser(optimiser: Any) -> None:

@@ -14,10 +14,8 @@ from ..._numerics.mesh import Edges
 from ..._numerics.stepping import check_solver, order
 from ..._problem.inputs import MAX_SEGMENTS, count, tolerance
 from ..._problem.model import Model
-from ..._problem.solution import Outcome
-from ..direct.derivative import optimality
-from ..direct.method import DEFAULT_SOLVER, check_optimiser, check_problem
-from ..interface import TIGHTEST, Bisection, Method, Optimality, Perturbation, Seed, Solver, Stepper
+from ..direct.method import DEFAULT_SOLVER, Descent, check_optimiser, check_problem
+from ..interface import TIGHTEST, Method, Perturbation, Seed, Stepper, Values
 from .integrator import Integrator, PenaltyPath, roll_out
 from .lagrangian import begin
 
@@ -28,13 +26,11 @@ _IMPLICIT_TOLERANCE = 1e-9, 1e-5  # Of an implicit solver's steps, in float64 an
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class PenaltySolver(Solver):
+class PenaltySolver(Descent):
     integrator: Integrator
     optimiser: Any  # None for `optax.lbfgs()`.
 
     name = "penalty method"
-    meshes = 16, 64  # As for `Direct`, whose forcing this shares.
-    usable_error = 0.1
 
     @property
     def order(self) -> int:
@@ -44,26 +40,12 @@ class PenaltySolver(Solver):
         """Each size of mesh is compiled anew, so there are few."""
         return 2 ** math.ceil(math.log2(max(segments, self.meshes[0])))
 
-    def adopt(self, model: Model, seed: Seed) -> Seed:
-        return seed._replace(states=None, costates=None, multiplier=None)
-
     def init(self, model: Model, seed: Seed, perturbation: Perturbation) -> tuple[Stepper, Any]:
         return begin(self, model, seed, perturbation)
 
-    def seed_of(self, model: Model, outcome: Outcome) -> Seed:
-        return outcome.path.seed
-
-    def unforced(self, model: Model, edges: Edges, duration: Scalar) -> PenaltyPath:
-        edges = model.aligned(edges, duration)
-        force = xp.zeros((len(edges) - 1, self.points, model.field.inputs), duration.dtype)
+    def driven(self, model: Model, edges: Edges, duration: Scalar, force: Values) -> PenaltyPath:
         states = roll_out(self.integrator, model, duration * edges, force)
         return PenaltyPath(edges, duration, states, xp.zeros_like(states), force, self.integrator)
-
-    def bisect(self, model: Model, path: PenaltyPath) -> Bisection:
-        return path.bisect(model)
-
-    def optimality(self, model: Model, outcome: Outcome) -> Optimality:
-        return optimality(model, outcome)
 
 
 def _check_controller(controller: Any) -> None:

@@ -1,0 +1,69 @@
+"""Resonators that ring for hundreds or thousands of cycles."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import jaxres
+from jaxres import Problem
+
+from ..helpers import approx
+
+MASS, QUALITY, SWING = 1e-10, 1e3, 1e-6
+
+
+def energy(x, frequency, hardening):
+    return MASS * (x[1] ** 2 / 2 + (2 * np.pi * frequency) ** 2 * (x[0] ** 2 / 2 + hardening * x[0] ** 4 / 4))
+
+
+def beam(cycles, frequency=1e5, hardening=2.667e10):
+    """In SI units, from rest to the energy of a swing that pulls its frequency by 1%."""
+
+    def dynamics(t, x, p):
+        omega = 2 * np.pi * p[0]
+        return [x[1], -omega / QUALITY * x[1] - omega**2 * (x[0] + p[1] * x[0] ** 3)]
+
+    def terminal(t, x, p):
+        return energy(x, *p) - energy([SWING, 0], *p)
+
+    return Problem(
+        dynamics, [0, 0], terminal, cycles / 1e5, input_matrix=[[0], [1 / MASS]], args=(frequency, hardening)
+    )
+
+
+def averaged_effort(cycles, frequency=1e5, hardening=2.667e10):
+    """2ηmE / (1 − exp(−ητ)), for a linear oscillator averaged over its cycles."""
+    eta = 2 * np.pi * frequency / QUALITY
+    return 2 * eta * MASS * energy([SWING, 0], frequency, hardening) / -np.expm1(-eta * cycles / 1e5)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("cycles", [3000, pytest.param(10_000, marks=pytest.mark.lengthy)])
+def test_a_ring_up_of_thousands_of_cycles(cycles):
+    solution = jaxres.solve(beam(cycles))
+    assert solution.effort == approx(averaged_effort(cycles), rel=1e-5)
+
+
+@pytest.mark.exhaustive
+def test_a_robust_ring_up_from_a_chirp():
+    """The envelopes of devices that are detuned by up to 1% must all reach 1. The chirp does that for 0.060."""
+    tau, detuning = 600 * np.pi, np.linspace(-0.01, 0.01, 5)
+
+    def chirp(t):
+        phase = -0.014 * t + 0.019 * t**2 / tau
+        return 0.008 * jnp.array([jnp.cos(phase), jnp.sin(phase)])
+
+    def rate(t, a, F, _):
+        return (-5e-4 + 1j * detuning + 0.01j * (a.real**2 + a.imag**2)) * a - 0.5j * (F[0] + 1j * F[1])
+
+    start = np.zeros(len(detuning), complex)
+    problem = Problem(rate, start, None, tau, inputs=2, terminal_inequality=lambda t, a, _: 1 - a.real**2 - a.imag**2)
+    solution = jaxres.solve(problem, guess=chirp)
+    assert solution.effort < 0.01
+    times = np.linspace(0, tau, 20_001)
+    force = np.asarray(solution.forcing(times)).T
+    replay = solve_ivp(
+        lambda t, a: rate(t, a, [np.interp(t, times, part) for part in force], None), (0, tau), start, rtol=1e-8
+    )
+    assert np.abs(replay.y[:, -1]).min() == approx(1, abs=2e-3)
