@@ -21,9 +21,9 @@ from .identity import callback_probes, calls_back, check_callbacks
 from .lanes import FEW_POINTS
 from .pilot import CANDIDATES
 from .processes import Helpers
-from .threads import local_threads, work
+from .threads import ONE_BLAS_THREAD, local_threads, work
 
-_CHUNKS = 4, 8  # The fewest, in a small sweep and in a large one.
+_CHUNKS = 4, 8, 64  # The fewest: in a small sweep, in a large one, and in a large one on a cluster.
 
 Finished = Generator[tuple[Chunk, Record], None, None]
 
@@ -57,13 +57,13 @@ def _cluster_threads(client: Any) -> int:
 
 
 def chunk_size(points: int, lanes: int, client: Any) -> int:
-    """The same on any number of cores, with or without a store: the points of a chunk can affect each other's rounding.
+    """The same on any number of cores or workers, with or without a store: a chunk's points share their rounding.
 
-    Lanes stand idle at the end of each chunk, so fewer are faster. A large cluster gets more.
+    Lanes stand idle at the end of each chunk, so fewer are faster. A cluster gets more, to keep its workers busy.
     """
-    chunks = max(_CHUNKS[points > FEW_POINTS], 0 if client is None else 2 * _cluster_threads(client))
     if points <= FEW_POINTS:
-        return math.ceil(points / chunks)
+        return math.ceil(points / _CHUNKS[0])
+    chunks = _CHUNKS[1 if client is None else 2]
     most = min(max(4096 // lanes, 16), 64)  # Batches. Each chunk in flight holds all its paths in memory.
     return lanes * min(math.ceil(points / (chunks * lanes)), most)
 
@@ -83,15 +83,6 @@ def _windowed(submit: Callable, wait: Callable, chunks: Iterable[Chunk], window:
             future.cancel()
 
 
-def _one_blas_thread(large: bool) -> Any:
-    """After each product, the library's own threads would spin on every core."""
-    if large:
-        pass
-    from threadpoolctl import threadpool_limits
-
-    return threadpool_limits(limits=1, user_api="blas")
-
-
 @contextmanager
 def _pool(threads: int, helpers: Helpers) -> Iterator[futures.Executor]:
     cancelled = threading.Event()
@@ -109,7 +100,7 @@ def _pool(threads: int, helpers: Helpers) -> Iterator[futures.Executor]:
 
 def on_threads(task: Task, grid: Grid, chunks: list[Chunk]) -> Finished:
     helpers = Helpers(local_threads() - 1 if on_one_cpu() and not calls_back(task) else 0)
-    with _one_blas_thread(grid.size > FEW_POINTS), closing(helpers):
+    with ONE_BLAS_THREAD, closing(helpers):
         with _pool(local_threads(), helpers) as work.pool:
             work.helpers = helpers
             try:
