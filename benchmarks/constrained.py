@@ -3,8 +3,9 @@
     python benchmarks/constrained.py [--count 100] [--output output] [family ...]
 
 IPOPT solves each problem from a straight line, and again from jaxres's answer, on a finer mesh. A success is false if
-that moves its cost by more than `FALSE`. A verdict of infeasibility is false if IPOPT finds a path. `verify` is wrong
-if it rejects a true success, or passes the answer to another problem of the family.
+that moves its cost by more than `FALSE`, both from IPOPT's own first barrier, which can push a path into another
+minimum, and from a small one. A verdict of infeasibility is false if IPOPT finds a path. `verify` is wrong if it
+rejects a true success, or passes the answer to another problem of the family.
 """
 
 import sys
@@ -84,6 +85,7 @@ def problem_of(case, args):
 def score(name, count):
     (case, ranges, end), random = FAMILIES[name], np.random.default_rng(list(name.encode()))
     coarse, fine = (Peer(case, segments, len(ranges)) for segments in SEGMENTS)
+    warm = Peer(case, SEGMENTS[1], len(ranges), mu_init=1e-6, bound_push=1e-6)
     counts, previous = Counter(problems=count), None
     for i, args in enumerate(random.uniform(*np.transpose(ranges), (count, len(ranges)))):
         problem, start = problem_of(case, args), time.perf_counter()
@@ -92,9 +94,10 @@ def score(name, count):
         solved, ours = bool(solution.success), float(solution.cost) if solution.success else np.nan
         theirs = coarse.from_line(np.array([0.5 if x is None else x for x in case.x0]), np.array(end(args)), args)[0]
         polished = fine.from_solution(solution, args)[0] if solved else np.nan
-        false = solved and not abs(polished - ours) <= FALSE * abs(ours)
+        moved = solved and not abs(polished - ours) <= FALSE * abs(ours)
+        false = moved and not abs(warm.from_solution(solution, args)[0] - ours) <= FALSE * abs(ours)
         infeasible = any(solution.result == r for r in (RESULTS.infeasible, RESULTS.out_of_reach, RESULTS.unreachable))
-        least = np.fmin(ours, theirs) * (1 + LEAST)
+        least = np.fmin.reduce([ours, theirs, polished if moved else np.nan]) * (1 + LEAST)
         marks = {
             "solved": solved,
             "least": ours <= least,

@@ -16,9 +16,12 @@ _SLOPES, _, _WEIGHTS = (np.array(part) for part in ca.collocation_coeff(list(_NO
 
 
 class Peer:
-    """`case.x0` may hold None for a free entry. Its functions get a vector of `parameters` as their `args`."""
+    """`case.x0` may hold None for a free entry. Its functions get a vector of `parameters` as their `args`.
 
-    def __init__(self, case, segments, parameters=0, tolerance=1e-8):
+    Further keywords are options of IPOPT.
+    """
+
+    def __init__(self, case, segments, parameters=0, tolerance=1e-8, **settings):
         options, size, count = case.options, len(case.x0), segments * STAGES
         inputs, free = options.get("inputs", 1), isinstance(case.duration, FreeTime)
         self.fractions = ((np.arange(segments)[:, None] + _NODES * (1 - 1e-12)) / segments).ravel()
@@ -50,7 +53,8 @@ class Peer:
         equal, unequal = ca.veccat(*equal), ca.veccat(excess, call("terminal_inequality", duration, end))
         cost = width * costs @ np.tile(_WEIGHTS.ravel(), segments) + ca.sum1(call("terminal_cost", duration, end))
         programme = {"x": ca.veccat(path, forces, stretch), "p": args, "f": cost, "g": ca.vertcat(equal, unequal)}
-        self.solver = ca.nlpsol("peer", "ipopt", programme, OPTIONS | {"ipopt": OPTIONS["ipopt"] | {"tol": tolerance}})
+        settings = OPTIONS["ipopt"] | {"tol": tolerance} | settings
+        self.solver = ca.nlpsol("peer", "ipopt", programme, OPTIONS | {"ipopt": settings})
 
         self.bounds = [np.broadcast_to(side, inputs) for side in options.get("bounds", (-np.inf, np.inf))]
         stretches = (1e-2, 1e2) if free else (1, 1)

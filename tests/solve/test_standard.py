@@ -58,6 +58,17 @@ def least_time(distance=1.0):
     )  # fmt: skip
 
 
+@pytest.mark.parametrize("coupling", sampled([0, 1e-14, 1e-11, 1e-8], 1e-11))
+def test_a_bystander_hides_nothing(coupling):
+    """The last state is far from its origin and all but still, so it has few digits for its range."""
+
+    def dynamics(t, x, coupling):
+        return [x[1], -x[0], coupling * x[0] + (x[0] + x[1]) ** 2 - x[0] ** 2 - 2 * x[0] * x[1] - x[1] ** 2]
+
+    problem = Problem(dynamics, [0, 0, 300], lambda t, x, _: x[0] - 1, 3.0, forced=[1], args=float(coupling))
+    assert jaxres.solve(problem, jaxres.Collocation()).effort == approx(1 / (3 - np.sin(6) / 2), rel=1e-6)
+
+
 def test_a_mesh_has_an_edge_on_a_switch():
     problem = STANDARD["moon-lander"].problem()
     solution, ignition = jaxres.solve(problem), (np.sqrt(17) - 2) / 1.5
@@ -137,6 +148,16 @@ def between_discs():
     )  # fmt: skip
 
 
+def head_on():
+    """In a current, at a price on time. The start is at rest, so only rounding moves it."""
+    return Problem(
+        lambda t, x, F, _: [F[0] + 0.01650187 * x[1], F[1]], [-2, 0], None, FreeTime(3.0), inputs=2,
+        running_cost=lambda t, x, F, _: 0.42802683,
+        terminal_inequality=lambda t, x, _: (x[0] - 2) ** 2 + x[1] ** 2 - 0.04,
+        path_inequality=lambda t, x, F, _: 0.87419456**2 - x[0] ** 2 - (x[1] + 0.00187974) ** 2,
+    )  # fmt: skip
+
+
 FEASIBLE = {
     "far from zero": (lambda: Problem(still, [1e7], None, 1.0, terminal_inequality=lambda t, x, _: 1e7 + 1 - x), 0.5),
     "a tight limit": (lambda: turn(0.003), 4 / 0.027),
@@ -146,6 +167,7 @@ FEASIBLE = {
     ),
     "least time": (least_time, 2),
     "a guess that is too short": (lambda: least_time(25.0), 10),
+    "head on past a disc": (head_on, 3.84248),  # IPOPT
     "between discs": (between_discs, 11.1727),  # IPOPT
 }
 

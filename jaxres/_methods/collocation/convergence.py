@@ -107,7 +107,7 @@ def has_converged(setting: Setting, state: State) -> Flag:
     """Step A-2. What it would cost to mend the violation must be negligible too, and the Hessian that of a minimum."""
     solver, errors, point = setting.solver, state.errors, state.point
     feasible = errors.feasibility <= SHARE * solver.constraint
-    feasible &= xp.abs(setting.problem.price_of_violation(point)) <= SHARE * solver.rtol + point.rounding
+    feasible &= xp.abs(setting.problem.price_of_violation(point)) <= SHARE * solver.rtol + point.cost_rounding
     stationary = _is_convex(state) & (errors.stationarity <= solver.stationarity)
     stationary &= ~branch(stationary & state.moved, lambda: _is_fading(state), lambda: NO)
     stationary |= is_acceptable(state) & (errors.stationarity <= OPTIONS.acceptable_stationarity * solver.rtol**0.5)

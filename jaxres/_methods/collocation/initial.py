@@ -110,7 +110,7 @@ def _bent_to_target(problem: Transcription, iterate: Iterate, perturbation: Pert
     least = xp.maximum(survey.ranges, couplings.drift(survey))
 
     def reaching(goal: State) -> tuple[State, Force]:
-        sizes = xp.maximum(least, xp.abs(goal - survey.start))
+        sizes = xp.maximum(least, survey.beyond_rounding(xp.abs(goal - survey.start)))
         return sizes, natural_force(model, survey, couplings, sizes)
 
     def units_to(goal: State) -> State:

@@ -25,6 +25,7 @@ _SHARE = 0.1  # Of what the forcing could do to a component: its unit, if it hap
 _DRIFT = 4  # The factor by which a unit may be off before all are renewed.
 _FALL = 10  # The forcing may pass near zero on its way, so a unit falls by no more than this at a time.
 _NOISE = 1e-12, 1e-7  # Of the largest unit, in float64 and float32: the least that any state's may be.
+_ROUNDINGS = 100  # Of a state, which interpolation or a rate that cancels can leave: test_a_bystander_hides_nothing.
 _UNUSED = 1e-2  # Of its natural size: the unit of an input that has no price, and is not used.
 _FLAT = 1e-6  # Of what its curvature could add to a cost: its unit where it has no slope, as at a perfect fit.
 _SLIGHT = 1e-4  # Of what the forcing could do: a state that moves less says nothing of the path's pace.
@@ -73,8 +74,12 @@ class Survey(NamedTuple):
     @property
     def ranges(self) -> State:
         states, start = self.states, self.start
-        ranges = xp.maximum(xp.max(states, axis=(0, 1)), start) - xp.minimum(xp.min(states, axis=(0, 1)), start)
-        return xp.where(ranges > 100 * epsilon() * xp.abs(start), ranges, 0)
+        highest, lowest = xp.maximum(xp.max(states, axis=(0, 1)), start), xp.minimum(xp.min(states, axis=(0, 1)), start)
+        return self.beyond_rounding(highest - lowest)
+
+    def beyond_rounding(self, distances: State) -> State:
+        """Zero for those that the rounding of the start explains."""
+        return xp.where(distances > _ROUNDINGS * epsilon() * xp.abs(self.start), distances, 0)
 
     def paces(self, ranges: State) -> State:
         """Each state's typical speed while it moves, over its range."""
@@ -171,8 +176,11 @@ def state_units(model: Model, sizes: State, moves: State, present: State) -> Sta
         units = put(units, -1, xp.maximum(sizes[-1], _SHARE * _budget(model)))
     largest = xp.where(xp.max(units) > 0, xp.max(units), 1)
     size = xp.maximum(xp.abs(present), xp.abs(model.x0[: len(units)]))
-    at_rest = (moves == 0) & (units <= epsilon() ** 0.5 * size)
-    units = xp.where(at_rest, xp.where(size > 0, size, largest), xp.maximum(units, by_precision(*_NOISE) * largest))
+    # With a smaller unit than this, one state's rounding would hide the violation of all the constraints.
+    least = epsilon() ** 0.5 * size
+    at_rest = (moves <= _ROUNDINGS * epsilon() * size) & (sizes <= least)
+    units = xp.maximum(units, xp.maximum(least, by_precision(*_NOISE) * largest))
+    units = xp.where(at_rest, xp.where(size > 0, size, largest), units)
     return units if model.choices is None else put(units, model.choices.rows, _free_units(model, units, present))
 
 

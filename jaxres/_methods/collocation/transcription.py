@@ -34,6 +34,8 @@ from .radau import (
 from .riccati import AtNodes
 from .scaling import Survey, Units
 
+_MOST_ROUNDING = 1e-2  # Of a unit. A larger violation is never excused, however few digits a state has.
+
 
 class Iterate(NamedTuple):
     states: States
@@ -89,7 +91,8 @@ class Point(NamedTuple):
     gradient: AtNodes  # and its gradient.
     residuals: Residuals
     soft: Bool[Array, " inequalities"]  # The rows that are neither hard nor switched off.
-    rounding: Scalar  # What rounding alone leaves of the violation.
+    rounding: Scalar  # What rounding alone leaves of the violation,
+    cost_rounding: Scalar  # and of its price.
     jacobian: Float[Array, "n stages d w"]  # Of the field times its segment's width.
     rows: Float[Array, "m w"]  # Of K.
     normals: Normals
@@ -115,6 +118,11 @@ class Stationarity(NamedTuple):
 
     nodes: AtNodes
     start: Float[Array, " a"]
+
+
+def _rounding(segments: int, offset: Scalar) -> Scalar:
+    """Of a sum over a mesh, whose terms are of size 1 but this far from zero."""
+    return xp.minimum(epsilon() * (segments + 1) * (10 + 3 * offset), _MOST_ROUNDING)
 
 
 def start_of(model: Model, states: States) -> State:
@@ -185,14 +193,15 @@ class Transcription(NamedTuple):
             xp.where(soft, excess + slack, 0),
         )
         # A state that is far from its origin has fewer digits for its range.
-        offset = xp.max(xp.abs(iterate.states[-1, -1]) / units.state)
+        offsets = xp.abs(iterate.states[-1, -1]) / units.state
+        costates = iterate.costates * (units.state / units.cost)[None, None]
 
         hessian, last = survey.spans[..., None] * nodes.hessian, np.s_[-1, -1, : len(end.hessian), : len(end.hessian)]
         jacobian = widths[:, None, None, None] * nodes.jacobian[:, :, :d]
         return Point(
             iterate=iterate._replace(slack=slack * each),
             cost=cost,
-            costates=iterate.costates * (units.state / units.cost)[None, None],
+            costates=costates,
             multiplier=iterate.multiplier * units.rows / units.cost,
             slack=slack,
             dual=iterate.dual * each / units.cost,
@@ -200,7 +209,8 @@ class Transcription(NamedTuple):
             gradient=gradient / units.cost,
             residuals=residuals,
             soft=soft,
-            rounding=epsilon() * (n + 1) * (10 + 3 * offset),
+            rounding=_rounding(n, xp.max(offsets)),
+            cost_rounding=_rounding(n, xp.max(xp.abs(costates) * offsets[None, None])),
             jacobian=jacobian * (scale[None] / units.state[:, None])[None, None],
             rows=xp.where(equal[:, None], terminal, 0),
             normals=rows.normals(model, survey, units, live),
