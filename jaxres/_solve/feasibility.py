@@ -14,9 +14,8 @@ from .._problem.field import Density
 from .._problem.model import Force, Model, State, block_size
 from .resolution import DENSE_BLOCKS, SAMPLES
 
-_FRACTIONS = np.linspace(
-    0, 1, 17
-)  # Of each segment. The worst of a quintic lies within a few percent of its worst here.
+# Of each segment. The worst of a quintic lies within a few percent of its worst here.
+_FRACTIONS = np.linspace(0, 1, 17)
 _EVEN = 2**11, SAMPLES  # Further times, for a small obstacle within a wide segment; and if the inequality reads t.
 _AT_ONCE = 2**8, 2**11  # Of those: in a batch, and alone.
 # The breach that is allowed, in `rtol` times what moving the state, or the forcing, by its own size does to g.
@@ -55,5 +54,6 @@ def breach(model: Model, path: CollocationPath, scale: State, rtol: float, dense
         worst = xp.maximum(worst, fori_loop(0, count // size, look, xp.zeros_like(worst)))
     widths = path.duration * xp.diff(path.edges)[:, None]
     masses = widths * xp.sum(constant(WEIGHTS)[None, :, None] * path.node_densities, axis=1)
-    mean = xp.mean(xp.maximum(values, 0), axis=1)
+    # The mean where it is broken, since at a touch the whole mass belongs there.
+    mean = xp.sum(xp.maximum(values, 0), axis=1) / xp.maximum(xp.sum(xp.where(values > 0, 1, 0 * values), axis=1), 1)
     return Breach(xp.max(xp.where(worst <= 0, 0, worst / allowed), axis=1), xp.sum(masses * mean, axis=1))
