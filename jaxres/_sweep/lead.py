@@ -17,6 +17,9 @@ from .._solve.rounds import first_seed
 from .._solve.solve import outcomes_of
 from .family import Family
 from .grid import Points
+from .meshes import MESHES
+
+_SPARE = 2  # The most by which a single solve's mesh is finer than it need be.
 
 
 class Lead(NamedTuple):
@@ -24,6 +27,11 @@ class Lead(NamedTuple):
     points: Points
     found: list[tuple[Model, Outcome]]
     segments: int  # The most that it used.
+
+    @property
+    def is_too_long(self) -> bool:
+        """Whether its paths need more segments than a batch has."""
+        return self.segments - self.found[0][0].breaks > _SPARE * MESHES[-1]
 
     def seeds(self, solver: Solver, segments: int) -> Seed:
         with running(host=True):
@@ -51,4 +59,6 @@ def take_lead(family: Family, method: Method, points: Points, count: int) -> Lea
                 found.append((model, best))
                 if not descent_suffices(method, best, others):
                     solver, segments = solver_of(method, best), max(segments, occupied(best.path.edges))
+                    if (lead := Lead(solver, points[rows], found, segments)).is_too_long:
+                        return lead
     return None if solver is None else Lead(solver, points[rows], found, segments)

@@ -108,6 +108,8 @@ def _first_answers(
         return predictor, None
     if lead is None:
         return fit_mesh(family, predictor, points, None, fixed)
+    if lead.is_too_long and not lead.solver.starts_unforced and not fixed:  # Each point then gets a whole solve.
+        return predictor._replace(layout=layout._replace(solver=lead.solver)), None
     if descends and not lead.solver.starts_unforced and (segments := _mesh_for_descent(family, layout, lead)):
         descent, batch = _from_lead(family, predictor, points, lead._replace(segments=segments), fixed)
         if np.mean(unsettled(batch.outcome.result)) <= _HARD:
