@@ -37,7 +37,9 @@ _SIZES = 0.15, 0.5, 0.3, 0.8  # Of the random curves in turn, relative to the pa
 _ABOUT_UNFORCED, _ABOUT_BEST = 0.3, 0.1  # Factors on those, about a path that already obeys the dynamics.
 _BOUNDED = 10  # Times x0. An unforced path that strays farther is running away, and is no start.
 _WARP = 0.12  # The typical shift in time of the best path, as a share of the duration.
-_TRIAL_RTOL, _TRIAL_STEPS = 1e-3, 40
+_TRIAL_RTOL = 1e-3
+# Without inequalities, and with a barrier to bring down: test_a_feasible_problem_is_never_called_infeasible.
+_TRIAL_STEPS = 40, 100
 _EXTRA_STEPS = 120  # For a promising trial, if more starts were asked for. On a chaotic path it settles slowly.
 _SAME = 2e-4  # Trials whose efforts are this close have found one minimum.
 _CROWDED = 0.03  # Another minimum within this share of the least makes shifts in time the most fruitful starts.
@@ -104,7 +106,8 @@ class _Search:
         if best is None and (longer := self.at_longer_duration(seed, perturbation)) is not None:
             seed, perturbation = longer, perturbation.removed()
         if best is not None:
-            trial = iterate(self.loose, pinned, seed, perturbation, min(_TRIAL_STEPS, solver.max_steps)).outcome
+            steps = min(_TRIAL_STEPS[bool(model.counts[1])], solver.max_steps)
+            trial = iterate(self.loose, pinned, seed, perturbation, steps).outcome
             self.count(trial)
             if self.start.count > 1 and self.cut_short(trial):
                 seed, steps = solver.seed_of(model, trial), min(_EXTRA_STEPS, solver.max_steps)
