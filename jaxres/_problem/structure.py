@@ -13,6 +13,7 @@ from .field import Terminal
 from .graph import Custom, Graph, Step, parts
 from .model import Model
 from .program import Function, Program
+from .smoothing import Smoothed
 
 _CONSTANT, _AFFINE, _SMOOTH, _KINKED = range(4)
 _LINEAR = {
@@ -72,7 +73,7 @@ def _degree(program: Any, moving: range) -> int:
 
 def _functions(model: Model) -> list[Function]:
     ends = model.terminal.functions if isinstance(model.terminal, Terminal) else [model.terminal]
-    return [*model.field.functions, *ends]
+    return [f.function if isinstance(f, Smoothed) else f for f in (*model.field.functions, *ends)]
 
 
 def is_linear(model: Model) -> bool:
