@@ -21,10 +21,14 @@ def approx(expected, **tolerances):
     return pytest.approx(jax.tree.map(float, expected), **tolerances)
 
 
-def sampled(values, *quick):
-    """Parameters of which a plain `pytest` runs only the `quick` ones."""
-    assert all(value in values for value in quick)
-    return [pytest.param(value, marks=() if value in quick else pytest.mark.exhaustive) for value in values]
+def sampled(values, *quick, lengthy=()):
+    """Parameters of which a plain `pytest` runs only the `quick` ones, and CI all but the `lengthy` ones."""
+    assert all(value in values for value in (*quick, *lengthy))
+
+    def marks(value):
+        return [] if value in quick else [pytest.mark.exhaustive, *[pytest.mark.lengthy] * (value in lengthy)]
+
+    return [pytest.param(value, marks=marks(value)) for value in values]
 
 
 def rationed(values, *in_ci):

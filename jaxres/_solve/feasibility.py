@@ -55,5 +55,7 @@ def breach(model: Model, path: CollocationPath, scale: State, rtol: float, dense
     widths = path.duration * xp.diff(path.edges)[:, None]
     masses = widths * xp.sum(constant(WEIGHTS)[None, :, None] * path.node_densities, axis=1)
     # The mean where it is broken, since at a touch the whole mass belongs there.
-    mean = xp.sum(xp.maximum(values, 0), axis=1) / xp.maximum(xp.sum(xp.where(values > 0, 1, xp.zeros_like(values)), axis=1), 1)
+    mean = xp.sum(xp.maximum(values, 0), axis=1) / xp.maximum(
+        xp.sum(xp.where(values > 0, 1, xp.zeros_like(values)), axis=1), 1
+    )
     return Breach(xp.max(xp.where(worst <= 0, 0, worst / allowed), axis=1), xp.sum(masses * mean, axis=1))

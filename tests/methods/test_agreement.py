@@ -53,6 +53,7 @@ def test_indirect_on_a_limit():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_indirect_from_a_guess_in_a_batch():
     guess = jaxres.solve(systems.duffing(1.05))
     omegas = np.array([1.0, 1.1])

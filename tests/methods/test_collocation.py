@@ -60,6 +60,7 @@ def test_batches_and_derivatives_of_unstable_paths_export_for_cuda():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_bounds_in_a_batch():
     batched = jax.jit(jax.vmap(lambda bound: jaxres.solve(slide(bound), Collocation(segments=24), throw=False)))
     solutions = batched(jnp.array([4.5, 5.0, 3.0]))

@@ -108,6 +108,7 @@ def test_order_of_convergence(solver, order):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_effort_converges_at_the_solvers_order_and_a_coarse_mesh_is_no_success():
     def coarse(segments):
         return jax.jit(

@@ -206,6 +206,7 @@ def test_bounds_and_costs_under_jit_vmap_and_grad():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_a_sweep_and_the_identity_of_its_store(tmp_path):
     def swept(method):
         grid = {"omega": np.linspace(1, 1.2, 14)}

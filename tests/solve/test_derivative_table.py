@@ -99,7 +99,7 @@ def differences(kind, step=2e-3):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("kind", rationed(KINDS, "speed limit", "design"))
+@pytest.mark.parametrize("kind", rationed(KINDS, "speed limit"))
 def test_reverse_mode(kind):
     np.testing.assert_allclose(
         jax.jacrev(lambda a: outputs(kind, a))(np.ones(4)), differences(kind), rtol=5e-3, atol=5e-3

@@ -13,7 +13,7 @@ import jaxres
 from jaxres import Collocation, Direct, FreeTime, Indirect, Problem
 
 from ..general import CASES, SY, SZ, cart, held, held_cost, lane_change, price, saturating, still, to
-from ..helpers import approx, sampled
+from ..helpers import approx, rationed, sampled
 
 WITH_INEQUALITIES = (
     "bryson-denham", "touch-point", "speed-limit", "force-limit", "wall-at-end", "obstacle", "obstacle-free",
@@ -75,13 +75,14 @@ def test_single_precision(name):
         assert solved(name, rel=2e-3).cost.dtype == np.float32
 
 
-@pytest.mark.parametrize("name", sampled(CASES, "bryson-denham"))
+@pytest.mark.parametrize("name", sampled(CASES, "bryson-denham", lengthy=CASES.keys() - {*ONE_OF_EACH, "deadline"}))
 def test_gradient(name):
     case = CASES[name]
     assert jax.grad(lambda a: jaxres.solve(case.family(a)).cost)(case.value) == approx(case.slope, rel=1e-3)
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_a_compiled_batch():
     case, values = CASES["soft-target"], np.array([1.5, 4, np.nan])
     solutions = jax.jit(jax.vmap(lambda a: jaxres.solve(case.family(a), throw=False)))(values)
@@ -90,7 +91,7 @@ def test_a_compiled_batch():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("name", ONE_OF_EACH)
+@pytest.mark.parametrize("name", rationed(ONE_OF_EACH, "bryson-denham", "named-state"))
 def test_a_compiled_batch_with_derivatives(name):
     case = CASES[name]
 
@@ -105,7 +106,7 @@ def test_a_compiled_batch_with_derivatives(name):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("name", ["saturating-free", "bryson-denham", "short-dose"])
+@pytest.mark.parametrize("name", rationed(["saturating-free", "bryson-denham", "short-dose"], "bryson-denham"))
 def test_a_compiled_check(name):
     case = CASES[name]
     check = jax.jit(jax.vmap(lambda a, solution: jaxres.verify(case.family(a), solution).ok, (0, None)))

@@ -86,7 +86,12 @@ IMPOSSIBLE = {
 
 
 @pytest.mark.parametrize(
-    "name", sampled(IMPOSSIBLE, *IMPOSSIBLE.keys() - {"no such target", "ever slower", "from rest in a well"})
+    "name",
+    sampled(
+        IMPOSSIBLE,
+        *IMPOSSIBLE.keys() - {"no such target", "ever slower", "from rest in a well"},
+        lengthy=["from rest in a well"],
+    ),
 )
 def test_impossible_problem_names_its_cause(name):
     problem, result = IMPOSSIBLE[name]

@@ -29,7 +29,7 @@ QUICK = (
 )  # fmt: skip
 
 
-@pytest.mark.parametrize("name", sampled(CASES, *QUICK))
+@pytest.mark.parametrize("name", sampled(CASES, *QUICK, lengthy=["orbit", "lorenz-long"]))
 def test_case(name):
     case = CASES[name]
     problem = SHARED.get(name, case.problem)()

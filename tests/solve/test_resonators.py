@@ -67,3 +67,22 @@ def test_a_robust_ring_up_from_a_chirp():
         lambda t, a: rate(t, a, [np.interp(t, times, part) for part in force], None), (0, tau), start, rtol=1e-8
     )
     assert np.abs(replay.y[:, -1]).min() == approx(1, abs=2e-3)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.lengthy
+def test_a_resonance_curve_at_three_hundred_cycles():
+    frequencies = 1e5 * np.array([0.9998, 1, 1.0002])
+    curve = jaxres.resonance_curve(lambda frequency: beam(300, frequency), {"frequency": frequencies}, beam(300))
+    np.testing.assert_allclose(curve.model_effort, averaged_effort(300, frequencies), rtol=1e-3)
+    assert curve.effort[1] == approx(curve.model_effort[1].item(), rel=1e-5)
+    assert curve.effort.argmin("frequency") == 1
+
+
+@pytest.mark.exhaustive
+@pytest.mark.lengthy
+def test_identify_at_three_hundred_cycles():
+    found = jaxres.identify(
+        lambda frequency: beam(300, frequency), {"frequency": (99_900, 100_100)}, beam(300, 100_023)
+    )
+    assert found.parameters["frequency"] == approx(100_023, abs=0.5)

@@ -22,6 +22,7 @@ def central(function, point, step=1e-3):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_batch_equals_loop_and_lanes_are_independent():
     def family(omega, start, duration, energy):
         return systems.duffing(omega, x0=[start, 0.01], duration=duration, energy=energy)

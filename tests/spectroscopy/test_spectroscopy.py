@@ -194,6 +194,7 @@ def test_identify_two():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_identify_covers_the_truth_despite_noise_dropouts_and_an_unknown_gain():
     def measure(random, plant, solution):
         effort = jaxres.drive(plant, solution).effort

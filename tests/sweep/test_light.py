@@ -11,7 +11,7 @@ import jaxres
 from jaxres._sweep import chunk, fits, lanes, pilot, threads
 
 from .. import general
-from ..helpers import approx, maier_stein, sampled
+from ..helpers import approx, maier_stein, rationed, sampled
 
 
 @pytest.fixture
@@ -46,7 +46,7 @@ def test_the_solver_is_compiled_only_for_much_work_and_agrees(monkeypatch, whole
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("answers", [1, 100], ids=["iterating", "confirming"])
+@pytest.mark.parametrize("answers", rationed([1, 100], 1), ids=["iterating", "confirming"])
 def test_a_compiled_solver_follows_free_durations(monkeypatch, whole_calls, answers):
     monkeypatch.setattr(pilot, "_ANSWERS", answers)
     monkeypatch.setattr(pilot, "REPAID", 0)
@@ -57,7 +57,7 @@ def test_a_compiled_solver_follows_free_durations(monkeypatch, whole_calls, answ
     assert whole_calls
 
 
-@pytest.mark.parametrize("shape", sampled([(10, 6), (37, 27)], (10, 6)))
+@pytest.mark.parametrize("shape", sampled([(10, 6), (37, 27)], (10, 6), lengthy=[(37, 27)]))
 def test_a_map_of_escape_paths_stays_in_batches_and_follows_the_branch(shape, alone):
     grid = {"beta": np.linspace(1, 10, shape[0]), "duration": np.linspace(3, 16, shape[1])}
     swept = jaxres.sweep(maier_stein, grid)

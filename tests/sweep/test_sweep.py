@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 import jaxres
 from jaxres import Direct, Indirect, systems
 
-from ..helpers import approx, maier_stein, run_python, sampled, slide, slide_effort
+from ..helpers import approx, maier_stein, rationed, run_python, sampled, slide, slide_effort
 
 
 def isotonic_duration(omega, eta):
@@ -83,6 +83,7 @@ def test_unsettled_points_are_solved_on_a_finer_mesh():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_threads_that_all_verify_do_not_deadlock():
     with ThreadPoolExecutor(1) as watched:
         grid = {"duration": np.linspace(2, 4, 6000)}
@@ -94,6 +95,7 @@ def test_threads_that_all_verify_do_not_deadlock():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_neighbours_never_lock_in_a_worse_minimum():
     starts = np.linspace(2, 7, 400)
     swept = jaxres.sweep(lambda x: systems.lorenz(x0=[x, 5, 20]), {"x": starts})
@@ -125,6 +127,7 @@ def test_a_switch_just_past_an_edge_is_noticed():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_durations_beside_a_shelf():
     """Where the optimum nearly meets a turning point, effort(τ) is far flatter than at the neighbours."""
     omega, eta = np.linspace(1.9, 2.1, 30), np.linspace(0.29, 0.35, 12)
@@ -173,7 +176,7 @@ def test_indirect(count, rtol):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("method", ["Direct", "Collocation"])
+@pytest.mark.parametrize("method", rationed(["Direct", "Collocation"], "Direct"))
 def test_sharded_over_several_devices(method):
     output = run_python(
         f"""

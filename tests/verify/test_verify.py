@@ -133,6 +133,7 @@ def test_a_narrow_pulse_is_seen(width, centre):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_a_compiled_batch_of_checks():
     problem = jaxres.Problem(lambda t, x, _: 0 * x, 0, lambda t, x, _: x - 1, 1)
 
@@ -145,6 +146,7 @@ def test_a_compiled_batch_of_checks():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_a_trace_refines_too():
     problem, answer = decay_with_pulse(0.005)
     reports = jax.jit(jax.vmap(lambda area: jaxres.verify(problem, answer(area))))(np.array([0, 0.5]))
