@@ -103,14 +103,14 @@ def test_elimination_agrees_with_lapack(size):
 
 
 def test_a_filter_admits_what_beats_each_entry_in_one_measure():
-    filter = Filter.starting_from(np.float64(2)).augmented(Measures(1.0, 5.0)).augmented(Measures(0.1, 7.0))
-    admitted = {(0.5, 6): True, (0.5, 7): False, (0.05, 99): True, (3, 4): True, (1, 5): False, (3e4, -99): False}
+    filter = Filter.starting_from(np.float64(4)).augmented(Measures(1.0, 5.0)).augmented(Measures(0.1, 7.0))
+    admitted = {(0.5, 6): True, (0.5, 7): False, (0.05, 99): True, (3, 4): True, (1, 5): False, (5, -99): False}
     assert {trial: bool(filter.admits(Measures(*trial))) for trial in admitted} == admitted
     assert filter.emptied().admits(Measures(1.0, 5.0))
 
 
 def test_a_full_filter_forgets_nothing_that_it_forbade():
-    random, filter = np.random.default_rng(0), Filter.starting_from(np.float64(1))
+    random, filter = np.random.default_rng(0), Filter.starting_from(np.float64(10))
     entries = [Measures(violation, 1 / violation) for violation in random.uniform(0.1, 10, 100)]
     for entry in entries:
         filter = filter.augmented(entry)
