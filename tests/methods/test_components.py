@@ -72,7 +72,7 @@ OPERATIONS = [
 ]
 
 
-@pytest.mark.parametrize("seed", sampled(range(8), 1))
+@pytest.mark.parametrize("seed", sampled(range(8), 1, lengthy=range(4, 8)))
 def test_random_programs(seed):
     def program(number):
         def field(t, x, force):

@@ -91,7 +91,7 @@ def test_a_compiled_batch():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("name", rationed(ONE_OF_EACH, "bryson-denham", "named-state"))
+@pytest.mark.parametrize("name", rationed(ONE_OF_EACH, "bryson-denham"))
 def test_a_compiled_batch_with_derivatives(name):
     case = CASES[name]
 
@@ -113,7 +113,10 @@ def test_a_compiled_check(name):
     assert check(case.value * np.array([1, 0.9]), jaxres.solve(case.problem())).tolist() == [True, False]
 
 
-@pytest.mark.parametrize("name", sampled([*ONE_OF_EACH, "complex-matrix", "deadline", "band-free"], "named-state"))
+@pytest.mark.parametrize(
+    "name",
+    sampled([*ONE_OF_EACH, "complex-matrix", "deadline", "band-free"], "named-state", lengthy=["fidelity", "deadline"]),
+)
 def test_a_sweep(name):
     case = CASES[name]
     values = case.value * np.linspace(0.9, 1, 5)
@@ -209,7 +212,7 @@ INFEASIBLE = {
 }
 
 
-@pytest.mark.parametrize("name", sampled(INFEASIBLE, "an empty band"))
+@pytest.mark.parametrize("name", sampled(INFEASIBLE, "an empty band", lengthy=["a thin wall"]))
 def test_an_infeasible_problem_is_never_a_success(name):
     with pytest.raises(jaxres.SolveError) as caught:
         jaxres.solve(INFEASIBLE[name]())

@@ -80,6 +80,7 @@ def outputs(solution):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("method", "free", "mode"),
     [(Direct(), False, jax.jacrev), (Direct(), True, jax.jacfwd), (Indirect(), True, jax.jacrev)],

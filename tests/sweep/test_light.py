@@ -70,7 +70,15 @@ def test_a_map_of_escape_paths_stays_in_batches_and_follows_the_branch(shape, al
         assert swept.effort[i, j] == approx(expected, rel=2e-6)
 
 
-@pytest.mark.parametrize("name", sampled(sorted(set(general.CASES) - {"price-on-bound"}), "touch-point", "deadline"))
+@pytest.mark.parametrize(
+    "name",
+    sampled(
+        sorted(set(general.CASES) - {"price-on-bound"}),
+        "touch-point",
+        "deadline",
+        lengthy=["fidelity", "force-limit", "obstacle", "obstacle-free"],
+    ),
+)
 def test_each_kind_of_problem_stays_in_batches(name, alone):
     case = general.CASES[name]
     values = case.value * np.linspace(0.97, 1, 20)

@@ -40,6 +40,7 @@ def test_ten_thousand_free_durations():
 
 @pytest.mark.parametrize("etas", [[0.3], [0.5, 0.2]], ids=["one line", "two lines"])
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_starts_along_a_fine_line_are_mostly_answers_already(etas):
     assert np.median(harmonic_map(20_000 // len(etas), etas).steps) == 1
 
@@ -169,7 +170,9 @@ def test_a_narrow_pulse_is_found_at_every_point(count):
     np.testing.assert_allclose(swept.effort, 0.5**2 / 200, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("count", "rtol"), [(2, 1e-11), pytest.param(600, 1e-9, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize(
+    ("count", "rtol"), [(2, 1e-11), pytest.param(600, 1e-9, marks=[pytest.mark.exhaustive, pytest.mark.lengthy])]
+)
 def test_indirect(count, rtol):
     swept = jaxres.sweep(systems.harmonic, {"omega": np.linspace(2, 2.2, count), "eta": [0.3]}, method=Indirect())
     np.testing.assert_allclose(swept.effort / (0.6 * (3.6 - 5e-5 - swept.omega**2 / 2)), 1, rtol=rtol)
