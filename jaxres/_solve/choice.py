@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 
 import diffrax
@@ -15,6 +16,7 @@ from .._methods.interface import Method, Perturbation, Seed, Solver
 from .._methods.penalty.method import Penalty
 from .._numerics.arrays import take
 from .._numerics.batching import lane_by_lane
+from .._numerics.blas import ONE_BLAS_THREAD
 from .._numerics.driver import YES, on_host, select, xp
 from .._numerics.mesh import occupied, quadrature
 from .._problem.maximum import needs_search
@@ -34,6 +36,8 @@ from .warming import warming
 # States plus inputs. A step of collocation costs their cube, so is cheap up to the first and too dear past the second.
 _SMALL, _LARGE = 32, 300
 _FEW = 8  # Constraints. With no more, descent on a large system costs less than collocation even on a far finer mesh.
+# States for which OpenBLAS shares out a segment's small matrices. On a busy machine that is ten times slower.
+_NEEDLESSLY_THREADED = range(20, 128)
 _PATIENCE = 200  # Steps of descent, which by then have cost as much as a small problem's collocation would.
 _UNMOVED = 0.01  # Of the effort. A slight perturbation of so short a step is lost in the tolerance.
 _SHORTER = 8  # Times as many segments, for a second try at shooting. They amplify the errors of its start less.
@@ -139,11 +143,12 @@ def _collocate(
     solver: Solver, model: Model, start: Start, segments: int | None, earlier: list[Outcome], searches: bool
 ) -> list[Outcome]:
     unsolved = not any(succeeded(outcome.result) for outcome in earlier)
-    if unsolved and has_kinks(model) and (found := through_smoothing(solver, model, start, segments, searches)):
-        earlier = [*earlier, found]
-        if succeeded(found.result):
-            return earlier
-    return collocate(solver, model, start, segments, earlier, searches)
+    with ONE_BLAS_THREAD if model.x0.size in _NEEDLESSLY_THREADED else nullcontext():
+        if unsolved and has_kinks(model) and (found := through_smoothing(solver, model, start, segments, searches)):
+            earlier = [*earlier, found]
+            if succeeded(found.result):
+                return earlier
+        return collocate(solver, model, start, segments, earlier, searches)
 
 
 def _in_one_program(method: Method, model: Model, start: Start) -> Outcomes:

@@ -57,30 +57,6 @@ def shared_out(function: Callable[[Any], T], items: Sequence) -> list[T]:
     return list(map(run, items) if work.pool is None or len(items) == 1 else work.pool.map(run, items))
 
 
-class _OneBlasThread:
-    """While any sweep runs. After each product, the library's own threads would spin on every core."""
-
-    def __init__(self) -> None:
-        self._lock, self._sweeps = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        from threadpoolctl import threadpool_limits
-
-        with self._lock:
-            if not self._sweeps:
-                self._limits = threadpool_limits(limits=1, user_api="blas")
-            self._sweeps += 1
-
-    def __exit__(self, *_: Any) -> None:
-        with self._lock:
-            self._sweeps -= 1
-            if not self._sweeps:
-                self._limits.restore_original_limits()
-
-
-ONE_BLAS_THREAD = _OneBlasThread()
-
-
 def cpu_quota(cgroup: Path = Path("/sys/fs/cgroup")) -> float:
     """The cores' worth of time that a container may use, from the files of either version of Linux's control groups."""
     for names in ("cpu.max",), ("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"):

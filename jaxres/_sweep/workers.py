@@ -15,13 +15,14 @@ import jax
 
 from .._numerics.arrays import by_precision
 from .._numerics.batching import on_one_cpu
+from .._numerics.blas import ONE_BLAS_THREAD
 from .chunk import Record, Task
 from .grid import Chunk, Grid
 from .identity import callback_probes, calls_back, check_callbacks
 from .lanes import FEW_POINTS
 from .pilot import CANDIDATES
 from .processes import Helpers
-from .threads import ONE_BLAS_THREAD, local_threads, work
+from .threads import local_threads, work
 
 _CHUNKS = 4, 8, 64  # The fewest: in a small sweep, in a large one, and in a large one on a cluster.
 

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from jaxres._numerics.blas import ONE_BLAS_THREAD
 from jaxres._sweep import threads, workers
 
 
@@ -36,10 +37,10 @@ def test_sweeps_that_overlap_leave_blas_as_they_found_it():
         return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
 
     with threadpool_limits(limits=2, user_api="blas"):
-        with threads.ONE_BLAS_THREAD:
-            threads.ONE_BLAS_THREAD.__enter__()  # A second sweep begins, and outlasts the first.
+        with ONE_BLAS_THREAD:
+            ONE_BLAS_THREAD.__enter__()  # A second sweep begins, and outlasts the first.
         during = counts()
-        threads.ONE_BLAS_THREAD.__exit__()
+        ONE_BLAS_THREAD.__exit__()
         assert (during, counts()) == ({1}, {2})
 
 
