@@ -53,7 +53,7 @@ class _Loop(NamedTuple):
         """A factor on κ, with which a linear oscillator rings up at least effort: its swing grows as sinh(decay·s)."""
         return xp.where(self.decay > 0, self.decay * (1 + 1 / xp.tanh(self.decay * (s + _LEAD))), 1)
 
-    def duration(self, parameters: _Parameters) -> Any:
+    def duration(self, parameters: _Parameters | np.ndarray) -> Any:
         return self.model.duration * xp.exp(parameters[..., -1])
 
 
@@ -81,22 +81,22 @@ def _advance(loop: _Loop, parameters: _Parameters, spans: Float[Array, "n 2"], y
 
 
 class _Run(NamedTuple):
-    states: Float[np.ndarray, "n+1 d"]  # Of the first lane, at the edges.
-    efforts: Float[np.ndarray, " lanes"]
-    misses: Float[np.ndarray, " lanes"]  # K.
+    states: Float[Array, "n+1 d"]  # Of the first lane, at the edges.
+    efforts: Float[Array, " lanes"]
+    misses: Float[Array, " lanes"]  # K.
 
 
 def _run(loop: _Loop, parameters: np.ndarray, edges: np.ndarray) -> _Run:
     """With one row of `parameters`, or one for each lane."""
     parameters = np.broadcast_to(parameters, (_LANES, _DEGREE + 2))
     padded = np.pad(edges, (0, -(len(edges) - 1) % _BLOCK), mode="edge")
-    y = np.tile(np.append(loop.model.x0, 0), (_LANES, 1))
+    y = xp.tile(np.append(loop.model.x0, 0), (_LANES, 1))
     path = [y[:1]]
     for spans in np.column_stack([padded[:-1], padded[1:]]).reshape(-1, _BLOCK, 2):
         first_lane, y = _advance(loop, parameters, spans, y.astype(float))
         path.append(first_lane)
     misses = loop.model.target(loop.duration(parameters), y[:, :-1]).value[:, 0]
-    return _Run(np.concatenate(path)[: len(edges), :-1], y[:, -1].astype(float), misses.astype(float))
+    return _Run(xp.concatenate(path)[: len(edges), :-1], y[:, -1].astype(float), misses.astype(float))
 
 
 def _direction(model: Model, times: Array, states: Float[Array, "*n d"]) -> tuple[State, Array]:
@@ -146,7 +146,7 @@ def _level_that_arrives(loop: _Loop, free: _Run, edges: np.ndarray) -> np.ndarra
         bracket = np.s_[beyond - 1 : beyond + 1]
         if np.ptp(left[bracket]) < _MET**0.5:  # A chord then misses by the square of that.
             return np.interp(0, -left[bracket], gains[bracket]) * _LEVEL
-        gains = np.linspace(*gains[bracket], _LANES)
+        gains = np.linspace(gains[beyond - 1], gains[beyond], _LANES)
     return None
 
 
@@ -160,7 +160,7 @@ def _preconditioner(loop: _Loop, start: np.ndarray, run: _Run, edges: np.ndarray
     return moves
 
 
-def _optimised(loop: _Loop, start: np.ndarray, gap: float, edges: np.ndarray) -> tuple[np.ndarray, _Run]:
+def _optimised(loop: _Loop, start: np.ndarray, gap: Scalar, edges: np.ndarray) -> tuple[np.ndarray, _Run]:
     """The parameters of least effort that meet the target, by SLSQP; or `start`, if that fails."""
     from scipy.optimize import minimize
 
@@ -191,7 +191,7 @@ def _optimised(loop: _Loop, start: np.ndarray, gap: float, edges: np.ndarray) ->
 def _as_seed(loop: _Loop, parameters: np.ndarray, run: _Run, edges: np.ndarray) -> Seed:
     from scipy.interpolate import make_interp_spline
 
-    s, duration = within(edges, gauss(STAGES)[0]), loop.duration(parameters)
+    s, duration = within(xp.asarray(edges), gauss(STAGES)[0]), loop.duration(parameters)
     states = make_interp_spline(edges, run.states, k=7)(s)  # About the order of the steps.
     gains: Any = legendre.legval(2 * s - 1, parameters[:-1]) * loop.envelope(s)
     costates, force = (gains[..., None] * part for part in _direction(loop.model, duration * s, states))

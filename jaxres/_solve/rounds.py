@@ -156,7 +156,7 @@ def rounds(
         steps, stuck = latest.outcome.stats["steps"], on_host() and old.done > 1
         if alone() and not latest.stationary and solver.resolves(latest.outcome.path):
             # The error is then the unfinished iteration's own, and says nothing of where the edges should be.
-            latest, stuck = latest._replace(accuracy=latest.accuracy._replace(shares=np.ones(latest.segments))), False
+            latest, stuck = latest._replace(accuracy=latest.accuracy._replace(shares=xp.ones(latest.segments))), False
         segments = _next_size(solver, model, latest, stuck)
         grows, converged = segments > latest.segments, ~among(latest.outcome.result, RESULTS.max_steps_reached)
         # Restarts have a budget of their own, and a finer mesh renews that of an iteration which has converged.
