@@ -82,7 +82,6 @@ def test_a_resonance_curve_at_three_hundred_cycles():
 @pytest.mark.exhaustive
 @pytest.mark.lengthy
 def test_identify_at_three_hundred_cycles():
-    found = jaxres.identify(
-        lambda frequency: beam(300, frequency), {"frequency": (99_900, 100_100)}, beam(300, 100_023)
-    )
+    bounds, plant = {"frequency": (99_900, 100_100)}, beam(300, 100_023)
+    found = jaxres.identify(lambda frequency: beam(300, frequency), bounds, plant, horizon=2 * 300 / 1e5)
     assert found.parameters["frequency"] == approx(100_023, abs=0.5)
