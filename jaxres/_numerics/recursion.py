@@ -10,9 +10,9 @@ from .driver import alone, kernel, scan
 
 C = TypeVar("C")
 Body = Callable[[C, tuple], tuple[C, tuple]]
-_LONG = 768  # Segments. From here some twenty Newton steps repay the compilation.
+_LONG = 768  # Segments. An estimate of where twenty Newton steps repay the compilation. It changes only the speed.
 _BLOCK = 256  # Segments in one call, so that every mesh shares one program.
-_SMALL = 144  # Numbers in the carry. NumPy's own products are the faster on larger matrices.
+_SMALL = 144  # Numbers in the carry. On larger matrices the products, not Python's loop, should take the time.
 
 
 @kernel

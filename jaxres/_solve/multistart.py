@@ -21,7 +21,7 @@ from .diagnosis import summary
 from .duration import may_go_on
 from .iteration import iterate
 from .phase_locked import phase_locked
-from .rounds import first_seed, most_segments, rounds
+from .rounds import capped, first_seed, rounds
 from .starts import Start, rank, spectrum_along
 
 _RADIANS = 2.0  # Of the fastest oscillation in each segment: fine enough to tell minima apart.
@@ -54,7 +54,7 @@ class _Search:
         self.work, radians = 0, spectrum_along(model, self.best).oscillation
         self.longest_tried: Any = 0.0  # By `at_longer_duration`.
         self.long = radians > _LONG
-        self.segments = segments or int(np.clip(radians / _RADIANS, _FEWEST_SEGMENTS, most_segments(model)))
+        self.segments = segments or capped(model, max(int(radians / _RADIANS), _FEWEST_SEGMENTS))
         self.segments += model.breaks
         if start.guess is not None and segments is None:
             self.segments = max(self.segments, occupied(start.guess.edges))
@@ -127,7 +127,7 @@ class _Search:
         self.count(outcome)
         if succeeded(outcome.result):
             # The path may pass where the system is far faster than at x0. Trials that miss that mean nothing.
-            needed = min(int(spectrum_along(model, outcome).oscillation / _RADIANS_ANYWHERE), most_segments(model))
+            needed = capped(model, int(spectrum_along(model, outcome).oscillation / _RADIANS_ANYWHERE))
             if needed > 2 * self.segments:
                 self.segments, self.trials = needed + model.breaks, []
             self.trials.append(float(outcome.cost))

@@ -36,6 +36,9 @@ _GAINS = np.geomspace(0.1, 400, _LANES)  # The constant κ that are tried first,
 _NARROWINGS = 6  # Of the bracket about the κ that meets the target. Each is by a factor of 12.
 _RANGE = 3  # How far the optimiser may move each scaled parameter.
 _MET = 1e-2  # A miss, as a share of the unforced path's, that Newton's method mends easily.
+_BRACKET = 0.1  # A range of the miss across which a secant step errs by about its square, which is `_MET`.
+_RIDGE = 1e-2  # Added to the weights of the Gram matrix, so that κ stays bounded where the swing is small.
+_EFFORT_TOLERANCE = 1e-5  # SLSQP's `ftol`, on the effort over that of its start.
 # At rest the feedback is zero, so the start is moved to where the swing would be after this share of the duration.
 # Newton's method mends that easily, as the system is still linear there.
 _LEAD = 3e-3
@@ -144,7 +147,7 @@ def _level_that_arrives(loop: _Loop, free: _Run, edges: np.ndarray) -> np.ndarra
         if (beyond := np.argmin(left > 0)) == 0:
             return None
         bracket = np.s_[beyond - 1 : beyond + 1]
-        if np.ptp(left[bracket]) < _MET**0.5:  # A chord then misses by the square of that.
+        if np.ptp(left[bracket]) < _BRACKET:
             return np.interp(0, -left[bracket], gains[bracket]) * _LEVEL
         gains = np.linspace(gains[beyond - 1], gains[beyond], _LANES)
     return None
@@ -154,7 +157,7 @@ def _preconditioner(loop: _Loop, start: np.ndarray, run: _Run, edges: np.ndarray
     """Its rows are moves of the parameters. They change F by about its own size, and at right angles to each other."""
     force = _direction(loop.model, loop.model.duration * edges, run.states)[1]
     weights, basis = dot(force, force) * loop.envelope(edges) ** 2, legendre.legvander(2 * edges - 1, _DEGREE)
-    gram = basis.T @ (basis * (weights / weights.sum() + _MET / len(edges))[:, None])
+    gram = basis.T @ (basis * (weights / weights.sum() + _RIDGE / len(edges))[:, None])
     moves = np.eye(_DEGREE + 2) * loop.model.free
     moves[:-1, :-1] = start[0] * np.linalg.inv(np.linalg.cholesky(gram))
     return moves
@@ -182,7 +185,7 @@ def _optimised(loop: _Loop, start: np.ndarray, gap: Scalar, edges: np.ndarray) -
         method="SLSQP",
         bounds=[*[(-_RANGE, _RANGE)] * (_DEGREE + 1), reach],
         constraints={"type": "eq", "fun": lambda z: at(*z)[0][1], "jac": lambda z: at(*z)[1][1]},
-        options={"ftol": _MET**2.5, "maxiter": 80},
+        options={"ftol": _EFFORT_TOLERANCE, "maxiter": 80},
     ).x
     (effort, miss), _, run = at(*best)
     return (start + best @ moves, run) if effort <= 1 + 2 * _MET and abs(miss) < _MET else (start, first)

@@ -29,7 +29,7 @@ from .jumps import crosses_jump
 from .spectrum import spectrum
 
 ROUNDS = 12, 40  # Under a trace, and on the host, where a jump or a narrow pulse takes many refinements to close in on.
-MOST_SEGMENTS = 16384  # Unless the system swings so often that it needs more: see `most_segments`.
+MOST_SEGMENTS = 16384  # Unless the system swings so often that it needs more: see `capped`.
 _PER_RADIAN = 4  # Twice what a long ring-up takes: test_a_ring_up_of_thousands_of_cycles.
 _SLACK = 1.1  # Moving the edges is worth a try even if the estimate asks for this many times the segments.
 _HEADROOM = 1.5  # On the estimate, when a mesh grows: segments cost less than another round.
@@ -109,10 +109,12 @@ def next_seed(solver: Solver, model: Model, latest: Attempt, segments: int) -> S
     return solver.seed_on(model, latest.outcome, edges)._replace(curvature=latest.curvature)
 
 
-def most_segments(model: Model) -> int:
-    """The finest mesh that the host goes to."""
+def capped(model: Model, segments: int) -> int:
+    """At most the finest mesh that the host goes to."""
+    if segments <= MOST_SEGMENTS:
+        return segments
     radians = spectrum(model, float(model.duration), np.asarray(model.x0)[None]).oscillation
-    return int(np.clip(_PER_RADIAN * radians, MOST_SEGMENTS, MAX_SEGMENTS)) + model.breaks
+    return min(segments, int(np.clip(_PER_RADIAN * radians, MOST_SEGMENTS, MAX_SEGMENTS)) + model.breaks)
 
 
 def _next_size(solver: Solver, model: Model, latest: Attempt, stuck: bool) -> int:
@@ -123,8 +125,7 @@ def _next_size(solver: Solver, model: Model, latest: Attempt, stuck: bool) -> in
     wanted = np.clip(_HEADROOM * np.sum(latest.accuracy.shares), _LEAST_GROWTH * segments, most * segments)
     if len(solver.meshes) > 1:  # The same as under a trace, so that the two agree beyond the tolerance.
         wanted = max(wanted, solver.meshes[-1])
-    size = solver.round_up(wanted)
-    return max(size if size <= MOST_SEGMENTS else min(size, most_segments(model)), segments)
+    return max(capped(model, solver.round_up(wanted)), segments)
 
 
 class _Round(NamedTuple):
