@@ -1,9 +1,11 @@
-"""Adaptive Dormand-Prince 8(7) steps, a block at a time, each recorded as a polynomial.
+"""Adaptive Dormand-Prince 8(7) steps: `attempt` takes one, and `control` accepts it or not and sizes the next.
 
-Only the steps are compiled on the host. Whatever is asked of the path is then read from the records.
+Those two take one problem, or many along a last axis of lanes. The rest of this module follows one `System` a block of
+steps at a time, and records each step as a polynomial, from which the host reads whatever is asked of the path.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 import diffrax
@@ -13,8 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .arrays import Flag, Scalar, by_precision, constant, ratio, take
-from .driver import kernel, on_host, select, while_loop, xp
-from .stepping import accumulate
+from .driver import kernel, on_host, while_loop, xp
 from .unstable import dopri8_dense_output
 
 BLOCK = 64  # Steps in one call from the host. Under a trace a block is one step.
@@ -32,15 +33,11 @@ _UNSEEN = 1e-8, 1e-5  # The same, on what the stages miss of a dependence on t.
 _SHORTEST = 1e-12, 1e-7  # A step of this part of the whole run need not meet the tolerance.
 
 
-def _stage_weights() -> Float[np.ndarray, "s s+1+q"]:
-    """What each slope adds to each stage, to the error, and to the path at each node."""
-    table, dense = diffrax.Dopri8.tableau, dopri8_dense_output()
-    stages = [np.pad(row, (0, table.num_stages - len(row))) for row in (np.zeros(0), *table.a_lower)]
-    inside = [s * np.polyval(dense.T, s) for s in NODES[:-1]]
-    return np.array([*stages, table.b_error, *inside, table.b_sol]).T
-
-
-_STAGES, _WEIGHTS = np.append(0, diffrax.Dopri8.tableau.c), _stage_weights()
+_TABLEAU = diffrax.Dopri8.tableau
+STAGES = np.append(0, _TABLEAU.c)  # The fraction of a step at which each slope is taken.
+# What each slope adds to each stage, and to the path at each node.
+_TO_STAGES = np.array([np.pad(row, (0, len(STAGES) - len(row))) for row in (np.zeros(0), *_TABLEAU.a_lower)])
+_TO_NODES = np.array([*(s * np.polyval(dopri8_dense_output().T, s) for s in NODES[:-1]), _TABLEAU.b_sol])
 
 
 class System(Protocol):
@@ -89,6 +86,65 @@ def begin(t: Scalar | float, until: Scalar, y: Array, scale: Array, width: Scala
     return Run(t, until, y, scale, width, xp.zeros(lanes, bool), xp.zeros(lanes, np.int32))
 
 
+def _weighted(weights: np.ndarray, slopes: Array) -> Array:
+    """Σ wⱼkⱼ for each row of `weights`, as one loop that reads only the slopes that count."""
+    columns = constant(weights).T.reshape(len(slopes), len(weights), *(1,) * (slopes.ndim - 1))
+    return reduce(jnp.add, (column * slopes[j][None] for j, column in enumerate(columns) if column.any()))
+
+
+class Trial(NamedTuple):
+    """A step that has yet to be judged."""
+
+    end: Scalar
+    width: Scalar
+    start: Array  # y before it,
+    y: Array  # and after.
+    error: Array
+    slopes: Float[Array, "s ..."]  # The last is the rate at its end.
+
+    def at_nodes(self, rows: slice = slice(None)) -> Float[Array, "q ..."]:
+        return self.start[None, rows] + self.width[None, None] * _weighted(_TO_NODES, self.slopes[:, rows])
+
+
+def step_end(run: Run, stop: Scalar) -> Scalar:
+    return jnp.where(run.t + _STRETCH * run.width >= stop, stop, run.t + run.width)
+
+
+def attempt(run: Run, end: Scalar, rate: Callable[[Array, Array], Array]) -> Trial:
+    """`rate` takes the number of a stage, and y there. The loop over stages holds one copy of it."""
+    width, weights = end - run.t, jnp.asarray(constant(_TO_STAGES))
+
+    def stage(i: Array, slopes: Array) -> Array:
+        change = reduce(jnp.add, (weights[i, j] * slopes[j] for j in range(len(STAGES) - 1)))
+        y = jax.lax.optimization_barrier(run.y + width[None] * change)
+        return jax.lax.dynamic_update_index_in_dim(slopes, jax.lax.optimization_barrier(rate(i, y)), i, 0)
+
+    none = jnp.zeros((len(STAGES), *run.y.shape), run.y.dtype)
+    # Unsigned indices spare XLA the test for negative ones.
+    slopes = jax.lax.fori_loop(np.uint32(0), np.uint32(len(STAGES)), stage, none)
+    change, error = (width[None] * _weighted(row[None], slopes)[0] for row in (_TABLEAU.b_sol, _TABLEAU.b_error))
+    return Trial(end, width, run.y, run.y + change, jnp.abs(error), slopes)
+
+
+def control(run: Run, trial: Trial, stop: Scalar, excess: Scalar, is_bearable: Flag) -> tuple[Run, Flag]:
+    """The run after a trial whose error is `excess` times its tolerance, and whether that was accepted.
+
+    The shortest step is accepted with any error that `is_bearable`. Otherwise the run is stuck there.
+    """
+    finite = jnp.isfinite(trial.y).all(axis=0)
+    excess = jnp.where(finite & ~jnp.isnan(excess), excess, jnp.inf)
+    shortest = by_precision(*_SHORTEST) * run.until
+    forced = run.width <= shortest
+    accepted = run.going & finite & ((excess <= 1) | (forced & is_bearable))
+    proposed = jnp.maximum(trial.width * jnp.clip(_SAFETY * excess ** (-1 / 8), _SHRINK, _GROW), shortest)
+    proposed = jnp.where(accepted & (trial.end == stop), jnp.maximum(proposed, run.width), proposed)
+    y = jnp.where(accepted[None], trial.y, run.y)
+    scale = jnp.maximum(run.scale, jnp.abs(y))
+    stuck = run.stuck | (run.going & forced & ~accepted)
+    t = jnp.where(accepted, trial.end, run.t)
+    return Run(t, run.until, y, *jax.lax.stop_gradient((scale, proposed)), stuck, run.steps + run.going), accepted
+
+
 class Steps(NamedTuple):
     """A block of steps, on the first axis. One that was rejected has no width."""
 
@@ -120,33 +176,19 @@ def _unseen(system: System, run: Run, width: Scalar, u: Any) -> Scalar:
 
 def _step(system: System, run: Run) -> tuple[Run, Steps, Flag]:
     stop = jnp.minimum(system.stop(run.t), run.until)
-    end = jnp.where(run.t + _STRETCH * run.width >= stop, stop, run.t + run.width)
-    width, fractions = end - run.t, jnp.asarray(constant(_STAGES))
-    inputs = jax.tree.map(jnp.asarray, system.inputs(run.t, width, constant(_STAGES)))
+    end = step_end(run, stop)
+    width, fractions = end - run.t, jnp.asarray(constant(STAGES))
+    inputs = jax.tree.map(jnp.asarray, system.inputs(run.t, width, constant(STAGES)))
+    trial = attempt(run, end, lambda i, y: system.rate(run.t + fractions[i] * width, y, take(inputs, i)))
+    observed = jax.vmap(system.observe)(run.t + width * constant(NODES), trial.at_nodes())
 
-    def slope(i: Array, change: Array) -> Array:
-        return width * system.rate(run.t + fractions[i] * width, run.y + change, take(inputs, i))
-
-    changes, _ = accumulate(_WEIGHTS, slope, jnp.zeros_like(run.y), np.ones(_WEIGHTS.shape[1]))
-    error, path = jnp.abs(changes[0]), run.y[None] + changes[1:]
-    observed = jax.vmap(system.observe)(run.t + width * constant(NODES), path)
-
-    scale = jnp.maximum(run.scale, jnp.abs(path[-1]))
-    excess = ratio(error, by_precision(*_TOLERANCE) * scale).max()
+    scale = jnp.maximum(run.scale, jnp.abs(trial.y))
+    excess = ratio(trial.error, by_precision(*_TOLERANCE) * scale).max()
     if system.reads_time:
         excess = jnp.fmax(excess, _unseen(system, run, width, take(inputs, 0)))
-    finite = jnp.isfinite(path[-1]).all()
-    excess = jnp.where(finite & ~jnp.isnan(excess), excess, jnp.inf)
     # Across a jump in the rate from rest, the relative error never shrinks.
-    shortest = by_precision(*_SHORTEST) * run.until
-    forced = run.width <= shortest
-    lost = ~finite | (ratio(error.max(), run.scale.max()) > _BLOW_UP)
-    accepted = run.going & finite & ((excess <= 1) | (forced & ~lost))
-    proposed = jnp.maximum(width * jnp.clip(_SAFETY * excess ** (-1 / 8), _SHRINK, _GROW), shortest)
-    proposed = jnp.where(accepted & (end == stop), jnp.maximum(proposed, run.width), proposed)
-    t, y, scale = select(accepted, (end, path[-1], scale), (run.t, run.y, run.scale))
-    stuck = run.stuck | (run.going & forced & ~accepted)
-    new = Run(t, run.until, y, *jax.lax.stop_gradient((scale, proposed)), stuck, run.steps + run.going)
+    is_bearable = ratio(trial.error.max(), run.scale.max()) <= _BLOW_UP
+    new, accepted = control(run, trial, stop, excess, is_bearable)
     return new, Steps(run.t, jnp.where(accepted, width, 0), observed.T), accepted & system.pauses(observed)
 
 

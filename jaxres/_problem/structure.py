@@ -82,6 +82,12 @@ def is_linear(model: Model) -> bool:
     return all(_degree(f.program, f.moving) <= degree for f, degree in most)
 
 
+def is_affine_in_force(model: Model) -> bool:
+    """Whether F enters the dynamics and the running cost only as B(t, x) F, however they were stated."""
+    takers = [f for f in (model.field.dynamics, model.field.cost) if isinstance(f, Function) and f.inputs]
+    return not model.field.spends and all(_degree(f.program, f.moving[1:]) <= _AFFINE for f in takers)
+
+
 def has_kinks(model: Model) -> bool:
     """Whether f compares x or F with anything, as `where`, `abs`, `maximum` and ReLU do; or the field may jump."""
     return _degree(model.field.dynamics.program, model.field.dynamics.moving) == _KINKED or may_jump(model)

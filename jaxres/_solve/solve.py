@@ -33,7 +33,7 @@ from .starts import Start
 if TYPE_CHECKING:
     import xarray
 
-_MOST_STARTS = 4096
+MOST_STARTS = 4096
 _CHECKED = "effort", "duration", "multiplier", "_path", "_total", "_multipliers"
 _DEFAULT = choice.Automatic()
 _UNRESOLVED = 1e-3, 1e-2  # In float64 and float32. A derivative of the field that the mesh misses by more gives NaN.
@@ -108,17 +108,17 @@ def _as_key(key: Any) -> Array | None:
     return key
 
 
-def solve_model(model: Model, method: Method, guess: Any = None, starts: int = 1, key: Array | None = None) -> Solution:
-    method = choice.suited(method, model, is_sketch(guess))
+def prepared(model: Model, method: Method, guess: Any, starts: int, key: Array | None = None) -> tuple[Method, Start]:
+    """The method to begin with, and where it starts."""
     start = Start(as_seed(model, guess), Perturbation.draw(model, starts, key, guess is None))
+    return choice.suited(method, model, is_sketch(guess)), start
+
+
+def solve_model(model: Model, method: Method, guess: Any = None, starts: int = 1, key: Array | None = None) -> Solution:
+    method, start = prepared(model, method, guess, starts, key)
     if is_traced((model, start)):
         return Solution(model, *_differentiable(method, model, start, None)[:2])
     return Solution(model, *_run(model, start, None, method=method)[:2])
-
-
-def outcomes_of(model: Model, method: Method) -> choice.Outcomes:
-    """A solve with no options, for a caller on the host."""
-    return choice.run(choice.suited(method, model), model, Start(None, Perturbation.draw(model, 1, None, True)))
 
 
 def solve(
@@ -152,7 +152,7 @@ def solve(
     """
     model, method = as_model(problem), as_method(method)
     choice.suited(method, model)  # A method that cannot is refused before anything is compiled.
-    starts = count("starts", starts, 1, _MOST_STARTS)
+    starts = count("starts", starts, 1, MOST_STARTS)
     if outside_trace() and not is_traced(model):
         _check_start(model)
     with nullcontext() if verbose else showing(), logging(verbose):

@@ -9,15 +9,20 @@ from jaxtyping import Array, ArrayLike
 
 from .._methods.direct.method import Direct
 from .._numerics.arrays import Scalar, by_precision, constant
+from .._numerics.driver import running, to_host
 from .._problem.inputs import positive_scalar
 from .._problem.model import Model
 from .._problem.problem import Problem
 from .._problem.solution import Solution
 from .._solve.choice import Preferred
 from .._solve.guess import check_solution
+from .._sweep.grid import Points
 from .._sweep.readings import Variable
 from .._sweep.run import run
+from .._sweep.shooting import Corrector
 from .drive import as_plant, respond
+from .lanes import can_drive, drive_in_lanes
+from .plant import bare_plant
 
 if TYPE_CHECKING:
     import xarray
@@ -41,6 +46,18 @@ class _Drive:
         check_solution("family", solution, plant)
         reached, arrival = respond(plant, solution, horizon)
         return {"effort": arrival.effort, "time": arrival.time, "reached": reached}
+
+    def measure_in_lanes(
+        self, subject: tuple[Model, Scalar | None], corrector: Corrector, points: Points, extremals: np.ndarray
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """Also gives the points that it could measure."""
+        (plant, horizon), model = to_host(subject), corrector.family.outline
+        if plant.field.inputs != model.field.inputs or not can_drive(plant, model):
+            return {}, np.zeros(len(points), bool)
+        with running(host=True):
+            design = corrector.shooting, points.T, corrector.extremals(extremals)
+            time, effort, is_known = drive_in_lanes(bare_plant(plant), horizon, *design)
+        return {"effort": effort, "time": time, "reached": ~np.isnan(time)}, is_known
 
 
 def resonance_curve(

@@ -7,8 +7,8 @@ from .._methods.interface import Method, Solver
 from .._numerics.driver import running, to_host
 from .._problem.results import succeeded
 from .._problem.solution import Outcome, distinct_efforts
-from .._solve.choice import Preferred, descent_suffices, solver_of
-from .._solve.solve import outcomes_of
+from .._solve.choice import Preferred, descent_suffices, run, solver_of
+from .._solve.solve import prepared
 from .answers import Answers, joined
 from .family import Family
 from .grid import Points
@@ -20,6 +20,22 @@ _STEPS = 300  # Of all the anchors so far, after which there are no more. So man
 _RIVALS = 2  # The most other minima that are kept from one anchor.
 
 
+class Request(NamedTuple):
+    """The arguments of a whole solve."""
+
+    method: Method
+    guess: Any
+    starts: int
+    rtol: float  # Of the sweep. It is the method's, unless `Indirect` is to polish what that finds.
+
+
+class Anchors(NamedTuple):
+    points: Points
+    answers: Answers
+    solver: Solver | None  # What they needed, unless descent suffices.
+    rivals: list[tuple[int, Outcome]]  # Other minima, each with the number of its point.
+
+
 class Anchor(NamedTuple):
     answers: Answers
     solver: Solver | None  # What found it, unless the method's first descent did, or nothing.
@@ -27,10 +43,13 @@ class Anchor(NamedTuple):
     steps: int  # Of all its starts.
 
 
-def whole_solve(family: Family, method: Method, point: Any) -> Anchor:
+def whole_solve(family: Family, request: Request, point: Any) -> Anchor:
     stop_if_cancelled()
     with running(host=True):
-        best, others = outcomes_of(to_host(family)(point), method)
+        model = to_host(family)(point)
+    method, start = prepared(model, request.method, request.guess, request.starts)
+    with running(host=True):
+        best, others = run(method, model, to_host(start))
         answers = Answers.of_one(family.outline, best)
         needed, minima = succeeded(best.result) and not descent_suffices(method, best, others), [best]
         for other in sorted((other for other in others if succeeded(other.result)), key=lambda other: other.cost):
@@ -39,22 +58,21 @@ def whole_solve(family: Family, method: Method, point: Any) -> Anchor:
     return Anchor(answers, solver_of(method, best) if needed else None, minima[1 : 1 + _RIVALS], steps)
 
 
-def anchors_at(
-    family: Family, method: Method, points: Points, small: bool
-) -> tuple[Answers, Solver | None, list[tuple[int, Outcome]]]:
-    """The answers at the first few of `points`; the solver that they needed, unless descent suffices; and their rivals.
+def anchors_at(family: Family, request: Request, points: Points, small: bool) -> Anchors:
+    """At the first few of `points`.
 
     Where descent suffices it makes cheap anchors, which may find a branch that the others have missed.
     """
+    method = request.method
     anchors, searched = list[Anchor](), _SEARCHED[0] if small else min(2 ** points.shape[1] + 1, _SEARCHED[1])
     solver, descent = None, Preferred(method.rtol) if isinstance(method, Preferred) else method
     for i, point in enumerate(points[:_MOST]):
         spent = i >= _FEWEST and sum(anchor.steps for anchor in anchors) > _STEPS
         if spent or (i >= searched and (solver is not None or not isinstance(method, Direct))):
             break
-        anchor = whole_solve(family, method if i < searched else descent, point)
+        anchor = whole_solve(family, request if i < searched else request._replace(method=descent, starts=1), point)
         if i >= searched and not anchor.answers.has_minimum[0]:
             break
         anchors, solver = [*anchors, anchor], solver or anchor.solver
     rivals = [(i, outcome) for i, anchor in enumerate(anchors) for outcome in anchor.rivals]
-    return joined([anchor.answers for anchor in anchors]), solver, rivals
+    return Anchors(points[: len(anchors)], joined([anchor.answers for anchor in anchors]), solver, rivals)

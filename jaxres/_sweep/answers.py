@@ -20,14 +20,25 @@ class Answers(NamedTuple):
     duration: Float[np.ndarray, " n"]
     free: Float[np.ndarray, "n k"]
     steps: Int[np.ndarray, " n"]
-    path: np.ndarray  # Of objects: a solver's `Outcome`, the corrector's `Paths`, or None if it is not needed.
+    path: np.ndarray  # Of objects: a solver's `Outcome`, collocation's `Paths`, or None if it is not needed.
+    extremal: Float[np.ndarray, "n w"]  # In place of that, what shooting has found. Otherwise NaN, or of no width.
 
     @classmethod
-    def none(cls, model: Model, count: int) -> "Answers":
+    def none(cls, model: Model, count: int, width: int = 0) -> "Answers":
         result, steps = np.full(count, code(RESULTS.stalled)), np.zeros(count, np.int32)
         cost, size, effort, duration = np.zeros((4, count))
         free = np.zeros((count, model.field.chosen))
-        return cls(result, cost + np.inf, size, effort, duration, free, steps, np.empty(count, object))
+        return cls(
+            result,
+            cost + np.inf,
+            size,
+            effort,
+            duration,
+            free,
+            steps,
+            np.empty(count, object),
+            np.full((count, width), np.nan),
+        )
 
     @classmethod
     def of(cls, model: Model, outcomes: Outcome, keeps_paths: bool) -> "Answers":
@@ -37,7 +48,7 @@ class Answers(NamedTuple):
         paths = objects([take(outcomes, i) if keeps_paths else None for i in range(count)])
         numbers = outcomes.size, outcomes.effort, outcomes.path.duration, outcomes.path.states[:, 0, rows]
         arrays = map(np.array, (outcomes.result, cost, *numbers, outcomes.stats["steps"]))
-        return cls._make([*arrays, paths])
+        return cls._make([*arrays, paths, np.zeros((count, 0))])
 
     @classmethod
     def of_one(cls, model: Model, outcome: Outcome) -> "Answers":
@@ -52,10 +63,15 @@ class Answers(NamedTuple):
         """Whether it has succeeded, or failed in a way that more work would not change."""
         return succeeded(self.result) | among(self.result, RESULTS.invalid_problem, RESULTS.out_of_reach)
 
+    @property
+    def is_shot(self) -> Bool[np.ndarray, " n"]:
+        return self.has_minimum & np.isfinite(self.extremal[:, :1]).any(axis=1)
+
     def replace(self, rows: Any, others: "Answers") -> None:
         """In place, but for the steps, which add up."""
         steps = self.steps[rows] + others.steps
-        for own, new in zip(self, others._replace(steps=steps), strict=True):
+        extremal = others.extremal if others.extremal.size else np.nan
+        for own, new in zip(self, others._replace(steps=steps, extremal=extremal), strict=True):  # type: ignore[arg-type]
             own[rows] = new
 
 
@@ -65,4 +81,4 @@ def objects(items: Any) -> np.ndarray:
 
 def joined(parts: list[Any]) -> Any:
     """NamedTuples of arrays, as one."""
-    return type(parts[0])(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+    return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)

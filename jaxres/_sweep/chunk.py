@@ -19,12 +19,12 @@ from .._problem.structure import may_jump
 from .._solve.choice import polish, suited
 from .._solve.jumps import crosses_jump
 from .._solve.solve import as_method
-from .anchors import whole_solve
+from .anchors import Request, whole_solve
 from .answers import Answers, joined
 from .continuation import Continuation
 from .devices import for_each, on_accelerator
 from .family import Family, cost_units
-from .grid import Points
+from .grid import Points, positions
 from .meshes import move_edges
 from .paths import Paths
 from .pilot import FEW_POINTS, Pilot, run_pilot
@@ -36,6 +36,7 @@ Record = dict[str, np.ndarray]
 _FEWEST = 32  # Outcomes of one shape, for a compiled batch. Those with meshes of their own are read on the host.
 # Points, on a CPU. Compiling `verify` takes about as long as 1,500 calls of it on the host, and so may polishing.
 _REPAYS_CHECKS = 2048
+_REPLAYED, _SAMPLED = 1024, 2**18  # The most extremals, and samples of them, that are in memory at once.
 
 
 def _finished(options: tuple[Reading, Indirect | None], subject: Any, model: Model, outcome: Outcome) -> tuple:
@@ -49,6 +50,11 @@ def _finished(options: tuple[Reading, Indirect | None], subject: Any, model: Mod
 
 def _crosses_jump(_: None, __: None, model: Model, outcome: Outcome) -> Any:
     return crosses_jump(model, outcome)
+
+
+def _pieces(rows: np.ndarray, samples: int = 0) -> list[np.ndarray]:
+    size = max(min(_REPLAYED, _SAMPLED // max(samples, 1)), 1)
+    return [rows[start : start + size] for start in range(0, len(rows), size)]
 
 
 def _kind(path: Outcome | Paths) -> Any:
@@ -65,11 +71,19 @@ class Task:
     reading: Reading
     size: int  # Of the whole sweep.
     subject: tuple[Model, Any] | None = None  # The plant and the horizon of the reading's experiment.
+    guess: Any = None
+    starts: int = 1
 
     @cached_property
-    def rough(self) -> Method:
-        """What finds the minima, which `Indirect` only polishes."""
-        return suited(as_method(None) if isinstance(self.method, Indirect) else self.method, self.family.outline)
+    def request(self) -> Request:
+        """`Indirect` only refines the minima that a plain solve finds."""
+        method = suited(as_method(None) if isinstance(self.method, Indirect) else self.method, self.family.outline)
+        return Request(method, self.guess, self.starts, (method if self._polishes_all else self.method)._solver.rtol)
+
+    @property
+    def _polishes_all(self) -> bool:
+        """Whether `Indirect` has been given steps of its own, which the shooting in lanes does not take."""
+        return isinstance(self.method, Indirect) and (self.method.solver, self.method.segments) != (None, None)
 
     @property
     def scalars(self) -> tuple[str, ...]:
@@ -103,14 +117,15 @@ class Task:
         return {name: np.full((*shape, *v.axes.values()), v.missing) for name, v in self.variables.items()}
 
     def pilot(self, candidates: Points) -> Pilot:
-        return run_pilot(self.family, self.rough, candidates, self.size, self._reads or may_jump(self.family.outline))
+        return run_pilot(self.family, self.request, candidates, self.size, self._reads or may_jump(self.family.outline))
 
     def run(self, pilot: Pilot, points: Points) -> Record:
         answers, record = self._solve(pilot, points), self.empty((len(points),))
         if may_jump(self.family.outline):
             self._solve_again_across_jumps(pilot, points, answers)
         if self._reads:
-            for rows, outcomes in self._outcomes(pilot, points, answers, succeeded(answers.result)):
+            unread = succeeded(answers.result) & ~self._read_extremals(pilot, points, answers, record)
+            for rows, outcomes in self._outcomes(pilot, points, answers, unread):
                 self._read(points, answers, record, rows, outcomes, self._batches_readings and len(rows) >= _FEWEST)
         solved = succeeded(answers.result)
         for name, values in zip(self.scalars, (answers.effort, answers.duration, answers.cost), strict=False):
@@ -119,20 +134,16 @@ class Task:
             record["free"][solved] = answers.free[solved]
         if self.family.outline.unit is not None:
             record[self.scalars[2]] *= cost_units(self.family, points)
-        record["success"][:], record["result"][:], record["steps"][:] = (
-            solved,
-            np.array(NAMES)[answers.result],
-            answers.steps,
-        )
+        record["success"], record["steps"] = solved, answers.steps
+        record["result"] = np.array(NAMES, RESULT_DTYPE)[answers.result]
         return record
 
     def _solve(self, pilot: Pilot, points: Points) -> Answers:
         if pilot.road is None:
-            return joined([whole_solve(self.family, self.rough, point).answers for point in points])
+            return joined([whole_solve(self.family, self.request, point).answers for point in points])
         table = pilot.table and pilot.table.around(pilot.road.space.places(points))
         walk = Continuation(pilot.road, points, table, is_pilot=False)
-        numbers = {point.tobytes(): i for i, point in enumerate(pilot.points)}
-        in_pilot = np.array([numbers.get(point.tobytes(), -1) for point in points])
+        in_pilot = positions(points, pilot.points)
         walk.answers.replace(in_pilot >= 0, take(pilot.answers, in_pilot[in_pilot >= 0]))
         if left := len(others := np.flatnonzero(in_pilot < 0)):
             for level in levels(walk.places[others]):
@@ -145,8 +156,13 @@ class Task:
 
     def _outcomes(self, pilot: Pilot, points: Points, answers: Answers, wanted: np.ndarray) -> Iterator[tuple]:
         """The `wanted` answers in groups of one shape: the numbers of their points, and their stacked outcomes."""
+        if len(shot := np.flatnonzero(wanted & answers.is_shot)):
+            assert pilot.road is not None and pilot.road.shooting is not None
+            for piece in _pieces(shot):
+                for rows, outcomes in pilot.road.shooting.outcomes(points[piece], take(answers, piece)):
+                    yield piece[rows], outcomes
         groups: dict[Any, list[int]] = {}
-        for i in np.flatnonzero(wanted).tolist():
+        for i in np.flatnonzero(wanted & ~answers.is_shot).tolist():
             groups.setdefault(_kind(answers.path[i]), []).append(i)
         for rows in map(np.array, groups.values()):
             if isinstance(answers.path[rows[0]], Paths):
@@ -155,6 +171,24 @@ class Task:
             else:
                 yield rows, jax.tree.map(lambda *leaves: np.stack(leaves), *answers.path[rows])
 
+    def _read_extremals(self, pilot: Pilot, points: Points, answers: Answers, record: Record) -> np.ndarray:
+        """Takes the readings of the points that were shot, in lanes. Gives the points at which that is all done."""
+        is_read = np.zeros(len(points), bool)
+        if (
+            pilot.road is None
+            or pilot.road.shooting is None
+            or self.reading.verify_rtol is not None
+            or self._polishes_all
+        ):
+            return is_read
+        for rows in _pieces(np.flatnonzero(answers.is_shot), self.reading.samples):
+            found, is_read[rows] = self.reading.take_in_lanes(
+                pilot.road.shooting, points[rows], answers.extremal[rows], self.subject
+            )
+            for name, values in found.items():
+                record[name][rows] = values
+        return is_read
+
     def _solve_again_across_jumps(self, pilot: Pilot, points: Points, answers: Answers) -> None:
         """The optimality conditions fail where a path crosses a jump of the field. A whole solve says what holds."""
         corrected = succeeded(answers.result) & np.array([isinstance(path, Paths) for path in answers.path])
@@ -162,13 +196,14 @@ class Task:
             batched = self.size > FEW_POINTS and len(rows) >= _FEWEST
             for own, crosses in for_each(_crosses_jump, None, None, self.family, points[rows], outcomes, batched):
                 for row in rows[own][crosses]:
-                    answers.replace([row], whole_solve(self.family, self.rough, points[row]).answers)
+                    answers.replace([row], whole_solve(self.family, self.request, points[row]).answers)
 
     def _read(
         self, points: Points, answers: Answers, record: Record, rows: np.ndarray, outcomes: Outcome, batched: bool
     ) -> None:
         """A batch has a fixed room for its meshes. So what fails in one is done again on the host."""
-        options = self.reading, self.method if isinstance(self.method, Indirect) else None
+        polishes = isinstance(self.method, Indirect) and (self._polishes_all or not answers.is_shot[rows[0]])
+        options = self.reading, self.method if polishes else None
         failed = np.zeros(len(rows), bool)
         for own, (polished, found) in for_each(
             _finished, options, self.subject, self.family, points[rows], outcomes, batched

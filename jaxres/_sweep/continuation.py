@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._numerics.arrays import take
-from .._problem.solution import Outcome
+from .._problem.solution import Outcome, distinct_efforts
 from .anchors import whole_solve
 from .answers import Answers, joined
 from .corrector.refinement import refined
@@ -31,7 +31,7 @@ class Continuation:
     def __init__(self, road: Road, points: Points, table: Table | None, is_pilot: bool):
         self.road, self.points, self.is_pilot, self.table = road, points, is_pilot, table
         self.suspects_branches = is_pilot  # Whether rough neighbours are tried as other branches, with no proof of any.
-        self.places, self.answers = road.space.places(points), Answers.none(road.family.outline, len(points))
+        self.places, self.answers = road.space.places(points), road.no_answers(len(points))
         self.row_of = np.full(len(points), -1)  # In the table, for each point's least minimum.
         self.waiting, self.failed_from = np.zeros(0, int), np.full(len(points), np.inf)  # The distance of the last try.
         self.radius = np.inf  # From which the corrector is trusted to reach a point.
@@ -95,7 +95,7 @@ class Continuation:
 
     def _batches(self, rows: Rows) -> list[Rows]:
         assert self.table is not None
-        return np.array_split(rows, min(-(-len(rows) * self.table.paths[0].values.size // _NUMBERS), len(rows)))
+        return np.array_split(rows, min(-(-len(rows) * self.table.paths.values.shape[1] // _NUMBERS), len(rows)))
 
     def _try(self, starts: Starts) -> Rows:
         """Gives the new rows of the table that are the least at their points."""
@@ -104,17 +104,8 @@ class Continuation:
         for batch in self._batches(np.argsort(starts.source, kind="stable")):
             points, sources, reach, doubtful = take(starts, batch)
             predicted = self.road.predicted(table, self.points[points], sources, reach)
-            self._record(points, self._corrected(points, predicted, doubtful))
+            self._record(points, self.road.corrector.correct(self.points[points], predicted, doubtful))
         return self.row_of[self.row_of >= known]
-
-    def _corrected(self, points: Rows, predicted: Paths, doubtful: Bool[np.ndarray, " n"]) -> Found:
-        road, own = self.road, self.points[points]
-        if road.shooting is None:
-            return road.corrector.correct(own, predicted, doubtful)
-        # A shot is not a solution on the mesh, so it takes one step however well it was aimed.
-        found = road.corrector.correct(own, road.shooting.shot(own, predicted), np.ones_like(doubtful))
-        is_far = np.isfinite(self.radius)  # Then each answer is a stepping stone to the next.
-        return found._replace(is_news=(found.answers.steps > 1) | doubtful | is_far)
 
     def challenge(self, points: Rows, rivals: list[tuple[int, Outcome]]) -> None:
         """Tries at each of `points` the `rivals`: minima that are not the least at the points with those numbers."""
@@ -177,13 +168,11 @@ class Continuation:
             answers.replace(points, found.answers)
         left = points[~answers.is_settled[points]]
         for point in left:
-            answers.replace([point], whole_solve(road.family, road.method, self.points[point]).answers)
+            answers.replace([point], whole_solve(road.family, road.request, self.points[point]).answers)
 
     def _solve_slowly(self, points: Rows) -> None:
         table = self.table
-        starts = None  # Unless Newton's method is the corrector, the method's own iteration has failed already.
-        if table is not None and self.road.newton is not None:
-            starts = stacked(table.paths[table.nearest_rows(self.places[points])])
+        starts = None if table is None else self.road.whole_paths(table, table.nearest_rows(self.places[points]))
         self._settle(points, starts)
         self.spread(points)
 
@@ -198,15 +187,19 @@ class Continuation:
         if not len(points := points[self.answers.has_minimum[points]]):
             return
         paths, shared = self._sampled(points, self.answers.path[points], edges), np.ones(len(points), bool)
-        if self.road.newton is not None:
-            found = self.road.newton.correct(self.points[points], paths, shared)
-            shared = found.answers.has_minimum
+        if self.road.corrector is not self.road.iterating:
+            found = self.road.corrector.correct(self.points[points], paths, shared)
+            is_dearer = found.answers.cost > self.answers.cost[points] + distinct_efforts() * self.answers.size[points]
+            shared = found.answers.has_minimum & ~is_dearer
             paths.values[shared] = found.paths.values[shared]
+            self.answers.replace(
+                points[shared & found.answers.is_shot], take(found.answers, shared & found.answers.is_shot)
+            )
         self._add(points, paths, np.ones(len(points), bool), shared)
 
     def _sampled(self, points: Rows, outcomes: Any, edges: np.ndarray | None) -> Paths:
         if (table := self.table) is None:
             meshes = [outcomes[0].path.edges if edges is None else edges] * len(points)
         else:
-            meshes = [path.edges for path in table.paths[table.nearest_rows(self.places[points])]]
+            meshes = list(table.paths.edges[table.nearest_rows(self.places[points])])
         return self.road.sampled(self.points[points], outcomes, meshes)

@@ -83,10 +83,15 @@ class Family(eqx.Module):
             return model_at(self, point)
         return jax.tree.unflatten(self.layout, self.program.evaluate(self.closed_over, point))
 
-    def mapped(self, function: Callable, axis: int = 0) -> Callable:
-        """`jax.vmap`; or on a CPU a loop, if the family's functions call LAPACK, whose large batches can deadlock."""
+    @property
+    def runs_in_turn(self) -> bool:
+        """On a CPU, a family whose functions call LAPACK does, as large batches of that can deadlock."""
         programs = self.program, *sources_of(self.outline)
-        if batch_device().platform != "cpu" or not any(calls_lapack(program.jaxpr) for program in programs):  # type: ignore[attr-defined]
+        return batch_device().platform == "cpu" and any(calls_lapack(program.jaxpr) for program in programs)  # type: ignore[attr-defined]
+
+    def mapped(self, function: Callable, axis: int = 0) -> Callable:
+        """`jax.vmap`, or a loop if it `runs_in_turn`."""
+        if not self.runs_in_turn:
             return jax.vmap(function, axis, axis)
 
         def in_turn(*rows: Any) -> Any:

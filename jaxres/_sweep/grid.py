@@ -64,6 +64,16 @@ class Grid(NamedTuple):
         return list(itertools.product(*cuts))
 
 
+def positions(points: Points, known: Points) -> Int[np.ndarray, " n"]:
+    """Of each point among those `known`, or −1."""
+    if not len(known):
+        return np.full(len(points), -1)
+    keys, known_keys = (np.ascontiguousarray(own).view(f"S{own[0].nbytes}")[:, 0] for own in (points, known))
+    order = np.argsort(known_keys)
+    found = order[np.minimum(np.searchsorted(known_keys[order], keys), len(known) - 1)]
+    return np.where(known_keys[found] == keys, found, -1)
+
+
 def _values(name: Any, values: Any) -> np.ndarray:
     if not isinstance(name, str):
         raise TypeError(f"`grid` must be keyed by the family's keywords, but has the key {name!r}.")

@@ -23,8 +23,9 @@ from .._numerics.driver import kernel
 from .._problem.graph import primitives
 from .._problem.model import Model
 from .._problem.program import Function
+from .._solve.guess import as_seed
 from .chunk import Task
-from .family import Family
+from .family import Family, model_at
 from .fingerprint import fingerprint, same_program
 from .grid import Grid, Points
 
@@ -115,6 +116,13 @@ def _probes(task: Task, points: Points, nudge: float = 0) -> dict[str, list[Arra
     }
 
 
+def _guess_probe(task: Task, grid: Grid) -> list[float]:
+    """The start that the guess makes at the first point."""
+    seed: Any = as_seed(model_at(task.family, grid.sample(_POINTS)[0]), task.guess)
+    parts = (np.asarray(part)[..., :1, :] for part in (seed.force, seed.states) if part is not None)
+    return [float(np.mean(part * np.linspace(1, 2, part.size).reshape(part.shape))) for part in parts]
+
+
 def identity(task: Task, grid: Grid) -> dict[str, Any]:
     digest = hashlib.sha256()
     for _, values in grid.parameters.values():
@@ -138,7 +146,9 @@ def identity(task: Task, grid: Grid) -> dict[str, Any]:
             "samples": task.reading.samples,
             "verify": task.reading.verify_rtol is not None,
             "horizon": None if horizon is None else float(horizon),
+            **({} if task.starts == 1 else {"starts": task.starts}),
         },
+        **({} if task.guess is None else {"guess": _guess_probe(task, grid)}),
         **{name: _condense(probes) if probes else [] for name, probes in _probes(task, grid.sample(_POINTS)).items()},
         "fingerprints": {
             "problem": fingerprint(task.family, len(grid.parameters)),
@@ -204,6 +214,8 @@ def compare(stored: dict[str, Any], wanted: dict[str, Any], task: Task, grid: Gr
             return Match(f"another {name.removesuffix('s')} ({stored.get(name)}, not {wanted[name]})")
     if not _close(stored["optimiser"], wanted["optimiser"]):
         return Match("another method (its optimiser differs)")
+    if not _close(stored.get("guess", []), wanted.get("guess", [])):
+        return Match("another guess")
     unsure = []
     for name, new in wanted["fingerprints"].items():
         old = stored.get("fingerprints", {}).get(name)

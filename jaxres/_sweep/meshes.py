@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Float
 
 from .._numerics.arrays import take
+from .answers import objects
 from .continuation import Continuation
 from .corrector.refinement import remeshed, shares_for
-from .paths import stacked
+from .paths import Paths
 
 _LEFT_OVER = 0.03  # The share of the points that it need not suit.
 _ROUNDS = 3
@@ -41,8 +42,8 @@ def _needs(walk: Continuation, looser: float) -> Needs | None:
     table = take(walk.table, walk.table.meshes == 0)
     if walk.is_pilot:
         few = take(table, slice(None, None, math.ceil(len(table.points) / _COMPARED)))
-        walk.road = walk.road._replace(newton=(newton := newton.suited_to(few.points, stacked(few.paths))))
-    excess, shares = shares_for(newton, table.points, stacked(table.paths), looser)
+        walk.road = walk.road._replace(newton=(newton := newton.suited_to(few.points, few.paths)))
+    excess, shares = shares_for(newton, table.points, table.paths, looser)
     local = shares[table.rings()].max(axis=1).sum(axis=1).max() if walk.is_pilot else np.inf
     return Needs(float(np.mean(excess > 1)), shares.max(axis=0), shares.sum(axis=1).max(), local)
 
@@ -84,7 +85,7 @@ def _move(walk: Continuation, shares: np.ndarray, segments: int) -> None:
     newton, table = walk.road.newton, walk.table
     assert newton is not None and table is not None
     count = len(table.points)
-    starts = remeshed(newton, table.points, stacked(table.paths), np.tile(shares, (count, 1)), segments, snaps=False)
+    starts = remeshed(newton, table.points, table.paths, np.tile(shares, (count, 1)), segments, snaps=False)
     found = newton.correct(table.points, starts, np.zeros(count, bool))
     solved = found.answers.has_minimum
     starts.values[solved] = found.paths.values[solved]
@@ -94,4 +95,4 @@ def _move(walk: Continuation, shares: np.ndarray, segments: int) -> None:
     points = np.flatnonzero((walk.row_of >= 0) & ~walk.answers.is_settled)
     rows = walk.row_of[points]
     walk.answers.replace(points[solved[rows]], take(found.answers, rows[solved[rows]]))
-    walk.answers.path[points] = walk.table.paths[rows]
+    walk.answers.path[points] = objects(map(Paths, *take(walk.table.paths, rows)))

@@ -10,22 +10,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._methods.interface import Method
 from .._numerics.arrays import take
 from .._numerics.driver import running
 from .._numerics.mesh import regrade
 from .._problem.solution import Outcome
 from .._solve.warming import meanwhile
-from .anchors import anchors_at
+from .anchors import Anchors, Request, anchors_at
 from .answers import Answers
 from .continuation import Continuation
 from .corrector.newton import compile_kernels
 from .family import Family
 from .grid import Points
 from .meshes import fit_mesh
-from .paths import stacked
-from .road import Road, choose_road, may_use_newton
+from .road import Road, choose_road, may_shoot, may_use_newton
 from .search import search_further
+from .shooting import compile_programs
 from .space import Space, farthest_first
 from .table import Rows, Table
 
@@ -36,6 +35,7 @@ _FIRST_LEVEL = 9  # Points, with the anchors.
 _SPARSE = 32  # Points for each parameter. Among so many the pilot looks for branches, on a coarse mesh.
 _MOST_POINTS = 128, 1024  # On a line, and otherwise.
 _LOOKED_AT = 32  # Points of a large sweep at which the dependence on t is looked at densely.
+_STRAY = 0.02  # The share of the points that shooting may leave to a method's own iteration.
 _PROBED = 48  # Points from which it is judged how many will need a step.
 
 
@@ -49,7 +49,7 @@ class Pilot(NamedTuple):
     def warm_ups(self) -> list[Callable[[], Any]]:
         if self.road is None or self.road.newton is None or self.table is None:
             return []
-        return self.road.newton.warm_ups(self.table.points[:1], stacked(self.table.paths[:1]))
+        return self.road.newton.warm_ups(self.table.points[:1], take(self.table.paths, slice(1)))
 
 
 def _count(dimensions: int, size: int) -> int:
@@ -70,13 +70,24 @@ def _first_mesh(outcomes: list[Outcome], segments: int) -> np.ndarray | None:
         return np.mean([regrade(outcome.path.edges, segments) for outcome in outcomes], axis=0) if outcomes else None
 
 
+def _defeats_shooting(walk: Continuation) -> bool:
+    """Whether more than a stray minimum has been found that shooting cannot find again."""
+    missed = np.count_nonzero(walk.answers.has_minimum & ~walk.answers.is_shot)
+    return walk.road.shooting is not None and missed > 1 + _STRAY * np.count_nonzero(walk.answers.has_minimum)
+
+
 def _explore(walk: Continuation, anchors: int, rivals: list[tuple[int, Outcome]]) -> bool:
-    """Solves the other points, level by level. Gives `suits_all`, as in `Pilot`."""
+    """Solves the other points, level by level. Gives `suits_all`, as in `Pilot`.
+
+    Shooting stops at a level that shows it not to suit them all.
+    """
     dimensions, suits_all = walk.road.space.dimensions, True
     sparse = min(_SPARSE * dimensions + 1, len(walk.points))
     for level in _levels(anchors, sparse, len(walk.points), dimensions):
         walk.radius, walk.suspects_branches = np.inf, level[-1] < sparse
         walk.extend(level, finishes=True)
+        if _defeats_shooting(walk):
+            return False
         if rivals and level[0] == anchors:
             walk.challenge(np.arange(level[-1] + 1), rivals)
         if level[-1] < sparse:
@@ -95,32 +106,39 @@ def _for_the_chunks(walk: Continuation, sample: Points, size: int, suits_all: bo
     if size > FEW_POINTS:
         sources = table.nearest_rows(road.space.places(sample))
         predicted = road.predicted(table, sample, sources, np.full(len(sample), np.inf))
-        may_pass = suits_all and road.shooting is None
-        stepping = float(np.mean(~(newton.examine(sample, predicted).error <= 1))) if may_pass else 1
+        stepping = float(np.mean(~(newton.examine(sample, predicted).error <= 1))) if suits_all else 1
         newton = newton.compiling(predicted.edges.shape[1] - 1, size, stepping)
     return road._replace(newton=newton)
 
 
-def run_pilot(family: Family, method: Method, candidates: Points, size: int, keeps_paths: bool) -> Pilot:
+def _walk(road: Road, points: Points, anchors: Anchors) -> tuple[Continuation, bool]:
+    """From the anchors to all the other `points`. Also gives `suits_all`."""
+    count, solved = len(anchors.points), np.flatnonzero(anchors.answers.has_minimum)
+    walk = Continuation(road, points, None, is_pilot=True)
+    walk.answers.replace(np.arange(count), anchors.answers)
+    walk.adopt(solved, _first_mesh(list(anchors.answers.path[solved]), road.segments))
+    fit_mesh(walk, coarse=len(points) > count)
+    walk.offer(np.arange(len(solved)))
+    return walk, _explore(walk, count, anchors.rivals)
+
+
+def run_pilot(family: Family, request: Request, candidates: Points, size: int, keeps_paths: bool) -> Pilot:
     """For a sweep of `size` points, of which `candidates` are a sample."""
     candidates, small = candidates[np.isfinite(candidates).all(axis=1)], size <= FEW_POINTS
     if size <= _ALL_ANCHORS or not len(candidates):
         return Pilot(candidates[:0], Answers.none(family.outline, 0))
-    space = Space.around(candidates)
+    space, shoots = Space.around(candidates), may_shoot(family, request.method)
     points = candidates[farthest_first(space.places(candidates), _count(space.dimensions, size))]
-    with meanwhile(partial(compile_kernels, family, points[:1])) if may_use_newton(family, method) else nullcontext():
-        anchors, solver, rivals = anchors_at(family, method, points, small)
+    warm_up = partial(compile_programs if shoots else compile_kernels, family, points[:1])
+    with meanwhile(warm_up) if shoots or may_use_newton(family, request.method) else nullcontext():
+        anchors = anchors_at(family, request, points, small)
 
-    solved, looked_at = np.flatnonzero(anchors.has_minimum), candidates if small else points[:_LOOKED_AT]
-    outcomes = list(anchors.path[solved])
-    road = choose_road(family, method, space, looked_at, size, outcomes, solver or method._solver)
-    road = road.with_shooting(points[solved], outcomes)
-    walk = Continuation(road, points, None, is_pilot=True)
-    walk.answers.replace(np.arange(len(anchors.cost)), anchors)
-    walk.adopt(solved, _first_mesh(outcomes, road.segments))
-    fit_mesh(walk, coarse=len(points) > len(anchors.cost))
-    walk.offer(np.arange(len(solved)))
-    suits_all = _explore(walk, len(anchors.cost), rivals)
+    road_that = partial(
+        choose_road, family, request, space, candidates if small else points[:_LOOKED_AT], size, anchors
+    )
+    walk, suits_all = _walk(road_that(shoots=shoots), points, anchors)
+    if _defeats_shooting(walk):
+        walk, suits_all = _walk(road_that(shoots=False), points, anchors)
 
     sample = candidates[np.random.RandomState(0).randint(len(candidates), size=_PROBED)]
     road = _for_the_chunks(walk, sample, size, suits_all, keeps_paths)

@@ -3,12 +3,15 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from .._numerics.arrays import constant
+from .._numerics.driver import running
 from .._problem.model import Model
 from .._problem.solution import Outcome, Solution
 from .._verify.check import residual_names, verify_model
+from .grid import Points
+from .shooting import Corrector
 
 
 class Variable(NamedTuple):
@@ -28,7 +31,7 @@ class Reading(NamedTuple):
 
     samples: int
     verify_rtol: float | None
-    experiment: Any  # None, or an object with `variables`, `scalars` and `measure(subject, solution)`.
+    experiment: Any  # None, or an object with `variables`, `scalars`, `measure` and `measure_in_lanes`.
 
     @property
     def scalars(self) -> tuple[str, str]:
@@ -60,3 +63,17 @@ class Reading(NamedTuple):
                 "lyapunov_exponent": report.lyapunov_exponents[0],
             }
         return found | ({} if self.experiment is None else self.experiment.measure(subject, solution))
+
+    def take_in_lanes(
+        self, corrector: Corrector, points: Points, extremals: np.ndarray, subject: Any
+    ) -> tuple[dict[str, np.ndarray], Bool[np.ndarray, " n"]]:
+        """All but `verify`'s, from the vectors of extremals; and the points at which they could be taken."""
+        found, is_taken = dict[str, np.ndarray](), np.ones(len(points), bool)
+        if self.experiment is not None:
+            found, is_taken = self.experiment.measure_in_lanes(subject, corrector, points, extremals)
+        if self.samples and is_taken.any():
+            replay = corrector.replay(points, extremals)
+            with running(host=True):
+                found["forcing"], found["state"] = replay.at(np.linspace(0, 1, self.samples))
+            is_taken &= replay.is_whole
+        return found, is_taken

@@ -6,21 +6,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._methods.collocation.method import Collocation
-from .._methods.interface import Method, Solver
+from .._methods.indirect.newton import can_shoot
+from .._methods.interface import Method
 from .._numerics.arrays import take
 from .._numerics.driver import running, to_host
 from .._numerics.mesh import occupied
 from .._problem.solution import Outcome
 from .._solve.choice import Preferred
 from .._solve.resolution import is_smooth_in_time
-from .answers import objects
-from .corrector.model import may_shoot
+from .anchors import Anchors, Request
+from .answers import Answers
 from .corrector.newton import Newton, serves
-from .corrector.shooting import Shooting
 from .family import Family
 from .grid import Points
 from .iterating import Iterating, on_segments
 from .paths import Layout, Paths, stacked
+from .shooting import Corrector
 from .space import Space
 from .table import Rows, Table
 
@@ -33,17 +34,20 @@ _WARM_STEPS = 100  # Where the corrector has failed, an iteration that takes mor
 
 class Road(NamedTuple):
     family: Family
-    method: Method  # For a whole solve.
+    request: Request  # For a whole solve.
     space: Space
     iterating: Iterating
-    newton: Newton | None  # Without it, `iterating` is the corrector.
+    newton: Newton | None  # Collocation on a shared mesh. Without it or `shooting`, `iterating` is the corrector.
     force: float  # A typical size of F,
     segments: int  # and the most segments that an anchor took.
-    shooting: Shooting | None = None
+    shooting: Corrector | None = None
 
     @property
-    def corrector(self) -> Newton | Iterating:
-        return self.newton or self.iterating
+    def corrector(self) -> Corrector | Newton | Iterating:
+        return self.shooting or self.newton or self.iterating
+
+    def no_answers(self, count: int) -> Answers:
+        return Answers.none(self.family.outline, count, 0 if self.shooting is None else self.shooting.width)
 
     @property
     def layout(self) -> Layout:
@@ -59,6 +63,8 @@ class Road(NamedTuple):
         """Where a path inequality takes hold of another node, a polynomial may make a multiplier negative."""
         places = self.space.places(points)
         paths = table.predicted(places, sources, reach)
+        if self.family.outline.field.inequality is None:
+            return paths
         densities: Any = self.layout.split(paths.values.T, paths.edges.shape[1] - 1).densities
         if densities.size:
             overshoots = densities.min(axis=(0, 1, 2)) < -_OVERSHOOT * densities.max(axis=(0, 1, 2))
@@ -68,19 +74,28 @@ class Road(NamedTuple):
                 ).values
         return paths
 
-    def with_shooting(self, points: Points, outcomes: list[Outcome]) -> "Road":
-        """If that suits the anchors, which have these `outcomes`."""
-        if self.newton is None or not may_shoot(self.family.outline) or not outcomes:
-            return self
-        paths = self.sampled(points, outcomes, [np.linspace(0, 1, 2 * self.segments + 1)] * len(points))
-        return self._replace(shooting=Shooting.if_stable(self.family, points, paths, self.segments))
+    def whole_paths(self, table: Table, rows: Rows) -> Paths | None:
+        """Starts for `iterating`, unless that is the corrector, and so has had them already."""
+        if self.shooting is None:
+            return self.newton and take(table.paths, rows)
+        if not np.isfinite(table.meshes[rows]).all():  # Shooting has not found these paths.
+            return None
+        points, paths = table.points[rows], []
+        answers = self.no_answers(len(rows))._replace(extremal=table.paths.values[rows])
+        groups = list(self.shooting.outcomes(points, answers))
+        with running(host=True):
+            for own, outcomes in groups:
+                for i, model in enumerate(map(to_host(self.family), points[own])):
+                    outcome = take(outcomes, i)
+                    paths.append(on_segments(self.layout, model, outcome, self.segments))
+        return take(stacked(paths), np.argsort(np.concatenate([own for own, _ in groups])))
 
     def table(self, points: Points, paths: Paths, coarse: bool) -> Table:
         """Of these paths, each the least at its point. Newton's all count as sharing one mesh."""
         return Table(
             points=points,
             places=self.space.places(points),
-            paths=objects(map(Paths, *paths)),
+            paths=paths,
             signatures=self.signatures(paths),
             meshes=paths.edges @ np.sqrt(np.arange(paths.edges.shape[1])) * (self.newton is None),
             gaps=np.full(len(points), np.inf),
@@ -90,6 +105,8 @@ class Road(NamedTuple):
 
     def sampled(self, points: Points, outcomes: Any, meshes: list) -> Paths:
         """The `outcomes` on these `meshes`; or for a method's own iteration, on as many segments."""
+        if self.shooting is not None:
+            return self.shooting.sampled(points, outcomes)
         paths = []
         with running(host=True):
             for model, outcome, mesh in zip(map(to_host(self.family), points), outcomes, meshes, strict=True):
@@ -98,6 +115,10 @@ class Road(NamedTuple):
                 else:
                     paths.append(self.layout.sampled(model, outcome, model.aligned(mesh, outcome.path.duration)))
         return stacked(paths)
+
+
+def may_shoot(family: Family, method: Method) -> bool:
+    return isinstance(method, Preferred | Collocation) and can_shoot(family.outline)
 
 
 def may_use_newton(family: Family, method: Method) -> bool:
@@ -115,19 +136,26 @@ def _has_narrow_features(family: Family, points: Points, outcomes: list[Outcome]
 
 
 def choose_road(
-    family: Family, method: Method, space: Space, looked_at: Points, size: int, outcomes: list[Outcome], solver: Solver
+    family: Family, request: Request, space: Space, looked_at: Points, size: int, anchors: Anchors, shoots: bool
 ) -> Road:
-    """For a sweep of `size` points, whose anchors have these `outcomes` and needed this `solver`."""
-    model, dense = family.outline, _has_narrow_features(family, looked_at, outcomes, solver.rtol)
+    """For a sweep of `size` points. It `shoots` if that is allowed, and finds the `anchors` again."""
+    model, method, solved = family.outline, request.method, anchors.answers.has_minimum
+    outcomes, solver = list(anchors.answers.path[solved]), anchors.solver or method._solver
+    dense = _has_narrow_features(family, looked_at, outcomes, solver.rtol)
     segments = max((occupied(outcome.path.edges) for outcome in outcomes), default=solver.meshes[0])
     force = max((float(np.sqrt(2 * own.effort / own.path.duration)) for own in outcomes), default=0) or 1
-    if may_use_newton(family, method) and not dense and segments <= _LONGEST:
-        newton = Newton(family, Collocation(rtol=method.rtol)._solver, stiff=False)
+    shooting, newton, collocation = None, None, Collocation(rtol=method.rtol)._solver
+    if shoots and outcomes and not dense:
+        shooting = Corrector.fitted(family, request.rtol, anchors.points[solved], outcomes)
+    if shooting is None and may_use_newton(family, method) and not dense and segments <= _LONGEST:
+        newton = Newton(family, collocation, stiff=False)
+    if shooting or newton:
         # Descent is the better at finding a distant τ. Otherwise collocation is, as it never ends on a saddle.
-        solver = method._solver if model.free and isinstance(method, Preferred) else newton.solver
+        solver = method._solver if model.free and isinstance(method, Preferred) else collocation
         solver = dataclasses.replace(solver, max_steps=min(solver.max_steps, _WARM_STEPS))
-        return Road(family, method, space, Iterating(family, solver, newton.layout, False), newton, force, segments)
+        iterating = Iterating(family, solver, Layout.whole(model), False)
+        return Road(family, request, space, iterating, newton, force, segments, shooting)
     layout = Layout(model.field.inputs) if solver.starts_unforced else Layout.whole(model)
     batched = segments <= _LONGEST and size >= _REPAYS_ITERATION[not solver.starts_unforced]
     solver = dataclasses.replace(solver, dense=dense or not batched)
-    return Road(family, method, space, Iterating(family, solver, layout, batched), None, force, segments)
+    return Road(family, request, space, Iterating(family, solver, layout, batched), None, force, segments)

@@ -16,7 +16,7 @@ from .._numerics.unstable import outside_trace
 from .._problem.inputs import count
 from .._problem.problem import Problem, as_model
 from .._solve.choice import suited
-from .._solve.solve import as_method
+from .._solve.solve import MOST_STARTS, as_method
 from .._solve.warming import meanwhile
 from .chunk import Record, Task
 from .family import Family, check_keywords
@@ -72,6 +72,8 @@ def run(
     experiment: tuple[Any, Problem | None, Any] = (None, None, None),
     *,
     method: Method | None = None,
+    guess: Any = None,
+    starts: int = 1,
     verify: bool = False,
     samples: int = 0,
     store: Any = None,
@@ -91,7 +93,15 @@ def run(
     verify_rtol = max(getattr(chosen, "rtol", None) or 0, by_precision(1e-6, 1e-3)) if verify else None
     reading = Reading(count("samples", samples, 0, 10**6), verify_rtol, experiment[0])
     subject = None if experiment[1] is None else (as_model(experiment[1]), experiment[2])
-    task = Task(Family.trace(family, names), chosen, reading, points.size, subject)
+    task = Task(
+        Family.trace(family, names),
+        chosen,
+        reading,
+        points.size,
+        subject,
+        guess,
+        count("starts", starts, 1, MOST_STARTS),
+    )
     suited(chosen, task.family.outline)
     size = points.size * sum(v.missing.itemsize * math.prod(v.axes.values()) for v in task.variables.values())
     if size > _MOST_BYTES:
@@ -139,6 +149,8 @@ def sweep(
     grid: Any,
     *,
     method: Method | None = None,
+    guess: Any = None,
+    starts: int = 1,
     verify: bool = False,
     samples: int = 0,
     store: Any = None,
@@ -151,6 +163,8 @@ def sweep(
         family: A function from keywords to a `Problem`. It is traced once, with each keyword a float.
         grid: Maps keywords to 1-D values, whose product is swept; or a Dataset or DataFrame of scattered points.
         method: As for `solve`.
+        guess: As for `solve`, at the few points that get a whole one. The others go on from those.
+        starts: Likewise.
         verify: Whether to add `verified`, each `<name>_residual`, `curvature` and the largest `lyapunov_exponent`.
         samples: If not zero, adds `forcing` and `state` at this many even fractions, `sample`, of each duration.
         store: A folder for a Zarr store of finished chunks. The same call resumes from it.
@@ -162,6 +176,5 @@ def sweep(
         and `cost`, unless the problem is of the plain kind; and `free`, the values found for any `Free`, along
         `unknown`. A point that fails holds NaN, and one warning counts such points.
     """
-    return run(
-        family, grid, method=method, verify=verify, samples=samples, store=store, client=client, progress=progress
-    )
+    options = {"verify": verify, "samples": samples, "store": store, "client": client, "progress": progress}
+    return run(family, grid, method=method, guess=guess, starts=starts, **options)

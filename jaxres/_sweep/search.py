@@ -29,7 +29,10 @@ _MOST_CORNERS = 8
 def _outcome_at(walk: Continuation, point: int) -> Outcome:
     """As a success, even if its mesh is still to be refined."""
     outcome = walk.answers.path[point]
-    if isinstance(outcome, Paths):
+    if walk.answers.is_shot[point]:
+        assert walk.road.shooting is not None
+        outcome = take(next(walk.road.shooting.outcomes(walk.points[[point]], take(walk.answers, [point])))[1], 0)
+    elif isinstance(outcome, Paths):
         assert walk.road.newton is not None
         outcome = take(walk.road.newton.outcomes(walk.points[[point]], take(walk.answers, [point])), 0)
     return dataclasses.replace(outcome, result=np.asarray(code(RESULTS.successful)))
@@ -38,10 +41,10 @@ def _outcome_at(walk: Continuation, point: int) -> Outcome:
 def _lower_minimum(walk: Continuation, point: int) -> Outcome | None:
     """By the search of a `solve`, if its method makes one."""
     stop_if_cancelled()
-    method = walk.road.method
+    method, guess, *_ = walk.road.request
     with running(host=True):
         model = to_host(walk.road.family)(walk.points[point])
-        if may_jump(model) or not policy_of(method, model, guessed=False, starts=1).searches:
+        if may_jump(model) or not policy_of(method, model, guessed=guess is not None, starts=1).searches:
             return None
         known, start = _outcome_at(walk, point), Start(None, Perturbation.draw(model, 1, None, True))
         best = min(collocate(Collocation(rtol=method.rtol)._solver, model, start, None, [known], True), key=rank)

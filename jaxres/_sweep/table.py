@@ -48,7 +48,7 @@ class Disputes(NamedTuple):
 class Table(NamedTuple):
     points: Points
     places: Places
-    paths: np.ndarray  # Of objects, each one `Paths`.
+    paths: Paths
     signatures: Float[np.ndarray, "n m"]
     meshes: Float[np.ndarray, " n"]  # Paths can be interpolated only if these labels are equal. NaN is for none.
     gaps: Float[np.ndarray, " n"]  # From its signature to that of another minimum at its place, or infinity.
@@ -158,15 +158,10 @@ class Table(NamedTuple):
         stencils, weights = self._weights(places, centres, centre_of, least_reach, degree)
         stencils, weights = np.column_stack([centres, stencils]), np.column_stack([1 - weights.sum(axis=1), weights])
 
-        paths = Paths(*(np.empty((len(places), len(part))) for part in self.paths[centres[0]]))
-        order = np.argsort(centre_of, kind="stable")
+        values, order = np.empty((len(places), self.paths.values.shape[1])), np.argsort(centre_of, kind="stable")
         for stencil, own in zip(stencils, np.split(order, np.cumsum(np.bincount(centre_of))[:-1]), strict=True):
-            needed = weights[own].any(axis=0)
-            paths.values[own] = weights[own][:, needed] @ np.array(
-                [path.values for path in self.paths[stencil[needed]]]
-            )
-            paths.edges[own] = self.paths[stencil[0]].edges
-        return paths
+            values[own] = weights[own] @ self.paths.values[stencil]
+        return Paths(values, self.paths.edges[sources])
 
 
 def are_distinct(distances: np.ndarray, signatures: np.ndarray) -> Bool[np.ndarray, " n"]:

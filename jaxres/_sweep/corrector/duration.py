@@ -19,9 +19,6 @@ _GROWTH, _RETREAT = 2, 0.4  # The factors by which it grows ahead of a step, and
 _MOST_REACH = 0.03, 0.015  # How far τ may fall; and rise, for which the path past its end must be guessed.
 _TRUSTED = 2  # Times the reach: the violation above which the cost's slope by τ is swamped, and τ is held.
 _LONGEST_STRETCH = 0.05
-# The scaled power at the end below which a minimum may be too flat to show its curvature:
-# test_a_duration_that_crosses_a_shelf_stays_in_batches.
-_BESIDE_SHELF = 0.3
 
 Reach = Float[Array, "2 lanes"]  # How far log τ may fall, and rise.
 
@@ -35,16 +32,6 @@ def final_power(model: Model, point: Point) -> Each:
     d, inputs = len(point.starts), model.field.inputs
     demand = contracted(point.parts.costates[-1, :, None, -1], point.nodes.jacobian[-1, :d, -inputs:, -1])
     return xp.abs(contracted(demand, point.force[-1, :, -1])) * point.ends.duration / point.units.cost
-
-
-def is_balanced_beside_shelf(model: Model, point: Point, tolerance: float) -> Bool[Array, " lanes"]:
-    """There the mesh's error swamps the cost's slope and curvature. The slope's two terms still balance only at a
-    turning point, and that is what descent goes by."""
-    power, curvature = final_power(model, point), point.parts.curvature
-    if point.ends.balance is None:
-        return xp.zeros(power.shape, bool)
-    is_beside = (power < _BESIDE_SHELF) & (xp.abs(curvature) <= tolerance**0.5)
-    return is_beside & (xp.abs(point.ends.balance) <= tolerance)
 
 
 def _growth_of_final_power(point: Point) -> Each:

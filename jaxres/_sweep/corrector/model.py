@@ -10,14 +10,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._methods.collocation.expansion import Nodes, dimension, expand_end
-from ..._methods.direct.components import Components
+from ..._methods.indirect.lanes import on_lists
 from ..._numerics.arrays import Module, Scalar, constant
 from ..._numerics.driver import kernel, on_host, xp
 from ..._numerics.lanes import stored
 from ..._numerics.unstable import LANE_OPTIONS
 from ..._problem.field import Field
 from ..._problem.model import Model
-from ..._problem.slope import duration_slope
 from ..family import Family
 
 _NUMBERS = 2**15  # Given to one call from the host, whose results then stay in the cache.
@@ -32,7 +31,6 @@ class Ends(NamedTuple):
     value: Float[Array, "e lanes"]  # The terminal rows, and then the limits of any free values and of a free τ.
     rows: Float[Array, "e a lanes"]  # Their derivatives by the final state and by log τ.
     hessian: Float[Array, "a a lanes"]  # Of the rows times their multipliers.
-    balance: Float[Array, " lanes"] | None  # Of the cost's slope by τ, as in `Slope`, where τ may be found by shooting.
     is_valid: Bool[Array, " lanes"]
     is_priced: Bool[Array, " lanes"]  # The equations here give the effort a weight of 1, so they fail if it has none.
 
@@ -78,12 +76,6 @@ def _over_segments(function: Callable, options: tuple, family: Family, segments:
     return stored(jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], *shape), found))
 
 
-def may_shoot(model: Model) -> bool:
-    """Whether F follows from G, and a free τ from K alone."""
-    is_bare = model.counts == (1, 0, 0) and model.choices is None and model.field.inequality is None
-    return model.free and is_bare and model.field.is_affine
-
-
 def _ends_of_one(model: Model, log_duration: Scalar, x: Array, multiplier: Array) -> Ends:
     duration = jnp.exp(log_duration) if model.free else model.duration
     value, rows, hessian = expand_end(model, duration, x, multiplier[: model.constraints])
@@ -97,9 +89,6 @@ def _ends_of_one(model: Model, log_duration: Scalar, x: Array, multiplier: Array
     if model.limits is not None:
         room = jnp.log(model.limits) - log_duration
         value, rows = jnp.hstack([value, room[0], -room[1]]), jnp.vstack([rows, -identity[-1:], identity[-1:]])
-    balance = None
-    if may_shoot(model):
-        balance = duration_slope(model, duration, x, multiplier[:1], jnp.ones_like(duration)).balance
     x0 = model.starting(None if model.choices is None else x[model.choices.rows])[: dimension(model)]
     return Ends(
         x0,
@@ -108,7 +97,6 @@ def _ends_of_one(model: Model, log_duration: Scalar, x: Array, multiplier: Array
         value,
         rows,
         hessian,
-        balance,
         model.is_valid(),
         jnp.asarray(model.effort_weight > 0),
     )
@@ -133,16 +121,7 @@ class _Field(Module):
 
 def _on_components(family: Family, points: Array) -> Callable[[Array, list, list], list]:
     """`_Field` as a function of (t, x, F), where x, F and the result are lists of arrays with the axes (node, lane)."""
-    model, lanes = family.outline, points.shape[1]
-    fields = family.mapped(lambda point: _Field(family(point).field))(points.T)
-    batched = (True,) * len(jax.tree.leaves(fields))
-    function: Any = Components.of(fields, batched, model.x0.size, model.field.inputs, lanes)
-    if function is None:
-
-        def function(t: Array, x: list, force: list) -> list:
-            each = family.mapped(lambda point, *own: _Field(family(point).field)(*own), axis=-1)
-            return list(each(points, t, jnp.stack(x), jnp.stack(force)))
-
+    model, function = family.outline, on_lists(family, points, lambda model: _Field(model.field))
     return lambda t, x, force: jax.vmap(function)(t, x + [0 * t] * model.field.integrates, force)
 
 

@@ -181,4 +181,4 @@ def _answers(verdict: Any) -> Answers:
         )
     cost, count = np.where(verdict.error <= 1, verdict.cost, np.inf), len(result)
     numbers = verdict.size, verdict.effort, verdict.duration, verdict.free
-    return Answers(result, cost, *numbers, np.zeros(count, np.int32), np.empty(count, object))
+    return Answers(result, cost, *numbers, np.zeros(count, np.int32), np.empty(count, object), np.zeros((count, 0)))

@@ -111,9 +111,7 @@ def newton_step(solver: Solver, family: Family, points: Array, paths: Paths, con
     delta = _regularisation(model, errors, controls, may_be_answer)
     smoothing = next_smoothing(solver, error, controls.smoothing)
     constraints = Constraints.at(solver, model, point, error, smoothing)
-    holds = duration.is_held(errors, controls.reach) | duration.is_balanced_beside_shelf(
-        model, point, solver.stationarity
-    )
+    holds = duration.is_held(errors, controls.reach)
     region = TrustRegion.at(point, holds, controls.reach, delta)
     change, is_convex = direction(model, point, constraints, programme_at(model, point, constraints, delta), region)
 

@@ -12,7 +12,7 @@ from ..._problem.model import Model
 from ..family import Family
 from ..paths import Paths
 from .conditions import Each, Point, errors_at, evaluate
-from .duration import final_power, is_balanced_beside_shelf
+from .duration import final_power
 from .estimate import Estimate, estimate
 from .step import ACCEPTABLE
 
@@ -33,8 +33,7 @@ def _duration_error(model: Model, point: Point, tolerance: float) -> Each:
     """Over its tolerance; or infinite unless τ is at a minimum, which no shelf of the cost could be mistaken for."""
     curvature = point.parts.curvature
     error = xp.abs(point.by_duration) / (point.units.cost * tolerance * xp.clip(curvature, 0.01, 1))
-    error = xp.where(is_clear_minimum(curvature, final_power(model, point), tolerance), error, np.inf)
-    return xp.where(is_balanced_beside_shelf(model, point, tolerance) & (curvature != 0), 0, error)
+    return xp.where(is_clear_minimum(curvature, final_power(model, point), tolerance), error, np.inf)
 
 
 def examine(solver: Solver, stiff: bool, family: Family, points: Array, paths: Paths, is_flat: Array) -> Verdict:

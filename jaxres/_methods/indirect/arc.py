@@ -1,0 +1,102 @@
+"""The program that a batch spends its time in: one arc of each extremal, with its Jacobi fields beside it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._numerics.adaptive import Trial
+from ..._numerics.arrays import Module, Scalar, by_precision, ratio
+from ..._numerics.lanes import stored
+from ..._problem.model import Force, Model, State
+from .flow import Course, Flow, Held, Limits, Rows, stacked
+from .jacobi import Fields
+from .lanes import Each, Family, lane_kernel, on_lists
+
+# In float64 and float32. The fields belong to a problem whose effort has this much more weight, as in Levenberg's
+# method. So a flat valley counts as a minimum, and Newton's method does not run along it.
+DAMPING = 1e-4, 1e-2
+_FIELD_ERROR = 0.1  # Of the damping: the relative error of the fields in one step.
+_MOST_TURN = 2.0  # Radians, in one step.
+
+
+class Arc(NamedTuple):
+    """How it ends. The fields are d Jacobi fields, and one more solution of the linearised equations."""
+
+    t: Each
+    y: Rows
+    fields: Float[Array, "rows d+1 lanes"]
+    rates: Rows
+    largest: Rows  # Along the arc,
+    largest_fields: Float[Array, "rows lanes"]  # and of all the Jacobi fields.
+    turn: Each  # Of arg det(P + iX).
+    width: Each  # Of the next step.
+    steps: Array
+    is_done: Bool[Array, " lanes"]
+
+
+def may_arrive(model: Model) -> bool:
+    """Whether the optimal τ is the first time at which K vanishes, since to go on could only add to the effort."""
+    return model.free and model.counts == (1, 0, 0)
+
+
+class _Target(Module):
+    terminal: Module
+
+    def __call__(self, t: Scalar, x: State, force: Force) -> Array:
+        return self.terminal(t, x)  # type: ignore[operator]
+
+
+@lane_kernel
+def shoot(family: Family, limits: Limits, points: Array, course: Course, unit: Rows, arrives: Array) -> Arc:
+    """The `course` holds the rows of the flow, and then each row of the fields. Where it `arrives`, it ends at K = 0."""
+    flow, damping = Flow(family, points), by_precision(*DAMPING)
+    size, d = flow.size, flow.states
+    per_unit = stored(1 / unit)
+
+    def split(y: Rows) -> tuple[Rows, Array]:
+        return y[:size], y[size:].reshape(size, d + 1, -1)
+
+    def rate(t: Each, y: Rows, held: Held) -> Rows:
+        def damped(path: list[Each]) -> list[Each]:
+            force = flow.force(t, path, held)
+            fixed = jax.lax.stop_gradient(force)
+            return flow.rates(t, path, [a + (b - a) * (1 / (1 + damping)) for a, b in zip(fixed, force, strict=True)])
+
+        path, fields = map(list, split(y))
+        rates, changes = jax.vmap(lambda field: jax.jvp(damped, (path,), (field,)), out_axes=(None, 0))(fields)
+        return stacked([*rates, *changes])
+
+    def in_units(y: Rows) -> Array:
+        return stored(split(y)[1][: 2 * d, :d] * per_unit[: 2 * d, None])
+
+    watched = None
+    if may_arrive(family.outline):
+        target = on_lists(family, points, lambda model: _Target(model.terminal))
+
+        def watched(t: Each, y: list[Each]) -> Each:
+            return jnp.where(arrives, target(t, y[:d], [t] * flow.inputs)[0], 1)
+
+    def advance(carry: tuple[Course, Rows, Each]) -> tuple[Course, Rows, Each]:
+        course, rates, turn = carry
+        turns = []
+
+        def excess(trial: Trial) -> Each:
+            before, after = in_units(trial.start), in_units(trial.y)
+            turns.append(stored(Fields(before[:d], before[d:]).turns_to(Fields(after[:d], after[d:]))))
+            of_path = (trial.error[:size] * per_unit).max(axis=0) / limits.tolerance
+            of_fields = ratio(in_units(trial.error).max(axis=0), jnp.abs(after).max(axis=0)).max(axis=0)
+            of_turns = (jnp.abs(turns[0]).max(axis=0) / _MOST_TURN) ** 8
+            return jnp.maximum(jnp.maximum(of_path, of_fields / (_FIELD_ERROR * damping)), of_turns)
+
+        course, trial, accepted = flow.step(course, limits, rate, excess, watched)
+        rates = jnp.where(accepted[None], trial.slopes[-1, :size], rates)
+        return course, rates, turn + jnp.where(accepted, turns[0].sum(axis=0), 0)
+
+    start = course, jnp.zeros_like(unit), jnp.zeros_like(course.run.t)
+    course, rates, turn = jax.lax.while_loop(lambda carry: carry[0].goes_on(limits).any(), advance, start)
+    run = course.run
+    largest, largest_fields = split(run.scale)
+    largest_fields = largest_fields[:, :d].max(axis=1)
+    return Arc(run.t, *split(run.y), rates, largest, largest_fields, turn, run.width, run.steps, course.is_done)

@@ -1,0 +1,122 @@
+"""The conditions at the end of a march, linearised and without units: Newton's step, and the test for a minimum."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..._numerics import lanes
+from ..._numerics.arrays import by_precision, epsilon
+from ..._problem.model import Model
+from .arc import DAMPING
+from .ends import End
+from .extremals import Each
+from .jacobi import Fields, inner
+from .march import March, applied
+
+# Of the damping: how far the end gives way to its own price. That allows redundant constraints, as δ_c does in IPOPT.
+_GIVE = 1 / 30
+_ATTEMPTS = 3  # At one step. Each leaves of the runaway only the fields' error over that give.
+
+
+class Change(NamedTuple):
+    weights: Float[np.ndarray, "d n"]  # Of the Jacobi fields.
+    multiplier: Float[np.ndarray, "m n"]
+    log_duration: Each
+    end: Float[np.ndarray, "2d n"]  # Of x and G.
+    curvature: Each  # The derivative of the slope by log τ, along the extremals of fixed durations.
+    at_limit: Bool[np.ndarray, " n"]
+
+
+class Ending:
+    def __init__(self, model: Model, marched: March, values: End, slopes: End):
+        extremals, last = marched.extremals, marched.arcs[-1]
+        (states, cost), d = extremals.units, len(extremals.units.states)
+        self.model, self.marched, self.damping = model, marched, by_precision(*DAMPING)
+        self.rates = last.rates[: 2 * d] * extremals.duration / extremals.units.pairs  # By log τ.
+
+        normals = slopes.constraints[:, :d] * states
+        unit = np.sqrt(np.sum(normals**2, axis=1) + model.free * slopes.constraints[:, d] ** 2)
+        self.constraint_unit = unit = np.where(unit > 0, unit, 1)
+        self.constraints, self.normals = values.constraints / unit, normals / unit[:, None]
+        self.multiplier = extremals.multiplier * unit / cost
+        is_equality = np.arange(len(unit))[:, None] < model.counts[0]
+        self.is_equality, self.is_active = is_equality, is_equality | (self.multiplier + self.constraints > 0)
+
+        self.transversality = (last.y[d : 2 * d] + values.gradient) * states / cost
+        self.hessian = slopes.gradient[:, :d] * states[:, None] * states / cost
+        if model.choices is not None:  # The damping of the forcing does not reach these.
+            self.hessian[model.choices.rows, model.choices.rows] += self.damping * np.eye(model.field.chosen)[..., None]
+
+        # The total derivatives by log τ, as the last arc goes on.
+        self.constraint_rates = slopes.constraints[:, d] / unit + applied(self.normals, self.rates[:d])
+        self.transversality_rates = slopes.gradient[:, d] * states / cost + self.rates[d:]
+        self.transversality_rates += applied(self.hessian, self.rates[:d])
+        self.slope, self.slope_by_state = values.slope, slopes.slope[:d] * states
+        self.slope_by_multiplier = slopes.slope[d + 1 :] * cost / unit
+        self.slope_rate = slopes.slope[d] + applied(self.slope_by_state, self.rates[:d])
+
+    @property
+    def residual(self) -> Each:
+        """The largest, but for the slope by τ."""
+        unmet = np.where(self.is_active, self.constraints, self.multiplier)
+        return np.abs(np.concatenate([unmet, self.transversality, self.marched.gap[None]])).max(axis=0)
+
+    def _inverse(self) -> Float[np.ndarray, "d+m d+m n"]:
+        """Of the derivative of transversality and the constraints, by the weights and λ, at a fixed τ."""
+        (m, d, n), (moves, prices) = self.normals.shape, np.split(self.marched.end[:, :-1], 2)
+        matrix = np.zeros((d + m, d + m, n))
+        matrix[:d, :d], matrix[:d, d:] = prices + inner(self.hessian, moves), self.normals.swapaxes(0, 1)
+        matrix[d:, :d] = np.where(self.is_active[:, None], inner(self.normals.swapaxes(0, 1), moves), 0)
+        matrix[d + np.arange(m), d + np.arange(m)] = np.where(self.is_active, -_GIVE * self.damping, 1)
+        return np.ascontiguousarray(lanes.inverse(matrix))
+
+    def change(self, limits: Float[np.ndarray, "2 n"]) -> Change:
+        """Newton's, with τ inside its `limits`.
+
+        Where constraints are redundant, their linearisations contradict each other, and λ would run away. So what a
+        step leaves unmet is not asked of the next attempt at it.
+        """
+        inverse, (moves, prices) = self._inverse(), np.split(self.marched.end[:, -1], 2)
+        transversality = self.transversality + prices + applied(self.hessian, moves)
+        wanted = np.where(self.is_active, self.constraints + applied(self.normals, moves), self.multiplier)
+        for _ in range(_ATTEMPTS if len(wanted) > 1 else 1):
+            change = self._change(inverse, np.concatenate([transversality, wanted]), limits)
+            wanted = wanted - self.is_active * _GIVE * self.damping * change.multiplier
+        return change
+
+    def _change(self, inverse: np.ndarray, residuals: np.ndarray, limits: np.ndarray) -> Change:
+        """Where the cost curves downward in τ, it goes downhill instead of to the root of the slope."""
+        columns, d, solved = self.marched.end, len(self.hessian), -applied(inverse, residuals)
+        stretch, curvature = np.zeros_like(self.slope), np.ones_like(self.slope)
+        at_limit = np.zeros(len(stretch), bool)
+        if self.model.free:
+            rates = np.concatenate([self.transversality_rates, self.is_active * self.constraint_rates])
+            per_stretch = -applied(inverse, rates)
+            by_columns = applied(columns[:d].swapaxes(0, 1), self.slope_by_state)
+            gradient = np.concatenate([by_columns[:d], self.slope_by_multiplier])
+            slope = self.slope + by_columns[d] + applied(gradient, solved)
+            curvature = self.slope_rate + applied(gradient, per_stretch)
+            downhill = -slope / np.maximum(np.abs(curvature), epsilon())
+            stretch = np.clip(downhill, *np.log(limits / self.marched.extremals.duration))
+            solved, at_limit = solved + stretch * per_stretch, stretch != downhill
+        end = applied(columns[:, :d], solved[:d]) + columns[:, d] + stretch * self.rates
+        return Change(solved[:d], solved[d:], stretch, end, curvature, at_limit)
+
+    def breach(self, change: Change) -> Each:
+        """The most by which a constraint, or the sign of an inequality's multiplier, is wrong after `change`."""
+        d = len(self.hessian)
+        moved = applied(self.normals, change.end[:d] - change.log_duration * self.rates[:d])
+        values = self.constraints + moved + change.log_duration * self.constraint_rates
+        pulls = np.where(self.is_equality, 0, -self.multiplier - change.multiplier)
+        return np.maximum(np.where(self.is_active, np.abs(values), values), pulls).max(axis=0, initial=0)
+
+    def is_minimum(self, change: Change) -> Bool[np.ndarray, " n"]:
+        """Jacobi's condition, with the active constraints as a stiff spring; and the curvature in a free τ."""
+        d, give = len(self.hessian), _GIVE * self.damping
+        fields = Fields(*np.split(self.marched.end[:, :d], 2)).softened(give)
+        phase = self.model.field.chosen * np.pi / 2 + sum(arc.turn for arc in self.marched.arcs)
+        normals = np.where(self.is_active[:, None], self.normals, 0)
+        hessian = self.hessian + inner(normals, normals) / give
+        is_least_duration = (change.curvature > -self.damping) | change.at_limit
+        return (fields.conjugate_points(phase) == 0) & fields.curves_upward(hessian) & is_least_duration

@@ -1,0 +1,83 @@
+"""Extremals as a handful of numbers each: x and G at the start of a few equal arcs, λ and τ. The lanes are last."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._numerics.arrays import magnitudes
+from ..._problem.model import Model
+from ..._problem.solution import Outcome
+from .ends import constraints
+from .lanes import dimension
+
+Each = Float[np.ndarray, " n"]
+_LEAST_REACH = 1e-3  # Of a component's own size: its unit where the forcing cannot move it.
+
+
+class Units(NamedTuple):
+    """What errors are measured in. Each component of G has the unit of the cost over that of its component of x."""
+
+    states: Float[np.ndarray, "d n"]
+    cost: Each
+
+    @property
+    def pairs(self) -> Float[np.ndarray, "2d n"]:
+        return np.concatenate([self.states, self.cost / self.states])
+
+    def rows(self, model: Model) -> Float[np.ndarray, "rows n"]:
+        """Of x, G, the effort and any running cost's integral."""
+        return np.concatenate([self.pairs, [self.cost] * (1 + model.field.integrates)])
+
+    def renewed(self, cost: Each, largest: Float[np.ndarray, "2d n"], fields: Float[np.ndarray, "2d n"]) -> "Units":
+        """For extremals of this size of `cost`, along which x and G, and the rows of X and P, grow so large.
+
+        A component's unit is how far a forcing of that cost can move it, or less if such a move is worth more.
+        """
+        (states, costates), (moves, prices) = np.split(largest, 2), np.split(fields, 2)
+        reach = np.maximum(np.sqrt(cost * moves / prices), _LEAST_REACH * states)
+        reach = np.where(np.isfinite(reach) & (reach > 0), reach, self.states * np.sqrt(cost / self.cost))
+        return Units(
+            np.where(cost > 0, np.fmin(reach, cost / costates), self.states), np.where(cost > 0, cost, self.cost)
+        )
+
+
+class Extremals(NamedTuple):
+    nodes: Float[np.ndarray, "arcs 2d n"]
+    multiplier: Float[np.ndarray, "m n"]  # Of the `constraints`.
+    duration: Each
+    units: Units
+
+    @classmethod
+    def along(cls, model: Model, outcome: Outcome, arcs: int) -> "Extremals":
+        """One lane, from the answer of any method."""
+        path, d, s = outcome.path, dimension(model), np.arange(arcs) / arcs
+        states, costates = (np.array(at(model, s)[:, :d], float) for at in (path.state, path.costate))
+        multiplier = outcome.multiplier[: model.counts[0] + model.counts[1]]
+        if model.choices is not None:  # A limit of a free value holds back G(0) in the model, and G(τ) here.
+            pull = costates[0] @ model.choices.placement[:d]
+            costates[:, model.choices.rows] -= pull
+            multiplier = np.concatenate([multiplier, np.maximum(-pull, 0), np.maximum(pull, 0)])
+        cost, size = float(outcome.size) or 1.0, magnitudes(path.states[:, :d])
+        size = np.maximum(size, _LEAST_REACH * size.max()) if size.any() else np.ones(d)
+        unit = np.fmin(size, cost / np.abs(path.costates[:, :d]).max(axis=0))
+        parts = np.hstack([states, costates]), multiplier, path.duration, unit, cost
+        nodes, multiplier, duration, *units = (np.array(part, float)[..., None] for part in parts)
+        return cls(nodes, multiplier, duration, Units(*units))
+
+    @staticmethod
+    def width(model: Model, arcs: int) -> int:
+        """Of their `vectors`."""
+        return (2 * arcs + 1) * dimension(model) + constraints(model) + 2
+
+    def vectors(self) -> Float[np.ndarray, "n numbers"]:
+        """In a form that can be interpolated."""
+        logarithms = np.log([self.duration, self.units.cost, *self.units.states])
+        return np.concatenate([*self.nodes, self.multiplier, logarithms]).T
+
+    @classmethod
+    def of_vectors(cls, model: Model, vectors: Float[np.ndarray, "n numbers"]) -> "Extremals":
+        d, rows = dimension(model), np.array(vectors.T, float, order="C")
+        nodes, multiplier, logarithms = np.split(rows, [-constraints(model) - d - 2, -d - 2])
+        duration, cost, *states = np.exp(logarithms)
+        return cls(nodes.reshape(len(nodes) // (2 * d), 2 * d, -1), multiplier, duration, Units(np.array(states), cost))

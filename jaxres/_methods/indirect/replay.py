@@ -1,0 +1,141 @@
+"""Integrates converged extremals again, without their Jacobi fields, to read their paths between the nodes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._numerics.adaptive import NODES, Steps, Trial, evaluate, polynomial
+from ..._numerics.arrays import constant, epsilon
+from ..._numerics.mesh import gauss, lagrange, locate, piecewise
+from ..._problem.model import Model
+from ..interface import PolynomialPath, Values
+from .extremals import Extremals
+from .flow import Course, Flow, Held, Limits, Rows, stacked
+from .lanes import Each, Family, lane_kernel
+from .march import FIRST_STEP, longest_step
+from .newton import Shooting
+
+_BLOCK = 16  # Steps in one call.
+_TIGHTER = 0.01  # Than `rtol`: the error of a step, whose polynomial is of a lower order than its end.
+_ROUNDINGS = 10  # The least error that can be asked of it.
+_MORE_STEPS = 4  # Times those that shooting may take, which is more than that tolerance costs.
+_GAUSS = gauss(len(NODES))[0]
+
+
+def replay_limits(shooting: Shooting) -> Limits:
+    tolerance = max(_TIGHTER * shooting.rtol, _ROUNDINGS * epsilon())
+    return Limits(constant(tolerance), constant(_MORE_STEPS * shooting.steps))
+
+
+def along_arcs(model: Model, extremals: Extremals, carried: np.ndarray, follow: Callable[[Course], Course]) -> Course:
+    """`follow` takes a course to the end of each arc in turn. The rows after the flow's start at `carried`."""
+    count, duration = len(extremals.nodes), extremals.duration
+    y = np.concatenate([extremals.nodes[0], np.zeros((1 + model.field.integrates, len(duration))), carried])
+    course = Course.begin(0 * duration, 0 * duration, y, FIRST_STEP * duration, longest_step(model, duration))
+    for i, node in enumerate(extremals.nodes):
+        course = follow(course.resumed(node, duration * (i / count), duration * ((i + 1) / count)))
+    return course
+
+
+@lane_kernel
+def _record(family: Family, limits: Limits, points: Array, course: Course, unit: Rows) -> tuple[Course, Steps]:
+    """The values are F, x, G and the integrals."""
+    flow = Flow(family, points)
+
+    def rate(t: Each, y: Rows, held: Held) -> Rows:
+        return stacked(flow.rates(t, list(y), flow.force(t, list(y), held)))
+
+    def excess(trial: Trial) -> Each:
+        return (trial.error / unit).max(axis=0) / limits.tolerance
+
+    def advance(carry: tuple[Course, Steps, Array]) -> tuple[Course, Steps, Array]:
+        before, steps, count = carry
+        course, trial, accepted = flow.step(before, limits, rate, excess)
+        held = flow.held(before.run, trial.end)
+        values = flow.at_nodes(lambda t, y: [*flow.force(t, y, held), *y], before.run.t, trial, flow.size)
+        step = Steps(before.run.t, jnp.where(accepted, trial.width, 0), values)
+        return course, jax.tree.map(lambda all, one: all.at[count].set(one), steps, step), count + 1
+
+    times = jnp.zeros((_BLOCK, points.shape[1]), unit.dtype)
+    values = jnp.zeros((_BLOCK, len(NODES), flow.inputs + flow.size, points.shape[1]), unit.dtype)
+    start = course, Steps(times, times, values), np.uint32(0)
+    return jax.lax.while_loop(lambda carry: carry[0].goes_on(limits).any() & (carry[2] < _BLOCK), advance, start)[:2]
+
+
+class ReplayedPath(PolynomialPath):
+    """An extremal as a polynomial on each of the integrator's steps."""
+
+    method = "Indirect"
+    inner_states: Values
+    inner_costates: Values
+
+    def state(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k d"]:
+        return piecewise(_GAUSS, self.inner_states, *locate(self.edges, s))
+
+    def costate(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k d"]:
+        return piecewise(_GAUSS, self.inner_costates, *locate(self.edges, s))
+
+
+class Replay(NamedTuple):
+    """The steps of all the extremals, one extremal after another."""
+
+    model: Model
+    extremals: Extremals
+    counts: Int[np.ndarray, " n"]  # Of the steps of each,
+    is_whole: np.ndarray  # and whether they reach τ.
+    starts: Float[np.ndarray, " steps"]  # As fractions of τ.
+    widths: Float[np.ndarray, " steps"]
+    values: Float[np.ndarray, "steps q rows"]
+
+    @classmethod
+    def of(cls, shooting: Shooting, points: Float[np.ndarray, "k n"], extremals: Extremals) -> "Replay":
+        model, limits, blocks = shooting.batch.family.outline, replay_limits(shooting), []
+        unit = extremals.units.rows(model)
+
+        def follow(course: Course) -> Course:
+            while True:
+                course, steps = shooting.batch.call(_record, limits, points, course, unit)
+                blocks.append(steps)
+                if not course.goes_on(limits).any():
+                    return course
+
+        end = along_arcs(model, extremals, np.zeros((0, points.shape[1])), follow)
+        starts, widths, values = (
+            np.concatenate(part) if len(part) > 1 else part[0] for part in zip(*blocks, strict=True)
+        )
+        lane, step = np.nonzero(widths.T > 0)
+        starts, widths = (part[step, lane] / extremals.duration[lane] for part in (starts, widths))
+        counts = np.bincount(lane, minlength=points.shape[1])
+        return cls(model, extremals, counts, end.is_done, starts, widths, values[step, :, :, lane])
+
+    def at(self, fractions: Float[np.ndarray, " s"]) -> tuple[Float[np.ndarray, "n s p"], Float[np.ndarray, "n s d"]]:
+        """F, and the user's own components of x."""
+        inputs, offsets = self.model.field.inputs, 2.0 * np.arange(len(self.counts))
+        # The extremals are laid end to end, so that one search serves them all.
+        step = np.searchsorted(self.starts + np.repeat(offsets, self.counts), offsets[:, None] + fractions) - 1
+        step = np.maximum(step, (np.cumsum(self.counts) - self.counts)[:, None])
+        coefficients = polynomial(self.values[..., : inputs + self.model.size].mT)
+        within = (fractions - self.starts[step]) / self.widths[step]
+        values = evaluate(coefficients[step], within[..., None, None])[..., 0]
+        return values[..., :inputs], values[..., inputs:]
+
+    def paths(self, lanes: Int[np.ndarray, " n"], segments: int) -> ReplayedPath:
+        """In the model's own form, with a leading axis. Segments of zero width pad them."""
+        model, counts = self.model, self.counts[lanes, None]
+        is_step = np.arange(segments) < counts
+        step = (np.cumsum(self.counts) - self.counts)[lanes, None] + np.minimum(np.arange(segments), counts - 1)
+        values = np.where(is_step[..., None, None], self.values[step], self.values[step, -1:])
+        d = len(self.extremals.units.states)
+        force, states, costates, _, gathered = np.split(values, np.cumsum([model.field.inputs, d, d, 1]), axis=-1)
+        states, costates = np.concatenate([states, gathered], -1), np.concatenate([costates, 0 * gathered - 1], -1)
+        if model.choices is not None:  # A limit of a free value holds back G(τ) here, and G(0) in the model.
+            low, high = np.split(self.extremals.multiplier[-2 * model.field.chosen :, lanes], 2)
+            costates[..., model.choices.rows] += (high - low).T[:, None, None]
+        edges = np.column_stack([np.where(is_step, self.starts[step], 1), np.ones(len(lanes))])
+        at_edges = (np.concatenate([part[:, :, 0], part[:, -1:, -1]], axis=1) for part in (states, costates))
+        inside = (lagrange(NODES, _GAUSS) @ part for part in (force, states, costates))
+        return ReplayedPath(*map(constant, (edges, self.extremals.duration[lanes], *at_edges, *inside)))

@@ -1,0 +1,86 @@
+"""Drives a plant with many extremals at once, by integrating it beside their own state and adjoint equations."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._methods.direct.components import Components
+from .._methods.indirect.extremals import Extremals
+from .._methods.indirect.flow import Course, Flow, Held, Limits, Rows, stacked
+from .._methods.indirect.lanes import Each, Family, lane_kernel
+from .._methods.indirect.newton import Shooting
+from .._methods.indirect.replay import along_arcs, replay_limits
+from .._numerics.adaptive import Trial
+from .._numerics.arrays import Module, Scalar, dot, magnitudes, ratio
+from .._numerics.compile import sources_of
+from .._problem.model import Force, Model, State
+from .._sweep.family import calls_lapack
+from .playback import DEFAULT_HORIZON
+
+
+def can_drive(plant: Model, model: Model) -> bool:
+    """Lanes do not probe for a pulse in t, as `drive` does, and a plant's free values would differ among them."""
+    if any(own.field.reads_time or own.field.clock is not None for own in (plant, model)) or plant.terminal.reads_time:
+        return False
+    return plant.choices is None and not any(calls_lapack(source.jaxpr) for source in sources_of(plant))  # type: ignore[attr-defined]
+
+
+class _Plant(Module):
+    plant: Model
+
+    def __call__(self, t: Scalar, x: State, force: Force) -> Array:
+        """The rates of its state and of its effort; and K, which is integrated so that the steps follow it."""
+        force = self.plant.clip(force)
+        return jnp.hstack([self.plant.field(t, x, force), dot(force, force) / 2, self.plant.terminal(t, x)])
+
+
+@lane_kernel
+def _follow(family: Family, shared: tuple[Limits, Model], points: Array, course: Course, unit: Rows) -> Course:
+    (limits, plant), flow = shared, Flow(family, points)
+    own, unbatched = slice(flow.size, flow.size + plant.x0.size), (False,) * len(jax.tree.leaves(plant))
+
+    def on_arrays(t: Each, x: list[Each], force: list[Each]) -> list[Each]:
+        return list(jax.vmap(_Plant(plant), -1, -1)(t, jnp.stack(x), jnp.stack(force)))
+
+    driven = Components.of(_Plant(plant), unbatched, plant.x0.size, flow.inputs, points.shape[1]) or on_arrays
+
+    def rate(t: Each, y: Rows, held: Held) -> Rows:
+        force = flow.force(t, list(y), held)
+        return stacked([*flow.rates(t, list(y), force), *driven(t, list(y[own]), force)])
+
+    def watched(t: Each, y: list[Each]) -> Each:
+        return driven(t, y[own], [t] * flow.inputs)[-1]
+
+    def advance(course: Course) -> Course:
+        def excess(trial: Trial) -> Each:
+            scale = jnp.maximum(unit, jnp.maximum(course.run.scale, jnp.abs(trial.y)))
+            return ratio(trial.error, scale).max(axis=0) / limits.tolerance
+
+        return flow.step(course, limits, rate, excess, watched, own.stop)[0]
+
+    return jax.lax.while_loop(lambda course: course.goes_on(limits).any(), advance, course)
+
+
+def drive_in_lanes(
+    plant: Model, horizon: Any, shooting: Shooting, points: Float[np.ndarray, "k n"], extremals: Extremals
+) -> tuple[np.ndarray, np.ndarray, Bool[np.ndarray, " n"]]:
+    """The time and the effort of the first crossing, or NaN; and whether that is known. It runs on the host."""
+    model, count, limits = shooting.batch.family.outline, points.shape[1], replay_limits(shooting)
+    limits = limits._replace(steps=limits.steps * DEFAULT_HORIZON * len(extremals.nodes))
+    horizon = DEFAULT_HORIZON * np.maximum(plant.duration, extremals.duration) if horizon is None else horizon
+    start, scale = (np.tile(np.append(part, [0, 0])[:, None], count) for part in (plant.x0, magnitudes(plant.x0[None])))
+    unit = np.concatenate([extremals.units.rows(model), scale])
+
+    def follow(course: Course) -> Course:
+        until = np.where(course.has_arrived, course.run.t, np.minimum(course.run.until, horizon))
+        return shooting.batch.call(_follow, (limits, plant), points, course.until(until), unit)
+
+    course = along_arcs(model, extremals, start, follow)
+    if np.any(~course.has_arrived & (course.run.t < horizon)):
+        course = follow(course.until(np.full(count, np.inf)))
+    is_off_target = plant.target(0 * plant.duration, plant.x0).value[0] != 0  # Or K has no sign to begin with.
+    is_known = is_off_target & (course.has_arrived | (course.run.t >= horizon))
+    return *(np.where(course.has_arrived, value, np.nan) for value in (course.run.t, course.run.y[-2])), is_known

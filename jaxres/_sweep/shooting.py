@@ -1,0 +1,142 @@
+"""The indirect method as a sweep's corrector. A point's path is its extremal's vector, on a mesh of equal arcs."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._methods.indirect.arc import may_arrive
+from .._methods.indirect.extremals import Extremals
+from .._methods.indirect.lanes import Batch, dimension
+from .._methods.indirect.newton import Shooting, Shots
+from .._methods.indirect.replay import Replay
+from .._numerics.arrays import by_precision, constant
+from .._numerics.driver import running, to_host
+from .._problem.results import succeeded
+from .._problem.solution import Outcome, distinct_efforts
+from .answers import Answers
+from .devices import lanes_for
+from .family import Family
+from .grid import Points
+from .paths import Found, Paths
+from .threads import stop_if_cancelled
+
+_COPIES = 64  # Of the rows of an arc, that its program works in.
+_FEWEST_LANES, _MOST_LANES = 16, 512  # On a CPU.
+_ARCS = 1, 2, 4, 8, 16, 32, 64  # That are tried in turn.
+# In float64 and float32: the most that a Jacobi field may grow on an arc. An error at its start grows as much.
+_MOST_GROWTH = 300, 30
+_MOST_STEPS = 1024  # On an arc of an anchor. A path that needs more is stiff.
+_SPARE_STEPS = 4  # Times as many as any anchor took, which the other points may.
+_SEGMENTS = 16  # Those of a replayed path are padded to this times a power of two, so that few programs read them.
+
+
+def _batch(family: Family) -> Batch:
+    d = dimension(family.outline)
+    rows = (2 * d + 2) * (d + 2)
+    # A model that calls LAPACK runs lane by lane, so lanes that only pad a batch would cost as much as the others.
+    most = _FEWEST_LANES if family.runs_in_turn else _MOST_LANES
+    return Batch(to_host(family), lanes_for(_COPIES * rows, _FEWEST_LANES, most))
+
+
+def compile_programs(family: Family, points: Points) -> None:
+    """They are the same for any arcs and tolerance. No step is taken."""
+    blank = np.zeros((len(points), Extremals.width(family.outline, 1)))
+    with running(host=True):
+        Shooting(_batch(family), 1, 0).correct(points.T, Extremals.of_vectors(family.outline, blank))
+
+
+class Corrector(NamedTuple):
+    shooting: Shooting
+    arcs: int
+    unit: Float[np.ndarray, " 2d"]  # Of x and G in a signature, all over the sweep.
+
+    @classmethod
+    def fitted(cls, family: Family, rtol: float, points: Points, outcomes: list[Outcome]) -> "Corrector | None":
+        """With the fewest arcs on which shooting finds each of these minima again. None if there are none such."""
+        model, batch = family.outline, _batch(family)
+        costs, sizes = np.array([(outcome.cost, outcome.size) for outcome in outcomes]).T
+        for arcs, arrives in [*[(1, True)] * may_arrive(model), *((arcs, False) for arcs in _ARCS)]:
+            trial = cls(Shooting(batch, rtol, _MOST_STEPS, arrives), arcs, np.ones(0))
+            shots = trial._shots(points, trial.sampled(points, outcomes).values)
+            is_same = succeeded(shots.result) & (
+                np.abs(shots.cost - costs) <= max(distinct_efforts(), 10 * rtol) * sizes
+            )
+            if is_same.all() and shots.growth.max() <= by_precision(*_MOST_GROWTH):
+                steps = _SPARE_STEPS * (int(shots.steps.max()) + _SEGMENTS)
+                return cls(trial.shooting._replace(steps=steps), arcs, shots.extremals.units.pairs.max(axis=1))
+        return None
+
+    @property
+    def family(self) -> Family:
+        return self.shooting.batch.family  # type: ignore[return-value]
+
+    @property
+    def width(self) -> int:
+        return Extremals.width(self.family.outline, self.arcs)
+
+    def extremals(self, vectors: np.ndarray) -> Extremals:
+        return Extremals.of_vectors(self.family.outline, vectors)
+
+    def _paths(self, vectors: np.ndarray) -> Paths:
+        return Paths(vectors, np.broadcast_to(np.linspace(0, 1, self.arcs + 1), (len(vectors), self.arcs + 1)))
+
+    def sampled(self, points: Points, outcomes: Any) -> Paths:
+        with running(host=True):
+            pairs = zip(map(self.family, points), outcomes, strict=True)
+            return self._paths(np.vstack([Extremals.along(*pair, self.arcs).vectors() for pair in pairs]))
+
+    def signatures(self, paths: Paths) -> Float[np.ndarray, "n m"]:
+        """G at the nodes, and any free values. With x(0), those of the first node fix the path."""
+        d, choices = len(self.unit) // 2, self.family.outline.choices
+        nodes = paths.values[:, : self.arcs * 2 * d].reshape(-1, self.arcs, 2 * d) / self.unit
+        free = nodes[:, 0, slice(0) if choices is None else choices.rows]
+        return np.hstack([nodes[:, :, d:].reshape(len(nodes), self.arcs * d), free])
+
+    def _shots(self, points: Points, vectors: np.ndarray) -> Shots:
+        stop_if_cancelled()
+        with running(host=True):
+            return self.shooting.correct(points.T, self.extremals(vectors))
+
+    def correct(self, points: Points, starts: Paths, doubtful: Any) -> Found:
+        """Every answer is proved a minimum, so a `doubtful` start is merely worth remembering."""
+        shots, choices = self._shots(points, starts.values), self.family.outline.choices
+        with running(host=True):
+            vectors = shots.extremals.vectors()
+        answers = Answers(
+            result=shots.result,
+            cost=np.where(succeeded(shots.result), shots.cost, np.inf),
+            size=np.maximum(shots.effort, np.abs(shots.cost)),
+            effort=shots.effort,
+            duration=shots.extremals.duration,
+            free=shots.extremals.nodes[0, slice(0) if choices is None else choices.rows].T,
+            steps=shots.passes,
+            path=np.empty(len(points), object),
+            extremal=vectors,
+        )
+        return Found(answers, self._paths(vectors), doubtful | (shots.passes > 1))
+
+    def replay(self, points: Points, vectors: np.ndarray) -> Replay:
+        stop_if_cancelled()
+        with running(host=True):
+            return Replay.of(self.shooting, points.T, self.extremals(vectors))
+
+    def outcomes(self, points: Points, answers: Answers) -> Iterator[tuple[np.ndarray, Outcome]]:
+        """In groups of one shape: the numbers of some points, and their stacked outcomes."""
+        model, replay = self.family.outline, self.replay(points, answers.extremal)
+        segments = _SEGMENTS * 2 ** np.ceil(np.log2(np.maximum(replay.counts / _SEGMENTS, 1))).astype(int)
+        for count in np.unique(segments):
+            rows = np.flatnonzero(segments == count)
+            own = jax.tree.map(lambda column, rows=rows: column[rows], answers)
+            prices = replay.extremals.multiplier[: model.counts[0] + model.counts[1], rows].T
+            yield rows, Outcome(
+                path=replay.paths(rows, count),
+                effort=constant(own.effort),
+                multiplier=constant(np.column_stack([prices, np.ones((len(rows), model.counts[2]))])),
+                result=own.result,
+                stats={"steps": own.steps},
+                total=constant(own.cost) if model.counts[2] else None,
+                weight=None if model.weight is None else constant(np.ones(len(rows))),
+            )  # fmt: skip
