@@ -138,6 +138,7 @@ def control(run: Run, trial: Trial, stop: Scalar, excess: Scalar, is_bearable: F
     accepted = run.going & finite & ((excess <= 1) | (forced & is_bearable))
     proposed = jnp.maximum(trial.width * jnp.clip(_SAFETY * excess ** (-1 / 8), _SHRINK, _GROW), shortest)
     proposed = jnp.where(accepted & (trial.end == stop), jnp.maximum(proposed, run.width), proposed)
+    proposed = jnp.where(run.going, proposed, run.width)
     y = jnp.where(accepted[None], trial.y, run.y)
     scale = jnp.maximum(run.scale, jnp.abs(y))
     stuck = run.stuck | (run.going & forced & ~accepted)

@@ -67,9 +67,10 @@ class Continuation:
         points, distances = self.waiting[ready], distances[ready]
         starts = table.starts(self.places[points], self.suspects_branches, radius)
         rows = self._try(starts._replace(point=points[starts.point], doubtful=starts.doubtful | self.is_pilot))
+        rows = np.append(rows, self._approach(points[~self._is_answered(points)]))
         if self.is_pilot and self.table is not None:
             self.offer(rows[np.isfinite(self.table.gaps[rows])])
-        failed = ~(self.answers.has_minimum | self.answers.is_settled)[points]
+        failed = ~self._is_answered(points)
         self.failed_from[points[failed]], self.waiting = distances[failed], np.setdiff1d(self.waiting, points[~failed])
         if failed.mean() > 1 / 2:
             self.radius = float(np.median(distances[failed])) / 2
@@ -105,6 +106,26 @@ class Continuation:
             points, sources, reach, doubtful = take(starts, batch)
             predicted = self.road.predicted(table, self.points[points], sources, reach)
             self._record(points, self.road.corrector.correct(self.points[points], predicted, doubtful))
+        return self.row_of[self.row_of >= known]
+
+    def _is_answered(self, points: Rows) -> Bool[np.ndarray, " n"]:
+        return (self.answers.has_minimum | self.answers.is_settled)[points]
+
+    def _approach(self, points: Rows) -> Rows:
+        """Shoots for these points from each of their neighbours, and gives rows as `_try` does.
+
+        A prediction may have been too far off, or on a branch that has become a saddle, which a neighbour has left.
+        """
+        table, known, shooting = self.table, self._rows, self.road.shooting
+        if table is not None and shooting is not None and len(points):
+            numbers, sources = table.neighbours(self.places[points])
+            own, distances = (
+                points[numbers],
+                np.linalg.norm(self.places[points[numbers]] - table.places[sources], axis=1),
+            )
+            self._record(
+                own, shooting.approach(self.points[own], *take((table.points, table.paths), sources), distances)
+            )
         return self.row_of[self.row_of >= known]
 
     def challenge(self, points: Rows, rivals: list[tuple[int, Outcome]]) -> None:

@@ -146,7 +146,7 @@ def choose_road(
     force = max((float(np.sqrt(2 * own.effort / own.path.duration)) for own in outcomes), default=0) or 1
     shooting, newton, collocation = None, None, Collocation(rtol=method.rtol)._solver
     if shoots and outcomes and not dense:
-        shooting = Corrector.fitted(family, request.rtol, anchors.points[solved], outcomes)
+        shooting = Corrector.fitted(family, size, request.rtol, anchors.points[solved], outcomes)
     if shooting is None and may_use_newton(family, method) and not dense and segments <= _LONGEST:
         newton = Newton(family, collocation, stiff=False)
     if shooting or newton:

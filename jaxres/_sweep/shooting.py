@@ -12,7 +12,8 @@ from .._methods.indirect.extremals import Extremals
 from .._methods.indirect.lanes import Batch, dimension
 from .._methods.indirect.newton import Shooting, Shots
 from .._methods.indirect.replay import Replay
-from .._numerics.arrays import by_precision, constant
+from .._numerics.arrays import constant
+from .._numerics.batching import WIDE
 from .._numerics.driver import running, to_host
 from .._problem.results import succeeded
 from .._problem.solution import Outcome, distinct_efforts
@@ -24,28 +25,29 @@ from .paths import Found, Paths
 from .threads import stop_if_cancelled
 
 _COPIES = 64  # Of the rows of an arc, that its program works in.
-_FEWEST_LANES, _MOST_LANES = 16, 512  # On a CPU.
+_FEWEST_LANES = 16  # On a CPU.
 _ARCS = 1, 2, 4, 8, 16, 32, 64  # That are tried in turn.
-# In float64 and float32: the most that a Jacobi field may grow on an arc. An error at its start grows as much.
-_MOST_GROWTH = 300, 30
+_MOST_GROWTH = 150  # Of a Jacobi field on an arc. Errors grow as much, and Newton's method reaches the less far.
 _MOST_STEPS = 1024  # On an arc of an anchor. A path that needs more is stiff.
-_SPARE_STEPS = 4  # Times as many as any anchor took, which the other points may.
+_SPARE_STEPS = 3  # Times as many as any anchor took, which the other points may.
+_STAGE, _STAGE_PASSES = 1 / 16, 3  # Of a parameter's range; and Newton's steps at a point that is only on the way.
 _SEGMENTS = 16  # Those of a replayed path are padded to this times a power of two, so that few programs read them.
 
 
-def _batch(family: Family) -> Batch:
+def _batch(family: Family, size: int) -> Batch:
     d = dimension(family.outline)
     rows = (2 * d + 2) * (d + 2)
-    # A model that calls LAPACK runs lane by lane, so lanes that only pad a batch would cost as much as the others.
-    most = _FEWEST_LANES if family.runs_in_turn else _MOST_LANES
+    # Wide calls serve the many points sooner, and narrow ones the few that take many steps. A model that calls LAPACK
+    # runs lane by lane, so the lanes that only pad its calls cost as much as the others.
+    most = _FEWEST_LANES if family.runs_in_turn else max(2 ** (size.bit_length() // 2 - 1), WIDE)
     return Batch(to_host(family), lanes_for(_COPIES * rows, _FEWEST_LANES, most))
 
 
-def compile_programs(family: Family, points: Points) -> None:
+def compile_programs(family: Family, size: int, points: Points) -> None:
     """They are the same for any arcs and tolerance. No step is taken."""
     blank = np.zeros((len(points), Extremals.width(family.outline, 1)))
     with running(host=True):
-        Shooting(_batch(family), 1, 0).correct(points.T, Extremals.of_vectors(family.outline, blank))
+        Shooting(_batch(family, size), 1, 0).correct(points.T, Extremals.of_vectors(family.outline, blank))
 
 
 class Corrector(NamedTuple):
@@ -54,9 +56,11 @@ class Corrector(NamedTuple):
     unit: Float[np.ndarray, " 2d"]  # Of x and G in a signature, all over the sweep.
 
     @classmethod
-    def fitted(cls, family: Family, rtol: float, points: Points, outcomes: list[Outcome]) -> "Corrector | None":
+    def fitted(
+        cls, family: Family, size: int, rtol: float, points: Points, outcomes: list[Outcome]
+    ) -> "Corrector | None":
         """With the fewest arcs on which shooting finds each of these minima again. None if there are none such."""
-        model, batch = family.outline, _batch(family)
+        model, batch = family.outline, _batch(family, size)
         costs, sizes = np.array([(outcome.cost, outcome.size) for outcome in outcomes]).T
         for arcs, arrives in [*[(1, True)] * may_arrive(model), *((arcs, False) for arcs in _ARCS)]:
             trial = cls(Shooting(batch, rtol, _MOST_STEPS, arrives), arcs, np.ones(0))
@@ -64,8 +68,8 @@ class Corrector(NamedTuple):
             is_same = succeeded(shots.result) & (
                 np.abs(shots.cost - costs) <= max(distinct_efforts(), 10 * rtol) * sizes
             )
-            if is_same.all() and shots.growth.max() <= by_precision(*_MOST_GROWTH):
-                steps = _SPARE_STEPS * (int(shots.steps.max()) + _SEGMENTS)
+            if is_same.all() and shots.growth.max() <= _MOST_GROWTH:
+                steps = _SPARE_STEPS * int(shots.steps.max()) + _SEGMENTS
                 return cls(trial.shooting._replace(steps=steps), arcs, shots.extremals.units.pairs.max(axis=1))
         return None
 
@@ -117,6 +121,19 @@ class Corrector(NamedTuple):
             extremal=vectors,
         )
         return Found(answers, self._paths(vectors), doubtful | (shots.passes > 1))
+
+    def approach(self, points: Points, origins: Points, starts: Paths, distances: np.ndarray) -> Found:
+        """Corrects answers at `origins`, which are so far from `points`, by way of even stages on the line between."""
+        stages, latest = np.ceil(distances / _STAGE), np.array(starts.values)
+        earlier = latest.copy()
+        for stage in range(1, int(stages.max())):
+            rows = np.flatnonzero(stage < stages)
+            between = origins[rows] + (stage / stages[rows, None]) * (points - origins)[rows]
+            with running(host=True):
+                along_secant = self.extremals(2 * latest[rows] - earlier[rows])
+                found = self.shooting.correct(between.T, along_secant, _STAGE_PASSES).extremals.vectors()
+            earlier[rows], latest[rows] = latest[rows], found
+        return self.correct(points, self._paths(2 * latest - earlier), True)
 
     def replay(self, points: Points, vectors: np.ndarray) -> Replay:
         stop_if_cancelled()

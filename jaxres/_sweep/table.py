@@ -57,8 +57,11 @@ class Table(NamedTuple):
 
     def _ring(self, rows: Rows, among: Bool[np.ndarray, " n"], times: int = 1) -> Int[np.ndarray, "n ring"]:
         """Enough of the nearest to surround each of `rows`."""
+        return self._ring_about(self.places[rows], among, times)
+
+    def _ring_about(self, places: Places, among: Bool[np.ndarray, " n"], times: int = 1) -> Int[np.ndarray, "n ring"]:
         others = np.flatnonzero(among)
-        return others[nearest(self.places[others], self.places[rows], times * _RING * self.places.shape[1] + 1)]
+        return others[nearest(self.places[others], places, times * _RING * self.places.shape[1] + 1)]
 
     def rings(self) -> Int[np.ndarray, "n ring"]:
         return self._ring(np.arange(len(self.places)), np.ones(len(self.places), bool))
@@ -95,6 +98,17 @@ class Table(NamedTuple):
     def nearest_rows(self, places: Places) -> Rows:
         least = np.flatnonzero(self.is_least)
         return least[nearest(self.places[least], places, 1)[:, 0]]
+
+    def neighbours(self, places: Places) -> tuple[Rows, Rows]:
+        """Pairs of a place's number and a row: those that surround it closely, and those of the pilot that do."""
+        rings = (
+            self._ring_about(places, among & self.is_least)
+            for among in (self.is_least, self.is_coarse)
+            if (among & self.is_least).any()
+        )
+        rows = np.hstack(list(rings))
+        pairs = np.unique(np.column_stack([np.arange(len(places)).repeat(rows.shape[1]), rows.ravel()]), axis=0)
+        return pairs[:, 0], pairs[:, 1]
 
     def starts(self, places: Places, suspects_branches: bool, radius: float) -> Starts:
         """One from the nearest row, and one from each other branch within the `radius`."""

@@ -49,9 +49,11 @@ class _Target(Module):
 
 
 @lane_kernel
-def shoot(family: Family, limits: Limits, points: Array, course: Course, unit: Rows, arrives: Array) -> Arc:
+def shoot(
+    family: Family, limits: Limits, points: Array, course: Course, unit: Rows, damping: Each, arrives: Array
+) -> Arc:
     """The `course` holds the rows of the flow, and then each row of the fields. Where it `arrives`, it ends at K = 0."""
-    flow, damping = Flow(family, points), by_precision(*DAMPING)
+    flow, yielding = Flow(family, points), stored(1 / (1 + damping))
     size, d = flow.size, flow.states
     per_unit = stored(1 / unit)
 
@@ -62,7 +64,7 @@ def shoot(family: Family, limits: Limits, points: Array, course: Course, unit: R
         def damped(path: list[Each]) -> list[Each]:
             force = flow.force(t, path, held)
             fixed = jax.lax.stop_gradient(force)
-            return flow.rates(t, path, [a + (b - a) * (1 / (1 + damping)) for a, b in zip(fixed, force, strict=True)])
+            return flow.rates(t, path, [a + (b - a) * yielding for a, b in zip(fixed, force, strict=True)])
 
         path, fields = map(list, split(y))
         rates, changes = jax.vmap(lambda field: jax.jvp(damped, (path,), (field,)), out_axes=(None, 0))(fields)
@@ -88,7 +90,7 @@ def shoot(family: Family, limits: Limits, points: Array, course: Course, unit: R
             of_path = (trial.error[:size] * per_unit).max(axis=0) / limits.tolerance
             of_fields = ratio(in_units(trial.error).max(axis=0), jnp.abs(after).max(axis=0)).max(axis=0)
             of_turns = (jnp.abs(turns[0]).max(axis=0) / _MOST_TURN) ** 8
-            return jnp.maximum(jnp.maximum(of_path, of_fields / (_FIELD_ERROR * damping)), of_turns)
+            return jnp.maximum(jnp.maximum(of_path, of_fields / (_FIELD_ERROR * by_precision(*DAMPING))), of_turns)
 
         course, trial, accepted = flow.step(course, limits, rate, excess, watched)
         rates = jnp.where(accepted[None], trial.slopes[-1, :size], rates)

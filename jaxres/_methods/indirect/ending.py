@@ -35,6 +35,8 @@ class Ending:
         self.model, self.marched, self.damping = model, marched, by_precision(*DAMPING)
         self.rates = last.rates[: 2 * d] * extremals.duration / extremals.units.pairs  # By log τ.
 
+        self.cost, self._cost_slopes = marched.integrals.sum(axis=0) + values.cost, slopes.cost
+
         normals = slopes.constraints[:, :d] * states
         unit = np.sqrt(np.sum(normals**2, axis=1) + model.free * slopes.constraints[:, d] ** 2)
         self.constraint_unit = unit = np.where(unit > 0, unit, 1)
@@ -102,6 +104,11 @@ class Ending:
             solved, at_limit = solved + stretch * per_stretch, stretch != downhill
         end = applied(columns[:, :d], solved[:d]) + columns[:, d] + stretch * self.rates
         return Change(solved[:d], solved[d:], stretch, end, curvature, at_limit)
+
+    def gain(self, change: Change) -> Each:
+        """What it adds to the terminal cost."""
+        d, states = len(self.hessian), self.marched.extremals.units.states
+        return applied(self._cost_slopes[:d], change.end[:d] * states) + change.log_duration * self._cost_slopes[d]
 
     def breach(self, change: Change) -> Each:
         """The most by which a constraint, or the sign of an inequality's multiplier, is wrong after `change`."""

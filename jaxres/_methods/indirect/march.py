@@ -8,7 +8,7 @@ closes the gaps. Every change of the path that keeps the start and closes them i
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ..._problem.model import Model
 from .arc import Arc, shoot
@@ -83,20 +83,43 @@ class March(NamedTuple):
         """The effort, and any running cost."""
         return np.sum([arc.y[len(self.end) :] for arc in self.arcs], axis=0)
 
-    def changes(self, weights: Float[np.ndarray, "d n"]) -> tuple[np.ndarray, np.ndarray]:
-        """Of the nodes, in their units, and of the `integrals`, given the weights of the fields at the end."""
-        nodes, integrals = [], 0
+    @property
+    def growth(self) -> Each:
+        """The most that a Jacobi field grows on one arc."""
+        return np.max([np.abs(triangle[:, :-1]).max(axis=(0, 1)) for triangle in self.triangles], axis=0)
+
+    @property
+    def steps(self) -> Int[np.ndarray, " n"]:
+        """The most on one arc."""
+        return np.max([arc.steps for arc in self.arcs], axis=0)
+
+    def changes(self, weights: Float[np.ndarray, "d n"], stretch: Each) -> tuple[np.ndarray, np.ndarray]:
+        """Of the nodes, in their units, and of the `integrals`, given the weights of the fields at the end.
+
+        The nodes keep their fractions of τ, whose logarithm grows by `stretch`.
+        """
+        rows, unit, last = len(self.end), self.extremals.units.pairs, self.arcs[-1]
+        nodes, integrals = [], stretch * last.t * last.rates[rows:]
         for arc, start, triangle in zip(self.arcs[::-1], self.starts[::-1], self.triangles[::-1], strict=True):
             earlier = np.ones(triangle.shape[1:])
             for j in reversed(range(len(weights))):
                 earlier[j] = (weights[j] - applied(triangle[j, j + 1 :], earlier[j + 1 :])) / triangle[j, j]
             nodes.append(applied(start, earlier))
             integrals, weights = integrals + applied(arc.fields[len(start) :], earlier), earlier[:-1]
-        return np.array(nodes[::-1]), np.asarray(integrals)
+        nodes.reverse()
+        for node, arc in zip(nodes[1:], self.arcs, strict=False):
+            node += stretch * arc.t * arc.rates[:rows] / unit
+        return np.array(nodes), integrals
 
 
 def march(
-    batch: Batch, limits: Limits, points: np.ndarray, extremals: Extremals, latest: Each, arrives: np.ndarray
+    batch: Batch,
+    limits: Limits,
+    points: np.ndarray,
+    extremals: Extremals,
+    damping: Each,
+    latest: Each,
+    arrives: np.ndarray,
 ) -> March:
     """One that `arrives`, which has a single arc, goes on to K = 0, or to the `latest` time."""
     model, nodes, unit = batch.family.outline, extremals.nodes.copy(), extremals.units.pairs
@@ -116,7 +139,7 @@ def march(
         if arcs:
             until = np.where(arcs[-1].is_done, until, np.nan)
         course = Course.begin(duration * (i / count), until, y, width, longest)
-        arcs.append(arc := batch.call(shoot, limits, points, course, all_units, arrives))
+        arcs.append(arc := batch.call(shoot, limits, points, course, all_units, damping, arrives))
         starts.append(columns)
         columns, width = arc.fields[: 2 * d] / unit[:, None], arc.width
         if i + 1 < count:
