@@ -13,6 +13,7 @@ import numpy as np
 from .._numerics.arrays import take
 from .._numerics.driver import running
 from .._numerics.mesh import regrade
+from .._numerics.unstable import chosen_device
 from .._problem.solution import Outcome
 from .._solve.warming import meanwhile
 from .anchors import Anchors, Request, anchors_at
@@ -130,7 +131,7 @@ def run_pilot(family: Family, request: Request, candidates: Points, size: int, k
     space, shoots = Space.around(candidates), may_shoot(family, request.method)
     points = candidates[farthest_first(space.places(candidates), _count(space.dimensions, size))]
     warm_up = (
-        partial(compile_programs, family, size, points[:1]) if shoots else partial(compile_kernels, family, points[:1])
+        partial(compile_programs, family, size, points[:1], chosen_device()) if shoots else partial(compile_kernels, family, points[:1])
     )
     with meanwhile(warm_up) if shoots or may_use_newton(family, request.method) else nullcontext():
         anchors = anchors_at(family, request, points, small)

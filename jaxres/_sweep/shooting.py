@@ -43,10 +43,10 @@ def _batch(family: Family, size: int) -> Batch:
     return Batch(to_host(family), lanes_for(_COPIES * rows, _FEWEST_LANES, most))
 
 
-def compile_programs(family: Family, size: int, points: Points) -> None:
+def compile_programs(family: Family, size: int, points: Points, device: Any) -> None:
     """They are the same for any arcs and tolerance. No step is taken."""
     blank = np.zeros((len(points), Extremals.width(family.outline, 1)))
-    with running(host=True):
+    with running(host=True), jax.default_device(device):
         Shooting(_batch(family, size), 1, 0).correct(points.T, Extremals.of_vectors(family.outline, blank))
 
 

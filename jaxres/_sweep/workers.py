@@ -20,10 +20,10 @@ from .chunk import Record, Task
 from .devices import on_accelerator
 from .grid import Chunk, Grid
 from .identity import callback_probes, check_callbacks
-from .pilot import CANDIDATES
+from .pilot import CANDIDATES, FEW_POINTS
 from .threads import batch_devices, local_threads, work
 
-_CHUNKS = 4, 64  # The fewest: on one machine, and in a large sweep on a cluster.
+_CHUNKS = 4, 8, 64  # The fewest: in a small sweep, in a large one, and in a large one on a cluster.
 _FEWEST_POINTS = 256  # In a chunk that is cut smaller for a cluster.
 _MOST_POINTS = 8192, 65536  # In a chunk, which may hold all its paths in memory: on a CPU, and on an accelerator.
 
@@ -63,8 +63,8 @@ def chunk_size(points: int, client: Any) -> int:
 
     Its points are predicted from each other, so fewer chunks are faster. A cluster gets more, to keep its workers busy.
     """
-    size = min(math.ceil(points / _CHUNKS[0]), _MOST_POINTS[on_accelerator()])
-    return size if client is None else min(size, max(math.ceil(points / _CHUNKS[1]), _FEWEST_POINTS))
+    size = min(math.ceil(points / _CHUNKS[points > FEW_POINTS]), _MOST_POINTS[on_accelerator()])
+    return size if client is None else min(size, max(math.ceil(points / _CHUNKS[2]), _FEWEST_POINTS))
 
 
 def _windowed(submit: Callable, wait: Callable, chunks: Iterable[Chunk], window: Callable[[], int]) -> Finished:

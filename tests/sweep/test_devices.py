@@ -65,14 +65,14 @@ def test_batches_go_to_every_device_or_to_the_default_one():
     output = run_python(
         """
         import jax, numpy as np, jaxres
-        from jaxres._sweep.corrector import newton, programs
+        from jaxres._methods.indirect import march
         jax.config.update("jax_enable_x64", True)
-        run, used = programs._compiled, set()
+        run, used = march.shoot, set()
         def watched(*args, **options):
             result = run(*args, **options)
-            used.update(device.id for device in result.error.devices())
+            used.update(device.id for device in result.turn.devices())
             return result
-        programs._compiled, newton._REPAYS = watched, (0, np.inf)
+        march.shoot = watched
         for device in None, jax.devices()[1]:
             with jax.default_device(device):
                 swept = jaxres.sweep(jaxres.systems.duffing, dict(omega=np.linspace(1, 2, 600)), progress=False)

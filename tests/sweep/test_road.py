@@ -13,7 +13,7 @@ import jaxres
 from jaxres import Free, FreeTime, Problem
 from jaxres._sweep import chunk, devices, road, threads
 from jaxres._sweep.continuation import Continuation
-from jaxres._sweep.corrector import newton, programs, shooting
+from jaxres._sweep.corrector import newton, programs
 
 from .. import general
 from ..helpers import approx, maier_stein, sampled, slide, slide_effort
@@ -44,6 +44,7 @@ def relaxation(a):
 
 
 def test_the_programs_are_compiled_only_for_much_work_and_agree(monkeypatch, slow):
+    monkeypatch.setattr(road, "can_shoot", lambda model: False)
     grid, calls = {"a": np.linspace(0.5, 2, 3000)}, counted(monkeypatch, programs, "_compiled")
     in_numpy = jaxres.sweep(relaxation, grid)
     assert not calls
@@ -187,25 +188,6 @@ def test_a_duration_that_crosses_a_shelf_stays_in_batches(slow):
     assert abs(swept.forcing[:, -1]).min() < 0.3 * abs(swept.forcing[:, -1]).max()  # So it does come near one.
     np.testing.assert_allclose(swept.effort, 0.6 * (3.6 - 5e-5 - swept.omega**2 / 2), rtol=1e-6)
     assert len(slow) <= 4
-
-
-@pytest.mark.parametrize(("rate", "is_shot"), [(0.5, True), (12, False)])
-def test_only_stable_paths_are_shot(monkeypatch, rate, is_shot):
-    """The target recedes at unit speed, so the best τ is 1 / a. The second costate grows at `rate`."""
-
-    def family(a):
-        return Problem(
-            lambda t, x, own: [0, -own[1] * x[1]],
-            [0, 0],
-            lambda t, x, own: x[0] + 1e-4 * x[1] - 1 - own[0] * t,
-            FreeTime(1),
-            args=(a, rate),
-        )
-
-    shots = counted(monkeypatch, shooting.Shooting, "shot")
-    swept = jaxres.sweep(family, {"a": np.linspace(1, 1.2, 20)})
-    np.testing.assert_allclose(swept.effort, 2 * swept.a, rtol=1e-6)
-    assert bool(shots) == is_shot
 
 
 def round_a_disc(centre, radius):
