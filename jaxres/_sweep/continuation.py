@@ -67,8 +67,15 @@ class Continuation:
         points, distances = self.waiting[ready], distances[ready]
         starts = table.starts(self.places[points], self.suspects_branches, radius)
         rows = self._try(starts._replace(point=points[starts.point], doubtful=starts.doubtful | self.is_pilot))
-        rows = np.append(rows, self._approach(points[~self._is_answered(points)]))
-        if self.is_pilot and self.table is not None:
+        if (
+            self.table is not None
+            and self.road.shooting is not None
+            and len(left := points[~self._is_answered(points)])
+        ):
+            # The branch of the prediction may have become a saddle, which some neighbour has left.
+            numbers, sources = self.table.neighbours(self.places[left])
+            rows = np.append(rows, self._approach(left[numbers], sources))
+        if self.table is not None and (self.is_pilot or self.road.shooting is not None):
             self.offer(rows[np.isfinite(self.table.gaps[rows])])
         failed = ~self._is_answered(points)
         self.failed_from[points[failed]], self.waiting = distances[failed], np.setdiff1d(self.waiting, points[~failed])
@@ -105,27 +112,23 @@ class Continuation:
         for batch in self._batches(np.argsort(starts.source, kind="stable")):
             points, sources, reach, doubtful = take(starts, batch)
             predicted = self.road.predicted(table, self.points[points], sources, reach)
-            self._record(points, self.road.corrector.correct(self.points[points], predicted, doubtful))
+            self._record(points, found := self.road.corrector.correct(self.points[points], predicted, doubtful))
+            if self.road.shooting is not None:
+                lost = ~(found.answers.has_minimum | found.answers.is_settled)
+                self._approach(points[lost], sources[lost])
         return self.row_of[self.row_of >= known]
 
     def _is_answered(self, points: Rows) -> Bool[np.ndarray, " n"]:
         return (self.answers.has_minimum | self.answers.is_settled)[points]
 
-    def _approach(self, points: Rows) -> Rows:
-        """Shoots for these points from each of their neighbours, and gives rows as `_try` does.
-
-        A prediction may have been too far off, or on a branch that has become a saddle, which a neighbour has left.
-        """
+    def _approach(self, points: Rows, sources: Rows) -> Rows:
+        """Follows the branch of each of these rows to its point, by shooting. Gives rows as `_try` does."""
         table, known, shooting = self.table, self._rows, self.road.shooting
-        if table is not None and shooting is not None and len(points):
-            numbers, sources = table.neighbours(self.places[points])
-            own, distances = (
-                points[numbers],
-                np.linalg.norm(self.places[points[numbers]] - table.places[sources], axis=1),
-            )
-            self._record(
-                own, shooting.approach(self.points[own], *take((table.points, table.paths), sources), distances)
-            )
+        assert table is not None and shooting is not None
+        if len(points):
+            distances = np.linalg.norm(self.places[points] - table.places[sources], axis=1)
+            starts = take((table.points, table.paths), sources)
+            self._record(points, shooting.approach(self.points[points], *starts, distances))
         return self.row_of[self.row_of >= known]
 
     def challenge(self, points: Rows, rivals: list[tuple[int, Outcome]]) -> None:
@@ -143,10 +146,14 @@ class Continuation:
             point_of = np.full(self._rows, -1)
             point_of[self.row_of[self.row_of >= 0]] = np.flatnonzero(self.row_of >= 0)
             source, place = np.nonzero((others != rows[:, None]) & (point_of[others] >= 0))
-            points, first = np.unique(point_of[others[source, place]], return_index=True)
-            if not len(points):
+            points, sources = point_of[others[source, place]], rows[source]
+            if self.road.shooting is not None:
+                rows = self._approach(points, sources)
+            elif len(points):
+                points, first = np.unique(points, return_index=True)
+                rows = self._try(Starts(points, sources[first], reach[source[first]], np.ones(len(points), bool)))
+            else:
                 return
-            rows = self._try(Starts(points, rows[source[first]], reach[source[first]], np.ones(len(points), bool)))
 
     def _record(self, points: Rows, found: Found) -> None:
         """Keeps the least minimum at each point, and adds to the table. The `points` may repeat."""

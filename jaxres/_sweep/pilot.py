@@ -131,7 +131,9 @@ def run_pilot(family: Family, request: Request, candidates: Points, size: int, k
     space, shoots = Space.around(candidates), may_shoot(family, request.method)
     points = candidates[farthest_first(space.places(candidates), _count(space.dimensions, size))]
     warm_up = (
-        partial(compile_programs, family, size, points[:1], chosen_device()) if shoots else partial(compile_kernels, family, points[:1])
+        partial(compile_programs, family, size, points[:1], chosen_device())
+        if shoots
+        else partial(compile_kernels, family, points[:1])
     )
     with meanwhile(warm_up) if shoots or may_use_newton(family, request.method) else nullcontext():
         anchors = anchors_at(family, request, points, small)
