@@ -1,5 +1,6 @@
 """A plant under a forcing, a feedback law and noise, as equations for `diffrax.diffeqsolve`."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
@@ -11,19 +12,24 @@ from jaxtyping import Array, Float, Int
 
 from .._numerics.adaptive import evaluate
 from .._numerics.arrays import Scalar, by_precision, constant, dot, epsilon
+from .._numerics.compile import full_precision
 from .._problem.model import Force, Model, State
 from .._problem.program import Function
 from .._problem.results import RESULTS, code
 from .._problem.solution import Solution
-from .._spectroscopy.sources import Table, passed
-from .noise import Polygon, Strength, ito_drift
-from .steps import Controller, Stops
+from .._spectroscopy.sources import Table, next_edge, passed
+from .brownian import Noisy, Source, WithNoise, holding_the_cell
+from .cells import Rule
+from .noise import Strength, is_multiplicative, is_timed, ito_drift
+from .solvers import adapts, is_ito, order_of
+from .steps import Controller, Stops, values_of
 
 MOST_STEPS = 2**20  # Enough for 10,000 cycles at 100 samples a cycle. Reverse mode needs a limit.
 # The fewest steps in a run. Where a function of t could hide a pulse, the stages then see one of 1/4,000 of the run.
 _FEWEST_STEPS, _FEWEST_STEPS_IF_TIMED = 128, 1024  # The second is needed by test_a_narrow_pulse_from_rest_is_seen.
 _TOLERANCE = 1e-9, 1e-6  # On a step's error, in float64 and in float32,
-_LOW_ORDER_STEP = 0.002  # unless a solver's order is so low that its steps would be shorter than this, in radians.
+_LOW_ORDER_STEP = 0.002  # unless a solver's order is so low that its steps would be shorter than this, in radians,
+_NOISY_TOLERANCE = 1e-6  # or there is noise, whose cells err by more.
 # A function is read this far from a jump, on the side that a step is on. Needed by
 # test_samples_on_a_late_clock_with_jumps_bounds_and_a_structured_state.
 _ROUNDINGS = 8
@@ -78,18 +84,28 @@ class Driven(NamedTuple):
         return jnp.zeros(self.plant.field.inputs, t.dtype)
 
     def force(self, t: Scalar, x: State) -> Force:
-        force = self.planned(t)
-        return self.plant.clip(force if self.feedback is None else force + self.feedback(self.plant.t0 + t, x))
+        return self._applied(t, x, self.planned(t))
 
-    def rate(self, t: Scalar, x: State) -> Float[Array, " d+1"]:
-        force = self.force(t, x)
-        return jnp.append(self.plant.field(t, self.with_constants(x), force)[: x.size], dot(force, force) / 2)
+    def _applied(self, t: Scalar, x: State, planned: Force) -> Force:
+        return self.plant.clip(planned if self.feedback is None else planned + self.feedback(self.plant.t0 + t, x))
+
+    def field(self, t: Scalar) -> Callable[[State], Float[Array, " d+1"]]:
+        """The rates at one time, as a function of the state."""
+        planned = self.planned(t)
+
+        def rate(x: State) -> Array:
+            force = self._applied(t, x, planned)
+            return jnp.append(self.plant.field(t, self.with_constants(x), force)[: x.size], dot(force, force) / 2)
+
+        return rate
 
     def strength(self, t: Scalar, x: State) -> Float[Array, "d m"]:
         assert self.noise is not None
-        return self.noise(self.plant.t0 + t, x).reshape(x.size, -1) if isinstance(self.noise, Function) else self.noise
+        if not isinstance(self.noise, Function):
+            return jnp.asarray(self.noise)
+        return self.noise(self.plant.t0 + t, x).reshape(x.size, -1)
 
-    def stops(self, cell: Scalar | None, longest: Scalar) -> Stops:
+    def stops(self, longest: Scalar) -> Stops:
         never = constant([np.inf])
         knots, jumps = never, [never if (clock := self.plant.field.jumping) is None else clock.jumps]
         if isinstance(self.forcing, Solution):
@@ -97,7 +113,7 @@ class Driven(NamedTuple):
         if isinstance(self.forcing, Sampled):
             knots = self.forcing.table.edges
             jumps.append(self.forcing.jumps)
-        return Stops(knots, jnp.sort(jnp.concatenate(jumps)), cell, longest)
+        return Stops(knots, jnp.sort(jnp.concatenate(jumps)), longest)
 
     def beside(self, t: Scalar, jumps: Float[Array, " j"], span: Scalar) -> Scalar:
         """Moves `t` clear of a jump. One that is right on it is before it, except at the start of the run."""
@@ -114,76 +130,90 @@ class Run(NamedTuple):
     times: Float[Array, " n"]  # Sorted, from no earlier than the start. The run ends at the last.
     longest: Scalar  # Of the steps.
     key: Array | None = None
-    cell: Scalar | None = None  # Of the noise's grid.
+    dt: Scalar | None = None  # The width of the noise's cells, if the user has set it.
     most_steps: Any = MOST_STEPS
     tolerance: Any = 0  # If it is looser than the usual one.
     until: Any = np.inf  # The times after this are not wanted.
 
 
-def adapts(solver: diffrax.AbstractSolver, noisy: bool) -> bool:
-    """The estimate of a solver that is made for noise would count the noise itself as an error."""
-    return isinstance(solver, diffrax.AbstractRungeKutta if noisy else diffrax.AbstractAdaptiveSolver)
-
-
-def as_solver(solver: Any, sampled: bool, noisy: bool) -> diffrax.AbstractSolver:
-    if solver is None:  # A high order does not pay where samples or noise cut the steps short.
-        return diffrax.Tsit5() if sampled or noisy else diffrax.Dopri8()
-    if not isinstance(solver, diffrax.AbstractSolver):
-        raise TypeError(f"`solver` must be a solver of diffrax, such as `diffrax.Kvaerno5()`, but got {solver!r}.")
-    if not noisy and not adapts(solver, noisy):
-        raise ValueError(
-            f"`solver` must estimate its error, to choose its steps, and `{type(solver).__name__}` does not. "
-            "Use one such as `diffrax.Tsit5()`, or leave it out."
-        )
-    return solver
-
-
 def longest_step(driven: Driven, span: Scalar, count: int) -> Scalar:
     """Short enough to notice whatever `count` even samples of a function of t would."""
     reads_time = driven.plant.field.reads_time or (isinstance(driven.forcing, Function) and driven.forcing.reads_time)
+    reads_time = reads_time or is_timed(driven.noise)
     return span / (max(_FEWEST_STEPS_IF_TIMED, count // 4) if reads_time else _FEWEST_STEPS)
 
 
-def order_of(solver: diffrax.AbstractSolver) -> int:
-    """On an equation without noise."""
-    return solver.order(diffrax.ODETerm(lambda t, y, _: y)) or 1
-
-
-def _terms(run: Run, stops: Stops, solver: diffrax.AbstractSolver) -> diffrax.AbstractTerm:
+def _drift(run: Run, stops: Stops, solver: diffrax.AbstractSolver) -> diffrax.ODETerm:
+    """With the correction, if the solver needs one, that makes its solution Itô's."""
     driven = run.driven
-    corrected = isinstance(driven.noise, Function) and not isinstance(solver, diffrax.AbstractItoSolver)
+    corrected = is_multiplicative(driven.noise) and not is_ito(solver)
 
     def drift(t: Any, y: Array, _: None) -> Array:
         t, x = driven.beside(t, stops.jumps, run.times[-1]), y[:-1]
-        rate = driven.rate(t, x)
+        rate = driven.field(t)(x)
         return rate + jnp.append(ito_drift(lambda x: driven.strength(t, x), x), 0) if corrected else rate
 
-    def diffusion(t: Any, y: Array, _: None) -> Array:
-        return jnp.pad(driven.strength(driven.beside(t, stops.jumps, run.times[-1]), y[:-1]), ((0, 1), (0, 0)))
+    return diffrax.ODETerm(drift)
 
-    if run.key is None or run.cell is None:
-        return diffrax.ODETerm(drift)
-    path = Polygon(run.key, run.cell, driven.strength(run.times[0], driven.x0).shape[1])
-    return diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, path))
+
+def _rule(run: Run, stops: Stops, solver: diffrax.AbstractSolver) -> Rule:
+    """For the width of the noise's cells, which has no derivative."""
+    driven, span, jumps, longest = jax.lax.stop_gradient((run.driven, run.times[-1], stops.jumps, run.longest))
+
+    def drift_at(t: Scalar) -> Callable[[State], State]:
+        field = driven.field(driven.beside(t, jumps, span))
+        return lambda x: field(x)[:-1]
+
+    multiplicative = is_multiplicative(driven.noise)
+    order = 1 if multiplicative else order_of(solver, noisy=True)  # A higher order holds only for additive noise.
+    rule = Rule(
+        drift_at=drift_at,
+        strength=lambda t, x: driven.strength(driven.beside(t, jumps, span), x),
+        span=span,
+        widest=longest,
+        order=None if adapts(solver, noisy=True) else order,
+        silence=None,
+        multiplicative=multiplicative,
+    )
+    return rule.listening(driven.x0) if is_timed(driven.noise) else rule
+
+
+def _with_noise(run: Run, stops: Stops, solver: diffrax.AbstractSolver) -> WithNoise:
+    assert run.key is not None
+    driven, span = run.driven, run.times[-1]
+
+    def diffusion(t: Any, y: Array, _: None) -> Array:
+        return jnp.pad(driven.strength(driven.beside(t, stops.jumps, span), y[:-1]), ((0, 1), (0, 0)))
+
+    def next_stop(t: Scalar) -> Scalar:
+        return jnp.minimum(stops.after(t), next_edge(run.times, t))
+
+    source = Source(run.key, _rule(run, stops, solver), run.dt, next_stop, span)
+    return WithNoise(solver, diffusion, source, smooth=adapts(solver, noisy=True))
 
 
 def integrate(
     run: Run, solver: diffrax.AbstractSolver, adjoint: diffrax.AbstractAdjoint
 ) -> tuple[Float[Array, "n d+1"], Int[Array, ""]]:
     """The state and the effort at the times, with NaN from where the run failed; and the code of its result."""
-    stops, span, order = run.driven.stops(run.cell, run.longest), run.times[-1], order_of(solver)
-    tolerance = jnp.maximum(run.tolerance, max(by_precision(*_TOLERANCE), _LOW_ORDER_STEP ** max(order, 2)))
-    controller = Controller(
-        tolerance, stops, span, run.most_steps, run.until, order if adapts(solver, run.key is not None) else None
-    )
+    stops, span, noisy = run.driven.stops(run.longest), run.times[-1], run.key is not None
+    order, usual = order_of(solver, noisy), _NOISY_TOLERANCE if noisy else by_precision(*_TOLERANCE)
+    tolerance = jnp.maximum(run.tolerance, max(usual, _LOW_ORDER_STEP ** max(order, 2)))
+    controller = Controller(tolerance, stops, span, run.most_steps, run.until, order if adapts(solver, noisy) else None)
+    drift = _drift(run, stops, solver)
+    start: Array | Noisy = jnp.append(run.driven.x0, 0)
+    if noisy:
+        solver = _with_noise(run, stops, solver)
+        drift = holding_the_cell(drift)
+        start = Noisy(values_of(start), solver.source.first(run.driven.x0))
     found = diffrax.diffeqsolve(
-        _terms(run, stops, solver),
+        drift,
         solver,
         jnp.zeros_like(span),
         span,
         None,
-        jnp.append(run.driven.x0, 0),
-        saveat=diffrax.SaveAt(ts=run.times),
+        start,
+        saveat=diffrax.SaveAt(ts=run.times, fn=lambda t, y, _: values_of(y)),
         stepsize_controller=controller,
         adjoint=adjoint,
         max_steps=MOST_STEPS,
@@ -203,6 +233,7 @@ def differentiable(run: Run, *, solver: diffrax.AbstractSolver) -> tuple[Float[A
 
 
 @differentiable.def_jvp
+@full_precision  # A rule is traced after the kernel that holds it has been left.
 def _differentiable_jvp(primals: tuple, tangents: tuple, *, solver: diffrax.AbstractSolver) -> tuple:
     (values, result), (slopes, _) = eqx.filter_jvp(
         lambda run: integrate(run, solver, diffrax.DirectAdjoint()), primals, tangents

@@ -13,11 +13,11 @@ from .._problem.problem import Problem, as_model
 from .._spectroscopy.identification import Identification, as_bounds, progress_bar
 from .._spectroscopy.plant import settled
 from .._sweep.family import Family, check_keywords
-from .equations import as_solver
 from .likelihood import Box, Estimate, Likelihood
 from .recordings import Predictor, as_observer, as_recordings
 from .residuals import influences, misfits, standard_errors
 from .search import Search
+from .solvers import as_solver
 
 _LARGEST_ERROR = 0.25  # Of the bounds. Twice a standard error this large covers them all.
 # Another minimum within this much χ² fits as well, to three standard errors. Needed by
@@ -98,7 +98,7 @@ def fit(
     found = as_recordings(recordings, models[0], observer, min(float(model.t0) for model in models))
     if (samples := sum(np.isfinite(recording.observed).sum() for recording in found)) <= box.size:
         raise ValueError(f"`recordings` hold {samples} observations, too few for {box.size} parameters and the noise.")
-    chosen = as_solver(solver, sampled=any(recording.forcing is not None for recording in found), noisy=False)
+    chosen = as_solver(solver, sampled=any(recording.forcing is not None for recording in found))
     search = Search(Predictor(traced, observer.function, float(models[0].t0), found, chosen), box, found)
 
     parts, minima = search.parts(), list[Estimate]()

@@ -16,7 +16,7 @@ from .._numerics.unstable import eval_context
 from .._problem.callables import Form, record
 from .._problem.dataset import SAMPLES, labels, warn_if_coarse
 from .._problem.format import describe, table
-from .._problem.inputs import finite_array
+from .._problem.inputs import finite_array, positive_scalar
 from .._problem.model import Model
 from .._problem.packing import Packing
 from .._problem.problem import Problem, as_model
@@ -26,14 +26,14 @@ from .._problem.solution import Solution
 from .._problem.tables import is_table
 from .._spectroscopy.plant import args_of, settled, without_costs
 from .._spectroscopy.sources import Table, as_source, tabulate
-from .equations import Driven, Run, Sampled, adapts, as_solver, differentiable, integrate, longest_step, order_of
-from .noise import as_strength, cells, fastest_rate
+from .equations import Driven, Run, Sampled, differentiable, longest_step
+from .noise import as_strength
+from .solvers import as_solver
 
 if TYPE_CHECKING:
     import pandas
     import xarray
 
-_RATE_PROBES = 17  # The times along the noiseless path at which its fastest rate is taken.
 _GOLDEN = 0.381966  # The fraction of an interval at which a forcing is held against a line: no alias lands on it.
 
 
@@ -88,16 +88,6 @@ class Simulation(eqx.Module):
         return table("Simulation", batch, [(name, describe(getattr(self, name), batch)) for name in names])
 
 
-def _cell(run: Run, solver: diffrax.AbstractSolver) -> Scalar:
-    """The width of the noise's grid, from the fastest rate along the path without noise."""
-    quiet = jax.lax.stop_gradient(run._replace(times=run.times[-1] * constant(np.linspace(0, 1, _RATE_PROBES))))
-    adaptive = adapts(solver, noisy=True)
-    states = integrate(quiet, solver if adaptive else diffrax.Tsit5(), diffrax.ForwardMode())[0][:, :-1]
-    span = quiet.times[-1]
-    rates = jax.vmap(lambda t, x: fastest_rate(lambda x: quiet.driven.rate(t, x)[:-1], x, span))(quiet.times, states)
-    return run.times[-1] / cells(span * jnp.nanmax(rates), None if adaptive else order_of(solver))
-
-
 def _missed(driven: Driven, times: Float[Array, " n"]) -> Scalar:
     sampled, between = (jax.vmap(driven.planned)(at) for at in (times, times[:-1] + _GOLDEN * jnp.diff(times)))
     lines = sampled[:-1] + _GOLDEN * jnp.diff(sampled, axis=0)
@@ -107,19 +97,18 @@ def _missed(driven: Driven, times: Float[Array, " n"]) -> Scalar:
 
 @kernel
 def _simulate(
-    driven: Driven, ts: Array | None, duration: Scalar, valid: Flag, key: Array | None, *, solver: Any
+    driven: Driven, ts: Array | None, duration: Scalar, valid: Flag, key: Array | None, dt: Any, *, solver: Any
 ) -> Simulation:
     plant = driven.plant
     times = duration * constant(np.linspace(0, 1, SAMPLES)) if ts is None else ts - plant.t0
     valid &= (times[0] >= 0) & jnp.all(jnp.diff(times) >= 0) & jnp.isfinite(times[-1])
+    valid &= dt is None or dt > 0
     times = jnp.where(valid, times, 0)
-    run = Run(driven, times, longest_step(driven, times[-1], len(times)))
-    if key is not None:
-        run = run._replace(key=key, cell=_cell(run, solver))
+    run = Run(driven, times, longest_step(driven, times[-1], len(times)), key, dt)
     values, result = differentiable(run, solver=solver)
     values, result = jnp.where(valid, values, np.nan), jnp.where(valid, result, code(RESULTS.invalid_problem))
 
-    states, jumps = values[:, :-1], driven.stops(None, run.longest).jumps
+    states, jumps = values[:, :-1], driven.stops(run.longest).jumps
     sides = jax.vmap(lambda t: driven.beside(t, jumps, times[-1]))(times)
     return Simulation(
         plant.t0 + times if ts is None else ts,
@@ -204,6 +193,7 @@ def simulate(
     feedback: Callable[[Any, Any], Any] | None = None,
     noise: Any = None,
     key: PRNGKeyArray | None = None,
+    dt: ArrayLike | None = None,
     solver: diffrax.AbstractSolver | None = None,
 ) -> Simulation:
     """Integrates `plant` under `forcing`, by `diffrax.diffeqsolve`. Works under `jit`, `vmap` and both derivatives.
@@ -218,7 +208,8 @@ def simulate(
         feedback: A function `(t, x)` that is added to F, such as the law from `jaxres.feedback`.
         noise: σ in Itô's equation dx = f dt + σ dW. It is a scalar, a diagonal, the like of `x0`, a matrix with a row
             for each real component of the state, or a function `(t, x, args)` that returns one of these.
-        key: Seeds the noise.
+        key: Seeds the noise. It gives the same Brownian path for any run of the same length.
+        dt: The longest step of the noise. Default: each step is as short as the plant and σ need where it starts.
         solver: In place of the default, which is explicit. For a stiff plant, pass `diffrax.Kvaerno5()`.
     """
     whole = settled(as_model(plant, "plant"), forcing)
@@ -231,6 +222,7 @@ def simulate(
         None if feedback is None else _as_feedback(feedback, model),
         as_strength(noise, model, args_of(whole, plant)) if noisy else None,
     )
-    solver = as_solver(solver, is_table(forcing), noisy)
+    solver = as_solver(solver, is_table(forcing), driven.noise)
+    dt = None if dt is None else positive_scalar("dt", dt)
     same_start = forcing._model.t0 == model.t0 if isinstance(forcing, Solution) else True
-    return _simulate(driven, times, duration, same_start, _as_key(key, noisy), solver=solver)
+    return _simulate(driven, times, duration, same_start, _as_key(key, noisy), dt, solver=solver)

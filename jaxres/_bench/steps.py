@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._numerics.arrays import Flag, Scalar, by_precision, magnitudes, ratio
 from .._spectroscopy.sources import next_edge
+from .brownian import Noisy
 
 _SAFETY, _SHRINK, _GROW = 0.9, 0.2, 10  # Hairer's safety factor and limits of a change, as in DOPRI5.
 _STRETCH = 1.05  # A step grows by this much to reach a stop, rather than leave a sliver.
@@ -17,6 +18,8 @@ _STRETCH = 1.05  # A step grows by this much to reach a stop, rather than leave 
 # test_a_narrow_pulse_from_rest_is_seen.
 _SHORTEST = 1e-13, 2e-7
 _BLOW_UP = 1e-3  # But the run fails if such a step errs by this part of the largest component so far.
+# A step may always err by this part of its cell's noise. Needed by test_dry_friction_from_rest.
+_DROWNED = 1e-4
 
 
 class Stops(NamedTuple):
@@ -24,21 +27,29 @@ class Stops(NamedTuple):
 
     knots: Float[Array, " k"]
     jumps: Float[Array, " j"]
-    cell: Scalar | None  # The noise is drawn anew at each multiple of this.
     longest: Scalar
 
     def after(self, t: Scalar) -> Scalar:
-        stop = jnp.minimum(next_edge(self.knots, t), next_edge(self.jumps, t))
-        if self.cell is None:
-            return stop
-        edges = (jnp.floor(t / self.cell) + jnp.arange(1, 3)) * self.cell
-        return jnp.minimum(stop, jnp.where(edges[0] > t, edges[0], edges[1]))
+        return jnp.minimum(next_edge(self.knots, t), next_edge(self.jumps, t))
 
 
 class _Memory(NamedTuple):
     scale: Array  # The largest that each component has been.
     width: Scalar  # That the error would allow.
     steps: Array
+
+
+def values_of(y: Array | Noisy) -> Float[Array, " d+1"]:
+    return y.values if isinstance(y, Noisy) else y
+
+
+def _end_of_cell(y: Array | Noisy) -> Any:
+    return y.cell.end if isinstance(y, Noisy) else jnp.inf
+
+
+def _drowned(y: Array | Noisy) -> Any:
+    """The error in each component that the noise would hide."""
+    return _DROWNED * jnp.append(y.cell.spread, 0) if isinstance(y, Noisy) else 0
 
 
 def _largest(errors: Array) -> Scalar:
@@ -54,6 +65,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     """Hairer's controller, on the error relative to the largest that each component has been.
 
     An absolute tolerance would need the user's units. With no `order`, it checks nothing and steps from stop to stop.
+    The end of a cell of noise is a stop too.
     """
 
     rtol: Any
@@ -73,21 +85,23 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     def wrap(self, direction: Any) -> "Controller":
         return self
 
-    def _end(self, t: Scalar, width: Scalar) -> Scalar:
-        stop = self.stops.after(t)
+    def _end(self, t: Scalar, width: Scalar, end_of_cell: Scalar) -> Scalar:
+        stop = jnp.minimum(self.stops.after(t), end_of_cell)
+        if self.order is None:
+            return stop
         return jnp.where(t + _STRETCH * width >= stop, stop, t + width)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, *unused: Any) -> tuple[Scalar, _Memory]:
-        scale, width = jax.lax.stop_gradient((_sizes(y0), self.stops.longest))
-        return self._end(t0, width), _Memory(scale, width, jnp.zeros((), int))
+        scale, width = jax.lax.stop_gradient((_sizes(values_of(y0)), self.stops.longest))
+        return self._end(t0, width, _end_of_cell(y0)), _Memory(scale, width, jnp.zeros((), int))
 
-    def _judge(self, y: Array, error: Array, width: Scalar, memory: _Memory) -> tuple[Flag, Flag, _Memory]:
+    def _judge(self, y: Array, error: Array, width: Scalar, drowned: Any, memory: _Memory) -> tuple[Flag, Flag, _Memory]:
         """Whether to keep a step, and whether to give up."""
         finite, memory = jnp.isfinite(y).all(), memory._replace(steps=memory.steps + 1)
         if self.order is None:
             return finite, ~finite, memory
         scale, shortest = jnp.maximum(memory.scale, _sizes(y)), by_precision(*_SHORTEST) * self.span
-        excess = _largest(ratio(error, self.rtol * scale))
+        excess = _largest(ratio(error, jnp.maximum(self.rtol * scale, drowned)))
         excess = jnp.where(finite & jnp.isfinite(error).all(), excess, jnp.inf)
         # Across a jump in the rate from rest, the relative error never shrinks.
         forced = memory.width <= shortest
@@ -101,11 +115,13 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     def adapt_step_size(
         self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, memory: _Memory
     ) -> tuple:
-        keep, stuck, memory = jax.lax.stop_gradient(self._judge(*jax.lax.stop_gradient((y1, error, t1 - t0)), memory))
+        step = jax.lax.stop_gradient((values_of(y1), error, t1 - t0, _drowned(y0)))
+        keep, stuck, memory = jax.lax.stop_gradient(self._judge(*step, memory))
         # As in diffrax, a step after a jump starts one rounding later, by which the field knows its side.
         jumped, fixed = keep & (next_edge(self.stops.jumps, t0) <= t1), jax.lax.stop_gradient(t1)
         start = jnp.where(keep, t1, t0) + jnp.where(jumped, jnp.nextafter(fixed, jnp.inf) - fixed, 0)
         results, halted = diffrax.RESULTS, (memory.steps >= self.most_steps) | (start > self.until)
         result = results.where(halted, results.max_steps_reached, results.successful)
         result = results.where(stuck, results.dt_min_reached, result)
-        return keep, start, self._end(start, memory.width), jumped, memory, result
+        end = self._end(start, memory.width, jnp.where(keep, _end_of_cell(y1), _end_of_cell(y0)))
+        return keep, start, end, jumped, memory, result
