@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from .model import Model
 from .packing import Packing, real_entries
+from .swept import is_swept, over_time
 from .tables import Columns, columns, plain
 
 # A slope this many times the mean of the two beside it is a step. At the turn of a parabola the ratio reaches 4.
@@ -136,6 +137,8 @@ def _read_forcing(name: str, table: Any, model: Model) -> Samples | None:
 
 def read(name: str, table: Any, variable: str, model: Model) -> Samples | None:
     """`variable` is "forcing" or "state". None if the table lacks it."""
+    if is_swept(name, table):
+        table = over_time(name, table, model.t0)
     if variable == "forcing":
         samples, width, parts = _read_forcing(name, table, model), model.field.inputs, "inputs"
     else:

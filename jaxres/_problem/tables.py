@@ -1,8 +1,8 @@
-"""Reads the tables that users have: Datasets and DataFrames, wide or long, with time as the index or as a column."""
+"""Reads the tables that users have, each as a DataFrame: wide or long, with time as the index or as a column."""
 
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,25 +43,20 @@ def find(name: str, headings: Any, wanted: str) -> Any:
     return found[0] if found else None
 
 
-def numbers(name: str, heading: Any, cells: Any) -> np.ndarray:
-    """A column as floats, or as complex numbers if it holds them. Text must spell a number, or be blank."""
+def numbers(name: str, column: Any) -> np.ndarray:
+    """A Series as floats, or as complex numbers if it holds them. Text must spell a number, or be blank."""
     import pandas
 
-    if (array := np.asarray(cells)).dtype.kind in "biufc":
-        return array.astype(complex if array.dtype.kind == "c" else float)
-    found = np.full(array.size, np.nan, complex)
-    for i, cell in enumerate(array.ravel()):
-        if pandas.isna(cell) is True or not str(cell).strip():
-            continue
-        try:
-            found[i] = complex(str(cell).replace("−", "-"))
-        except ValueError:
+    cells = column.astype(object)  # Otherwise dates would be read as counts of ticks.
+    values = pandas.to_numeric(cells, errors="coerce").to_numpy()
+    for row, cell in cells[pandas.isna(values)].dropna().items():
+        if str(cell).strip():
             raise ValueError(
-                f"`{heading}` of `{name}` holds the text {str(cell)!r} in row {np.unravel_index(i, array.shape)[0]}, "
-                "where a number belongs. Mend or drop that row. If the file has a row of units, or commas in its "
-                "numbers, read it with `skiprows`, `decimal` or `thousands`."
-            ) from None
-    return (found if found.imag.any() else found.real).reshape(array.shape)
+                f"`{column.name}` of `{name}` holds the text {str(cell)!r} in row {row}, where a number belongs. Mend "
+                "or drop that row. If the file has a row of units, or commas in its numbers, read it with `skiprows`, "
+                "`decimal` or `thousands`."
+            )
+    return values.astype(complex if values.dtype.kind == "c" else float)
 
 
 def _times(name: str, cells: Any) -> np.ndarray:
@@ -75,7 +70,7 @@ def _times(name: str, cells: Any) -> np.ndarray:
             f"`time` of `{name}` holds dates or times of day, which the problem's clock has no place for. Subtract the "
             "moment of the start: a timedelta is read in seconds."
         )
-    times = numbers(name, "time", cells)
+    times = numbers(name, cells)
     if times.dtype.kind == "c":
         raise ValueError(f"`time` of `{name}` must hold real numbers, but is complex.")
     return times
@@ -89,23 +84,18 @@ def _no_time(name: str, headings: list[Any]) -> ValueError:
     )
 
 
-def _from_dataset(name: str, dataset: Any, variable: str) -> Columns | None:
-    if (heading := find(name, dataset.variables, variable)) is None:
-        return None
-    clock = find(name, dataset.variables, "time")
-    if clock is None or dataset[clock].ndim != 1:
-        raise _no_time(name, list(dataset.variables))
-    data, along = dataset[heading], dataset[clock].dims[0]
-    if along not in data.dims:
-        raise ValueError(f"`{name}['{variable}']` must hold numbers along `time`, but has dimensions {data.dims}.")
-    data = data.transpose(along, ...)
-    labels = list(data.indexes[data.dims[1]]) if data.ndim == 2 and data.dims[1] in data.indexes else None
-    values = numbers(name, variable, data.values).reshape(len(data), int(np.prod(data.shape[1:])))
-    return Columns(_times(name, dataset[clock].values), values, labels)
+def _places(headings: Iterable[Any], variable: str) -> list[tuple[int, str]]:
+    """The place and the label of each of a variable's columns: `forcing`, or `forcing[0]`, `forcing_1`, `state.x`."""
+    pattern = re.compile(rf"\W*{variable}(?:\[(.+)\]|[ _.:]+([^(\[].*)|(\d+))?\s*", re.IGNORECASE)
+    matches = [(i, pattern.fullmatch(str(heading))) for i, heading in enumerate(headings)]
+    found = [(i, "".join(match.groups("")).strip()) for i, match in matches if match]
+    if any(not label for _, label in found):  # Beside the bare name, only pandas's numbers for its repeats count.
+        return [(i, label or "0") for i, label in found if not label or label.isdigit()]
+    return found
 
 
-def as_frame(table: Any) -> Any:
-    """With one level of headings, any named index as columns, and no row that is wholly empty."""
+def _tidied(table: Any) -> Any:
+    """A DataFrame with one level of headings, any named index as columns, and no row that is wholly empty."""
     import pandas
 
     frame = table.copy(deep=False)
@@ -120,93 +110,108 @@ def as_frame(table: Any) -> Any:
     return (frame.reset_index(named) if named else frame).dropna(how="all")
 
 
-def _wide(frame: Any, variable: str) -> list[tuple[int, str]]:
-    """The place and the label of each of a variable's columns: `forcing`, or `forcing[0]`, `forcing_1`, `state.x`."""
-    pattern = re.compile(rf"\W*{variable}(?:\[(.+)\]|[ _.:]+([^(\[].*)|(\d+))?\s*", re.IGNORECASE)
-    matches = [(i, pattern.fullmatch(str(heading))) for i, heading in enumerate(frame.columns)]
-    found = [(i, "".join(match.groups("")).strip()) for i, match in matches if match]
-    if any(not label for _, label in found):  # Beside the bare name, only pandas's numbers for its repeats count.
-        return [(i, label or "0") for i, label in found if not label or label.isdigit()]
-    return found
+def _from_mapping(name: str, table: Mapping) -> Any:
+    """An array with several numbers in each row is several columns."""
+    import pandas
+
+    flat = {}
+    try:
+        for heading, cells in table.items():
+            if np.ndim(cells) < 2:
+                flat[heading] = cells
+            else:
+                rows = np.ma.asarray(cells).reshape(len(cells), -1)
+                flat |= {f"{heading}[{i}]": column for i, column in enumerate(rows.T)}
+        return pandas.DataFrame(flat)
+    except ValueError as error:
+        raise ValueError(f"The columns of `{name}` must be arrays of one length. {error}") from None
+
+
+def _whole(name: str, table: Any, lone: str = "forcing") -> Any:
+    """A Dataset or a tidy DataFrame. A single column is called `lone`, unless it has the name of a variable."""
+    if is_instance(table, "xarray", "DataArray"):
+        return table.to_dataset(name=table.name if plain(table.name) in _ACROSS else lone)
+    if is_instance(table, "xarray", "Dataset"):
+        return table
+    if is_instance(table, "pandas", "Series"):
+        return _tidied(table.to_frame(table.name if plain(table.name) in _ACROSS else lone))
+    return _tidied(table if is_instance(table, "pandas", "DataFrame") else _from_mapping(name, table))
+
+
+def _part(name: str, dataset: Any, variable: str) -> Any:
+    """The times and one variable of a Dataset. Whatever dimensions that has beside time become its usual one."""
+    clock = find(name, dataset.variables, "time")
+    if clock is None or dataset[clock].ndim != 1:
+        raise _no_time(name, list(dataset.variables))
+    along, names = dataset[clock].dims[0], list(dataset.variables)
+    own = [names[i] for i, _ in _places(names, variable)]
+    if any(along not in dataset[heading].dims for heading in own):
+        raise ValueError(f"`{name}['{variable}']` must hold numbers along `time`, but is {dataset[own].sizes}.")
+    part = dataset.reset_coords()[[clock, *own]]
+    across = [dimension for dimension in part.dims if dimension != along]
+    if len(across) > 1:
+        part = part.stack(entry=across, create_index=False).drop_vars(across, errors="ignore")
+        across = ["entry"]
+    return part.rename(dict.fromkeys(across, _ACROSS[variable]))
 
 
 def _from_long(name: str, frame: Any, clock: Any, heading: Any, across: Any) -> Columns:
-    """From a row for each time and label."""
-    parts = {label: rows for label, rows in frame.groupby(across, sort=False)}  # noqa: C416  It is no mapping.
+    """From a row for each time and label. The rows keep the order that those of the first label have."""
+    parts = dict(list(frame.groupby(across, sort=False, observed=True)))
     times = [_times(name, rows[clock]) for rows in parts.values()]
     orders = [np.argsort(own, kind="stable") for own in times]
-    if not all(np.array_equal(own[order], times[0][orders[0]]) for own, order in zip(times, orders, strict=True)):
+    in_order = [own[order] for own, order in zip(times, orders, strict=True)]
+    if not all(np.array_equal(own, in_order[0], equal_nan=True) for own in in_order):
         raise ValueError(f"`{name}` has a gap: each `{across}` must have a row at every `time`. Fill or drop those.")
-    values = [numbers(name, heading, rows[heading])[order] for rows, order in zip(parts.values(), orders, strict=True)]
-    return Columns(times[0][orders[0]], np.column_stack(values), list(parts))
-
-
-def _from_frame(name: str, table: Any, variable: str) -> Columns | None:
-    frame = as_frame(table)
-    if (clock := find(name, frame.columns, "time")) is None:
-        raise _no_time(name, list(frame.columns))
-    if not (columns := _wide(frame, variable)):
-        return None
-    across = find(name, frame.columns, _ACROSS[variable])
-    if across is not None and len(columns) == 1 and len(frame):
-        for other in (find(name, frame.columns, dimension) for dimension in _DIMENSIONS):
-            if other not in (None, across):  # The variable is merely repeated along it.
-                frame = frame[frame[other] == frame[other].iloc[0]]
-        return _from_long(name, frame, clock, frame.columns[columns[0][0]], across)
-    values = np.column_stack([numbers(name, frame.columns[i], frame.iloc[:, i]) for i, _ in columns])
-    labels = [label for _, label in columns]
-    return Columns(_times(name, frame[clock]), values, labels if len(set(labels)) > 1 else None)
-
-
-def _from_mapping(name: str, table: Mapping) -> Any:
-    import xarray
-
-    arrays = {key: np.asarray(cells) for key, cells in table.items()}
-    if len({array.shape[:1] for array in arrays.values()}) > 1 or not all(array.ndim for array in arrays.values()):
-        shapes = {key: array.shape for key, array in arrays.items()}
-        raise ValueError(f"The columns of `{name}` must be arrays of one length, but their shapes are {shapes}.")
-    return xarray.Dataset({key: (["row", *(f"{key} {i}" for i in range(1, a.ndim))], a) for key, a in arrays.items()})
-
-
-def whole(name: str, table: Any) -> Any:
-    """A Dataset or a DataFrame. A lone column is the forcing, unless its name says that it is another variable."""
-    if is_instance(table, "xarray", "DataArray") or is_instance(table, "pandas", "Series"):
-        column = table if plain(table.name) in _ACROSS else table.rename("forcing")
-        return column.to_frame() if is_instance(table, "pandas", "Series") else column.to_dataset()
-    return table if any(is_instance(table, *kind) for kind in _KINDS) else _from_mapping(name, table)
+    values = [numbers(name, rows[heading])[order] for rows, order in zip(parts.values(), orders, strict=True)]
+    return Columns(times[0], np.column_stack(values)[np.argsort(orders[0])], list(parts))
 
 
 def headings(name: str, table: Any) -> list[Any]:
-    return list(whole(name, table))
+    table = _whole(name, table)
+    return list(table.variables if is_instance(table, "xarray", "Dataset") else table.columns)
+
+
+def holds(name: str, table: Any, variable: str) -> bool:
+    return bool(_places(headings(name, table), variable))
 
 
 def free_values(table: Any) -> dict[str, float]:
-    """Those that `Solution.to_dataset` saved, by name."""
+    """Those that `Solution.to_dataset` or a sweep saved, by name."""
     saved = is_instance(table, "xarray", "Dataset") and "free" in table and table["free"].dims == ("unknown",)
     return table["free"].to_series().to_dict() if saved else {}
 
 
 def columns(name: str, table: Any, variable: str) -> Columns | None:
     """None if the table lacks the variable."""
-    table = whole(name, table)
-    if is_instance(table, "xarray", "Dataset"):
-        return _from_dataset(name, table, variable)
-    return _from_frame(name, table, variable)
+    if is_instance(frame := _whole(name, table), "xarray", "Dataset"):
+        if not holds(name, frame, variable):
+            return None
+        frame = _tidied(_part(name, frame, variable).to_dataframe())
+    if (clock := find(name, frame.columns, "time")) is None:
+        raise _no_time(name, list(frame.columns))
+    if not (places := _places(frame.columns, variable)):
+        return None
+    across = find(name, frame.columns, _ACROSS[variable])
+    if across is not None and len(places) == 1 and len(frame):
+        for other in (find(name, frame.columns, dimension) for dimension in _DIMENSIONS):
+            if other not in (None, across):  # The variable is merely repeated along it.
+                frame = frame[frame[other] == frame[other].iloc[0]]
+        return _from_long(name, frame, clock, frame.columns[places[0][0]], across)
+    values = np.column_stack([numbers(name, frame.iloc[:, i]) for i, _ in places])
+    labels = [label for _, label in places]
+    return Columns(_times(name, frame[clock]), values, labels if len(set(labels)) > 1 else None)
 
 
 def named_columns(name: str, table: Any, wanted: list[str]) -> np.ndarray:
     """Real columns, side by side, of a table that need not be over time. A Dataset's dimensions are spread out."""
-    if is_instance(table, "xarray", "DataArray") or is_instance(table, "pandas", "Series"):
-        table = table.rename(wanted[-1])
-        table = table.to_frame() if is_instance(table, "pandas", "Series") else table.to_dataset()
-    if is_instance(table := whole(name, table), "xarray", "Dataset"):
-        kept = [found for heading in wanted if (found := find(name, table.data_vars, heading)) is not None]
-        table = (table[kept] if kept else table).to_dataframe()
-    frame = as_frame(table)
+    if is_instance(frame := _whole(name, table, lone=wanted[-1]), "xarray", "Dataset"):
+        kept = [found for heading in wanted if (found := find(name, frame.data_vars, heading)) is not None]
+        frame = _tidied((frame[kept] if kept else frame).to_dataframe())
     found = [find(name, frame.columns, heading) for heading in wanted]
     if None in found:
         raise ValueError(f"`{name}` must have the columns {wanted}, but has {list(frame.columns)}. Rename them.")
-    values = np.column_stack([numbers(name, heading, frame[heading]) for heading in found])
+    values = np.column_stack([numbers(name, frame[heading]) for heading in found])
     if values.dtype.kind == "c":
         raise ValueError(f"`{name}` must hold real numbers, but some are complex.")
     return values[~np.isnan(values).all(axis=1)]

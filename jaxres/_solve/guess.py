@@ -17,7 +17,8 @@ from .._problem.callables import explain
 from .._problem.model import Model
 from .._problem.samples import read
 from .._problem.solution import Solution
-from .._problem.tables import columns, free_values, headings, is_table
+from .._problem.swept import is_swept, over_time
+from .._problem.tables import free_values, headings, holds, is_table
 
 _POINTS = 5  # In each segment.
 _SEGMENTS = 64  # For a function.
@@ -110,6 +111,8 @@ def _inverse_dynamics(model: Model, seed: Seed, slopes: Array) -> Seed:
 
 def _from_table(model: Model, guess: Any) -> Seed:
     """Its times are stretched over the duration, unless they cover a fixed one."""
+    if is_swept("guess", guess):
+        guess = over_time("guess", guess, 0 if is_traced(model.t0) else model.t0)
     forcing, state = (read("guess", guess, variable, model) for variable in ("forcing", "state"))
     if (samples := forcing or state) is None:
         raise ValueError(f"`guess` must hold `forcing`, `state` or both, but holds {headings('guess', guess)}.")
@@ -133,7 +136,7 @@ def _from_table(model: Model, guess: Any) -> Seed:
 
 
 def is_sketch(guess: Any) -> bool:
-    return is_table(guess) and columns("guess", guess, "state") is not None
+    return is_table(guess) and holds("guess", guess, "state")
 
 
 def as_seed(model: Model, guess: Any) -> Seed | None:

@@ -53,6 +53,14 @@ FORMS = {
     "array": SAVED.forcing,
     "complex": pd.Series(VALUES @ [1, 1j], TIMES),
     "mapping": {"time": TIMES, "forcing": VALUES},
+    "mapping of columns": WIDE.to_dict("list"),
+    "mapping from JAX": {"time": jnp.asarray(TIMES), "forcing": jnp.asarray(VALUES)},
+    "nothing masked": {"time": TIMES, "forcing": np.ma.masked_equal(VALUES, -9999)},
+    "variables": WIDE.to_xarray(),
+    "other dimensions": xr.Dataset({"forcing": (("a", "row", "b"), VALUES[None]), "time": ("row", TIMES)}),
+    "unused category": SAVED.to_dataframe().reset_index().astype({"input": pd.CategoricalDtype([0, 1, 2])}),
+    "nullable": WIDE.convert_dtypes(),
+    "complex objects": pd.Series(VALUES @ [1, 1j], TIMES, object),
 }
 
 
@@ -66,6 +74,15 @@ def test_each_form_gives_the_same_samples(form):
 FAULTS = {
     "`forcing` of `forcing` holds the text '-' in row 1": csv("time,forcing\n0,1\n1,-\n2,1\n"),
     "text '0,5'.*decimal": csv("time;forcing\n0;0,5\n1;1\n", sep=";"),
+    r"text '\(1.0\)' in row 0": csv("time,forcing\n0,(1.0)\n1,(1.0)\n"),
+    "text '1_0'": {"time": [0, 1], "forcing": ["1", "1_0"]},
+    "text '2024-01-01": {"time": [0, 1], "forcing": pd.date_range("2024-01-01", periods=2)},
+    "gap.* at time 2": {"time": TIMES, "forcing": np.ma.masked_equal(TIMES, 2)},
+    "gap.* at time 3": {"time": TIMES, "forcing": np.ma.masked_equal(np.arange(11)[:, None], 3)},
+    "gap.* at time 4": {"time": [0, 4, 5], "forcing": ["1", " ", "1"]},
+    "`time` .* gap: row 5": {"time": np.ma.masked_equal(TIMES, 5), "forcing": TIMES},
+    "arrays of one length": {"time": TIMES, "forcing": TIMES[1:]},
+    "If it holds several runs": csv("time,input,forcing\n0,0,1\n1,0,1\n0,0,2\n1,0,2\n"),
     "gap.* at time 1": csv("time,forcing\n0,1\n1,\n2,1\n"),
     "`time` .* gap": csv("time,forcing\n0,1\n,1\n2,1\n"),
     r"called `time`.*'t \(ms\)'": csv("t (ms),forcing\n0,1\n1,1\n"),

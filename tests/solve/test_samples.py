@@ -76,6 +76,42 @@ def test_samples_are_played_in_a_batch():
     np.testing.assert_allclose(jax.jit(jax.vmap(time))(np.array([10, 11.5, 12.5])), [12.5, 12 + 2 / 3, np.nan])
 
 
+def late(goal):
+    """The optimum is F = goal/2 from t = 10 to 12."""
+    return Problem(still, [0], lambda t, x, goal: x - goal, 2.0, t0=10.0, args=goal)
+
+
+@pytest.fixture(scope="module")
+def swept():
+    return jaxres.sweep(late, {"goal": [1.0, 3.0]}, samples=5)
+
+
+def test_one_point_of_a_sweep_is_a_table(swept):
+    point = swept.sel(goal=3.0)
+    on_a_curve = point.rename(duration="model_duration").assign(time=0.7, duration=9.0)
+    for table in point, swept.sel(goal=[3.0]), on_a_curve:
+        response = jaxres.drive(Problem(still, [0], to(1.5), 1.0, t0=20.0), table)
+        assert (response.time, response.effort) == approx((21, 1.125), rel=1e-6)
+    assert jaxres.solve(late(2.0), guess=point).effort == approx(1, rel=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_one_point_of_a_sweep_is_simulated_from_any_start(swept):
+    def end(t0):
+        return jaxres.simulate(Problem(still, [0], to(0.0), 5.0, t0=t0), swept.sel(goal=3.0)).terminal[0]
+
+    np.testing.assert_allclose([end(-4.0), *jax.vmap(end)(np.array([0.0, 7.0]))], 3, rtol=1e-6)
+
+
+def test_anything_but_one_good_point_is_refused(swept):
+    point = swept.isel(goal=0)
+    failed = point.assign(success=False, duration=np.nan, forcing=np.nan * point.forcing)
+    for message, table in (r"2 points.*isel\(goal=0\)", swept), ("failed", failed), ("whole point", point.forcing):
+        for use in jaxres.drive, jaxres.simulate, lambda problem, table: jaxres.solve(problem, guess=table):
+            with pytest.raises(ValueError, match=message):
+                use(late(1.0), table)
+
+
 @pytest.mark.parametrize("name", sampled(["fidelity", "saturating-free", "short-dose"], "fidelity"))
 def test_a_general_plant_under_its_own_solution(name):
     case = CASES[name]
