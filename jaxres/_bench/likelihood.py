@@ -23,6 +23,8 @@ _MOST_EVALUATIONS = 50  # A limit on the work of one descent.
 # Iteratively reweighted least squares: the most rounds, which end sooner once the noise levels of the series keep their
 # proportions to within this factor.
 _MOST_WEIGHTINGS, _REWEIGHT = 5, 1.1
+# SciPy's first trust radius is the length of its start, so it is given the unit cube this far from the origin.
+_OFFSET = 1
 
 
 class Box:
@@ -101,8 +103,8 @@ class Likelihood:
         """To the nearest minimum, by iteratively reweighted least squares. None if `start` cannot be simulated."""
         from scipy.optimize import least_squares
 
-        remembered = lru_cache(maxsize=4)(lambda point: self._gaps(np.array(point)))
-        point = np.clip(start, 1e-9, 1 - 1e-9)  # SciPy starts strictly inside.
+        remembered = lru_cache(maxsize=4)(lambda point: self._gaps(np.array(point) - _OFFSET))
+        point = _OFFSET + np.clip(start, 1e-9, 1 - 1e-9)  # SciPy starts strictly inside.
         with np.errstate(all="ignore"):
             noise, deviance = self._noise(remembered(tuple(point))[0])
             if np.isinf(deviance):
@@ -112,7 +114,7 @@ class Likelihood:
                     lambda point, units: remembered(tuple(point))[0] / units,
                     point,
                     lambda point, units: remembered(tuple(point))[1] / units[:, None],
-                    (0, 1),
+                    (_OFFSET, _OFFSET + 1),
                     ftol=_SETTLED / len(self.groups),
                     xtol=by_precision(1e-13, 1e-7),
                     gtol=1e-12,
@@ -123,4 +125,4 @@ class Likelihood:
                 before, (noise, deviance) = noise, self._noise(gaps)
                 if (changes := (noise / before)[self.sizes > 0]).max() < _REWEIGHT * changes.min():
                     break
-        return Estimate(point, deviance, noise, gaps / noise[self.groups], slopes / noise[self.groups, None])
+        return Estimate(point - _OFFSET, deviance, noise, gaps / noise[self.groups], slopes / noise[self.groups, None])

@@ -4,20 +4,25 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._numerics.arrays import by_precision
+from .colour import coloured_variances
 from .likelihood import Estimate, Likelihood
 
-_FALSE_ALARMS = 1e-4  # The most chance that each of the two tests takes white noise for something else.
+_FALSE_ALARMS = 1e-4  # The most chance that each of the three tests takes white noise for something else.
 _HEAVY_TAIL = 1000  # Ljung and Box's statistic has a heavier tail than χ²: already tenfold at a chance of 1e-4.
 _LAGS, _FEWEST = 20, 10  # Of Ljung and Box's test; and the shortest series that is tested.
 _EXACT = 1e-4, 1e-3  # Residuals below this part of the signal may be the error of interpolating a sampled forcing.
-_BANDWIDTH = 65  # The frequencies over which the spectrum of coloured residuals is averaged.
+_LEAST_FREEDOM = 2  # Of an estimated variance. With less, Student's factor grows without use.
 _FLAT = 1e-7, 1e-4  # A singular value of the Jacobian, with unit columns, that is only rounding.
 _INVOLVED = 1e-2  # A parameter with this share of a flat direction is not determined.
 
 
 def _p_value(series: Float[np.ndarray, " n"]) -> float:
-    """For the hypothesis of white noise: by Ljung and Box's test of correlation, or Fisher's of a period."""
-    from scipy.stats import chi2
+    """For the hypothesis of white noise: the least by three tests.
+
+    Ljung and Box's looks for any correlation, and Fisher's for a period. Wald and Wolfowitz's, of the ranks of
+    neighbours, looks only for a drift or a filter, and so finds those in a short series.
+    """
+    from scipy.stats import chi2, norm, rankdata
 
     if (n := len(series)) < _FEWEST or not series.any():
         return 1
@@ -27,7 +32,10 @@ def _p_value(series: Float[np.ndarray, " n"]) -> float:
     correlated = chi2.sf(sum(part.sum() ** 2 / (part @ part or 1) for part in products), len(lags))
     power = np.abs(np.fft.rfft(series)[: (n + 1) // 2]) ** 2
     power[0] /= 2  # The mean has one degree of freedom, and the other frequencies two.
-    return min(_HEAVY_TAIL * correlated, len(power) * (1 - power.max() / (power.sum() or 1)) ** (len(power) - 1))
+    periodic = len(power) * (1 - power.max() / (power.sum() or 1)) ** (len(power) - 1)
+    ranks = rankdata(series) - (n + 1) / 2
+    drifting = norm.sf(np.sqrt(n) * (ranks[1:] @ ranks[:-1]) / (ranks @ ranks or 1))
+    return min(_HEAVY_TAIL * correlated, periodic, drifting)
 
 
 def _not_white(likelihood: Likelihood, estimate: Estimate) -> list[Bool[np.ndarray, " n"]]:
@@ -56,32 +64,54 @@ def influences(jacobian: Float[np.ndarray, "n k"]) -> tuple[Float[np.ndarray, "k
     return inverse, np.linalg.norm(right[~kept], axis=0) > _INVOLVED
 
 
-def _coloured(weights: Float[np.ndarray, "k n"], residuals: Float[np.ndarray, " n"]) -> Float[np.ndarray, " k"]:
-    """The variance of weighted sums of a stationary noise that has the spectrum of these residuals."""
-    from scipy.ndimage import uniform_filter1d
+def _widening(freedom: np.ndarray | float) -> np.ndarray:
+    """Of a variance that is itself estimated, so that two standard errors cover as much as if it were known."""
+    from scipy.stats import t as student
 
-    n = len(residuals)
-    spectrum = uniform_filter1d(np.abs(np.fft.fft(residuals)) ** 2 / n, min(_BANDWIDTH, n // 8 * 2 + 1), mode="wrap")
-    return np.abs(np.fft.fft(weights)) ** 2 @ spectrum / n
+    return (student.ppf(0.97725, freedom) / 2) ** 2
+
+
+def _if_white(estimate: Estimate, weights: Float[np.ndarray, "k n"]) -> Float[np.ndarray, " k"]:
+    """Cramér and Rao's variances, or White's where the noise changes in size."""
+    return np.maximum(np.sum(weights**2, axis=1), weights**2 @ estimate.residuals**2)
+
+
+def _if_coloured(likelihood: Likelihood, estimate: Estimate, weights: Float[np.ndarray, "k n"]) -> np.ndarray:
+    """The variances if each series has a correlated noise of its own, widened by Satterthwaite's degrees of freedom."""
+    size, is_exact = len(weights), exact(likelihood, estimate)[likelihood.groups]
+    total, doubt = np.zeros(size), np.zeros(size)
+    for series in np.unique(likelihood.series):
+        own = likelihood.series == series
+        if is_exact[own].any() or own.sum() < _FEWEST + size:
+            total += np.sum(weights[:, own] ** 2, axis=1)
+            continue
+        found = coloured_variances(weights[:, own], estimate.residuals[own], estimate.jacobian[own])
+        total += found.values
+        doubt += found.doubts + 2 * found.values**2 / (own.sum() - size)
+    freedom = np.divide(2 * total**2, doubt, out=np.full(size, np.inf), where=doubt > 0)
+    return total * _widening(np.maximum(freedom, _LEAST_FREEDOM))
+
+
+def _systematic(likelihood: Likelihood, estimate: Estimate, weights: Float[np.ndarray, "k n"]) -> np.ndarray:
+    """The variances from errors that are no noise at all, and so may lie wholly along the Jacobian.
+
+    Those are the integration's, and any pattern that is left in exact data.
+    """
+    groups, is_exact = likelihood.groups, exact(likelihood, estimate)
+    total = np.sum(weights**2, axis=1) * np.sum((likelihood.rounding / estimate.noise)[groups] ** 2)
+    for own in _not_white(likelihood, estimate):
+        if is_exact[groups[own]].any():
+            total += np.sum(weights[:, own] ** 2, axis=1) * own.sum()
+    return total
 
 
 def standard_errors(likelihood: Likelihood, estimate: Estimate) -> Float[np.ndarray, " k"]:
-    """Cramér and Rao's, or more where the noise changes in size or is coloured. Infinite along a flat direction."""
-    from scipy.stats import t as student
+    """Cramér and Rao's, or more where the noise changes in size or is coloured. Infinite along a flat direction.
 
-    (weights, flat), residuals, groups = influences(estimate.jacobian), estimate.residuals, likelihood.groups
-    variances = weights**2
-    robust = variances * residuals**2  # White's estimate.
-    for own in _not_white(likelihood, estimate):
-        # The error of exact data is no noise at all, and may lie wholly along the Jacobian.
-        systematic = variances[:, own].sum(axis=1) * own.sum()
-        whole = (
-            systematic if exact(likelihood, estimate)[groups[own][0]] else _coloured(weights[:, own], residuals[own])
-        )
-        robust[:, own] = whole[:, None] / own.sum()
-    rounding = variances.sum(axis=1) * np.sum((likelihood.rounding / estimate.noise)[groups] ** 2)
-    # The noise is itself estimated, from fewer degrees of freedom than samples.
-    freedom = len(residuals) - estimate.jacobian.shape[1]
-    widening = np.sqrt(len(residuals) / freedom) * student.ppf(0.97725, freedom) / 2
-    errors = widening * np.sqrt(np.maximum(variances.sum(axis=1), robust.sum(axis=1)) + rounding)
-    return np.where(flat, np.inf, errors)
+    The colour is allowed for whether or not a test can prove it, which on a short record it often cannot.
+    """
+    weights, flat = influences(estimate.jacobian)
+    samples, size = estimate.jacobian.shape
+    white = _if_white(estimate, weights) * samples / (samples - size) * _widening(samples - size)
+    random = np.maximum(white, _if_coloured(likelihood, estimate, weights))
+    return np.where(flat, np.inf, np.sqrt(random + _systematic(likelihood, estimate, weights)))

@@ -1,14 +1,19 @@
 """`fit`, on traces from closed forms and SciPy."""
 
+from types import SimpleNamespace
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.optimize import minimize_scalar
 from scipy.signal import lfilter
 
 import jaxres
 from jaxres import Problem
+from jaxres._bench.likelihood import Estimate
+from jaxres._bench.residuals import misfits, standard_errors
 
 from ..helpers import approx
 
@@ -62,6 +67,40 @@ def test_a_bound_that_cuts_off_the_truth_is_named():
         found = fitted(ringing(TIMES, **TRUTH) + 0.05 * noise(0), bounds=BOUNDS | {"eta": (0.095, 0.5)})
     assert "beyond the bound of eta" in str(caught[-1].message)
     assert found.on_bound == ("eta",)
+
+
+@pytest.mark.exhaustive
+def test_a_truth_just_inside_a_lower_bound_is_reached():
+    """The first parts of the record leave the decay on its bound, from where the later ones must move it."""
+    times = np.linspace(0, 100, 1001)
+    for seed in range(4):
+        observed = ringing(times, 1.0, 3.5e-4) + 0.1 * noise(seed, 1001)
+        best = minimize_scalar(
+            lambda eta, observed=observed: np.sum((ringing(times, 1.0, eta) - observed) ** 2),
+            bounds=(0, 0.05),
+            options={"xatol": 1e-10},
+        )
+        found = fitted(observed, times, {"eta": (0, 0.5)}, lambda eta: ring_down(1.0, eta))
+        assert abs(scores(found, {"eta": best.x})[0]) < 0.1
+
+
+@pytest.mark.parametrize(("correlation", "warned"), [(0, (0, 0)), (0.5, (0.6, 1)), (0.8, (0.95, 1))])
+def test_errors_cover_the_truth_under_correlated_noise_on_a_short_record(correlation, warned):
+    """On a linear model, whose least squares need no search. Its truth is zero."""
+    jacobian = np.column_stack([np.sin(1.31 * TIMES), np.cos(1.31 * TIMES), np.ones(100)])
+    one = np.zeros(100, int)
+    likelihood = SimpleNamespace(series=one, groups=one, channels=1, signals=np.ones(1), rounding=np.zeros(1))
+    found, warnings = [], []
+    for seed in range(150):
+        observed = lfilter([1], [1, -correlation], noise(seed, 200))[100:]
+        point = np.linalg.lstsq(jacobian, observed)[0]
+        gaps = jacobian @ point - observed
+        estimate = Estimate(point, 0, gaps.std(keepdims=True), gaps / gaps.std(), jacobian / gaps.std())
+        found.append(point / standard_errors(likelihood, estimate))
+        warnings.append(bool(misfits(likelihood, estimate)))
+    assert np.mean(np.abs(found) < 2) > 0.925  # Three standard errors below 0.954.
+    assert np.mean(np.square(found)) > 0.7  # Nor are they inflated.
+    assert warned[0] <= np.mean(warnings) <= warned[1]
 
 
 @pytest.mark.exhaustive
