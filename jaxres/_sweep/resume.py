@@ -100,6 +100,13 @@ def _check_all(task: Task, grid: Grid, record: Record, again: Finished) -> list[
     return outdated if all(_found_again(task, grid, record, index) for index in doubted) else None
 
 
+def _relabel(store: Store) -> None:
+    try:
+        store.relabel()
+    except OSError as error:  # A finished store may be read-only, and its results are good all the same.
+        warnings.warn(f"The store keeps the old labels of its points. {error.strerror}", RuntimeWarning, stacklevel=5)
+
+
 def resume(
     store: Store, wanted: dict[str, Any], task: Task, grid: Grid, record: Record, solve: Callable[..., Finished]
 ) -> list[Chunk]:
@@ -115,6 +122,7 @@ def resume(
     if missing:
         store.prepare()
     if not match.unsure:
+        _relabel(store)
         return missing
 
     outdated: list[Chunk] | None = []
@@ -127,5 +135,6 @@ def resume(
     store.discard(outdated)
     if missing or "fingerprints" in store.identity:  # A sample is too little to mark a store that needs no writing.
         with suppress(OSError):  # A finished store may be read-only. It is then checked each time.
-            store.relabel()
+            store.record_identity()
+    _relabel(store)
     return missing + outdated

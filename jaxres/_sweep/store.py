@@ -10,7 +10,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,7 @@ from .workers import require
 FORMAT = 1
 # A copy of the attributes, which xarray's `to_zarr(mode="a")` drops. Zarr ignores a file inside an array's folder.
 _LABEL = Path("result", ".jaxres")
+_REPLACED = Path("result", ".replaced")  # Where coordinates are kept once new labels have taken their place.
 _DRAFT = ".jaxres-draft-"
 _OTHER = "It was left untouched. Choose a new or an empty folder."
 
@@ -54,6 +55,13 @@ def _json(file: Path) -> dict[str, Any]:
         return {}
 
 
+def _write_json(file: Path, content: dict[str, Any], store: Path) -> None:
+    """Atomically."""
+    draft = store / _LABEL.with_name(f"{_DRAFT}{uuid.uuid4().hex}")
+    draft.write_text(json.dumps(content))
+    draft.replace(file)
+
+
 def _storable(frame: Any) -> Any:
     """Zarr has no type for some labels. Times with a zone are kept in UTC, and intervals and the like as text."""
     import pandas
@@ -74,7 +82,8 @@ class Store:
         self._attributes = {"jaxres_format": FORMAT, "jaxres_sweep": json.dumps(identity)}
         if not path.exists() or (path.is_dir() and all(name.startswith(_DRAFT) for name in os.listdir(path))):
             # Of several processes, the first to put `result` in place decides which sweep the store is for.
-            self._add(["result"], chunk_shape)
+            with self._draft(chunk_shape) as draft:
+                self._move_in(draft, ["result"])
         found = _json(path / ".zattrs")
         version, found = found.get("jaxres_format"), found | _json(path / _LABEL)
         if (version := version or found.get("jaxres_format")) not in (None, FORMAT):
@@ -90,8 +99,9 @@ class Store:
     def refusal(self, changed: str) -> ValueError:
         return ValueError(f"`store` {self.path} was made for {changed}. {_OTHER}")
 
-    def _add(self, names: list[str] | None, chunk_shape: tuple[int, ...]) -> None:
-        """Drafts an empty store, and moves in those of its parts that are missing: by default, all of them."""
+    @contextmanager
+    def _draft(self, chunk_shape: tuple[int, ...]) -> Iterator[Path]:
+        """An empty store for this sweep, inside the real one so that its parts can be moved there by a rename."""
         zarr, draft = require("zarr", "store"), self.path / f"{_DRAFT}{uuid.uuid4().hex}"
         try:
             with _writing(self.path):
@@ -109,15 +119,19 @@ class Store:
                     )
                 zarr.consolidate_metadata(draft, zarr_format=2)
                 (draft / _LABEL).write_text(json.dumps(self._attributes))
-                for name in names or sorted(os.listdir(draft), reverse=True):  # The group's own files come last.
-                    try:
-                        if not (self.path / name).exists():
-                            (draft / name).rename(self.path / name)
-                    except OSError:
-                        if not (self.path / name).exists():  # Otherwise another process was quicker.
-                            raise
+                yield draft
         finally:
             shutil.rmtree(draft, ignore_errors=True)
+
+    def _move_in(self, draft: Path, names: list[str]) -> None:
+        """Those of these parts that are missing."""
+        for name in names:
+            try:
+                if not (self.path / name).exists():
+                    (draft / name).rename(self.path / name)
+            except OSError:
+                if not (self.path / name).exists():  # Otherwise another process was quicker.
+                    raise
 
     def _array(self, name: str) -> Any:
         if name not in self._arrays:
@@ -146,20 +160,61 @@ class Store:
 
     def prepare(self) -> None:
         """Completes the store, and shows that it can be written, before any work is spent on it."""
-        parts = *self._variables, *self._frame.coords, ".zgroup", ".zattrs", ".zmetadata"
+        parts = *self._variables, ".zgroup", ".zattrs", ".zmetadata"
         if not all((self.path / name).exists() for name in parts):
-            self._add(None, self.chunk_shape)
+            with self._draft(self.chunk_shape) as draft:
+                self._move_in(draft, sorted(os.listdir(draft), reverse=True))  # The group's own files come last.
         with _writing(self.path):
             for name in self._variables:
                 with tempfile.TemporaryFile(dir=self.path / name, buffering=0) as trial:
                     trial.write(b"0")
 
-    def relabel(self) -> None:
-        """Records the present identity, once the stored results are known to be those of this sweep."""
-        draft = self.path / _LABEL.with_name(f"{_DRAFT}{uuid.uuid4().hex}")
+    def record_identity(self) -> None:
+        """The present one, once the stored results are known to be those of this sweep."""
         with _writing(self.path):
-            draft.write_text(json.dumps(self._attributes))
-            draft.replace(self.path / _LABEL)
+            _write_json(self.path / _LABEL, self._attributes, self.path)
+
+    def _other_coordinates(self) -> list[str]:
+        """Those of this sweep that the store lacks, or has with other labels."""
+        zarr = require("zarr", "store")
+        memory = zarr.storage.MemoryStore()
+        _storable(self._frame).to_zarr(memory, zarr_format=2, consolidated=False)
+
+        def is_stored(name: str, wanted: Any) -> bool:
+            try:
+                stored = zarr.open_array(self.path / name, mode="r", zarr_format=2)
+                same = np.array_equal(stored[...], wanted[...], equal_nan=wanted.dtype.kind == "f")
+            except Exception:  # Each codec has errors of its own for a file that was cut short.
+                return False
+            return same and all(stored.attrs.get(key) == value for key, value in wanted.attrs.items())  # Such as units.
+
+        arrays = zarr.open_group(memory, mode="r", zarr_format=2).arrays()
+        return [name for name, wanted in arrays if not is_stored(name, wanted)]
+
+    def _describe(self, draft: Path, names: list[str]) -> None:
+        """Enters the draft's coordinates of these names in the group's own files, beside all that the user added."""
+        attributes, summary = _json(self.path / ".zattrs"), _json(self.path / ".zmetadata")
+        listed = {*attributes.get("coordinates", "").split(), *(name for name in names if name not in self._frame.dims)}
+        if listed:
+            attributes["coordinates"] = " ".join(sorted(listed))
+            _write_json(self.path / ".zattrs", attributes, self.path)
+        if summary:
+            entries = _json(draft / ".zmetadata")["metadata"]
+            summary["metadata"] |= {key: entry for key, entry in entries.items() if key.partition("/")[0] in names}
+            summary["metadata"][".zattrs"] = attributes
+            _write_json(self.path / ".zmetadata", summary, self.path)
+
+    def relabel(self) -> None:
+        """Gives the points the labels that they now have. The new ones arrive last, so a kill leaves this to redo."""
+        if not (names := self._other_coordinates()):
+            return
+        with self._draft(self.chunk_shape) as draft:
+            (self.path / _REPLACED).mkdir(exist_ok=True)
+            for name in names:
+                with suppress(FileNotFoundError):
+                    (self.path / name).rename(self.path / _REPLACED / f"{name}-{uuid.uuid4().hex}")
+            self._describe(draft, names)
+            self._move_in(draft, names)
 
     def discard(self, chunks: list[Chunk]) -> None:
         with _writing(self.path):

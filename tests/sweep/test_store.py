@@ -321,6 +321,26 @@ def test_labels_that_zarr_has_no_type_for(tmp_path, index, stored):
     xr.testing.assert_identical(jaxres.sweep(systems.duffing, points, store=tmp_path), swept)
 
 
+@pytest.mark.parametrize("labels", [["x", "longer", "z"], [7, 8, 9], pd.date_range("2021-01-01", periods=3)], ids=str)
+def test_new_labels_replace_the_old(tmp_path, runs, labels):
+    jaxres.sweep(systems.duffing, pd.DataFrame(FEW, pd.date_range("2020-01-01", periods=3)), store=tmp_path)
+    xr.Dataset({"note": ("point", [1.0, 2, 3])}).to_zarr(tmp_path, mode="a")
+    runs.clear()
+    points = xr.Dataset({"omega": ("point", FEW["omega"])}, {"point": labels, "batch": ("point", [4, 4, 5])})
+    swept = jaxres.sweep(systems.duffing, points, store=tmp_path)
+    for consolidated in True, False:
+        stored = xr.open_zarr(tmp_path, consolidated=consolidated)
+        assert list(stored.indexes["point"]) == list(labels)
+        assert stored.coords["batch"].values.tolist() == [4, 4, 5]
+        assert stored.note.values.tolist() == [1, 2, 3]
+        np.testing.assert_array_equal(stored.effort, swept.effort)
+    (replaced,) = (tmp_path / "result" / ".replaced").iterdir()
+    assert "2020-01-01" in zarr.open_array(replaced, mode="r").attrs["units"]
+    before = contents(tmp_path)
+    jaxres.sweep(systems.duffing, points, store=tmp_path)
+    assert (runs, contents(tmp_path)) == ([], before)
+
+
 def test_a_store_that_cannot_be_written_fails_first(tmp_path, monkeypatch, runs):
     def denied(*args, **options):
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
