@@ -30,7 +30,7 @@ class Cell(NamedTuple):
     start: Scalar
     end: Scalar
     allowed: Scalar  # The width that it would have, but for the next stop.
-    count: Scalar  # Of the cells so far.
+    number: Scalar  # The first is 1.
     spread: Float[Array, " d"]  # The standard deviation that it gives each component.
     walk: Float[Array, " m"]  # The Brownian path at its end, for a run of unit length.
     increment: Float[Array, " m"]
@@ -69,7 +69,7 @@ class _Increments(diffrax.AbstractPath):
         return spread * self.cell.increment
 
 
-class Source(NamedTuple):
+class Brownian(NamedTuple):
     """Draws the cells. Their increments all come from one path, which the key fixes whatever the cells are."""
 
     key: PRNGKeyArray
@@ -93,17 +93,17 @@ class Source(NamedTuple):
         cells = jnp.ceil(jax.lax.stop_gradient(stop - start) / allowed - by_precision(*_SLACK))
         end = jnp.where(cells > 1, start + (stop - start) / jnp.maximum(cells, 1), stop)
         fractions = jnp.minimum(ratio(jnp.stack([start, end]), self.span), 1)
-        noise = self._draw(*jax.lax.stop_gradient((fractions, last.walk, last.count)))
+        noise = self._draw(*jax.lax.stop_gradient((fractions, last.walk, last.number)))
         spread = self.rule.spread(*jax.lax.stop_gradient((start, x, end - start)))
-        return Cell(start, end, allowed, last.count + 1, spread, *noise)
+        return Cell(start, end, allowed, last.number + 1, spread, *noise)
 
-    def _draw(self, fractions: Float[Array, " 2"], walk_before: Array, count: Scalar) -> tuple[Array, Array, Array]:
+    def _draw(self, fractions: Float[Array, " 2"], walk_before: Array, number: Scalar) -> tuple[Array, Array, Array]:
         """Lévy areas are independent of increments, so they need no descent of the tree."""
         path_key, area_key = jax.random.split(self.key)
         tree = diffrax.VirtualBrownianTree(0.0, 1.0, narrowest(1.0) / _LEAVES, walk_before.shape, path_key)
         walk: Any = tree.evaluate(fractions[1])
         increment = ratio(walk - walk_before, jnp.sqrt(fractions[1] - fractions[0]))
-        own_key = jax.random.fold_in(area_key, count.astype(np.uint32))
+        own_key = jax.random.fold_in(area_key, number.astype(np.uint32))
         fresh = diffrax.UnsafeBrownianPath(walk.shape, own_key, diffrax.SpaceTimeTimeLevyArea)
         bridge: Any = fresh.evaluate(0.0, 1.0, use_levy=True)
         return walk, increment, jnp.stack([bridge.H, bridge.K])
@@ -112,9 +112,9 @@ class Source(NamedTuple):
 class WithNoise(diffrax.AbstractWrappedSolver):
     """Adds the present cell's noise to the drift that it is given, and draws a new cell when a step ends that one."""
 
-    solver: diffrax.AbstractSolver
+    solver: diffrax.AbstractSolver  # type: ignore[misc]
     diffusion: Callable[[Any, Array, None], Float[Array, "d+1 m"]]
-    source: Source
+    brownian: Brownian
     smooth: bool  # Whether the solver follows the parabola.
 
     term_structure: ClassVar = diffrax.AbstractTerm
@@ -157,6 +157,6 @@ class WithNoise(diffrax.AbstractWrappedSolver):
         values, error, _, solver_state, result = self.solver.step(
             self._terms(terms, y0), t0, t1, y0.values, args, solver_state, made_jump=True
         )
-        cell = jax.lax.cond(t1 >= y0.cell.end, lambda: self.source.after(y0.cell, values[:-1]), lambda: y0.cell)
+        cell = jax.lax.cond(t1 >= y0.cell.end, lambda: self.brownian.after(y0.cell, values[:-1]), lambda: y0.cell)
         y1 = Noisy(values, cell)
         return y1, error, {"y0": y0, "y1": y1}, solver_state, result

@@ -5,7 +5,7 @@ only ever halves or doubles, so nearby parameters give the same cells.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,11 +27,11 @@ _FRACTIONS = (1 - np.cos(np.pi * (np.arange(6) + 0.5) / 6)) / 2  # Of a cell: Ch
 _SILENT, _LISTENINGS = 1e-6, 1024  # σ(t) may bend freely below this part of its largest value at so many even times.
 
 
-def narrowest(span: Scalar) -> Scalar:
+def narrowest(span: Scalar | float) -> Any:
     return by_precision(*_NARROWEST) * span
 
 
-def _spectral_radius(slope: Callable[[State], State], start: State, unit: Scalar) -> Scalar:
+def spectral_radius(slope: Callable[[State], State], start: State, unit: Scalar) -> Scalar:
     """Of the Jacobian, over the modes that `start` excites, by the power method. Zero where there is no Jacobian."""
     steps = min(2 * start.size, _POWER_STEPS)
 
@@ -64,16 +64,17 @@ class Rule(NamedTuple):
         """The standard deviation that a cell from (t, x) gives each component directly."""
         return jnp.linalg.norm(self.strength(t + width / 2, x), axis=1) * jnp.sqrt(width)
 
-    def _cells(self, rate: Scalar) -> Scalar:
+    def _cells(self, rate: Scalar, components: int) -> Scalar:
         """How many the whole run would need at this rate."""
         radians = rate * self.span
-        cells = _CELLS_PER_RADIAN * radians
         if self.order is None:
-            return cells
+            return _CELLS_PER_RADIAN * radians
         radians = jnp.maximum(radians, _MEMORY)
-        damped = radians * (1 / _STEP_ERROR) ** (1 / self.order)
+        damped = radians * max(_CELLS_PER_RADIAN, (1 / _STEP_ERROR) ** (1 / self.order))
+        if components == 1:  # It takes two to oscillate.
+            return damped
         undamped = radians * (radians / _MEMORY / _STEP_ERROR) ** (1 / self.order)
-        return jnp.maximum(jnp.maximum(cells, damped), jnp.minimum(undamped, _MOST_CELLS))
+        return jnp.maximum(damped, jnp.minimum(undamped, _MOST_CELLS))
 
     def _is_straight(self, t: Scalar, x: State, width: Scalar) -> Flag:
         """Whether σ is nearly linear in time over a cell."""
@@ -96,7 +97,7 @@ class Rule(NamedTuple):
         drift = self.drift_at(t)
         here, slope = jax.linearize(drift, x)
         mixture = constant(np.random.RandomState(0).standard_normal(len(columns)))
-        linear = _spectral_radius(slope, dot(columns.T, mixture), self.span)
+        linear = spectral_radius(slope, dot(columns.T, mixture), self.span)
         tangents = jnp.nan_to_num(jax.vmap(slope)(columns), posinf=0, neginf=0)
 
         def beyond(source: Array, column: State, tangent: State, reach: Scalar) -> Scalar:
@@ -125,7 +126,7 @@ class Rule(NamedTuple):
 
         def too_wide(width: Scalar) -> Flag:
             used = jnp.minimum(width, room)
-            resolved = (used * self._cells(rate(used)) <= self.span) & self._is_straight(t, x, used)
+            resolved = (used * self._cells(rate(used), x.size) <= self.span) & self._is_straight(t, x, used)
             return ~resolved & (width >= 2 * least)
 
         return jax.lax.while_loop(too_wide, lambda width: width / 2, jnp.minimum(2 * before, self.widest))

@@ -18,8 +18,8 @@ from .._problem.program import Function
 from .._problem.results import RESULTS, code
 from .._problem.solution import Solution
 from .._spectroscopy.sources import Table, next_edge, passed
-from .brownian import Noisy, Source, WithNoise, holding_the_cell
-from .cells import Rule
+from .brownian import Brownian, Noisy, WithNoise, holding_the_cell
+from .cells import Rule, spectral_radius
 from .noise import Strength, is_multiplicative, is_timed, ito_drift
 from .solvers import adapts, is_ito, order_of
 from .steps import Controller, Stops, values_of
@@ -33,6 +33,8 @@ _NOISY_TOLERANCE = 1e-6  # or there is noise, whose cells err by more.
 # A function is read this far from a jump, on the side that a step is on. Needed by
 # test_samples_on_a_late_clock_with_jumps_bounds_and_a_structured_state.
 _ROUNDINGS = 8
+_REST_PROBES = 17  # The even times at which a plant must have no rate, to count as resting.
+_REST_STEP = 10  # Times the tolerance to the power 1/order: about the radians in a step of a plant that moves.
 _FEW_JUMPS = 8  # A size of buffer: tables with up to this many jumps share one compiled program.
 _SMOOTH = 1e-9, 1e-4  # A table that changes by less at an edge, relative to its largest value, has no jump there.
 
@@ -188,8 +190,8 @@ def _with_noise(run: Run, stops: Stops, solver: diffrax.AbstractSolver) -> WithN
     def next_stop(t: Scalar) -> Scalar:
         return jnp.minimum(stops.after(t), next_edge(run.times, t))
 
-    source = Source(run.key, _rule(run, stops, solver), run.dt, next_stop, span)
-    return WithNoise(solver, diffusion, source, smooth=adapts(solver, noisy=True))
+    brownian = Brownian(run.key, _rule(run, stops, solver), run.dt, next_stop, span)
+    return WithNoise(solver, diffusion, brownian, smooth=adapts(solver, noisy=True))
 
 
 def integrate(
@@ -205,7 +207,7 @@ def integrate(
     if noisy:
         solver = _with_noise(run, stops, solver)
         drift = holding_the_cell(drift)
-        start = Noisy(values_of(start), solver.source.first(run.driven.x0))
+        start = Noisy(values_of(start), solver.brownian.first(run.driven.x0))
     found = diffrax.diffeqsolve(
         drift,
         solver,
@@ -226,6 +228,18 @@ def integrate(
     return jnp.where(finite, found.ys, np.nan), jnp.where(finite.all(), code(RESULTS.successful), failure)
 
 
+def _longest_for_derivatives(run: Run, solver: diffrax.AbstractSolver) -> Scalar:
+    """A plant that rests has no error to shorten its steps, but its derivatives move at its own rates."""
+    if run.key is not None or isinstance(solver, diffrax.AbstractImplicitSolver):
+        return run.longest
+    driven, span = jax.lax.stop_gradient((run.driven, run.times[-1]))
+    rates = jax.vmap(lambda t: driven.field(t)(driven.x0))(span * constant(np.linspace(0, 1, _REST_PROBES)))
+    slope = jax.linearize(lambda x: driven.field(0 * span)(x)[:-1], driven.x0)[1]
+    fastest = spectral_radius(slope, constant(np.random.RandomState(0).standard_normal(driven.x0.size)), span)
+    radians = _REST_STEP * by_precision(*_TOLERANCE) ** (1 / order_of(solver, noisy=False))
+    return jnp.where(rates.any(), run.longest, jnp.minimum(run.longest, radians / fastest))
+
+
 @eqx.filter_custom_jvp
 def differentiable(run: Run, *, solver: diffrax.AbstractSolver) -> tuple[Float[Array, "n d+1"], Int[Array, ""]]:
     """`integrate`, in a plain loop. Only a derivative pays for the nested loops that serve both modes."""
@@ -235,9 +249,11 @@ def differentiable(run: Run, *, solver: diffrax.AbstractSolver) -> tuple[Float[A
 @differentiable.def_jvp
 @full_precision  # A rule is traced after the kernel that holds it has been left.
 def _differentiable_jvp(primals: tuple, tangents: tuple, *, solver: diffrax.AbstractSolver) -> tuple:
-    (values, result), (slopes, _) = eqx.filter_jvp(
-        lambda run: integrate(run, solver, diffrax.DirectAdjoint()), primals, tangents
-    )
+    def integrated(run: Run) -> tuple:
+        run = run._replace(longest=_longest_for_derivatives(run, solver))
+        return integrate(run, solver, diffrax.DirectAdjoint())
+
+    (values, result), (slopes, _) = eqx.filter_jvp(integrated, primals, tangents)
     if slopes is None:
         return (values, result), (None, None)
     return (values, result), (slopes * jnp.where(jnp.isnan(values), np.nan, 1), None)

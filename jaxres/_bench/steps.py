@@ -95,7 +95,9 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         scale, width = jax.lax.stop_gradient((_sizes(values_of(y0)), self.stops.longest))
         return self._end(t0, width, _end_of_cell(y0)), _Memory(scale, width, jnp.zeros((), int))
 
-    def _judge(self, y: Array, error: Array, width: Scalar, drowned: Any, memory: _Memory) -> tuple[Flag, Flag, _Memory]:
+    def _judge(
+        self, y: Array, error: Array, width: Scalar, drowned: Any, memory: _Memory
+    ) -> tuple[Flag, Flag, _Memory]:
         """Whether to keep a step, and whether to give up."""
         finite, memory = jnp.isfinite(y).all(), memory._replace(steps=memory.steps + 1)
         if self.order is None:

@@ -52,6 +52,14 @@ def test_derivatives_by_a_parameter_and_the_duration(derivative):
 
 
 @pytest.mark.exhaustive
+def test_the_derivative_of_a_plant_that_rests():
+    """Under a steady push F, x = F(1 − cos ωt)/ω². This is 300 cycles."""
+    plant = Problem(lambda t, x, _: [x[1], -4 * x[0]], [0, 0], lambda t, x, _: x[0], 1000.0, forced=[1])
+    slope = jax.jacfwd(lambda push: jaxres.simulate(plant, lambda t: push).terminal[0])(0.0)
+    assert slope == approx((1 - np.cos(2000)) / 4, rel=1e-4)
+
+
+@pytest.mark.exhaustive
 def test_a_solution_is_replayed_and_then_falls_silent():
     solution = jaxres.solve(systems.duffing())
     tau, traced = float(solution.duration), jax.jit(lambda solution: jaxres.simulate(systems.duffing(), solution))
@@ -142,6 +150,10 @@ MISTAKES = {
     r"`feedback` must give shape \(1,\)": {"feedback": lambda t, x: x},
     r"`forcing` must give shape \(1,\)": {"forcing": lambda t: jnp.ones(2)},
     "`solver` must estimate": {"solver": diffrax.Euler()},
+    "`solver` must estimate .*`ItoMilstein`": {"solver": diffrax.ItoMilstein()},
+    "`KenCarp4` does neither": {"noise": 0.1, "key": 0, "solver": diffrax.KenCarp4()},
+    "`noise` reads the state": {"noise": lambda t, x, _: x, "key": 0, "solver": diffrax.ShARK()},
+    "`dt` must be positive": {"noise": 0.1, "key": 0, "dt": 0},
 }
 
 
