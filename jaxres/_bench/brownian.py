@@ -36,10 +36,10 @@ class Cell(NamedTuple):
     increment: Float[Array, " m"]
     areas: Float[Array, "2 m"]  # The space-time and the space-time-time Lévy area.
 
-    def slope(self, t: Scalar) -> Float[Array, " m"]:
-        """Of the parabola."""
+    def slope(self, elapsed: Scalar) -> Float[Array, " m"]:
+        """Of the parabola, this long after the start."""
         width = self.end - self.start
-        fraction = (t - self.start) / width
+        fraction = elapsed / width
         return (self.increment + 6 * _BULGE * (1 - 2 * fraction) * self.areas[0]) / jnp.sqrt(width)
 
 
@@ -130,32 +130,40 @@ class WithNoise(diffrax.AbstractWrappedSolver):
         return self.solver.scan_kind  # type: ignore[attr-defined]
 
     def _terms(self, held: diffrax.AbstractTerm, y0: Noisy) -> diffrax.AbstractTerm:
-        """For a step from `y0`."""
+        """For a step from `y0`. Their time counts from the cell's start: on a late clock the stages' would round."""
+        cell = y0.cell
 
-        def drift(t: Any, values: Array, _: None) -> Array:
-            return held.vf(t, Noisy(values, y0.cell), None).values
+        def drift(elapsed: Any, values: Array, _: None) -> Array:
+            return held.vf(cell.start + elapsed, Noisy(values, cell), None).values
 
-        def along_the_parabola(t: Any, values: Array, _: None) -> Array:
-            return drift(t, values, None) + dot(self.diffusion(t, values, None), y0.cell.slope(t))
-
-        def diffusion(t: Any, values: Array, _: None) -> Array:
+        def diffusion(elapsed: Any, values: Array, _: None) -> Array:
             """Implicit Euler would read σ at the end of the step, which is neither Itô's nor Stratonovich's way."""
-            return self.diffusion(t, y0.values if isinstance(self.solver, diffrax.ImplicitEuler) else values, None)
+            values = y0.values if isinstance(self.solver, diffrax.ImplicitEuler) and not self.smooth else values
+            return self.diffusion(cell.start + elapsed, values, None)
+
+        def along_the_parabola(elapsed: Any, values: Array, _: None) -> Array:
+            return drift(elapsed, values, None) + dot(diffusion(elapsed, values, None), cell.slope(elapsed))
 
         if self.smooth:
             return diffrax.ODETerm(along_the_parabola)
-        return diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, _Increments(y0.cell)))
+        return diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, _Increments(cell)))
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Noisy, args: None) -> Any:
-        return self.solver.init(self._terms(terms, y0), t0, t1, y0.values, args)
+        return self.solver.init(self._terms(terms, y0), t0 - y0.cell.start, t1 - y0.cell.start, y0.values, args)
 
     def func(self, terms: Any, t0: Any, y0: Noisy, args: None) -> Any:
-        return self.solver.func(self._terms(terms, y0), t0, y0.values, args)
+        return self.solver.func(self._terms(terms, y0), t0 - y0.cell.start, y0.values, args)
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Noisy, args: None, solver_state: Any, made_jump: Any) -> tuple:
         # The noise jumps between cells, so no stage of the last step can be used again.
         values, error, _, solver_state, result = self.solver.step(
-            self._terms(terms, y0), t0, t1, y0.values, args, solver_state, made_jump=True
+            self._terms(terms, y0),
+            t0 - y0.cell.start,
+            t1 - y0.cell.start,
+            y0.values,
+            args,
+            solver_state,
+            made_jump=True,
         )
         cell = jax.lax.cond(t1 >= y0.cell.end, lambda: self.brownian.after(y0.cell, values[:-1]), lambda: y0.cell)
         y1 = Noisy(values, cell)

@@ -25,6 +25,10 @@ from .solvers import adapts, is_ito, order_of
 from .steps import Controller, Stops, values_of
 
 MOST_STEPS = 2**20  # Enough for 10,000 cycles at 100 samples a cycle. Reverse mode needs a limit.
+_MOST_NOISY_STEPS = 2**22, MOST_STEPS  # In float64; and in float32, whose cells cannot be narrow enough for more.
+# Roundings by which a noisy run is told that it ends later. Diffrax stretches a step that ends within 100 of the end,
+# which would take it out of its cell.
+_OVERRUN = 256
 # The fewest steps in a run. Where a function of t could hide a pulse, the stages then see one of 1/4,000 of the run.
 _FEWEST_STEPS, _FEWEST_STEPS_IF_TIMED = 128, 1024  # The second is needed by test_a_narrow_pulse_from_rest_is_seen.
 _TOLERANCE = 1e-9, 1e-6  # On a step's error, in float64 and in float32,
@@ -133,7 +137,7 @@ class Run(NamedTuple):
     longest: Scalar  # Of the steps.
     key: Array | None = None
     dt: Scalar | None = None  # The width of the noise's cells, if the user has set it.
-    most_steps: Any = MOST_STEPS
+    most_steps: Any = np.inf  # If it is fewer than the usual limit.
     tolerance: Any = 0  # If it is looser than the usual one.
     until: Any = np.inf  # The times after this are not wanted.
 
@@ -201,10 +205,13 @@ def integrate(
     stops, span, noisy = run.driven.stops(run.longest), run.times[-1], run.key is not None
     order, usual = order_of(solver, noisy), _NOISY_TOLERANCE if noisy else by_precision(*_TOLERANCE)
     tolerance = jnp.maximum(run.tolerance, max(usual, _LOW_ORDER_STEP ** max(order, 2)))
-    controller = Controller(tolerance, stops, span, run.most_steps, run.until, order if adapts(solver, noisy) else None)
+    until = jnp.minimum(run.until, span)
+    controller = Controller(tolerance, stops, span, run.most_steps, until, order if adapts(solver, noisy) else None)
     drift = _drift(run, stops, solver)
     start: Array | Noisy = jnp.append(run.driven.x0, 0)
+    end, most_steps = span, MOST_STEPS
     if noisy:
+        end, most_steps = span * (1 + _OVERRUN * epsilon()), by_precision(*_MOST_NOISY_STEPS)
         solver = _with_noise(run, stops, solver)
         drift = holding_the_cell(drift)
         start = Noisy(values_of(start), solver.brownian.first(run.driven.x0))
@@ -212,13 +219,13 @@ def integrate(
         drift,
         solver,
         jnp.zeros_like(span),
-        span,
+        end,
         None,
         start,
         saveat=diffrax.SaveAt(ts=run.times, fn=lambda t, y, _: values_of(y)),
         stepsize_controller=controller,
         adjoint=adjoint,
-        max_steps=MOST_STEPS,
+        max_steps=most_steps,
         throw=False,
     )
     finite = jnp.isfinite(found.ys)

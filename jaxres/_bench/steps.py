@@ -109,6 +109,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         forced = memory.width <= shortest
         lost = jnp.isinf(excess) | (ratio(_largest(error[:-1]), memory.scale[:-1].max()) > _BLOW_UP)
         keep = (excess <= 1) | (forced & ~lost)
+        width = jnp.where(keep, width, jnp.minimum(width, memory.width))  # Rounding must not undo the shrinking.
         proposed = width * jnp.clip(_SAFETY * excess ** (-1 / self.order), _SHRINK, _GROW)
         proposed = jnp.where(keep & (width < memory.width / _STRETCH), jnp.maximum(proposed, memory.width), proposed)
         proposed = jnp.clip(proposed, shortest, self.stops.longest)

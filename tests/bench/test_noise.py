@@ -71,6 +71,15 @@ def test_the_steps_follow_the_noise_into_a_flat_well():
 
 
 @pytest.mark.exhaustive
+def test_a_long_run_in_float32():
+    """Its clock then rounds by a good part of a step."""
+    drift, strength, _ = WELLS["flat"]
+    with jax.enable_x64(False):
+        run = jaxres.simulate(scalar(lambda t, x, _: drift(x), duration=5e3), noise=1.0, key=0, ts=np.arange(5001))
+    assert np.var(np.asarray(run.states)) == approx(fokker_planck_variance(drift, strength), rel=0.06)
+
+
+@pytest.mark.exhaustive
 def test_dry_friction_from_rest():
     """Its drift has no Jacobian to show a rate, and holds the state at 0 while the noise is weak."""
     found = paths(scalar(lambda t, x, _: -jnp.sign(x), duration=20.0), 100, noise=1.0)[:, 100:]
