@@ -58,6 +58,7 @@ def test_stationary_variances_are_fokker_and_plancks(well):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_the_steps_follow_the_noise_into_a_flat_well():
     """Without noise the state would rest at 0, where the plant has no rate at all."""
     drift, strength, _ = WELLS["flat"]
@@ -80,6 +81,7 @@ def test_a_long_run_in_float32():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_dry_friction_from_rest():
     """Its drift has no Jacobian to show a rate, and holds the state at 0 while the noise is weak."""
     found = paths(scalar(lambda t, x, _: -jnp.sign(x), duration=20.0), 100, noise=1.0)[:, 100:]
