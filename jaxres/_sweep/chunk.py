@@ -24,7 +24,7 @@ from .answers import Answers, joined
 from .continuation import Continuation
 from .devices import for_each, on_accelerator
 from .family import Family, cost_units
-from .grid import Points, positions
+from .grid import Points
 from .meshes import move_edges
 from .paths import Paths
 from .pilot import FEW_POINTS, Pilot, run_pilot
@@ -143,9 +143,7 @@ class Task:
             return joined([whole_solve(self.family, self.request, point).answers for point in points])
         table = pilot.table and pilot.table.around(pilot.road.space.places(points))
         walk = Continuation(pilot.road, points, table, is_pilot=False)
-        in_pilot = positions(points, pilot.points)
-        walk.answers.replace(in_pilot >= 0, take(pilot.answers, in_pilot[in_pilot >= 0]))
-        if left := len(others := np.flatnonzero(in_pilot < 0)):
+        if left := len(others := walk.inherit(pilot.points, pilot.answers)):
             for level in levels(walk.places[others]):
                 if not pilot.suits_all:
                     move_edges(walk, left + len(walk.waiting))

@@ -13,7 +13,7 @@ from .._problem.solution import Outcome, distinct_efforts
 from .anchors import whole_solve
 from .answers import Answers, joined
 from .corrector.refinement import refined
-from .grid import Points
+from .grid import Points, positions
 from .paths import Found, Paths, stacked
 from .road import Road
 from .space import farthest_first
@@ -35,6 +35,19 @@ class Continuation:
         self.row_of = np.full(len(points), -1)  # In the table, for each point's least minimum.
         self.waiting, self.failed_from = np.zeros(0, int), np.full(len(points), np.inf)  # The distance of the last try.
         self.radius = np.inf  # From which the corrector is trusted to reach a point.
+
+    def inherit(self, points: Points, answers: Answers) -> Rows:
+        """Takes the pilot's `answers` at those of its `points` that are here, and gives the other points.
+
+        The pilot's neighbours were far apart. Shooting may still bring it a lower branch from a near one.
+        """
+        numbers = positions(self.points, points)
+        known = np.flatnonzero(numbers >= 0)
+        self.answers.replace(known, take(answers, numbers[known]))
+        if self.table is not None and self.road.shooting is not None and len(known):
+            least = np.flatnonzero(self.table.is_least)
+            self.row_of[known] = np.append(least, -1)[positions(self.points[known], self.table.points[least])]
+        return np.flatnonzero(numbers < 0)
 
     def extend(self, points: Rows, finishes: bool) -> None:
         """Finds minima at these points, and at those that wait. Unless it `finishes`, some may go on waiting.
@@ -148,7 +161,7 @@ class Continuation:
             source, place = np.nonzero((others != rows[:, None]) & (point_of[others] >= 0))
             points, sources = point_of[others[source, place]], rows[source]
             if self.road.shooting is not None:
-                rows = self._approach(points, sources)
+                rows = self._approach(*np.unique([points, sources], axis=1))
             elif len(points):
                 points, first = np.unique(points, return_index=True)
                 rows = self._try(Starts(points, sources[first], reach[source[first]], np.ones(len(points), bool)))
