@@ -83,4 +83,5 @@ def drive_in_lanes(
         course = follow(course.until(np.full(count, np.inf)))
     is_off_target = plant.target(0 * plant.duration, plant.x0).value[0] != 0  # Or K has no sign to begin with.
     is_known = is_off_target & (course.has_arrived | (course.run.t >= horizon))
-    return *(np.where(course.has_arrived, value, np.nan) for value in (course.run.t, course.run.y[-2])), is_known
+    time, effort = np.where(course.has_arrived, [course.run.t, course.run.y[-2]], np.nan)
+    return time, effort, is_known

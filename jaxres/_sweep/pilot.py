@@ -74,7 +74,7 @@ def _first_mesh(outcomes: list[Outcome], segments: int) -> np.ndarray | None:
 def _defeats_shooting(walk: Continuation) -> bool:
     """Whether more than a stray minimum has been found that shooting cannot find again."""
     missed = np.count_nonzero(walk.answers.has_minimum & ~walk.answers.is_shot)
-    return walk.road.shooting is not None and missed > 1 + _STRAY * np.count_nonzero(walk.answers.has_minimum)
+    return walk.road.shooting is not None and bool(missed > 1 + _STRAY * np.count_nonzero(walk.answers.has_minimum))
 
 
 def _explore(walk: Continuation, anchors: int, rivals: list[tuple[int, Outcome]]) -> bool:

@@ -7,17 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics.adaptive import Trial
-from ..._numerics.arrays import Module, Scalar, by_precision, ratio
+from ..._numerics.arrays import Module, Scalar, ratio
 from ..._numerics.lanes import stored
 from ..._problem.model import Force, Model, State
+from .damping import least as least_damping
 from .flow import Course, Flow, Held, Limits, Rows, stacked
 from .jacobi import Fields
 from .lanes import Each, Family, lane_kernel, on_lists
 
-# In float64 and float32. The fields belong to a problem whose effort has this much more weight, as in Levenberg's
-# method. So a flat valley counts as a minimum, and Newton's method does not run along it.
-DAMPING = 1e-4, 1e-2
-_FIELD_ERROR = 0.1  # Of the damping: the relative error of the fields in one step.
+_FIELD_ERROR = 0.1  # Of the least damping: the relative error of the fields in one step.
 _MOST_TURN = 2.0  # Radians, in one step.
 
 
@@ -52,7 +50,7 @@ class _Target(Module):
 def shoot(
     family: Family, limits: Limits, points: Array, course: Course, unit: Rows, damping: Each, arrives: Array
 ) -> Arc:
-    """The `course` holds the rows of the flow, and then each row of the fields. Where it `arrives`, it ends at K = 0."""
+    """The `course` holds the rows of the flow, and then each row of the fields. One that `arrives` ends at K = 0."""
     flow, yielding = Flow(family, points), stored(1 / (1 + damping))
     size, d = flow.size, flow.states
     per_unit = stored(1 / unit)
@@ -90,7 +88,7 @@ def shoot(
             of_path = (trial.error[:size] * per_unit).max(axis=0) / limits.tolerance
             of_fields = ratio(in_units(trial.error).max(axis=0), jnp.abs(after).max(axis=0)).max(axis=0)
             of_turns = (jnp.abs(turns[0]).max(axis=0) / _MOST_TURN) ** 8
-            return jnp.maximum(jnp.maximum(of_path, of_fields / (_FIELD_ERROR * by_precision(*DAMPING))), of_turns)
+            return jnp.maximum(jnp.maximum(of_path, of_fields / (_FIELD_ERROR * least_damping())), of_turns)
 
         course, trial, accepted = flow.step(course, limits, rate, excess, watched)
         rates = jnp.where(accepted[None], trial.slopes[-1, :size], rates)

@@ -1,22 +1,28 @@
 """The conditions at the end of a march, linearised and without units: Newton's step, and the test for a minimum."""
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._numerics import lanes
-from ..._numerics.arrays import by_precision, epsilon
+from ..._numerics.arrays import epsilon
 from ..._problem.model import Model
-from .arc import DAMPING
+from . import damping
 from .ends import End
-from .extremals import Each
+from .extremals import Units
 from .jacobi import Fields, inner
+from .lanes import Each
 from .march import March, applied
 
-# Of the damping: how far the end gives way to its own price. That allows redundant constraints, as δ_c does in IPOPT.
+# Of the least damping: how far the end gives way to its price. Like IPOPT's δ_c, it allows redundant constraints.
 _GIVE = 1 / 30
 _ATTEMPTS = 3  # At one step. Each leaves of the runaway only the fields' error over that give.
+
+
+def _give() -> float:
+    return _GIVE * damping.least()
 
 
 class Change(NamedTuple):
@@ -29,13 +35,14 @@ class Change(NamedTuple):
 
 
 class Ending:
-    def __init__(self, model: Model, marched: March, values: End, slopes: End):
+    def __init__(self, model: Model, marched: March, limits: Float[np.ndarray, "2 n"], values: End, slopes: End):
         extremals, last = marched.extremals, marched.arcs[-1]
         (states, cost), d = extremals.units, len(extremals.units.states)
-        self.model, self.marched, self.damping = model, marched, by_precision(*DAMPING)
+        self.model, self.marched, self.limits = model, marched, limits  # Those are of τ.
         self.rates = last.rates[: 2 * d] * extremals.duration / extremals.units.pairs  # By log τ.
 
         self.cost, self._cost_slopes = marched.integrals.sum(axis=0) + values.cost, slopes.cost
+        self.size = np.maximum(marched.integrals[0], np.abs(self.cost))  # As in an `Outcome`.
 
         normals = slopes.constraints[:, :d] * states
         unit = np.sqrt(np.sum(normals**2, axis=1) + model.free * slopes.constraints[:, d] ** 2)
@@ -48,7 +55,9 @@ class Ending:
         self.transversality = (last.y[d : 2 * d] + values.gradient) * states / cost
         self.hessian = slopes.gradient[:, :d] * states[:, None] * states / cost
         if model.choices is not None:  # The damping of the forcing does not reach these.
-            self.hessian[model.choices.rows, model.choices.rows] += self.damping * np.eye(model.field.chosen)[..., None]
+            self.hessian[model.choices.rows, model.choices.rows] += (
+                damping.least() * np.eye(model.field.chosen)[..., None]
+            )
 
         # The total derivatives by log τ, as the last arc goes on.
         self.constraint_rates = slopes.constraints[:, d] / unit + applied(self.normals, self.rates[:d])
@@ -58,23 +67,31 @@ class Ending:
         self.slope_by_multiplier = slopes.slope[d + 1 :] * cost / unit
         self.slope_rate = slopes.slope[d] + applied(self.slope_by_state, self.rates[:d])
 
-    @property
+    @cached_property
     def residual(self) -> Each:
         """The largest, but for the slope by τ."""
         unmet = np.where(self.is_active, self.constraints, self.multiplier)
         return np.abs(np.concatenate([unmet, self.transversality, self.marched.gap[None]])).max(axis=0)
 
+    def renewed_units(self) -> Units:
+        marched, d = self.marched, len(self.hessian)
+        units, fields = marched.extremals.units, np.max([arc.largest_fields[: 2 * d] for arc in marched.arcs], axis=0)
+        if (choices := self.model.choices) is not None:  # Only the end may put a price on a free value.
+            by_end = np.abs(self.hessian).max(axis=1) * fields[:d] / units.states * units.pairs[d:]
+            fields[d:][choices.rows] = np.maximum(fields[d:], by_end)[choices.rows]
+        return units.renewed(self.size, marched.largest, fields)
+
     def _inverse(self) -> Float[np.ndarray, "d+m d+m n"]:
         """Of the derivative of transversality and the constraints, by the weights and λ, at a fixed τ."""
         (m, d, n), (moves, prices) = self.normals.shape, np.split(self.marched.end[:, :-1], 2)
-        matrix = np.zeros((d + m, d + m, n))
+        matrix: Any = np.zeros((d + m, d + m, n))
         matrix[:d, :d], matrix[:d, d:] = prices + inner(self.hessian, moves), self.normals.swapaxes(0, 1)
         matrix[d:, :d] = np.where(self.is_active[:, None], inner(self.normals.swapaxes(0, 1), moves), 0)
-        matrix[d + np.arange(m), d + np.arange(m)] = np.where(self.is_active, -_GIVE * self.damping, 1)
+        matrix[d + np.arange(m), d + np.arange(m)] = np.where(self.is_active, -_give(), 1)
         return np.ascontiguousarray(lanes.inverse(matrix))
 
-    def change(self, limits: Float[np.ndarray, "2 n"]) -> Change:
-        """Newton's, with τ inside its `limits`.
+    def change(self) -> Change:
+        """Newton's, with τ inside its limits.
 
         Where constraints are redundant, their linearisations contradict each other, and λ would run away. So what a
         step leaves unmet is not asked of the next attempt at it.
@@ -83,11 +100,11 @@ class Ending:
         transversality = self.transversality + prices + applied(self.hessian, moves)
         wanted = np.where(self.is_active, self.constraints + applied(self.normals, moves), self.multiplier)
         for _ in range(_ATTEMPTS if len(wanted) > 1 else 1):
-            change = self._change(inverse, np.concatenate([transversality, wanted]), limits)
-            wanted = wanted - self.is_active * _GIVE * self.damping * change.multiplier
+            change = self._change(inverse, np.concatenate([transversality, wanted]))
+            wanted = wanted - self.is_active * _give() * change.multiplier
         return change
 
-    def _change(self, inverse: np.ndarray, residuals: np.ndarray, limits: np.ndarray) -> Change:
+    def _change(self, inverse: np.ndarray, residuals: np.ndarray) -> Change:
         """Where the cost curves downward in τ, it goes downhill instead of to the root of the slope."""
         columns, d, solved = self.marched.end, len(self.hessian), -applied(inverse, residuals)
         stretch, curvature = np.zeros_like(self.slope), np.ones_like(self.slope)
@@ -100,7 +117,7 @@ class Ending:
             slope = self.slope + by_columns[d] + applied(gradient, solved)
             curvature = self.slope_rate + applied(gradient, per_stretch)
             downhill = -slope / np.maximum(np.abs(curvature), epsilon())
-            stretch = np.clip(downhill, *np.log(limits / self.marched.extremals.duration))
+            stretch = np.clip(downhill, *np.log(self.limits / self.marched.extremals.duration))
             solved, at_limit = solved + stretch * per_stretch, stretch != downhill
         end = applied(columns[:, :d], solved[:d]) + columns[:, d] + stretch * self.rates
         return Change(solved[:d], solved[d:], stretch, end, curvature, at_limit)
@@ -120,10 +137,10 @@ class Ending:
 
     def is_minimum(self, change: Change) -> Bool[np.ndarray, " n"]:
         """Jacobi's condition, with the active constraints as a stiff spring; and the curvature in a free τ."""
-        d, give = len(self.hessian), _GIVE * self.damping
+        d, give = len(self.hessian), _give()
         fields = Fields(*np.split(self.marched.end[:, :d], 2)).softened(give)
         phase = self.model.field.chosen * np.pi / 2 + sum(arc.turn for arc in self.marched.arcs)
         normals = np.where(self.is_active[:, None], self.normals, 0)
         hessian = self.hessian + inner(normals, normals) / give
-        is_least_duration = (change.curvature > -self.damping) | change.at_limit
+        is_least_duration = (change.curvature > -damping.least()) | change.at_limit
         return (fields.conjugate_points(phase) == 0) & fields.curves_upward(hessian) & is_least_duration

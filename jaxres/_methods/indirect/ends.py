@@ -1,6 +1,6 @@
 """What a family's problems ask at the start and at the end of their extremals, in lanes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from .lanes import Each, Family, dimension, lane_kernel
 
 class Start(NamedTuple):
     x0: Float[Array, "d lanes"]  # With any free values at their guesses.
-    limits: Float[Array, "2 lanes"]  # Of the duration. They are equal if it is fixed.
+    limits: Float[Any, "2 lanes"]  # Of the duration. They are equal if it is fixed.
     is_valid: Bool[Array, " lanes"]
     is_priced: Bool[Array, " lanes"]  # The effort has a weight, without which F is not BᵀG.
 

@@ -1,17 +1,15 @@
 """Extremals as a handful of numbers each: x and G at the start of a few equal arcs, λ and τ. The lanes are last."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..._numerics.arrays import magnitudes
 from ..._problem.model import Model
 from ..._problem.solution import Outcome
 from .ends import constraints
-from .lanes import dimension
+from .lanes import Each, dimension
 
-Each = Float[np.ndarray, " n"]
 _LEAST_REACH = 1e-3  # Of a component's own size: its unit where the forcing cannot move it.
 
 
@@ -53,12 +51,12 @@ class Extremals(NamedTuple):
         """One lane, from the answer of any method."""
         path, d, s = outcome.path, dimension(model), np.arange(arcs) / arcs
         states, costates = (np.array(at(model, s)[:, :d], float) for at in (path.state, path.costate))
-        multiplier = outcome.multiplier[: model.counts[0] + model.counts[1]]
+        multiplier: Any = outcome.multiplier[: model.counts[0] + model.counts[1]]
         if model.choices is not None:  # A limit of a free value holds back G(0) in the model, and G(τ) here.
             pull = costates[0] @ model.choices.placement[:d]
             costates[:, model.choices.rows] -= pull
             multiplier = np.concatenate([multiplier, np.maximum(-pull, 0), np.maximum(pull, 0)])
-        cost, size = float(outcome.size) or 1.0, magnitudes(path.states[:, :d])
+        cost, size = float(outcome.size) or 1.0, np.abs(path.states[:, :d]).max(axis=0)
         size = np.maximum(size, _LEAST_REACH * size.max()) if size.any() else np.ones(d)
         unit = np.fmin(size, cost / np.abs(path.costates[:, :d]).max(axis=0))
         parts = np.hstack([states, costates]), multiplier, path.duration, unit, cost

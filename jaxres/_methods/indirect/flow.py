@@ -1,7 +1,7 @@
 """The state and adjoint equations under the optimal forcing, and adaptive steps along them, in lanes.
 
-A step ends wherever the equations are not smooth: on a jump in t, and where a bound takes hold or lets go. Within a step
-each input is therefore held on its bound or off it. A step also ends where a watched function first crosses zero.
+A step ends wherever the equations are not smooth: on a jump in t, and where a bound takes hold or lets go. So within a
+step each input is held on its bound or off it. A step also ends where a watched function first crosses zero.
 """
 
 from collections.abc import Callable
@@ -42,7 +42,7 @@ class Course(NamedTuple):
     @classmethod
     def begin(cls, t: np.ndarray, until: np.ndarray, y: np.ndarray, width: np.ndarray, longest: np.ndarray) -> "Course":
         run = Run(t, until, y, np.abs(y), width, np.zeros(t.shape, bool), np.zeros(t.shape, np.int32))  # type: ignore[arg-type]
-        return cls(run, longest, np.full(t.shape, np.inf), run.stuck)  # type: ignore[arg-type]
+        return cls(run, longest, np.full(t.shape, np.inf), run.stuck)
 
     def until(self, time: np.ndarray) -> "Course":
         return self._replace(run=self.run._replace(until=time))  # type: ignore[arg-type]

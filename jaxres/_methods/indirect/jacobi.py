@@ -1,32 +1,32 @@
 """Jacobi's condition: an extremal is a minimum if it has no conjugate point, and curves upward along its target.
 
 The Jacobi fields are the d solutions (δx, δG) of the linearised equations that keep the conditions at the start. As
-columns they make two square matrices, X and P. At a conjugate point X is singular. The sign of det X would miss a double
-one, and says nothing where the forcing cannot move some component. So they are counted as Maslov's index is: XP⁻¹ is
-symmetric, its eigenvalues are the tangents of d angles, and an angle passes π, always upward, at each conjugate point.
-The angles add up to arg det(P + iX), which is followed from step to step.
+columns they make two square matrices, X and P. At a conjugate point X is singular. The sign of det X would miss a
+double one, and says nothing where the forcing cannot move some component. So they are counted as Maslov's index is:
+XP⁻¹ is symmetric, its eigenvalues are the tangents of d angles, and an angle passes π, always upward, at each conjugate
+point. The angles add up to arg det(P + iX), which is followed from step to step.
 
 Every matrix is in the extremal's units, and has the lanes last.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from ..._numerics.driver import xp
 from ..._numerics.lanes import contracted, stored
 from .lanes import Each
 
-Square = Float[Array, "d d lanes"]
+Square = Float[Any, "d d lanes"]
 
 
-def inner(a: Float[Array, "k i lanes"], b: Float[Array, "k j lanes"]) -> Float[Array, "i j lanes"]:
+def inner(a: Float[Any, "k i lanes"], b: Float[Any, "k j lanes"]) -> Float[Any, "i j lanes"]:
     """aᵀb."""
     return contracted(a[:, :, None], b[:, None])
 
 
-def _pivots(real: Square, imaginary: Square) -> tuple[Float[Array, "d lanes"], Float[Array, "d lanes"]]:
+def _pivots(real: Square, imaginary: Square) -> tuple[Float[Any, "d lanes"], Float[Any, "d lanes"]]:
     """Those of Gaussian elimination on a complex matrix. In real arithmetic, it vectorises."""
     pivots = []
     while True:
@@ -47,7 +47,7 @@ class Fields(NamedTuple):
     states: Square  # X.
     costates: Square  # P.
 
-    def turns_to(self, later: "Fields") -> Float[Array, "d lanes"]:
+    def turns_to(self, later: "Fields") -> Float[Any, "d lanes"]:
         """Angles that add up to the change in arg det(P + iX), provided that each is well below π."""
         real = inner(self.costates, later.costates) + inner(self.states, later.states)
         imaginary = inner(self.costates, later.states) - inner(self.states, later.costates)
@@ -63,7 +63,7 @@ class Fields(NamedTuple):
         within_half_a_turn = np.pi / 2 - xp.arctan2(real, imaginary)
         return xp.round((phase - within_half_a_turn.sum(axis=0)) / np.pi)
 
-    def curves_upward(self, hessian: Square) -> Bool[Array, " lanes"]:
+    def curves_upward(self, hessian: Square) -> Bool[Any, " lanes"]:
         """Whether PX⁻¹, the curvature of the least cost of arriving, is positive definite once `hessian` is added."""
         form = inner(self.states, self.costates + inner(hessian, self.states))
         form = (form + form.swapaxes(0, 1)) / 2

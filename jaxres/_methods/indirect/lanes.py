@@ -15,7 +15,7 @@ from ..._numerics.unstable import LANE_OPTIONS
 from ..._problem.model import Model
 from ..direct.components import Components
 
-Each = Float[Array, " lanes"]
+Each = Float[Any, " lanes"]  # In NumPy on the host, and in JAX in a kernel.
 OnLists = Callable[[Each, list[Each], list[Each]], list[Each]]
 lane_kernel = partial(kernel, options=LANE_OPTIONS)
 
@@ -48,7 +48,8 @@ def on_lists(family: Family, points: Float[Array, "k lanes"], part: Callable[[Mo
         each = family.mapped(lambda point, *own: part(family(point))(*own), axis=-1)
         return list(each(points, t, jnp.stack(x), jnp.stack(force)))
 
-    return Components.of(parts, batched, model.x0.size, model.field.inputs, points.shape[1]) or stacked
+    components: Any = Components.of(parts, batched, model.x0.size, model.field.inputs, points.shape[1])
+    return components or stacked
 
 
 class Batch(NamedTuple):

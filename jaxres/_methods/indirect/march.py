@@ -2,22 +2,22 @@
 
 Whatever decays in x grows in G, so one integration over the whole duration would lose its digits. Each arc therefore
 starts from its own node. Beside the d Jacobi fields runs one particular solution of the linearised equations, which
-closes the gaps. Every change of the path that keeps the start and closes them is that one, plus d weights of the fields.
+closes the gaps. Every change of the path that keeps the start and closes them is that one, plus a sum of the fields.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._problem.model import Model
 from .arc import Arc, shoot
-from .extremals import Each, Extremals
+from .extremals import Extremals
 from .flow import Course, Limits
-from .lanes import Batch
+from .lanes import Batch, Each
 
-Columns = Float[np.ndarray, "rows d+1 n"]  # The fields and the particular solution, in the extremal's units.
-# The fewest steps in a duration, where the equations read t. Their stages then see any feature that a sweep calls smooth.
+Columns = Float[Any, "rows d+1 n"]  # The fields and the particular solution, in the extremal's units.
+# The fewest steps in a duration, where the equations read t. Their stages then see whatever a sweep calls smooth.
 _STEPS_IN_TIME = 32
 FIRST_STEP = 1 / 8  # Of the duration.
 _HORIZON = 2  # Times the predicted duration: how long an arrival is waited for.
@@ -27,7 +27,7 @@ def longest_step(model: Model, duration: Each) -> Each:
     return duration / _STEPS_IN_TIME if model.field.reads_time else np.full_like(duration, np.inf)
 
 
-def applied(matrix: Float[np.ndarray, "... k n"], vector: Float[np.ndarray, "k n"]) -> Float[np.ndarray, "... n"]:
+def applied(matrix: Float[Any, "... k n"], vector: Float[Any, "k n"]) -> Float[np.ndarray, "... n"]:
     return np.einsum("...kn,kn->...n", matrix, vector)
 
 
@@ -55,7 +55,7 @@ def _first_columns(model: Model, unit: Float[np.ndarray, "2d n"]) -> Columns:
     return _orthonormalised(columns[..., None] / unit[:, None])[0]
 
 
-def first_node(model: Model, x0: Float[np.ndarray, "d n"], node: Float[np.ndarray, "2d n"]) -> np.ndarray:
+def first_node(model: Model, x0: Float[Any, "d n"], node: Float[np.ndarray, "2d n"]) -> np.ndarray:
     """The nearest one that meets the conditions at the start."""
     d = len(x0)
     states, costates = x0, node[d:].copy()
@@ -82,6 +82,11 @@ class March(NamedTuple):
     def integrals(self) -> Float[np.ndarray, "1|2 n"]:
         """The effort, and any running cost."""
         return np.sum([arc.y[len(self.end) :] for arc in self.arcs], axis=0)
+
+    @property
+    def largest(self) -> Float[np.ndarray, "2d n"]:
+        """Of x and G, at the ends of the steps."""
+        return np.max([arc.largest[: len(self.end)] for arc in self.arcs], axis=0)
 
     @property
     def growth(self) -> Each:
@@ -119,7 +124,7 @@ def march(
     extremals: Extremals,
     damping: Each,
     latest: Each,
-    arrives: np.ndarray,
+    arrives: Any,
 ) -> March:
     """One that `arrives`, which has a single arc, goes on to K = 0, or to the `latest` time."""
     model, nodes, unit = batch.family.outline, extremals.nodes.copy(), extremals.units.pairs

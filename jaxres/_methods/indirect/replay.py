@@ -1,12 +1,12 @@
 """Integrates converged extremals again, without their Jacobi fields, to read their paths between the nodes."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.adaptive import NODES, Steps, Trial, evaluate, polynomial
 from ..._numerics.arrays import constant, epsilon
@@ -62,7 +62,7 @@ def _record(family: Family, limits: Limits, points: Array, course: Course, unit:
 
     times = jnp.zeros((_BLOCK, points.shape[1]), unit.dtype)
     values = jnp.zeros((_BLOCK, len(NODES), flow.inputs + flow.size, points.shape[1]), unit.dtype)
-    start = course, Steps(times, times, values), np.uint32(0)
+    start: Any = course, Steps(times, times, values), np.uint32(0)
     return jax.lax.while_loop(lambda carry: carry[0].goes_on(limits).any() & (carry[2] < _BLOCK), advance, start)[:2]
 
 
@@ -86,10 +86,10 @@ class Replay(NamedTuple):
     model: Model
     extremals: Extremals
     counts: Int[np.ndarray, " n"]  # Of the steps of each,
-    is_whole: np.ndarray  # and whether they reach τ.
+    is_whole: Bool[Any, " n"]  # and whether they reach τ.
     starts: Float[np.ndarray, " steps"]  # As fractions of τ.
     widths: Float[np.ndarray, " steps"]
-    values: Float[np.ndarray, "steps q rows"]
+    values: Float[Any, "steps q rows"]
 
     @classmethod
     def of(cls, shooting: Shooting, points: Float[np.ndarray, "k n"], extremals: Extremals) -> "Replay":
@@ -112,7 +112,7 @@ class Replay(NamedTuple):
         counts = np.bincount(lane, minlength=points.shape[1])
         return cls(model, extremals, counts, end.is_done, starts, widths, values[step, :, :, lane])
 
-    def at(self, fractions: Float[np.ndarray, " s"]) -> tuple[Float[np.ndarray, "n s p"], Float[np.ndarray, "n s d"]]:
+    def at(self, fractions: Float[np.ndarray, " s"]) -> tuple[Float[Any, "n s p"], Float[Any, "n s d"]]:
         """F, and the user's own components of x."""
         inputs, offsets = self.model.field.inputs, 2.0 * np.arange(len(self.counts))
         # The extremals are laid end to end, so that one search serves them all.

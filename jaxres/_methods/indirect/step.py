@@ -1,0 +1,66 @@
+"""One step of Newton's method on a batch of extremals, in their units: its length, and where it leads."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from . import damping
+from .ending import Change, Ending
+from .extremals import Extremals
+from .lanes import Each
+
+_LONGEST = 1.25  # Enough to take away all of the forcing.
+LONGEST_STRETCH = 0.25  # In log τ, which keeps an oscillation roughly in phase.
+# What the last step may leave of second order, in multiples of `rtol`. Its length times the residual is left in the
+# cost, and about half its square in the gaps, which a `solve` holds to ten tolerances.
+_LEFT_IN_COST, _LEFT_IN_GAPS = 0.1, 20
+_FINEST_SLOPE = 1e-8  # The least error of stationarity that a `solve` asks for.
+_CANCELLED = 10  # Times the least damping. A step that leaves less of G is taken to leave none.
+
+
+class Step(NamedTuple):
+    ending: Ending
+    change: Change
+    nodes: Float[np.ndarray, "arcs 2d n"]
+    integrals: Float[np.ndarray, "1|2 n"]
+    length: Each
+    share: Each  # Of it that may be taken.
+
+    @classmethod
+    def of(cls, ending: Ending) -> "Step":
+        change = ending.change()
+        nodes, integrals = ending.marched.changes(change.weights, change.log_duration)
+        stretch = np.abs(change.log_duration)
+        length = np.maximum(np.abs(np.concatenate([*nodes, change.end])).max(axis=0), stretch)
+        share = np.minimum(np.minimum(_LONGEST / length, LONGEST_STRETCH / stretch), 1)
+        return cls(ending, change, nodes, integrals, length, share)
+
+    def is_last(self, rtol: float) -> Bool[np.ndarray, " n"]:
+        """Whether it lands within the tolerances. The damping times its length is the slope that it leaves."""
+        ending, change, length = self.ending, self.change, self.length
+        at_end = np.maximum(np.abs(change.end).max(axis=0), np.abs(change.log_duration))
+        errors = [
+            length * ending.residual / _LEFT_IN_COST,
+            length**2 / _LEFT_IN_GAPS,
+            at_end**2,
+            ending.breach(change),
+            damping.least() * length * min(rtol / _FINEST_SLOPE, 1),
+        ]
+        return np.max(errors, axis=0) <= rtol
+
+    def totals(self) -> tuple[Each, Each]:
+        """The effort and the cost, after it."""
+        effort = self.ending.marched.integrals[0] + self.share * self.integrals[0]
+        return effort, self.ending.cost + self.share * (self.integrals.sum(axis=0) + self.ending.gain(self.change))
+
+    def extremals(self) -> Extremals:
+        """After it."""
+        old, change, share = self.ending.marched.extremals, self.change, self.share
+        d, nodes = len(old.units.states), old.nodes + share * self.nodes * old.units.pairs
+        before, after = (np.abs(own[:, d:] * old.units.states).max(axis=(0, 1)) for own in (old.nodes, nodes))
+        is_forced = ~(after < _CANCELLED * damping.least() * before)
+        nodes[:, d:] *= is_forced
+        multiplier = old.multiplier + share * change.multiplier * old.units.cost / self.ending.constraint_unit
+        duration = np.clip(old.duration * np.exp(share * change.log_duration), *self.ending.limits)
+        return Extremals(nodes, is_forced * multiplier, duration, old.units)
