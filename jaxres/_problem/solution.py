@@ -66,7 +66,7 @@ class Outcome(Module):
     stats: dict[str, Array]
     total: Scalar | None = None  # The weighted effort with the costs, if there are any. In the model's units.
     weight: Scalar | None = None  # The model's. Without it, `size` counts the effort in full.
-    least_size: Scalar | None = None  # With no weight the cost can vanish, as at a perfect fit, and be no measure.
+    least_size: Scalar | None = None  # The cost can vanish, as at a perfect fit, and be no measure.
 
     @property
     def cost(self) -> Scalar:

@@ -128,7 +128,8 @@ def _forcing_errors(model: Model, outcome: Outcome, hamiltonian: _Hamiltonian) -
     path, force = outcome.path, hamiltonian.force
     weights = xp.tile(quadrature(path.edges, path.duration, path.force.shape[1]), (1, 2, 1)) / 2
     mismatch = xp.sum(weights * (force - model.clip(hamiltonian.peak)) ** 2, axis=(1, 2))
-    errors = ratio(mismatch, 2 * outcome.effort) / TOLERANCES.forcing
+    effort = outcome.effort if outcome.least_size is None else xp.maximum(outcome.effort, outcome.least_size)
+    errors = ratio(mismatch, 2 * effort) / TOLERANCES.forcing
     if not model.has_cost:
         return errors, NO
     work = xp.sum(weights * xp.abs(hamiltonian.slope * force))
@@ -167,6 +168,17 @@ def effort_errors(model: Model, outcome: Outcome, local: Float[Array, "n d"], cu
     return ratio(xp.abs(dot(outcome.path.costates[1:], local)) + switches, outcome.size)
 
 
+def magnified_errors(model: Model, outcome: Outcome, local: Float[Array, "n d"]) -> Errors:
+    """The state's, against its motion and the forcing's work, all weighed by G.
+
+    G is large where an unstable path magnifies an error. The effort is no guard there if other costs dwarf it.
+    """
+    own = np.s_[:, : model.size]
+    costates, states = outcome.path.costates[own], outcome.path.states[own]
+    motion = xp.max(dot(xp.abs(costates), xp.abs(states - states[:1])))
+    return ratio(xp.abs(dot(costates[1:], local[own])), motion + 2 * model.effort_weight * outcome.effort)
+
+
 def costate_errors(model: Model, outcome: Outcome, fine: Bisection, scale: Float[Array, "1 d"]) -> Errors:
     """The squares of the relative errors in G, at the edges or between them."""
     costates = outcome.path.costates
@@ -175,7 +187,10 @@ def costate_errors(model: Model, outcome: Outcome, fine: Bisection, scale: Float
         weight = TOLERANCES.inside_costate if model.field.inequality is None else TOLERANCES.junction_costate
         change = xp.maximum(change, weight * fine.inside[1])
     size = xp.maximum(xp.max(xp.abs(costates) * scale), 0 if model.weight is None else outcome.size)
-    return ratio(xp.max(change * scale, axis=1), size) ** 2
+    size = size if outcome.least_size is None else xp.maximum(size, outcome.least_size)
+    # The G of a free value may be no more than the rounding of the cost.
+    rounding = epsilon() * outcome.size * (np.arange(scale.size) >= model.size)[None]
+    return ratio(xp.max(xp.maximum(change * scale - rounding, 0), axis=1), size) ** 2
 
 
 def _narrow_feature_errors(model: Model, outcome: Outcome, scale: Float[Array, "1 d"]) -> tuple[Errors, Errors]:
@@ -243,6 +258,8 @@ def assess(solver: Solver, model: Model, outcome: Outcome, stationary: Flag, pro
         violation, saving = _violation_errors(model, outcome, scale, rtol)
         kinds.append(if_stationary(mesh_errors(violation)))
         in_effort, touches = in_effort + saving, violation > 0
+    if model.has_cost:
+        kinds.append(if_stationary(magnified_errors(model, outcome, local) / state_tolerance))
     if probe is not None:
         kinds.append(unseen_in_derivative(model, path, probe) / solver.stationarity)
     kinds.append(if_stationary(in_effort / (TOLERANCES.effort * rtol)))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Scalar, by_precision, epsilon, ratio
+from .._numerics.arrays import Flag, Scalar, by_precision, epsilon, ratio
 from .._numerics.driver import on_host, optional, put, xp
 from .._problem.field import Terminal
 from .._problem.model import Model, State
@@ -14,7 +14,8 @@ from .algebra import row_space
 from .claims import Claims, mismatch
 from .ending import Ending, ending
 from .lobatto import INSIDE, NODES, apply
-from .nodes import Nodes, Windows
+from .nodes import Nodes, Windows, is_dense
+from .perfect_fit import perfect_fit
 
 # A forcing this near a bound, relatively, is on it: in float64, and in float32. Needed by test_bounds.
 _ON_BOUND = 1e-8, 1e-5
@@ -44,7 +45,9 @@ class Candidate:
         cost_tolerance: The tolerance on an error that changes the cost in proportion.
         shape_tolerance: That on an error which changes it by its square, as one in the shape of F or G does.
         size: Of the cost.
+        fits_perfectly: Whether the costs are at the very bottom of their bowl.
         scale: Of each component of the state.
+        moves: The same, but that a parameter counts for at most its size.
     """
 
     def __init__(self, model: Model, solution: Any, rtol: float):
@@ -61,8 +64,11 @@ class Candidate:
         nodes = Nodes(model, xp.ones(model.x0.size), self.segments)
         own, running = scales.state_scale(model, nodes, self.cost_tolerance)
         self.multiplier = self._fitted_multipliers(own) if given is None else given
-        self.size = self._size(own, running)
-        self.scale, self._moves = self._scales(own, nodes)
+        self.size, self.fits_perfectly = self._size(own, running), xp.array(False)
+        if model.has_cost and is_dense(model):
+            self.fits_perfectly, depth = self._perfect_fit(own)
+            self.size = xp.where(self.fits_perfectly, xp.maximum(self.size, self.cost_tolerance * depth), self.size)
+        self.scale, self.moves = self._scales(own, nodes)
 
     def _given_multipliers(self) -> Float[Array, " m"] | None:
         """Of all the terminal rows, if the solution has them."""
@@ -107,6 +113,13 @@ class Candidate:
             variation = variation + xp.abs(end.value[-1]) * (end.jacobian[-1, 1:][self.model.choices.rows] != 0).any()
         return scales.cost_size(weighted, variation if self.cost is None else self.cost, variation)
 
+    def _perfect_fit(self, scale: Float[Array, " n"]) -> tuple[Flag, Scalar]:
+        """A free value is measured by its size. A state that is zero throughout has no `scale` of its own."""
+        model, sizes = self.model, xp.abs(self.segments.states).max(axis=(0, 1))
+        moves = xp.where(sizes > 0, xp.concatenate([scale, sizes[model.size :]]), 0)
+        end = self.ending(model.with_costs(xp.zeros(model.constraints)))
+        return perfect_fit(model, self.segments, end, self.effort, moves)
+
     def _scales(self, own: Float[Array, " n"], nodes: Nodes) -> tuple[State, State]:
         """Also gives the moves that a constraint is measured by, in which a parameter counts for at most its size."""
         model, scale, moves = self.model, [own], [own]
@@ -127,7 +140,7 @@ class Candidate:
 
     def units(self, by_state: Float[Array, "... d"]) -> Float[Array, "..."]:
         """How far a constraint with this gradient moves when the state moves over its range."""
-        return (xp.abs(by_state) * self._moves).sum(axis=-1)
+        return (xp.abs(by_state) * self.moves).sum(axis=-1)
 
     def end_units(self, end: Ending) -> Float[Array, " m"]:
         """Of the terminal rows. One that reads only the time, such as a deadline, is measured by τ."""

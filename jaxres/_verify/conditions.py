@@ -7,7 +7,7 @@ from .._numerics.arrays import Scalar, by_precision, ratio, relative
 from .._numerics.driver import xp
 from .._problem.maximum import needs_search
 from .._problem.model import Model
-from . import replay
+from . import open_loop, replay
 from .algebra import inverse_root
 from .curvature import curvatures
 from .ending import Ending
@@ -26,10 +26,10 @@ _DURATION_SLACK = 10  # cost″(τ) is a difference of large terms, so it gets t
 _MOST_WIDENING = 100  # The tolerance on an effort that hardly counts in the cost is widened, by up to this factor.
 # The residuals that change the cost in proportion, and those that any feasible path must meet.
 _FIRST_ORDER = "constraint", "dynamics", "effort", "cost", "feasibility", "complementarity", "maximum"
-_FEASIBILITY = "constraint", "dynamics", "effort", "feasibility", "bounds"
+_FEASIBILITY = "constraint", "dynamics", "effort", "cost", "feasibility", "bounds"
 # Allowances for rounding, in float64 and in float32:
 _SAME_TIME = 1e-9, 1e-5  # Durations that differ by this part are the same.
-_ROUNDING = 1e-12, 1e-6  # By this part, F may exceed a bound.
+_ROUNDING = 1e-12, 1e-6  # By this part, F may exceed a bound, and the cost is unknown.
 
 
 def residual_names(model: Model) -> list[str]:
@@ -91,10 +91,15 @@ def _input_curvatures(flow: Flow, costates: Array, hessians: Array | None) -> Fl
     return xp.maximum(-xp.diagonal(hessians, axis1=2, axis2=3)[..., flow.d :], 0)
 
 
+def _costate_size(flow: Flow, costates: Array) -> Scalar:
+    """Where the free values alone settle the cost, G is only its rounding."""
+    return xp.maximum(xp.abs(costates).max(), by_precision(*_ROUNDING) * flow.candidate.size)
+
+
 def _conservation(flow: Flow, displacement: Array, costates: Array, found: Ascent) -> tuple[Array, Scalar]:
     """P, and its drift."""
     conserved = apply(displacement.mT, _samples(_with_own_forcing(flow, costates, -found.projected)))
-    reach = xp.maximum.accumulate(xp.abs(displacement).sum(axis=1), axis=0) * xp.abs(costates).max()
+    reach = xp.maximum.accumulate(xp.abs(displacement).sum(axis=1), axis=0) * _costate_size(flow, costates)
     # ε may overflow on an unstable path, and from there on P says nothing.
     finite = xp.isfinite(reach) & xp.isfinite(conserved) | (np.arange(len(reach)) == 0)[:, None]
     counted = (_samples(flow.windows.widths[:, None] * WEIGHTS) > 0)[:, None] & finite
@@ -157,14 +162,18 @@ def evaluate_conditions(flow: Flow, missed: Scalar) -> Report:
 
     displacement = _samples(tangents.values)
     residuals = _cost_residuals(flow, end, effort) | choice_residuals(candidate, costates)
-    residuals["constraint"] = relative(xp.abs(end.value), candidate.end_units(end))[: model.counts[0]].max(initial=0)
-    residuals["dynamics"] = dynamics + missed
+    miss = open_loop.miss(flow)
+    arrival = end.value + apply(end.jacobian[:, 1:], miss.beyond_forcing * scale)
+    units = candidate.end_units(end)
+    misses = relative(xp.maximum(xp.abs(end.value), xp.abs(arrival)), units)
+    residuals["constraint"] = misses[: model.counts[0]].max(initial=0)
+    residuals["dynamics"] = xp.maximum(dynamics, miss.beyond_motion) + missed
     residuals["stationarity"] = stationarity(flow, found)
-    residuals["adjoint"] = relative(adjoint, xp.abs(costates).max())
+    residuals["adjoint"] = relative(adjoint, _costate_size(flow, costates))
     conserved, residuals["conservation"] = _conservation(flow, displacement, costates, found)
     residuals["duration"], held = duration_residual(candidate, end)
     if "feasibility" in names:
-        residuals |= inequality_residuals(candidate, end)
+        residuals |= inequality_residuals(candidate, end, arrival)
     if "bounds" in names:
         residuals["bounds"] = relative(xp.abs(forces - candidate.clip(forces)).max(), xp.abs(forces).max())
     if "hamiltonian" in names:
@@ -181,8 +190,9 @@ def evaluate_conditions(flow: Flow, missed: Scalar) -> Report:
     passed["curvature"] = curvature >= -shape
     if duration_curvature is not None:
         passed["duration_curvature"] = held | (duration_curvature >= -_DURATION_SLACK * shape)
-    unforced, required = _is_unforced(flow), _FEASIBILITY + ("duration",) * (not model.free)
-    passed = {name: verdict if name in required else verdict | unforced for name, verdict in passed.items()}
+    unbeatable = _is_unforced(flow) | candidate.fits_perfectly
+    required = _FEASIBILITY + ("duration",) * (not model.free)
+    passed = {name: verdict if name in required else verdict | unbeatable for name, verdict in passed.items()}
 
     own, scale, unit = slice(model.size), scale[: model.size], 1 if model.unit is None else model.unit
     columns, (logs, phases) = scale if tangents.full else 1, spectrum(tangents)

@@ -3,7 +3,7 @@
 from math import comb
 
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .._numerics.arrays import Scalar, ratio, relative
 from .._numerics.driver import xp
@@ -65,10 +65,11 @@ def active_rows(candidate: Candidate, end: Ending) -> Bool[Array, " m"]:
     return model.equalities | is_inequality & (scaled_multiplier > xp.abs(slack))
 
 
-def inequality_residuals(candidate: Candidate, end: Ending) -> dict[str, Scalar]:
+def inequality_residuals(candidate: Candidate, end: Ending, arrival: Float[Array, " m"]) -> dict[str, Scalar]:
+    """`arrival` is the terminal rows at the end of a replay that never restarts."""
     rows = candidate.model.inequalities
     values, units, multiplier = end.value[rows], candidate.end_units(end)[rows], candidate.multiplier[rows]
-    violation = relative(xp.maximum(values, 0), units).max()
+    violation = relative(xp.maximum(xp.maximum(values, arrival[rows]), 0), units).max()
     negative, slack = (xp.maximum(-multiplier, 0) * units).sum(), xp.abs(multiplier * values).sum()
     if candidate.segments.densities is not None:
         more = _along_path(candidate, candidate.segments)

@@ -20,11 +20,11 @@ _ROUNDINGS = 1000  # An error of so many in a state is always within tolerance.
 _COST_RANGE = 1e-2, 10
 
 
-def _reach(nodes: Nodes, jacobians: Array, ranges: Float[Array, " n"]) -> Float[Array, " n"]:
+def _reach(nodes: Nodes, jacobians: Array, ranges: Float[Array, " n"], forces: Array) -> Float[Array, " n"]:
     """How far each component would move if the terms in its rate did not cancel, in the time it takes to respond."""
     windows, n = nodes.windows, len(ranges)
     sizes = xp.where(xp.isfinite(jacobians), xp.abs(jacobians), 0)[:, :, :n]
-    input_terms = windows.integral(apply(sizes[..., nodes.d :], xp.abs(windows.forces)))
+    input_terms = windows.integral(apply(sizes[..., nodes.d :], xp.abs(forces)))
     couplings = windows.integral(sizes[..., :n])
     responses = 1 + xp.sqrt(couplings * couplings.T).sum(axis=1)
     reach = ranges
@@ -41,12 +41,14 @@ def state_scale(model: Model, nodes: Nodes, tolerance: float) -> tuple[Float[Arr
     windows = nodes.windows
     states = windows.states[..., : model.size].reshape(-1, model.size)
     ranges = magnitudes(states - states[0])
+    rounding = _ROUNDINGS * epsilon() / tolerance * magnitudes(states)
     if is_dense(model):
         rates, jacobians = nodes.linearised()
-        reach = _reach(nodes, jacobians, ranges)
+        reach = _reach(nodes, jacobians, ranges, windows.forces)
+        rests = (ranges <= tolerance * rounding).all()  # Only the rounding of the rates then moves anything.
+        rounding = xp.where(rests, _reach(nodes, jacobians, rounding, 0 * windows.forces), rounding)
     else:
         rates, reach = nodes.products(0 * windows.states, 0 * nodes.points)[0][0], ranges.max()
-    rounding = _ROUNDINGS * epsilon() / tolerance * magnitudes(states)
     scale = xp.maximum(xp.maximum(ranges, _LEAST_RANGE * reach), rounding)
     return xp.where(scale > 0, scale, 1), windows.integral(xp.abs(rates[..., -1])) * model.field.integrates
 

@@ -18,7 +18,7 @@ from jaxres._solve.tolerances import TOLERANCES
 from ..helpers import approx
 
 SCALE = np.array([[1.0, 100.0]])
-PLAIN = SimpleNamespace(bounds=None, weight=None, field=SimpleNamespace(inequality=None))
+PLAIN = SimpleNamespace(bounds=None, weight=None, size=2, field=SimpleNamespace(inequality=None))
 
 
 @pytest.fixture
@@ -28,7 +28,8 @@ def on_host():
 
 
 def outcome(costates, size):
-    return SimpleNamespace(path=SimpleNamespace(costates=np.array(costates, float)), size=np.float64(size))
+    path = SimpleNamespace(costates=np.array(costates, float))
+    return SimpleNamespace(path=path, size=np.float64(size), least_size=None)
 
 
 def test_rounding_is_no_error(on_host):

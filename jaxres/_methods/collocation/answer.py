@@ -4,11 +4,12 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._numerics.arrays import Flag, dot, ratio
-from ..._numerics.driver import optional, put, xp
+from ..._numerics.driver import put, xp
 from ..._problem.results import RESULTS, RUNNING, among, first
 from ..._problem.solution import Outcome
 from .convergence import SHARE
 from .expansion import with_integral
+from .negligible import depth_of_perfect_fit, without_traces
 from .path import CollocationPath
 from .radau import Forces, running_integral
 from .scaling import Units
@@ -62,15 +63,20 @@ def _result(setting: Setting, state: NewtonState) -> Array:
 def outcome_of(setting: Setting, state: NewtonState) -> Outcome:
     """An unforced solution is exactly so, rather than with a forcing the size of rounding errors."""
     problem, model, point, restoring = setting.problem, setting.model, state.point, state.phase.restoring
-    forced = setting.scaling.is_forced(model, point.iterate.force, problem.weights)
-    iterate = _with_true_multipliers(problem, point, ~restoring & (forced | model.has_cost))
+    answer = without_traces(setting, state)
+    cost, forced, priced, least_size = answer.cost, answer.is_forced, answer.is_forced, None
+    if model.has_cost:
+        depth = depth_of_perfect_fit(setting, answer, state.units)
+        priced = forced | (depth == 0)
+        least_size = xp.maximum(depth, xp.where(model.effort_weight > 0, 0, _LEAST_SIZE * state.units.cost))
+    iterate = _with_true_multipliers(problem, point._replace(iterate=answer.iterate), ~restoring & priced)
     force = xp.where(restoring, iterate.force, _unclipped_force(problem, point, state.units))
     multiplier = problem.terminal_multipliers(iterate)
     path = CollocationPath.through(
         model,
         iterate.edges,
         iterate.duration,
-        with_integral(model, iterate.states, running_integral(iterate.widths, point.cost.running)),
+        with_integral(model, iterate.states, running_integral(iterate.widths, cost.running)),
         xp.where(forced, force, 0),
         with_integral(model, iterate.costates, -1),
         multiplier,
@@ -81,6 +87,5 @@ def outcome_of(setting: Setting, state: NewtonState) -> Outcome:
         "constraint_error": xp.maximum(problem.violation(point), point.overshoot),
         "stationarity_error": xp.where(restoring, np.inf, state.errors.stationarity),
     }
-    effort, total = xp.where(forced, point.cost.effort, 0), point.cost.total if model.counts[2] else None
-    least_size = optional(lambda weight: xp.where(weight > 0, 0, _LEAST_SIZE * state.units.cost), model.weight)
+    effort, total = xp.where(forced, cost.effort, 0), cost.total if model.counts[2] else None
     return Outcome(path, effort, multiplier, _result(setting, state), stats, total, model.weight, least_size)

@@ -21,6 +21,7 @@ from .direction import System
 from .duration import Probe
 from .filter import Filter, Measures
 from .line_search import Line, Verdict
+from .negligible import negligible_force
 from .options import OPTIONS
 from .scaling import Survey
 from .settling import settle
@@ -130,6 +131,7 @@ class Newton(NamedTuple):
             measures=candidate.measures,
             gradient=candidate.gradient,
             errors=candidate.errors,
+            negligible=negligible_force(self.setting, candidate.point, candidate.survey, state.units, state.negligible),
             phase=state.phase._replace(filter=augmented),
             regularisation=Regularisation(used, last, branch(moved, adjusted, lambda: damping)),
             failures=xp.where(moved, 0, state.failures),
@@ -157,7 +159,8 @@ class Newton(NamedTuple):
         """Renews the units once they have drifted. Even a point that has converged is tested again in the new ones."""
         iterate = state.point.iterate
         shrinks = state.moved & (state.errors.feasibility < OPTIONS.shrinking_violation)
-        units = self.setting.scaling.renewed(self.setting.model, survey, iterate.force, state.units, shrinks)
+        scaling = self.setting.scaling._replace(negligible=state.negligible)
+        units = scaling.renewed(self.setting.model, survey, iterate.force, state.units, shrinks)
 
         def rescaled() -> NewtonState:
             note(lambda: "         The units have drifted, and are renewed.")
@@ -295,6 +298,7 @@ def begin(solver: Solver, model: Model, seed: Seed, perturbation: Perturbation) 
         gradient=gradient,
         errors=Errors(zero, zero, zero, zero),
         units=units,
+        negligible=zero + setting.scaling.negligible,
         phase=phase,
         suspended=phase,
         entry_violation=zero,

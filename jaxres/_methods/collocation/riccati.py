@@ -102,7 +102,7 @@ def _affine_step(y: Array, segment: tuple) -> tuple[Array, tuple]:
     return matrix @ y + offset, (y,)
 
 
-def _affine_recursion(first: Array, matrices: Array, offsets: Array, reverse: bool) -> tuple[Array, Array]:
+def affine_recursion(first: Array, matrices: Array, offsets: Array, reverse: bool) -> tuple[Array, Array]:
     """Applies y ← M y + b for each segment. Gives the last y, and the one that went into each."""
     last, (inputs,) = recursion(_affine_step, first, (matrices, offsets), reverse)
     return last, inputs
@@ -127,13 +127,13 @@ def solve(
 
     closed = transitions[:, :, :a] - transitions[:, :, a:] @ gains
     sources = slopes[:, :a] - gains.mT @ slopes[:, a:]
-    first, later = _affine_recursion(xp.zeros_like(sources[0]), closed.mT, sources, reverse=True)
+    first, later = affine_recursion(xp.zeros_like(sources[0]), closed.mT, sources, reverse=True)
     feedforward = -solve_stack(factor.pivots, slopes[:, a:] + transitions[:, :, a:].mT @ later, definite=True)
 
     start = xp.zeros_like(first)
     if (border := regulator.border) is not None:
         start = -border @ solve_stack(factor.corner, border.T @ (first + by_start[:, None]), definite=True)
-    _, starts = _affine_recursion(start, closed, drift + transitions[:, :, a:] @ feedforward, reverse=False)
+    _, starts = affine_recursion(start, closed, drift + transitions[:, :, a:] @ feedforward, reverse=False)
     step = mending + (moves @ xp.concatenate([starts, feedforward - gains @ starts], axis=1)).reshape(mending.shape)
 
     pull = (gradient[..., None] + hessian @ step)[:, :, :d, 0]

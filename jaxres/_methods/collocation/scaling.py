@@ -30,7 +30,7 @@ SHARE_OF_MOVE = 0.1
 _DRIFT = 4
 _FALL = 10  # The forcing may pass near zero on its way, so a unit falls by no more than this at a time.
 _NOISE = 1e-12, 1e-7  # Of the largest unit, in float64 and float32: the least that any state's may be.
-_ROUNDINGS = 100  # Of a state, which interpolation or a rate that cancels can leave: test_a_bystander_hides_nothing.
+ROUNDINGS = 100  # Of a state, which interpolation or a rate that cancels can leave: test_a_bystander_hides_nothing.
 _UNUSED = 1e-2  # Of its natural size: the unit of an input that has no price, and is not used.
 # Of what its curvature could add to a cost: its unit where it has no slope, as at a perfect fit. Needed by
 # test_a_perfect_fit_costs_nothing.
@@ -86,7 +86,7 @@ class Survey(NamedTuple):
 
     def beyond_rounding(self, distances: State) -> State:
         """Zero for those that the rounding of the start explains."""
-        return xp.where(distances > _ROUNDINGS * epsilon() * xp.abs(self.start), distances, 0)
+        return xp.where(distances > ROUNDINGS * epsilon() * xp.abs(self.start), distances, 0)
 
     def paces(self, ranges: State) -> State:
         """Each state's typical speed while it moves, over its range."""
@@ -185,7 +185,7 @@ def state_units(model: Model, sizes: State, moves: State, present: State) -> Sta
     size = xp.maximum(xp.abs(present), xp.abs(model.x0[: len(units)]))
     # With a smaller unit than this, one state's rounding would hide the violation of all the constraints.
     least = epsilon() ** 0.5 * size
-    at_rest = (moves <= _ROUNDINGS * epsilon() * size) & (sizes <= least)
+    at_rest = (moves <= ROUNDINGS * epsilon() * size) & (sizes <= least)
     units = xp.maximum(units, xp.maximum(least, by_precision(*_NOISE) * largest))
     units = xp.where(at_rest, xp.where(size > 0, size, largest), units)
     return units if model.choices is None else put(units, model.choices.rows, _free_units(model, units, present))
@@ -223,14 +223,11 @@ class Scaling(NamedTuple):
     def about(cls, model: Model, survey: Survey, natural: Force, tolerance: float) -> "Scaling":
         return cls(natural, constant(NEGLIGIBLE_FORCE * tolerance), survey.bends(model))
 
-    def is_forced(self, model: Model, force: Forces, spans: Weights) -> Flag:
-        return xp.any(force_sizes(model, force, spans) > self.negligible * self.natural)
-
     def first_units(self, model: Model, survey: Survey, force: Force, least: State, warm: Flag) -> Units:
         """A start that is not `warm` may lie where the costs have no slope, so their curvature counts too."""
         reach = Couplings.along(model, survey).moves(force)
         least = xp.maximum(least, xp.where(warm, 0, OPTIONS.share_of_reach * reach))
-        units = self.units(model, survey, force, least)
+        units = self._replace(negligible=0 * self.negligible).units(model, survey, force, least)
         curved = SHARE_OF_MOVE * dot(self.bends, units.at_nodes(model) ** 2)
         return units._replace(cost=xp.maximum(units.cost, xp.where(warm, 0, curved)))
 
@@ -264,4 +261,6 @@ def _moved_by(model: Model, survey: Survey, force: Force, least: State) -> State
     couplings, ranges = Couplings.along(model, survey), survey.ranges
     pace = xp.max(xp.where(ranges > _SLIGHT * couplings.moves(force), survey.paces(ranges), 0))
     moves = couplings._replace(rates=xp.maximum(couplings.rates, pace)).moves(force)
-    return state_units(model, xp.maximum(ranges, least), moves, survey.states[-1, -1])
+    units = state_units(model, xp.maximum(ranges, least), moves, survey.states[-1, -1])
+    # The rounding of the states that a rate reads moves its state too, and must stay small beside the unit.
+    return xp.maximum(units, epsilon() ** 0.5 * dot(couplings.states, xp.abs(survey.start)) / couplings.rates)

@@ -61,9 +61,7 @@ def settle(setting: Setting, state: NewtonState) -> NewtonState:
     # The error in log τ is the slope over the curvature. Rounding keeps the slope from falling much further.
     precise = is_acceptable(state) | (xp.abs(state.errors.by_duration) <= tolerance * xp.clip(curvature, 0.01, 1))
     # Inequalities can be met with no forcing over a range of τ. So can anything else, if the forcing is free of charge.
-    unforced = ~setting.scaling.is_forced(model, iterate.force, setting.problem.weights) & bool(
-        model.counts[1] and not model.has_cost
-    )
+    unforced = ~setting.is_forced(state) & bool(model.counts[1] and not model.has_cost)
     levelled = following.levelled & xp.where(probe.offset > 0, xp.isinf(model.limits[1]), model.limits[0] == 0)
     result = first(
         (window.is_closed, RESULTS.duration_at_limit),

@@ -17,7 +17,7 @@ from .filter import Filter, Measures
 from .inequalities import has_barrier
 from .line_search import Line
 from .options import OPTIONS
-from .scaling import Scaling, Units
+from .scaling import Scaling, Units, force_sizes
 from .transcription import Iterate, Point, Stationarity, Transcription
 
 FAR = 1e-3  # A violation that no error of the mesh explains.
@@ -43,6 +43,10 @@ class Setting(NamedTuple):
     @property
     def last_barrier(self) -> Scalar:
         return self.solver.rtol * by_weight(self.model, OPTIONS.last_barrier)
+
+    def is_forced(self, state: "NewtonState") -> Flag:
+        sizes = force_sizes(self.model, state.point.iterate.force, self.problem.weights)
+        return xp.any(sizes > state.negligible * self.scaling.natural)
 
     def is_pinned(self, state: "NewtonState") -> Flag:
         """Whether τ is fixed, by its limits or by a probe."""
@@ -110,6 +114,7 @@ class NewtonState(NamedTuple):
     gradient: Stationarity
     errors: Errors
     units: Units
+    negligible: Scalar  # As in `Scaling`, but lowered where a forcing that small has proved to matter.
     phase: Phase
     suspended: Phase  # During restoration, the phase to go back to,
     entry_violation: Scalar  # and the violation when it began.
