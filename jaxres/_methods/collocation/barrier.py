@@ -2,7 +2,7 @@
 
 from jaxtyping import Array
 
-from ..._numerics.arrays import Scalar, epsilon
+from ..._numerics.arrays import Scalar, by_precision
 from ..._numerics.driver import xp
 from .options import OPTIONS
 
@@ -14,7 +14,8 @@ def lowered(barrier: Scalar, last: Scalar | float) -> Scalar:
 
 def longest_step(values: Array, change: Array, barrier: Scalar) -> Scalar:
     """The greatest length, up to 1, that goes no more than a fraction of the way to the boundary (8, 15)."""
-    fraction = xp.clip(1 - barrier, OPTIONS.least_fraction_to_boundary, 1 - 100 * epsilon())
+    most = by_precision(*OPTIONS.most_fraction_to_boundary)
+    fraction = xp.clip(1 - barrier, OPTIONS.least_fraction_to_boundary, most)
     return fraction / xp.maximum(xp.max(-change / values), fraction)
 
 

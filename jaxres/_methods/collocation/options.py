@@ -48,6 +48,9 @@ class Options(NamedTuple):
     # θ_max (21), times the larger of 1 and the first violation, where the paper has 1e4. Defects of several times the
     # states' ranges leave nothing of a good guess: test_a_robust_ring_up_from_a_chirp.
     largest_violation: float = 1
+    # τ (8) is at most this, where the paper lets it tend to 1. A slack that is cut further gives the barrier so steep a
+    # slope that no step meets Armijo's condition: test_a_convex_problem_never_stalls.
+    most_fraction_to_boundary: tuple[float, float] = 1 - 1e-6, 1 - 1e-5
     # δ_c (13) is never zero, since the Riccati recursion takes a constraint as a stiff penalty. These are as small as
     # rounding allows, for K and for the inequalities: test_redundant_constraints_solve.
     constraint_regularisation: tuple[float, float] = 1e-9, 1e-4
