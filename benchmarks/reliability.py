@@ -30,7 +30,22 @@ class Family(NamedTuple):
     drift: Callable  # (x, a, xp) -> f
     forced: list[int]
     draw: Callable  # uniform -> a, x0, the target of the leading states, τ
+    detours: tuple = ()  # Bends of further starts for IPOPT, which lead round the hill between x0 and the target.
 
+
+def ring(x, a, xp):
+    """Down a ring-shaped valley with two wells, whose passes `a` raises and tilts."""
+    radial = 4 * (x[0] ** 2 + x[1] ** 2 - 1)
+    return [-radial * x[0], -(radial + a[0] + 3 * a[1] * x[1]) * x[1]]
+
+
+def mound(x, a, xp):
+    """Down a double well, with a Gaussian hill near its pass."""
+    hill = 2 * a[1] / a[2] * xp.exp(-(x[0] ** 2 + (x[1] - a[3]) ** 2) / a[2])
+    return [4 * x[0] * (1 - x[0] ** 2) + hill * x[0], -a[0] * x[1] + hill * (x[1] - a[3])]
+
+
+EITHER_SIDE = (0, 1), (0, -1)
 
 FAMILIES = {
     "double well": Family(
@@ -58,6 +73,15 @@ FAMILIES = {
         [0, 1],
         lambda u: ([u(0, 0.8), u(0.2, 2)], [u(-1, 1), u(-1, 1)], [u(2, 7), u(-1, 7)], u(2, 15)),
     ),
+    "ring valley": Family(
+        ring, [0, 1], lambda u: ([u(0.3, 2.5), u(-0.3, 0.3)], [-1.0, 0.0], [1.0, 0.0], u(4, 20)), EITHER_SIDE
+    ),
+    "hill on a pass": Family(
+        mound,
+        [0, 1],
+        lambda u: ([u(1, 3), u(1, 3), u(0.1, 0.5), u(-0.05, 0.05)], [-1.0, 0.0], [1.0, 0.0], u(4, 20)),
+        EITHER_SIDE,
+    ),
 }
 
 
@@ -72,6 +96,7 @@ def replay_error(family, solution, a, x0, goal, duration):
     states = np.array(solution.state(edges)).T
     forces = np.moveaxis(np.array(solution.forcing(edges[:-1] + h / 2 * np.arange(2 * STEPS + 1)[:, None])), 2, 1)
     x, scale = np.column_stack([x0, states[:, 1:-1]]), np.abs(states).max(axis=1)
+    scale = np.maximum(scale, 1e-6 * scale.max())  # A path may keep to an axis.
 
     def rate(i, x):
         return np.array(forced_rate(family, x, forces[i], a, np))
@@ -99,13 +124,13 @@ def peer_for(family, point, segments):
     )
 
 
-def by_ipopt(peers, point, random, ours):
+def by_ipopt(peers, point, random, ours, detours):
     """The effort from each start. One that would beat `ours` must stand on a mesh four times as fine."""
     (_, x0, goal, _), efforts, s = point, [], np.linspace(0, 1, 60)[:, None]
     end = np.append(goal, x0[len(goal) :])
-    for start in range(STARTS):
-        bends = np.sin(np.pi * s * [1, 2, 3]) @ random.normal(size=(3, len(x0))) * 0.3 * np.abs([x0, end]).max()
-        effort, *path = peers[0].solve(np.hstack(point), x0 + s * (end - x0) + min(start, 1) * bends)
+    curves = np.sin(np.pi * s * [1, 2, 3]) @ random.normal(size=(STARTS, 3, len(x0))) * 0.3 * np.abs([x0, end]).max()
+    for bends in [0, *curves[1:], *(np.sin(np.pi * s) * detour for detour in detours)]:
+        effort, *path = peers[0].solve(np.hstack(point), x0 + s * (end - x0) + bends)
         efforts.append(
             peers[1].solve(np.hstack(point), *path)[0] if not effort * LEAST >= ours and effort > 0 else effort
         )
@@ -129,7 +154,7 @@ def score(name, count):
         solution = jaxres.solve(problem, throw=False)
         counts["seconds"] += time.perf_counter() - start
         ours = float(solution.effort) if solution.success else np.nan
-        theirs = by_ipopt(peers, points[i], np.random.default_rng(i), ours)
+        theirs = by_ipopt(peers, points[i], np.random.default_rng(i), ours, family.detours)
         least = LEAST * np.fmin.reduce([ours, *theirs])
         marks = {
             "solved": np.isfinite(ours),

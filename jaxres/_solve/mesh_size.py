@@ -84,6 +84,11 @@ def for_later_trials(model: Model, segments: int, radians: float) -> int:
     return needed + model.breaks if needed > 2 * segments else segments
 
 
+def for_detours(segments: int, best: int) -> int:
+    """A crossing that the trials' `segments` do not resolve costs the same by any way. The `best` path's mesh does."""
+    return int(np.clip(best, segments, _MOST_GROWTH * segments))
+
+
 def may_suffice(shares: Shares) -> Flag:
     """Whether moving the edges may be enough."""
     return xp.sum(shares, axis=-1) <= _SLACK * shares.shape[-1]

@@ -2,6 +2,7 @@
 
 Until there is an answer, each start is solved in full. After that, each is first tried loosely, on a coarse mesh and at
 the best duration so far, and is refined only if it could beat the best, or is the first sign of another minimum.
+The search ends with detours to either side of the best path, which no agreement among the starts rules out.
 """
 
 import dataclasses
@@ -17,6 +18,7 @@ from .._problem.model import Model
 from .._problem.results import RESULTS, VAGUE, among, succeeded
 from .._problem.solution import Outcome, distinct_efforts
 from . import mesh_size
+from .detours import detours
 from .diagnosis import summary
 from .duration import may_go_on
 from .iteration import iterate
@@ -44,6 +46,7 @@ _SHIFT = 0.12  # The typical shift in time of the best path, as a share of the d
 _TRIAL_RTOL = 1e-3
 _TRIAL_STEPS = 40  # With 100, test_agrees_with_ipopt[entrainment] takes over twice the work.
 _BARRIER_TRIAL_STEPS = 100  # With a barrier to bring down: test_a_feasible_problem_is_never_called_infeasible.
+_DETOUR_STEPS = 120  # A detour starts far from any path of the dynamics: benchmarks/reliability.py, "hill on a pass".
 # For a promising trial, if more starts were asked for. On a chaotic path it settles slowly. Needed by
 # test_a_least_time_that_is_seventy_times_its_guess.
 _EXTRA_STEPS = 120
@@ -85,11 +88,28 @@ class _Multistart:
             is_guess = number == 0 and self.start.guess is not None
             self.solve_in_full(self.solver.for_a_guess() if is_guess else self.solver, seed, perturbation)
             return
-        trial = self.try_loosely(seed, perturbation)
+        trial = self.try_loosely(seed, perturbation, _BARRIER_TRIAL_STEPS if self.model.counts[1] else _TRIAL_STEPS)
         if self.is_new_minimum(trial):
             self.costs.append(float(trial.cost))
             if self.is_worth_refining(trial, best):
                 self.solve_in_full(self.solver, self.solver.seed_of(self.model, trial), perturbation.removed())
+
+    def go_round(self) -> None:
+        """Tries the detours about the best path so far, and solves in full from each that costs less by then."""
+        model, solver, best = self.model, self.solver, self.best
+        assert best is not None
+        segments = mesh_size.for_detours(self.segments, len(best.path.force))
+        if 2 * _DETOUR_STEPS * segments > _WORK:  # Even one to each side would take longer than a whole search.
+            return
+        plain = first_seed(solver, model, None, segments)._replace(duration=best.path.duration)
+        path = Seed.sampled(model, best.path, best.multiplier).resampled(plain.edges, solver.points)
+        unperturbed = Perturbation.slight(model).removed()
+        for states in detours(model, path):
+            note(lambda: "A detour, tried loosely:")
+            trial = self.try_loosely(plain._replace(states=states), unperturbed, _DETOUR_STEPS)
+            promising = solver.is_stationary(trial) or among(trial.result, RESULTS.max_steps_reached)
+            if promising and trial.undercuts(min(self.outcomes, key=rank), _SAME):
+                self.solve_in_full(solver, solver.seed_of(model, trial), unperturbed)
 
     def scheduled(self, number: int) -> tuple[Seed, Perturbation]:
         """The first kind of start that the schedule asks for and that this problem has."""
@@ -141,7 +161,7 @@ class _Multistart:
         moved = Seed.sampled(self.model, best.path, best.multiplier).resampled(edges, self.solver.points)
         return plain._replace(states=moved.states)
 
-    def try_loosely(self, seed: Seed, perturbation: Perturbation) -> Outcome:
+    def try_loosely(self, seed: Seed, perturbation: Perturbation, steps: int) -> Outcome:
         """On the seed's mesh, and unless there are costs at its duration."""
         solver, model = self.solver, self.model
         fixed = _with_duration_fixed(model, seed.duration) if model.free and not model.has_cost else model
@@ -150,7 +170,7 @@ class _Multistart:
             self.count(outcome := iterate(self.loose, fixed, seed, perturbation, min(steps, solver.max_steps)).outcome)
             return outcome
 
-        trial = run(seed, perturbation, _BARRIER_TRIAL_STEPS if model.counts[1] else _TRIAL_STEPS)
+        trial = run(seed, perturbation, steps)
         if self.start.count > 1 and self.cut_short(trial):
             trial = run(solver.seed_of(model, trial), perturbation.removed(), _EXTRA_STEPS)
         note(lambda: f"  {summary(model, trial)}")
@@ -242,4 +262,6 @@ def collocate(
         enough = i - improved >= (_DISAGREEING if search.disagreed else _AGREEING) or search.work > _WORK
         if (enough and i + 1 >= start.count) or not searches or best.unbeatable:
             break
+    if searches and (best := search.best) is not None and not best.unbeatable:
+        search.go_round()
     return search.outcomes
