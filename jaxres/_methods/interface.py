@@ -187,6 +187,8 @@ class Optimality(NamedTuple):
     conditions: Callable[[Any, Model, Edges], tuple[Any, tuple[Any, Array]]]  # Residuals; and the path, with λ.
     solve: Callable[[Callable, Any], Any]  # Given a product with their Jacobian and a right-hand side. NaN on failure.
     solve_transposed: Callable[[Callable, Any], Any] | None = None  # None if they are the Lagrangian's gradient.
+    # If the path may touch a limit: how far each edge must move for the mesh to go with those touches.
+    following: Callable[[Any, Model, Edges], Edges] | None = None
 
 
 def duration_at(model: Model, outcome: Outcome, change: Scalar) -> Scalar:

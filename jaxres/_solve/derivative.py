@@ -51,8 +51,8 @@ def along(function: Callable, model: Model | Field, change: Change, given: tuple
     return jax.jvp(call, ({i: leaves[i] for i in moving}, *given), (moving, *moves))[1]
 
 
-def _moving_switches(model: Model, path: Any, change: Change, response: Any) -> Edges:
-    """How each edge must move to stay on the switch, to or from a bound, that lies on it.
+def _moving_switches(model: Model, path: Any, change: Change, response: Any, others: Edges) -> Edges:
+    """How each edge must move to stay on the switch, to or from a bound, that lies on it. The `others` move as given.
 
     That changes no first derivative, as the forcing is continuous there. Second derivatives come wholly from it.
     """
@@ -77,7 +77,8 @@ def _moving_switches(model: Model, path: Any, change: Change, response: Any) -> 
     rates = jax.vmap(model.field.with_adjoint)(*point, force)
     drift = jax.jvp(lambda *point: gap(model, *point), point, (jnp.ones_like(s), rates[:, 0], rates[:, 1]))[1]
     chosen = switches & (jnp.cumsum(switches, axis=1) == 1)  # Inputs that switch at one edge do so together.
-    return jnp.pad(-jnp.sum(ratio(jnp.where(chosen, moved, 0), jnp.where(chosen, drift, 0)), axis=1), 1) / path.duration
+    delays = -jnp.sum(ratio(jnp.where(chosen, moved, 0), jnp.where(chosen, drift, 0)), axis=1)
+    return jnp.where(jnp.pad(jnp.any(chosen, axis=1), 1), jnp.pad(delays, 1) / path.duration, others)
 
 
 def _solved(product: Callable, right: Any, solve: Callable, transposed: Callable | None) -> Any:
@@ -100,23 +101,31 @@ def _solved(product: Callable, right: Any, solve: Callable, transposed: Callable
 @kernel
 def tangent(solver: Solver, model: Model, outcome: Outcome, change: Change) -> Outcome:
     """The change in `outcome` as `model` moves by `change`."""
-    unknowns, lagrangian, conditions, solve, transposed = solver.optimality(model, outcome)
+    unknowns, lagrangian, conditions, solve, transposed, following = solver.optimality(model, outcome)
     edges = outcome.path.edges
     linear = jax.linearize(lambda unknowns: conditions(unknowns, model, edges), unknowns)[1]
 
-    def respond(moved_edges: Edges) -> tuple[Any, Array]:
+    def respond(moved_edges: Edges) -> tuple[Any, tuple[Any, Array]]:
+        """The step in the unknowns; and in the path and its multipliers."""
         forced, direct = along(partial(conditions, unknowns), model, change, (edges,), (moved_edges,))
         step = _solved(lambda step: linear(step)[0], jax.tree.map(jnp.negative, forced), solve, transposed)
-        return jax.tree.map(lambda a, b: a if a.dtype == jax.dtypes.float0 else a + b, direct, linear(step)[1])
+        return step, jax.tree.map(lambda a, b: a if a.dtype == jax.dtypes.float0 else a + b, direct, linear(step)[1])
 
-    path, multiplier = respond(jnp.zeros_like(edges))
-    if model.bounds is not None and len(edges) > 2 and not model.weightless:
-        path, multiplier = respond(_moving_switches(model, outcome.path, change, path))
+    shifts = jnp.zeros_like(edges)
+    step, (path, multiplier) = respond(shifts)
+    if following is not None:
+        shifts = along(lambda model, unknowns: following(unknowns, model, edges), model, change, (unknowns,), (step,))
+    if has_switches := model.bounds is not None and len(edges) > 2 and not model.weightless:
+        shifts = _moving_switches(model, outcome.path, change, path, shifts)
+    if has_switches or following is not None:
+        _, (path, multiplier) = respond(shifts)
     # The envelope theorem: the cost alone needs no linear solve, and `jit` drops those above if that is all.
     cost = along(lambda model: lagrangian(unknowns, model, edges), model, change)
     moved = dataclasses.replace(zero_tangent(outcome), path=path, effort=cost, multiplier=multiplier)
     if outcome.total is None:
         return moved
+    if not model.has_cost:
+        return dataclasses.replace(moved, total=cost)
     parts = ((part.edges, part.duration, part.force) for part in (outcome.path, path))
     return dataclasses.replace(moved, effort=along(_effort, model, change, *parts), total=cost)
 

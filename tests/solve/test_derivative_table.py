@@ -142,19 +142,33 @@ def turn(limit, speed=1.0):
     )  # fmt: skip
 
 
+def touching(speed):
+    """The effort and F(0) of `turn(0.2, speed)`: two cubics, which meet on the limit at the time that costs least."""
+
+    def effort(time, speed):
+        return 2 * speed**2 / time - 1.2 * speed / time**2 + 0.24 / time**3
+
+    def slope(time, speed):
+        return -2 * speed**2 / time**2 + 2.4 * speed / time**3 - 0.72 / time**4
+
+    time = brentq(lambda time: slope(time, 1) - slope(1 - time, speed), 0.45, 0.55, xtol=1e-15)
+    return np.array([effort(time, 1) + effort(1 - time, speed), 1.2 / time**2 - 4 / time])
+
+
 @pytest.mark.exhaustive
 def test_a_touch_of_a_limit_moves():
-    """The path is two cubics, which meet on the limit at the time that costs least."""
-
-    def first_force(speed):
-        def slope(time, speed):
-            return -2 * speed**2 / time**2 + 2.4 * speed / time**3 - 0.72 / time**4
-
-        time = brentq(lambda time: slope(time, 1) - slope(1 - time, speed), 0.45, 0.55, xtol=1e-15)
-        return 1.2 / time**2 - 4 / time
-
     found = jax.jacfwd(lambda speed: jaxres.solve(turn(0.2, speed)).forcing(0.0)[0])(1.1)
-    assert found == approx((first_force(1.10001) - first_force(1.09999)) / 2e-5, rel=0.02)
+    assert found == approx((touching(1.10001) - touching(1.09999))[1] / 2e-5, rel=0.01)
+
+
+@pytest.mark.exhaustive
+def test_second_derivatives_follow_a_touch():
+    def outputs(speed):
+        solution = jaxres.solve(turn(0.2, speed))
+        return jnp.array([solution.effort, solution.forcing(0.0)[0]])
+
+    expected = (touching(1.1001) - 2 * touching(1.1) + touching(1.0999)) / 1e-8
+    np.testing.assert_allclose(jax.jacfwd(jax.jacfwd(outputs))(1.1), expected, rtol=0.01)
 
 
 @pytest.mark.exhaustive

@@ -148,7 +148,8 @@ def _lagrangian(fixed: _Fixed, outcome: Outcome, unknowns: Unknowns, model: Mode
     if problem.rows.path:
         excess = jnp.where(problem.rows.path_of(fixed.point.soft), model.excess(times, whole, force).value, 0)
         value += jnp.sum(problem.rows.path_of(problem.shares * dual) * excess)
-        value += fixed.events.touching(model, times, whole, force)
+        added = problem.rows.path_of(problem.shares * (dual - fixed.point.iterate.dual))
+        value += fixed.events.touching(model, times, whole, force, added)
     moved, compliance = dual - fixed.point.iterate.dual, fixed.compliance * fixed.each**2 / fixed.units.cost
     value -= jnp.sum(jnp.where(fixed.point.soft, problem.shares * moved * (fixed.excess + compliance * moved / 2), 0))
 
@@ -255,4 +256,14 @@ def optimality(model: Model, outcome: Outcome) -> Optimality:
     def evaluate(unknowns: Unknowns, model: Model, edges: Edges) -> tuple[Scalar, Any]:
         return _lagrangian(fixed, outcome, unknowns, model, edges)
 
-    return Optimality(unknowns, lambda *given: evaluate(*given)[0], jax.grad(evaluate, has_aux=True), solve)
+    def following(unknowns: Unknowns, model: Model, edges: Edges) -> Edges:
+        assert touches is not None
+        path = evaluate(unknowns, model, edges)[1][0]
+        times = model.times(path.edges, path.duration, NODES)
+        delays = touches.delays(model, times, path.node_states, model.clip(path.node_force))
+        return touches.shifts(fixed_outcome.path.edges, delays / fixed_outcome.path.duration)
+
+    touches = fixed.events.touches
+    conditions = jax.grad(evaluate, has_aux=True)
+    follows = optional(lambda _: following, touches)
+    return Optimality(unknowns, lambda *given: evaluate(*given)[0], conditions, solve, following=follows)

@@ -2,7 +2,8 @@
 
 - Where the forcing **switches** from one bound to the other, the time of its edge is one more unknown.
 - Where the path **touches** a limit on the state, the constraint is that the peak of g be zero. That of the
-  parabola at the nearest node is g + ġ²/(−2g̈), which adds a curvature to the Lagrangian.
+  parabola at the nearest node is g + ġ²/(−2g̈), which adds a curvature to the Lagrangian. F has a kink
+  there, so for a second derivative the mesh must go with the peak as well.
 """
 
 from collections.abc import Callable
@@ -48,8 +49,27 @@ def _at_nodes(function: Callable, model: Model, *arrays: Array) -> Any:
 
 class Touches(NamedTuple):
     stiffness: Float[Array, "n stages r"]  # The multiplier's mass over −g̈, at the node that stands for each.
-    rates: Float[Array, "n stages r"]  # ġ.
+    rates: Float[Array, "n stages r"]  # ġ,
+    bends: Float[Array, "n stages r"]  # and g̈ at those nodes.
     released: Bool[Array, "n stages r"]  # Its neighbours, which are no constraints of their own.
+
+    def delays(self, model: Model, times: Array, states: States, force: Forces) -> Float[Array, "n stages r"]:
+        """How much later each peak comes on this path than on the solution."""
+        change = _at_nodes(_rate_of_excess, model, times, states, force) - self.rates
+        return ratio(jnp.where(self.stiffness > 0, change, 0), -self.bends)
+
+    def shifts(self, edges: Edges, delays: Float[Array, "n stages r"]) -> Edges:
+        """Of the edges: a segment with a touch moves as a whole, and those between two such stretch evenly."""
+        counts = jnp.pad(jnp.sum(self.stiffness > 0, axis=(1, 2)), 1)
+        totals = jnp.pad(jnp.sum(delays, axis=(1, 2)), 1)
+        counts, totals = counts[:-1] + counts[1:], totals[:-1] + totals[1:]
+        inner = (edges > 0) & (edges < 1)
+        own = jnp.where(inner, totals / jnp.maximum(counts, 1), 0)
+        is_knot, numbers = (counts > 0) | ~inner, np.arange(len(edges))
+        before = jax.lax.cummax(jnp.where(is_knot, numbers, 0))
+        after = jax.lax.cummin(jnp.where(is_knot, numbers, numbers[-1]), reverse=True)
+        share = ratio(edges - edges[before], edges[after] - edges[before])
+        return own[before] + share * (own[after] - own[before])
 
 
 class Events(NamedTuple):
@@ -63,12 +83,13 @@ class Events(NamedTuple):
     def moved(self, edges: Edges, switches: Float[Array, " j"]) -> Edges:
         return edges.at[self.edges].add(jnp.where(self.used, switches, 0))
 
-    def touching(self, model: Model, times: Array, states: States, force: Forces) -> Scalar | int:
-        """What the touches add to the Lagrangian."""
+    def touching(self, model: Model, times: Array, states: States, force: Forces, added: Array) -> Scalar | int:
+        """What the touches add to the Lagrangian, when their multipliers have these `added` masses."""
         if self.touches is None:
             return 0
-        change = _at_nodes(_rate_of_excess, model, times, states, force) - self.touches.rates
-        return jnp.sum(self.touches.stiffness * jnp.where(self.touches.stiffness > 0, change, 0) ** 2) / 2
+        stiffness, rates, bends, _ = self.touches
+        delays = self.touches.delays(model, times, states, force)
+        return jnp.sum(stiffness * (bends * delays) ** 2 / 2 + added * rates * delays)
 
     def compliance(self, rows: Rows, given: Each, slackest: float) -> Each:
         """With the bounds that hold made rigid, and the neighbours of touches slack."""
@@ -155,4 +176,6 @@ def _with_touches(found: Events, problem: Transcription, point: Point, survey: S
     followed = found.are_followed & (
         by_precision(True, False) | ~jnp.any(active & model.field.state_limits[None, None])
     )
-    return found._replace(touches=Touches(stiffness, rates, released), hessian=hessian, are_followed=followed)
+    return found._replace(
+        touches=Touches(stiffness, rates, jnp.where(main, bends, 0), released), hessian=hessian, are_followed=followed
+    )
