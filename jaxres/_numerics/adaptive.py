@@ -5,7 +5,7 @@ steps at a time, and records each step as a polynomial, from which the host read
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple, Protocol
 
 import diffrax
@@ -112,12 +112,28 @@ def step_end(run: Run, stop: Scalar) -> Scalar:
 
 def attempt(run: Run, end: Scalar, rate: Callable[[Array, Array], Array]) -> Trial:
     """`rate` takes the number of a stage, and y there. The loop over stages holds one copy of it."""
-    width, weights = end - run.t, jnp.asarray(constant(_TO_STAGES))
+    width = end - run.t
+
+    def by_table(i: Array, slopes: Array) -> Array:
+        weights = jnp.asarray(constant(_TO_STAGES))[i]
+        return run.y + width[None] * reduce(jnp.add, (weights[j] * slopes[j] for j in range(len(STAGES) - 1)))
+
+    def by_branch(i: Array, slopes: Array) -> Array:
+        """Reads only the slopes that count, which is most of the time of lanes on a CPU. A GPU would wait for `i`."""
+
+        def branch(weights: np.ndarray, slopes: Array) -> Array:
+            return run.y + width[None] * _weighted(weights[None], slopes)[0] if weights.any() else run.y + 0
+
+        return jax.lax.switch(i.astype(np.int32), [partial(branch, row) for row in _TO_STAGES], slopes)
 
     def stage(i: Array, slopes: Array) -> Array:
-        change = reduce(jnp.add, (weights[i, j] * slopes[j] for j in range(len(STAGES) - 1)))
-        y = jax.lax.optimization_barrier(run.y + width[None] * change)
-        return jax.lax.dynamic_update_index_in_dim(slopes, jax.lax.optimization_barrier(rate(i, y)), i, 0)
+        y = (
+            jax.lax.platform_dependent(i, slopes, cpu=by_branch, default=by_table)
+            if width.ndim
+            else by_table(i, slopes)
+        )
+        slope = jax.lax.optimization_barrier(rate(i, jax.lax.optimization_barrier(y)))
+        return jax.lax.dynamic_update_index_in_dim(slopes, slope, i, 0)
 
     none = jnp.zeros((len(STAGES), *run.y.shape), run.y.dtype)
     # Unsigned indices spare XLA the test for negative ones.

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._methods.direct.components import Components
 from .._methods.indirect.extremals import Extremals
 from .._methods.indirect.flow import Course, Flow, Held, Limits, Rows, stacked
 from .._methods.indirect.lanes import Each, Family, lane_kernel
@@ -16,6 +15,7 @@ from .._methods.indirect.replay import along_arcs, replay_limits
 from .._numerics.adaptive import Trial
 from .._numerics.arrays import Module, Scalar, dot, magnitudes, ratio
 from .._numerics.compile import sources_of
+from .._numerics.components import Components
 from .._problem.model import Force, Model, State
 from .._sweep.family import calls_lapack
 from .playback import DEFAULT_HORIZON

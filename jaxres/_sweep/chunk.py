@@ -36,7 +36,7 @@ Record = dict[str, np.ndarray]
 _FEWEST = 32  # Outcomes of one shape, for a compiled batch. Those with meshes of their own are read on the host.
 # Points, on a CPU. Compiling `verify` takes about as long as 1,500 calls of it on the host, and so may polishing.
 _REPAYS_CHECKS = 2048
-_REPLAYED, _SAMPLED = 1024, 2**18  # The most extremals, and samples of them, that are in memory at once.
+_REPLAYED, _SAMPLED = 512, 2**16  # The most extremals, and samples of them, that are in memory at once.
 
 
 def _finished(options: tuple[Reading, Indirect | None], subject: Any, model: Model, outcome: Outcome) -> tuple:

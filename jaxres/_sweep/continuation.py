@@ -55,7 +55,7 @@ class Continuation:
         One new answer often leads to many others. So where the corrector fails, one point is solved the slow way; and
         if that does not help, twice as many.
         """
-        self.waiting, count = np.union1d(self.waiting, points), 1
+        self.waiting, count = np.sort(np.append(self.waiting, points)), 1
         while len(self.waiting):
             if self._advance(finishes):
                 count = 1 if finishes else count
@@ -91,7 +91,10 @@ class Continuation:
         if self.table is not None and (self.is_pilot or self.road.shooting is not None):
             self.offer(rows[np.isfinite(self.table.gaps[rows])])
         failed = ~self._is_answered(points)
-        self.failed_from[points[failed]], self.waiting = distances[failed], np.setdiff1d(self.waiting, points[~failed])
+        self.failed_from[points[failed]], self.waiting = (
+            distances[failed],
+            np.delete(self.waiting, np.flatnonzero(ready)[~failed]),
+        )
         if failed.mean() > 1 / 2:
             self.radius = float(np.median(distances[failed])) / 2
         elif failed.mean() < _RELIABLE:

@@ -119,7 +119,8 @@ def _walk(road: Road, points: Points, anchors: Anchors) -> tuple[Continuation, b
     walk.answers.replace(np.arange(count), anchors.answers)
     walk.adopt(solved, _first_mesh(list(anchors.answers.path[solved]), road.segments))
     fit_mesh(walk, coarse=len(points) > count)
-    walk.offer(np.arange(len(solved)))
+    if road.shooting is None:  # Shooting reaches the other anchors by way of the first level.
+        walk.offer(np.arange(len(solved)))
     return walk, _explore(walk, count, anchors.rivals)
 
 
@@ -135,15 +136,12 @@ def run_pilot(family: Family, request: Request, candidates: Points, size: int, k
         if shoots
         else partial(compile_kernels, family, points[:1])
     )
+    looked_at = candidates if small else points[:_LOOKED_AT]
     with meanwhile(warm_up) if shoots or may_use_newton(family, request.method) else nullcontext():
         anchors = anchors_at(family, request, points, small)
-
-    road_that = partial(
-        choose_road, family, request, space, candidates if small else points[:_LOOKED_AT], size, anchors
-    )
-    walk, suits_all = _walk(road_that(shoots=shoots), points, anchors)
+        walk, suits_all = _walk(choose_road(family, request, space, looked_at, size, anchors, shoots), points, anchors)
     if _defeats_shooting(walk):
-        walk, suits_all = _walk(road_that(shoots=False), points, anchors)
+        walk, suits_all = _walk(choose_road(family, request, space, looked_at, size, anchors, False), points, anchors)
 
     sample = candidates[np.random.RandomState(0).randint(len(candidates), size=_PROBED)]
     road = _for_the_chunks(walk, sample, size, suits_all, keeps_paths)

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from contextlib import closing
 from functools import partial
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,12 +33,19 @@ _MOST_BYTES = 2**35  # The results are held in memory.
 _BAR_DELAY = 2.0  # Seconds.
 
 
+def _variable(dims: tuple[str, ...], values: np.ndarray) -> "xarray.Variable":
+    """Left to find out what kind of array it has, xarray would import Dask."""
+    import xarray
+
+    return xarray.Variable(dims, values, fastpath=True)
+
+
 def _frame(grid: Grid, task: Task) -> "xarray.Dataset":
     """The Dataset's coordinates. A keyword that shares its name with a result gets the suffix `_parameter`."""
     import xarray
 
     taken = {*task.variables, *(axis for variable in task.variables.values() for axis in variable.axes)}
-    frame = xarray.Dataset(coords=grid.labels | grid.parameters)
+    frame = xarray.Dataset(coords=grid.labels | {name: _variable(*own) for name, own in grid.parameters.items()})
     frame = frame.rename({name: f"{name}_parameter" for name in taken if name in frame.coords or name in frame.dims})
     if (choices := task.family.outline.choices) is not None:
         frame = frame.assign_coords(unknown=list(choices.layout.names))
@@ -47,7 +53,7 @@ def _frame(grid: Grid, task: Task) -> "xarray.Dataset":
         return frame
     packing = task.family.outline.packing
     labels: dict[str, Any] = {} if packing is None else {"component": packing.names}
-    return frame.assign_coords({"sample": np.linspace(0, 1, task.reading.samples)} | labels)
+    return frame.assign_coords({"sample": _variable(("sample",), np.linspace(0, 1, task.reading.samples))} | labels)
 
 
 def _dims(grid: Grid, frame: "xarray.Dataset") -> tuple[str, ...]:
@@ -133,7 +139,7 @@ def run(
         saved = Store(path, wanted, frame, _dims(points, frame), task.variables, shape)
         chunks = resume(saved, wanted, task, points, record, partial(solve, label="checking the store"))
     if chunks:
-        with meanwhile(partial(import_module, "xarray")), closing(solve(chunks)) as finished:
+        with meanwhile(partial(_frame, points, task)), closing(solve(chunks)) as finished:
             for chunk, values in finished:
                 for name, array in record.items():
                     array[chunk] = values[name]
@@ -141,7 +147,9 @@ def run(
                     saved.write(chunk, record)
     _warn_of_failures(record)
     dims = _dims(points, frame := _frame(points, task))
-    return frame.assign({name: ((*dims, *variable.axes), record[name]) for name, variable in task.variables.items()})
+    return frame.assign(
+        {name: _variable((*dims, *variable.axes), record[name]) for name, variable in task.variables.items()}
+    )
 
 
 def sweep(

@@ -27,10 +27,12 @@ from .threads import stop_if_cancelled
 _COPIES = 64  # Of the rows of an arc, that its program works in.
 _FEWEST_LANES = 16  # On a CPU.
 _ARCS = 1, 2, 4, 8, 16, 32, 64  # That are tried in turn.
-_MOST_GROWTH = 150  # Of a Jacobi field on an arc. Errors grow as much, and Newton's method reaches the less far.
+# The most that a Jacobi field may grow on an arc. Errors grow as much, and Newton's method reaches the less far. The
+# second is for arcs of so few steps that more of them would cost more in calls than they save.
+_MOST_GROWTH, _FEW_STEPS = (30, 150), 8
 _MOST_STEPS = 1024  # On an arc of an anchor. A path that needs more is stiff.
 _SPARE_STEPS = 3  # Times as many as any anchor took, which the other points may.
-_STAGE, _STAGE_PASSES = 1 / 16, 3  # Of a parameter's range; and Newton's steps at a point that is only on the way.
+_STAGE, _STAGE_PASSES = 1 / 8, 3  # Of a parameter's range; and Newton's steps at a point that is only on the way.
 _SEGMENTS = 16  # Those of a replayed path are padded to this times a power of two, so that few programs read them.
 
 
@@ -45,9 +47,11 @@ def _batch(family: Family, size: int) -> Batch:
 
 def compile_programs(family: Family, size: int, points: Points, device: Any) -> None:
     """They are the same for any arcs and tolerance. No step is taken."""
-    blank = np.zeros((len(points), Extremals.width(family.outline, 1)))
+    blank = Extremals.of_vectors(family.outline, np.zeros((len(points), Extremals.width(family.outline, 1))))
     with running(host=True), jax.default_device(device):
-        Shooting(_batch(family, size), 1, 0).correct(points.T, Extremals.of_vectors(family.outline, blank))
+        shooting = Shooting(_batch(family, size), 1, 0)
+        shooting.correct(points.T, blank)
+        Replay.of(shooting, points.T, blank)
 
 
 class Corrector(NamedTuple):
@@ -68,7 +72,7 @@ class Corrector(NamedTuple):
             is_same = succeeded(shots.result) & (
                 np.abs(shots.cost - costs) <= max(distinct_efforts(), 10 * rtol) * sizes
             )
-            if is_same.all() and shots.growth.max() <= _MOST_GROWTH:
+            if is_same.all() and shots.growth.max() <= _MOST_GROWTH[bool(shots.steps.max() <= _FEW_STEPS)]:
                 steps = _SPARE_STEPS * int(shots.steps.max()) + _SEGMENTS
                 return cls(trial.shooting._replace(steps=steps), arcs, shots.extremals.units.pairs.max(axis=1))
         return None

@@ -11,7 +11,7 @@ Places = Float[np.ndarray, "n k"]
 _DECADES = 1  # The least range of a positive parameter that may be taken on a logarithmic scale.
 _PAIRS = 2**18  # Distances that are worked out at once.
 _LEVELS = 64, 16, 4, 1  # A level takes every so many of the points.
-_FEWEST = 32  # Points in a level. With fewer, the cost of starting its calls outweighs what its answers tell.
+_FEWEST = 128  # Points in a level. With fewer, the cost of starting its calls outweighs what its answers tell.
 
 
 class Space(NamedTuple):

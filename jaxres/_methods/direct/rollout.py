@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Scalar, T, constant, dot, take
 from ..._numerics.batching import is_wide, lanes_last, over_segments
+from ..._numerics.components import Components
 from ..._numerics.driver import kernel
 from ..._numerics.mesh import combine, gauss, interpolate, lagrange
 from ..._numerics.stepping import Tableau, accumulate, explicit_step, step, tableau
@@ -23,7 +24,6 @@ from ..._problem.clock import instant
 from ..._problem.field import Field
 from ..._problem.model import Model, State
 from ..interface import Values
-from .components import Components
 from .single import MOST_STATES, linearise_single
 
 End = Callable | None  # (t, x) -> a value and its derivative by x. None: nothing is pulled back.

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import T, constant
+from ..._numerics.components import Components
 from ..._numerics.driver import kernel, running
 from ..._numerics.unstable import LANE_OPTIONS
 from ..._problem.model import Model
-from ..direct.components import Components
 
 Each = Float[Any, " lanes"]  # In NumPy on the host, and in JAX in a kernel.
 OnLists = Callable[[Each, list[Each], list[Each]], list[Each]]
@@ -70,7 +70,7 @@ class Batch(NamedTuple):
             return constant(part) if part.dtype.kind == "f" else part
 
         def joined(*parts: Array) -> np.ndarray:
-            whole = np.concatenate([np.asarray(part) for part in parts], axis=-1)[..., :count]
+            whole = (np.concatenate(parts, axis=-1) if len(parts) > 1 else np.asarray(parts[0]))[..., :count]
             return whole.astype(float, copy=False) if whole.dtype.kind == "f" else whole
 
         with running(host=False):  # Every call is sent before any result is read, so the device need not wait.

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.adaptive import NODES, Steps, Trial, evaluate, polynomial
-from ..._numerics.arrays import constant, epsilon
+from ..._numerics.adaptive import NODES, Steps, Trial, polynomial
+from ..._numerics.arrays import constant, epsilon, take
 from ..._numerics.mesh import gauss, lagrange, locate, piecewise
 from ..._problem.model import Model
 from ..interface import PolynomialPath, Values
@@ -19,7 +19,7 @@ from .lanes import Each, Family, lane_kernel
 from .march import FIRST_STEP, longest_step
 from .newton import Shooting
 
-_BLOCK = 16  # Steps in one call.
+_BLOCK = 24  # Steps in one call.
 _TIGHTER = 0.01  # Than `rtol`: the error of a step, whose polynomial is of a lower order than its end.
 _ROUNDINGS = 10  # The least error that can be asked of it.
 _MORE_STEPS = 4  # Times those that shooting may take, which is more than that tolerance costs.
@@ -42,8 +42,8 @@ def along_arcs(model: Model, extremals: Extremals, carried: np.ndarray, follow: 
 
 
 @lane_kernel
-def _record(family: Family, limits: Limits, points: Array, course: Course, unit: Rows) -> tuple[Course, Steps]:
-    """The values are F, x, G and the integrals."""
+def _record(family: Family, limits: Limits, points: Array, course: Course, unit: Rows) -> tuple[Course, Steps, Array]:
+    """Also the number of steps that were tried. The values are F, x, G and the integrals."""
     flow = Flow(family, points)
 
     def rate(t: Each, y: Rows, held: Held) -> Rows:
@@ -63,7 +63,10 @@ def _record(family: Family, limits: Limits, points: Array, course: Course, unit:
     times = jnp.zeros((_BLOCK, points.shape[1]), unit.dtype)
     values = jnp.zeros((_BLOCK, len(NODES), flow.inputs + flow.size, points.shape[1]), unit.dtype)
     start: Any = course, Steps(times, times, values), np.uint32(0)
-    return jax.lax.while_loop(lambda carry: carry[0].goes_on(limits).any() & (carry[2] < _BLOCK), advance, start)[:2]
+    course, steps, count = jax.lax.while_loop(
+        lambda carry: carry[0].goes_on(limits).any() & (carry[2] < _BLOCK), advance, start
+    )
+    return course, steps, jnp.full(points.shape[1], count)
 
 
 class ReplayedPath(PolynomialPath):
@@ -81,15 +84,16 @@ class ReplayedPath(PolynomialPath):
 
 
 class Replay(NamedTuple):
-    """The steps of all the extremals, one extremal after another."""
+    """The steps of some extremals. Those that were accepted come first in each lane."""
 
     model: Model
     extremals: Extremals
-    counts: Int[np.ndarray, " n"]  # Of the steps of each,
+    counts: Int[np.ndarray, " n"]  # Of the accepted steps,
     is_whole: Bool[Any, " n"]  # and whether they reach τ.
-    starts: Float[np.ndarray, " steps"]  # As fractions of τ.
-    widths: Float[np.ndarray, " steps"]
-    values: Float[Any, "steps q rows"]
+    starts: Float[np.ndarray, "n steps"]  # As fractions of τ. They are 1 after the last.
+    widths: Float[np.ndarray, "n steps"]
+    order: Int[np.ndarray, "n steps"]  # Where each one is in the `values`.
+    values: Float[Any, "steps q rows n"]
 
     @classmethod
     def of(cls, shooting: Shooting, points: Float[np.ndarray, "k n"], extremals: Extremals) -> "Replay":
@@ -98,44 +102,50 @@ class Replay(NamedTuple):
 
         def follow(course: Course) -> Course:
             while True:
-                course, steps = shooting.batch.call(_record, limits, points, course, unit)
-                blocks.append(steps)
+                course, steps, count = shooting.batch.call(_record, limits, points, course, unit)
+                blocks.append(take(steps, slice(max(count.max(), 1))))
                 if not course.goes_on(limits).any():
                     return course
 
         end = along_arcs(model, extremals, np.zeros((0, points.shape[1])), follow)
-        starts, widths, values = (
-            np.concatenate(part) if len(part) > 1 else part[0] for part in zip(*blocks, strict=True)
-        )
-        lane, step = np.nonzero(widths.T > 0)
-        starts, widths = (part[step, lane] / extremals.duration[lane] for part in (starts, widths))
-        counts = np.bincount(lane, minlength=points.shape[1])
-        return cls(model, extremals, counts, end.is_done, starts, widths, values[step, :, :, lane])
+        starts, widths, values = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+        order = np.argsort(widths.T <= 0, axis=1, kind="stable")
+        starts, widths = (np.take_along_axis((part / extremals.duration).T, order, axis=1) for part in (starts, widths))
+        counts = np.maximum(np.count_nonzero(widths, axis=1), 1)
+        return cls(model, extremals, counts, end.is_done, np.where(widths > 0, starts, 1), widths, order, values)
 
     def at(self, fractions: Float[np.ndarray, " s"]) -> tuple[Float[Any, "n s p"], Float[Any, "n s d"]]:
         """F, and the user's own components of x."""
-        inputs, offsets = self.model.field.inputs, 2.0 * np.arange(len(self.counts))
+        (count, steps), inputs = self.starts.shape, self.model.field.inputs
+        lane = np.arange(count)[:, None]
         # The extremals are laid end to end, so that one search serves them all.
-        step = np.searchsorted(self.starts + np.repeat(offsets, self.counts), offsets[:, None] + fractions) - 1
-        step = np.maximum(step, (np.cumsum(self.counts) - self.counts)[:, None])
-        coefficients = polynomial(self.values[..., : inputs + self.model.size].mT)
-        within = (fractions - self.starts[step]) / self.widths[step]
-        values = evaluate(coefficients[step], within[..., None, None])[..., 0]
+        step = np.searchsorted((self.starts + 2 * lane).ravel(), fractions + 2 * lane) - steps * lane
+        step = np.maximum(step - 1, 0)
+        within = (fractions - self.starts[lane, step]) / self.widths[lane, step]
+        coefficients = polynomial(
+            self.values[:, :, : inputs + self.model.size].transpose(3, 0, 2, 1).reshape(-1, len(NODES))
+        )
+        coefficients = coefficients.reshape(count * steps, -1, len(NODES)).take(
+            self.order[lane, step] + steps * lane, axis=0
+        )
+        values = np.einsum(
+            "nsrq,nsq->nsr", coefficients, np.vander(2 * within.ravel() - 1, len(NODES)).reshape(*step.shape, -1)
+        )
         return values[..., :inputs], values[..., inputs:]
 
     def paths(self, lanes: Int[np.ndarray, " n"], segments: int) -> ReplayedPath:
         """In the model's own form, with a leading axis. Segments of zero width pad them."""
-        model, counts = self.model, self.counts[lanes, None]
-        is_step = np.arange(segments) < counts
-        step = (np.cumsum(self.counts) - self.counts)[lanes, None] + np.minimum(np.arange(segments), counts - 1)
-        values = np.where(is_step[..., None, None], self.values[step], self.values[step, -1:])
+        model, lane, counts = self.model, lanes[:, None], self.counts[lanes, None]
+        is_step, step = np.arange(segments) < counts, np.minimum(np.arange(segments), counts - 1)
+        values = self.values[self.order[lane, step], :, :, lane]
+        values = np.where(is_step[..., None, None], values, values[:, :, -1:])
         d = len(self.extremals.units.states)
         force, states, costates, _, gathered = np.split(values, np.cumsum([model.field.inputs, d, d, 1]), axis=-1)
         states, costates = np.concatenate([states, gathered], -1), np.concatenate([costates, 0 * gathered - 1], -1)
         if model.choices is not None:  # A limit of a free value holds back G(τ) here, and G(0) in the model.
             low, high = np.split(self.extremals.multiplier[-2 * model.field.chosen :, lanes], 2)
             costates[..., model.choices.rows] += (high - low).T[:, None, None]
-        edges = np.column_stack([np.where(is_step, self.starts[step], 1), np.ones(len(lanes))])
+        edges = np.column_stack([np.where(is_step, self.starts[lane, step], 1), np.ones(len(lanes))])
         at_edges = (np.concatenate([part[:, :, 0], part[:, -1:, -1]], axis=1) for part in (states, costates))
         inside = (lagrange(NODES, _GAUSS) @ part for part in (force, states, costates))
         return ReplayedPath(*map(constant, (edges, self.extremals.duration[lanes], *at_edges, *inside)))

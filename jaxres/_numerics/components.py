@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._numerics.arrays import float_dtype
-from ..._numerics.unstable import Literal, bind
+from .arrays import float_dtype
+from .unstable import Literal, bind
 
 _MOST_STATES, _MOST_OPERATIONS = 6, 400  # Beyond these, compiling a loop for each component costs more than it saves.
 _ELEMENTWISE = {
