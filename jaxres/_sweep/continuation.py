@@ -91,10 +91,8 @@ class Continuation:
         if self.table is not None and (self.is_pilot or self.road.shooting is not None):
             self.offer(rows[np.isfinite(self.table.gaps[rows])])
         failed = ~self._is_answered(points)
-        self.failed_from[points[failed]], self.waiting = (
-            distances[failed],
-            np.delete(self.waiting, np.flatnonzero(ready)[~failed]),
-        )
+        self.failed_from[points[failed]] = distances[failed]
+        self.waiting = np.delete(self.waiting, np.flatnonzero(ready)[~failed])
         if failed.mean() > 1 / 2:
             self.radius = float(np.median(distances[failed])) / 2
         elif failed.mean() < _RELIABLE:

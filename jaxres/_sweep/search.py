@@ -14,6 +14,7 @@ from .._problem.structure import may_jump
 from .._solve.choice import policy_of
 from .._solve.multistart import collocate
 from .._solve.starts import Start, rank
+from .anchors import whole_solve
 from .answers import Answers
 from .continuation import Continuation
 from .paths import Paths
@@ -58,19 +59,30 @@ def _branches_meet(walk: Continuation) -> bool:
     return bool(table.disputes(np.flatnonzero(table.is_least), suspects_branches=True).is_rough.any())
 
 
+def _take(walk: Continuation, point: int, answer: Answers) -> None:
+    walk.answers.replace([point], answer)
+    walk.spread(np.array([point]))
+
+
 def search_further(walk: Continuation, points: Rows) -> bool:
     """At the first of these solved `points`, which are in order of their spread. True if it has found a lower minimum.
 
     Any corner of the sweep that is no anchor is searched. It goes on from there only while there are signs of branches.
+    If any point has two minima, the corners get a whole solve too, for a branch that is the least only there.
     """
-    corners = int(np.count_nonzero(points < min(2**walk.road.space.dimensions, _MOST_CORNERS)))
-    left, gained = corners + _AFTER_CROSSING * _branches_meet(walk), False
+    corners = points[points < min(2**walk.road.space.dimensions, _MOST_CORNERS)]
+    left, gained = len(corners) + _AFTER_CROSSING * _branches_meet(walk), False
     for point in points[walk.answers.has_minimum[points]].tolist():
         if left == 0:
             break
         left -= 1
         if (lower := _lower_minimum(walk, point)) is not None:
-            walk.answers.replace([point], Answers.of_one(walk.road.family.outline, lower))
-            walk.spread(np.array([point]))
+            _take(walk, point, Answers.of_one(walk.road.family.outline, lower))
             left, gained = _AFTER_GAIN, True
+    has_rivals = walk.table is not None and bool(np.isfinite(walk.table.gaps).any())
+    for point in corners.tolist() * has_rivals:
+        whole = whole_solve(walk.road.family, walk.road.request, walk.points[point]).answers
+        if whole.cost[0] < walk.answers.cost[point] - distinct_efforts() * whole.size[0]:
+            _take(walk, point, whole)
+            gained = True
     return gained

@@ -179,12 +179,12 @@ def test_a_moving_plane_keeps_its_slope_when_the_next_neighbour_is_far():
 
 
 def test_neighbours_and_levels():
-    known, places = RANDOM.uniform(size=(50, 3)), RANDOM.uniform(size=(4000, 3))
+    known, places = RANDOM.uniform(size=(50, 3)), RANDOM.uniform(size=(8192, 3))
     distances = np.linalg.norm(places[:, None] - known[None], axis=2)
     np.testing.assert_array_equal(space.nearest(known, places, 4), np.argsort(distances, axis=1)[:, :4])
     first, *_ = levels = space.levels(places)
-    np.testing.assert_array_equal(np.sort(np.concatenate(levels)), np.arange(4000))
-    assert len(first) < 100
+    np.testing.assert_array_equal(np.sort(np.concatenate(levels)), np.arange(8192))
+    assert len(first) == 8192 // 64
     assert len(np.unique(places[first] > 0.5, axis=0)) == 8
 
 

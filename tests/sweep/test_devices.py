@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import jaxres
+from jaxres._methods.indirect.arc import shoot
+from jaxres._methods.indirect.flow import Course, Limits
 from jaxres._numerics import driver
 from jaxres._sweep import devices
 from jaxres._sweep.corrector.step import Controls, newton_step
@@ -32,6 +34,17 @@ def test_the_programs_export_for_cuda_and_call_no_library(program):
     text = exported(np.ones((1, lanes)), paths, last).mlir_module()
     assert "stablehlo.dot_general" in text
     assert "custom_call" not in text
+
+
+def test_shooting_exports_for_cuda_with_no_library_and_no_branch():
+    """A GPU waits for the host at each branch, and a stage has one on a CPU."""
+    family, each = Family.trace(jaxres.systems.harmonic, ("omega",)), np.ones(256)
+    course = Course.begin(0 * each, each, np.ones((20, 256)), each, each)
+    arguments = Limits(each[0], each[0]), each[None], course, np.ones((5, 256)), each, each > 0
+    traced = jax.jit(partial(shoot, family)).trace(*arguments)
+    cuda, cpu = (traced.lower(lowering_platforms=(platform,)).as_text() for platform in ("cuda", "cpu"))
+    assert "custom_call" not in cuda
+    assert cuda.count("stablehlo.case") < cpu.count("stablehlo.case")
 
 
 @pytest.mark.parametrize(("gibibytes", "numbers", "lanes"), [(16, 10**6, 512), (2, 10**6, 64), (80, 100, 16384)])

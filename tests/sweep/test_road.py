@@ -123,8 +123,11 @@ def in_a_hurry(start, duration):
     return Problem(still, start, lambda t, x, _: x - 3, duration, running_cost=lambda t, x, force, _: 0.5 + 0 * t)
 
 
-def drifting(speed):
-    return Problem(lambda t, x, a: 0 * x + a, [0], None, 1, args=speed, terminal_inequality=lambda t, x, _: 1 - x[0])
+def drifting(speed, **options):
+    def short(t, x, _):
+        return 1 - x[0]
+
+    return Problem(lambda t, x, a: 0 * x + a, [0], None, 1, args=speed, terminal_inequality=short, **options)
 
 
 def pushed_until(time):
@@ -210,6 +213,23 @@ def test_a_map_round_a_disc_takes_the_shorter_side(centres, radii, most_slow, sl
     length = (2 * np.sqrt(distance**2 - swept.radius**2) + swept.radius * arc).where(arc > 0, 4)
     np.testing.assert_allclose(swept.effort, length**2 / 2, rtol=2e-6)
     assert len(slow) <= most_slow
+
+
+@pytest.mark.parametrize("rates", sampled([(15, 25), (5, 25)], lengthy=[(5, 25)]))
+def test_a_slight_forcing_that_an_unstable_rest_magnifies_is_kept(rates):
+    def family(a):
+        return Problem(lambda t, x, a: a * x, [0], None, 1, args=a, terminal_inequality=lambda t, x, _: 1 - x)
+
+    swept = jaxres.sweep(family, {"a": np.linspace(*rates, 20)})
+    np.testing.assert_allclose(swept.effort, swept.a / np.expm1(2 * swept.a), rtol=2e-6)
+
+
+@pytest.mark.exhaustive
+def test_points_that_need_no_forcing_under_a_limit_stay_in_batches(slow):
+    grid = {"a": np.linspace(0, 2, 40)}
+    swept = jaxres.sweep(lambda a: drifting(a, path_inequality=lambda t, x, force, _: x[0] - 3), grid)
+    np.testing.assert_allclose(swept.effort, np.maximum(1 - swept.a, 0) ** 2 / 2, rtol=2e-6, atol=1e-30)
+    assert len(slow) <= 8
 
 
 def test_a_region_that_is_out_of_reach_is_told_from_the_rest():

@@ -167,7 +167,7 @@ def test_random_linear_systems_have_the_gramians_effort_and_path(seed, shot):
 
         return Problem(lambda t, x, args: args[0] @ x, x0, gap, tau, input_matrix=b, args=(gain * a, goal))
 
-    swept = jaxres.sweep(family, {"gain": np.linspace(0.5, 2, 12), "tau": np.linspace(1, 4, 12)}, samples=9)
+    swept = jaxres.sweep(family, {"gain": np.linspace(0.5, 2, 12), "tau": np.linspace(0.5, 2, 12)}, samples=9)
     assert all(shot)
     for i, j in random.integers(12, size=(4, 2)):
         point = swept.isel(gain=i, tau=j)
@@ -282,6 +282,18 @@ def test_a_resonance_curve_is_driven_in_lanes(bound, monkeypatch):
     exact = np.array([first_crossing(omega, 2.0, bound) for omega in curve.omega.values[::15]])
     np.testing.assert_allclose(np.column_stack([curve.time, curve.effort])[::15], exact, rtol=2e-6)
     assert 0 < np.isnan(exact[:, 0]).sum() == np.sum(~curve.reached[::15]) < 8
+
+
+@pytest.mark.parametrize("count", sampled([20, 600], lengthy=[600]))
+def test_a_plant_that_reads_the_time_is_driven_by_the_replayed_paths(count, shot):
+    bare = systems.harmonic(2.0)
+    plant = Problem(
+        lambda t, x, a: bare.dynamics(t, x, a) + 0 * t, bare.x0, bare.terminal, 2, forced=[1], args=bare.args
+    )
+    curve = jaxres.resonance_curve(systems.harmonic, {"omega": np.linspace(1.8, 2.2, count)}, plant)
+    exact = [first_crossing(omega, 2.0, np.inf) for omega in curve.omega.values[:: count // 4]]
+    np.testing.assert_allclose(np.column_stack([curve.time, curve.effort])[:: count // 4], exact, rtol=1e-6)
+    assert all(shot)
 
 
 def test_an_event_is_found_however_brief():

@@ -64,8 +64,8 @@ def test_resumes_after_a_signal(tmp_path, unbroken, runs, blow):
         from jaxres._sweep.chunk import Task
         signal.signal(signal.SIGINT, signal.default_int_handler)
         jax.config.update("jax_enable_x64", True)
-        run = Task.run
-        Task.run = lambda *args: time.sleep(0.2) or run(*args)
+        run, waits = Task.run, iter([0, 0, 0, 0, 2, 2, 2, 2])
+        Task.run = lambda *args: time.sleep(next(waits)) or run(*args)
         jaxres.sweep(jaxres.systems.duffing, {{"omega": np.linspace(1, 2, 1500)}}, store={str(store)!r})
     """
     with python(code) as process:

@@ -122,15 +122,10 @@ class Replay(NamedTuple):
         step = np.searchsorted((self.starts + 2 * lane).ravel(), fractions + 2 * lane) - steps * lane
         step = np.maximum(step - 1, 0)
         within = (fractions - self.starts[lane, step]) / self.widths[lane, step]
-        coefficients = polynomial(
-            self.values[:, :, : inputs + self.model.size].transpose(3, 0, 2, 1).reshape(-1, len(NODES))
-        )
-        coefficients = coefficients.reshape(count * steps, -1, len(NODES)).take(
-            self.order[lane, step] + steps * lane, axis=0
-        )
-        values = np.einsum(
-            "nsrq,nsq->nsr", coefficients, np.vander(2 * within.ravel() - 1, len(NODES)).reshape(*step.shape, -1)
-        )
+        rows = self.values[:, :, : inputs + self.model.size].transpose(3, 0, 2, 1)
+        coefficients = polynomial(rows.reshape(-1, len(NODES))).reshape(count * steps, -1, len(NODES))
+        powers = np.vander(2 * within.ravel() - 1, len(NODES)).reshape(*step.shape, -1)
+        values = np.einsum("nsrq,nsq->nsr", coefficients[self.order[lane, step] + steps * lane], powers)
         return values[..., :inputs], values[..., inputs:]
 
     def paths(self, lanes: Int[np.ndarray, " n"], segments: int) -> ReplayedPath:

@@ -6,7 +6,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._methods.collocation.duration import is_clear_minimum
+from ..._methods.collocation.scaling import NEGLIGIBLE_FORCE
 from ..._methods.interface import Solver
+from ..._numerics.arrays import epsilon, ratio
 from ..._numerics.driver import xp
 from ..._problem.model import Model
 from ..family import Family
@@ -36,6 +38,19 @@ def _duration_error(model: Model, point: Point, tolerance: float) -> Each:
     return xp.where(is_clear_minimum(curvature, final_power(model, point), tolerance), error, np.inf)
 
 
+def _unforced_error(solver: Solver, point: Point, feasibility: Each, effort: Each) -> Each:
+    """Over its tolerance: how far its defects, and any trace of a forcing, may move a path that counts as unforced.
+
+    A path that speeds up has magnified them by as much, since its velocity solves the linearised equations.
+    """
+    units = point.units
+    speeds = xp.max(xp.abs(point.nodes.integrands[:, : len(units.state)]) / units.state[None, :, None], axis=1)
+    slowest = xp.minimum.accumulate(xp.min(speeds, axis=0), axis=0)
+    growth = xp.max(ratio(xp.max(speeds, axis=0), xp.maximum(slowest, epsilon() * xp.max(speeds, axis=0))), axis=0)
+    push = NEGLIGIBLE_FORCE * xp.sqrt(2 * effort / point.ends.duration) / units.force
+    return xp.where(units.is_forced, 0, growth * (feasibility / solver.constraint + push))
+
+
 def examine(solver: Solver, stiff: bool, family: Family, points: Array, paths: Paths, is_flat: Array) -> Verdict:
     model, point = family.outline, evaluate(solver, family, points, paths)
     errors, units, ends = errors_at(model, point), point.units, point.ends
@@ -50,6 +65,7 @@ def examine(solver: Solver, stiff: bool, family: Family, points: Array, paths: P
         at_limit = xp.max(ends.value[-2:], axis=0) >= -solver.constraint
 
     effort = point.integral(point.nodes.integrands[:, -1])
+    error = xp.maximum(error, _unforced_error(solver, point, errors.feasibility, effort))
     cost = effort + errors.price
     if model.has_cost:
         cost += ends.value[model.constraints - 1] + model.field.integrates * point.integral(
