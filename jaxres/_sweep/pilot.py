@@ -4,12 +4,14 @@ The pilot depends on the grid alone, and a chunk on the pilot alone. So a resume
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._methods.indirect.newton import Shooting
+from .._methods.indirect.replay import Replay
 from .._numerics.arrays import take
 from .._numerics.driver import running
 from .._numerics.mesh import regrade
@@ -25,7 +27,7 @@ from .grid import Points
 from .meshes import fit_mesh
 from .road import Road, choose_road, may_shoot, may_use_newton
 from .search import search_further
-from .shooting import compile_programs
+from .shooting import compile_program
 from .space import Space, farthest_first
 from .table import Rows, Table
 
@@ -131,15 +133,20 @@ def run_pilot(family: Family, request: Request, candidates: Points, size: int, k
         return Pilot(candidates[:0], Answers.none(family.outline, 0))
     space, shoots = Space.around(candidates), may_shoot(family, request.method)
     points = candidates[farthest_first(space.places(candidates), _count(space.dimensions, size))]
-    warm_up = (
-        partial(compile_programs, family, size, points[:1], chosen_device())
-        if shoots
-        else partial(compile_kernels, family, points[:1])
-    )
     looked_at = candidates if small else points[:_LOOKED_AT]
-    with meanwhile(warm_up) if shoots or may_use_newton(family, request.method) else nullcontext():
+
+    def compiling(program: Callable) -> AbstractContextManager:
+        return meanwhile(partial(compile_program, program, family, size, chosen_device(), points[:1]))
+
+    ahead: AbstractContextManager = nullcontext()
+    if shoots or may_use_newton(family, request.method):
+        ahead = compiling(Shooting.correct) if shoots else meanwhile(partial(compile_kernels, family, points[:1]))
+    with ahead:
         anchors = anchors_at(family, request, points, small)
-        walk, suits_all = _walk(choose_road(family, request, space, looked_at, size, anchors, shoots), points, anchors)
+    road = choose_road(family, request, space, looked_at, size, anchors, shoots)
+    will_search = space.dimensions > 1 or anchors.rivals  # A search starts from a replayed path.
+    with compiling(Replay.of) if road.shooting and will_search else nullcontext():
+        walk, suits_all = _walk(road, points, anchors)
     if _defeats_shooting(walk):
         walk, suits_all = _walk(choose_road(family, request, space, looked_at, size, anchors, False), points, anchors)
 

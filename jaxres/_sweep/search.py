@@ -52,7 +52,15 @@ def _lower_minimum(walk: Continuation, point: int) -> Outcome | None:
         return best if best.undercuts(known, distinct_efforts()) else None
 
 
+def _has_rivals(walk: Continuation) -> bool:
+    """Whether two minima have been found at one point."""
+    return walk.table is not None and bool(np.isfinite(walk.table.gaps).any())
+
+
 def _branches_meet(walk: Continuation) -> bool:
+    """Shooting has followed the branches of all unlike neighbours, so it knows. Otherwise those are the sign."""
+    if walk.road.shooting is not None:
+        return _has_rivals(walk)
     table = walk.table
     if table is None or not table.is_least.any():
         return False
@@ -79,8 +87,7 @@ def search_further(walk: Continuation, points: Rows) -> bool:
         if (lower := _lower_minimum(walk, point)) is not None:
             _take(walk, point, Answers.of_one(walk.road.family.outline, lower))
             left, gained = _AFTER_GAIN, True
-    has_rivals = walk.table is not None and bool(np.isfinite(walk.table.gaps).any())
-    for point in corners.tolist() * has_rivals:
+    for point in corners.tolist() * _has_rivals(walk):
         whole = whole_solve(walk.road.family, walk.road.request, walk.points[point]).answers
         if whole.cost[0] < walk.answers.cost[point] - distinct_efforts() * whole.size[0]:
             _take(walk, point, whole)

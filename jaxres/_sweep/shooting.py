@@ -1,6 +1,6 @@
 """The indirect method as a sweep's corrector. A point's path is its extremal's vector, on a mesh of equal arcs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -45,13 +45,13 @@ def _batch(family: Family, size: int) -> Batch:
     return Batch(to_host(family), lanes_for(_COPIES * rows, _FEWEST_LANES, most))
 
 
-def compile_programs(family: Family, size: int, points: Points, device: Any) -> None:
-    """They are the same for any arcs and tolerance. No step is taken."""
+def compile_program(
+    run: Callable[[Shooting, Any, Extremals], Any], family: Family, size: int, device: Any, points: Points
+) -> None:
+    """That of `Shooting.correct` or `Replay.of`. Each is the same for any arcs and tolerance. No step is taken."""
     blank = Extremals.of_vectors(family.outline, np.zeros((len(points), Extremals.width(family.outline, 1))))
     with running(host=True), jax.default_device(device):
-        shooting = Shooting(_batch(family, size), 1, 0)
-        shooting.correct(points.T, blank)
-        Replay.of(shooting, points.T, blank)
+        run(Shooting(_batch(family, size), 1, 0), points.T, blank)
 
 
 class Corrector(NamedTuple):
