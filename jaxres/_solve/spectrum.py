@@ -36,5 +36,5 @@ def spectrum(model: Model, duration: float, states: Float[np.ndarray, "k d"]) ->
     if model.x0.size > _LARGEST:
         return Spectrum(0, 0)
     matrices = _jacobian(model, np.linspace(0, duration, len(states)), states)
-    rates = duration * np.append(np.linalg.eigvals(matrices[np.isfinite(matrices).all(axis=(1, 2))]), 0)
+    rates = duration * np.append(np.linalg.eigvals(matrices[np.isfinite(matrices).all(axis=(1, 2))]), np.zeros(1))
     return Spectrum(-rates.real.min(), np.maximum(np.abs(rates.imag), rates.real)[-rates.real < _STIFF].max())

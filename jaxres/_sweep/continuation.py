@@ -26,7 +26,7 @@ _LOWER = 2  # Tolerances by which a cost must be lower to belong to a better min
 
 
 class Continuation:
-    """Solves `points` from a table, which it extends. The pilot doubts every start, and so proves every minimum."""
+    """Solves `points` from a table, which it extends. The pilot doubts every start, and so keeps every path."""
 
     def __init__(self, road: Road, points: Points, table: Table | None, is_pilot: bool):
         self.road, self.points, self.is_pilot, self.table = road, points, is_pilot, table
@@ -80,14 +80,8 @@ class Continuation:
         points, distances = self.waiting[ready], distances[ready]
         starts = table.starts(self.places[points], self.suspects_branches, radius)
         rows = self._try(starts._replace(point=points[starts.point], doubtful=starts.doubtful | self.is_pilot))
-        if (
-            self.table is not None
-            and self.road.shooting is not None
-            and len(left := points[~self._is_answered(points)])
-        ):
-            # The branch of the prediction may have become a saddle, which some neighbour has left.
-            numbers, sources = self.table.neighbours(self.places[left])
-            rows = np.append(rows, self._approach(left[numbers], sources))
+        if self.road.shooting is not None:
+            rows = np.append(rows, self._approach_from_all_sides(points[~self._is_answered(points)]))
         if self.table is not None and (self.is_pilot or self.road.shooting is not None):
             self.offer(rows[np.isfinite(self.table.gaps[rows])])
         failed = ~self._is_answered(points)
@@ -144,6 +138,13 @@ class Continuation:
             starts = take((table.points, table.paths), sources)
             self._record(points, shooting.approach(self.points[points], *starts, distances))
         return self.row_of[self.row_of >= known]
+
+    def _approach_from_all_sides(self, points: Rows) -> Rows:
+        """The branch of the prediction may have become a saddle, which some neighbour has left."""
+        if self.table is None or not len(points):
+            return points
+        numbers, sources = self.table.neighbours(self.places[points])
+        return self._approach(points[numbers], sources)
 
     def challenge(self, points: Rows, rivals: list[tuple[int, Outcome]]) -> None:
         """Tries at each of `points` the `rivals`: minima that are not the least at the points with those numbers."""
