@@ -73,8 +73,9 @@ class Corrector(NamedTuple):
                 np.abs(shots.cost - costs) <= max(distinct_efforts(), 10 * rtol) * sizes
             )
             if is_same.all() and shots.growth.max() <= _MOST_GROWTH[bool(shots.steps.max() <= _FEW_STEPS)]:
-                steps = _SPARE_STEPS * int(shots.steps.max()) + _SEGMENTS
-                return cls(trial.shooting._replace(steps=steps), arcs, shots.extremals.units.pairs.max(axis=1))
+                steps = int(shots.steps.max())
+                shooting = trial.shooting._replace(steps=_SPARE_STEPS * steps + _SEGMENTS, length=arcs * steps)
+                return cls(shooting, arcs, shots.extremals.units.pairs.max(axis=1))
         return None
 
     @property

@@ -178,6 +178,24 @@ def test_random_linear_systems_have_the_gramians_effort_and_path(seed, shot):
             np.testing.assert_allclose(found, wanted, atol=1e-5 * np.abs(wanted).max())
 
 
+@pytest.mark.exhaustive
+def test_the_errors_of_hundreds_of_cycles_stay_within_the_tolerance(shot):
+    def family(c):
+        return Problem(
+            lambda t, x, c: [x[1], -x[0] - c * x[1]],
+            [1, 0],
+            lambda t, x, _: x - np.array([0, 3]),
+            2000,
+            forced=[1],
+            args=c,
+        )
+
+    swept = jaxres.sweep(family, {"c": np.linspace(0, 0.003, 20)})
+    exact = [analytic.linear([[0, 1], [-1, -c]], [0, 1], [1, 0], [0, 3], 2000).effort for c in swept.c.values[::6]]
+    np.testing.assert_allclose(swept.effort[::6], exact, rtol=5e-7)
+    assert all(shot)
+
+
 def test_samples_follow_the_bounds():
     swept = jaxres.sweep(lambda a: slide(a), {"a": np.linspace(4.1, 5.9, 101)}, samples=201)
     slope = 2 * swept.a / np.sqrt(3 - 12 / swept.a)

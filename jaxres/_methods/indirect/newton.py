@@ -23,6 +23,7 @@ from .step import Step
 
 _LARGEST = 16  # States. The fields cost their square and the proof their cube, in arithmetic that BLAS cannot do.
 _STEP_ERROR = 0.3  # Of `rtol`. The estimate is of an order lower than the step, so the true error is far less.
+_LONG = 100  # Steps, over which that holds.
 _UNIT_DRIFT = 4  # The factor by which the units of a pass may differ from those that it finds.
 _MOST_PASSES = 20
 _PATIENCE, _PROGRESS = 3, 0.9  # Passes in a row that may fail to cut the error by this factor.
@@ -54,6 +55,12 @@ class Shooting(NamedTuple):
     rtol: float
     steps: int  # The most that the integrator may take on one arc.
     arrives: bool = False  # Whether a free duration is found as the first arrival at the target.
+    length: int = 1  # About how many steps a whole path takes.
+
+    @property
+    def tolerance(self) -> float:
+        """On the error of one step. Those of a long path add up."""
+        return _STEP_ERROR * self.rtol * min(_LONG / self.length, 1)
 
     def correct(self, points: Float[np.ndarray, "k n"], extremals: Extremals, passes: int = _MOST_PASSES) -> Shots:
         with running(host=True):
@@ -77,7 +84,7 @@ class Shooting(NamedTuple):
         nodes[0] = first_node(model, start.x0, nodes[0])
         duration = np.where(start.is_valid & start.is_priced, np.clip(extremals.duration, *start.limits), np.nan)
         extremals = extremals._replace(nodes=nodes, duration=duration)
-        limits = Limits(constant(_STEP_ERROR * self.rtol), constant(self.steps))
+        limits = Limits(constant(self.tolerance), constant(self.steps))
         arrives = self.arrives & (start.limits[0] == 0)
         marched = march(self.batch, limits, points, extremals, damped, start.limits[1], arrives)
 

@@ -27,7 +27,7 @@ _GAUSS = gauss(len(NODES))[0]
 
 
 def replay_limits(shooting: Shooting) -> Limits:
-    tolerance = max(_TIGHTER * shooting.rtol, _ROUNDINGS * epsilon())
+    tolerance = max(min(_TIGHTER * shooting.rtol, shooting.tolerance), _ROUNDINGS * epsilon())
     return Limits(constant(tolerance), constant(_MORE_STEPS * shooting.steps))
 
 
