@@ -51,14 +51,20 @@ def remeshed(newton: Newton, points: Points, paths: Paths, shares: Shares, segme
 
 
 def refined(newton: Newton, points: Points, answers: Answers) -> Answers:
-    """Gives each of these minima a mesh of its own, until its error is small enough. Only the new steps are counted."""
+    """Gives each of these minima a mesh of its own, until its error is small enough. Only the new steps are counted.
+
+    Newton's method may stall where a limit takes hold at a node of the new mesh. That start is then tried on the next.
+    """
     answers, rows = answers._replace(steps=0 * answers.steps), np.arange(len(points))
+    paths = stacked(answers.path)
     for _ in range(_ROUNDS):
-        paths = stacked(answers.path[rows])
         shares, segments = shares_for(newton, points[rows], paths)[1], paths.edges.shape[1] - 1
         segments *= 2 if np.median(shares.sum(axis=1)) > segments else 1
         starts = remeshed(newton, points[rows], paths, shares, segments, snaps=True)
-        answers.replace(rows, newton.correct(points[rows], starts, np.ones(len(rows), bool)).answers)
-        if not len(rows := np.flatnonzero(answers.has_minimum & ~answers.is_settled)):
+        found = newton.correct(points[rows], starts, np.ones(len(rows), bool))
+        answers.replace(rows, found.answers)
+        if not (left := ~found.answers.is_settled).any():
             break
+        values = np.where(found.answers.has_minimum[:, None], found.paths.values, starts.values)
+        rows, paths = rows[left], Paths(values[left], found.paths.edges[left])
     return answers
