@@ -42,8 +42,28 @@ def qr(matrix: Array) -> tuple[Array, Array]:
     return scan(lambda q, row: (reflected(row[0], q), ()), start, normals, reverse=True)[0], xp.triu(triangle[:columns])
 
 
+def inverse(matrices: Float[Array, "*n k k"]) -> Float[Array, "*n k k"]:
+    """By Gauss and Jordan's elimination, with partial pivoting. Not finite if one is singular."""
+    size = matrices.shape[-1]
+    numbers, identity = np.arange(size)[:, None], xp.broadcast_to(xp.eye(size), matrices.shape)
+    if on_host():
+        return linear_solve(matrices, identity)
+
+    def eliminate(j: Array, both: Array) -> Array:
+        sizes = xp.where(numbers >= j, xp.abs(both[..., j, None]), -1)
+        is_pivot = numbers == xp.argmax(sizes, axis=-2, keepdims=True)
+        row = xp.where(is_pivot, both, 0).sum(axis=-2, keepdims=True)
+        row, exchanged = row / row[..., j, None], xp.where(is_pivot, both[..., j, None, :], both)
+        return xp.where(numbers == j, row, exchanged - exchanged[..., j, None] * row)
+
+    return fori_loop(0, size, eliminate, xp.concatenate([matrices, identity], axis=-1))[..., size:]
+
+
 def inverse_root(matrices: Float[Array, "*n k k"]) -> Float[Array, "*n k k"]:
-    """S with SᵀAS = I, for a positive definite A: the inverse of the transpose of its Cholesky factor."""
+    """S with SᵀAS = I, for a positive definite A: the inverse of the transpose of its Cholesky factor.
+
+    It is not finite if one is not definite.
+    """
     size = matrices.shape[-1]
     numbers, identity = np.arange(size)[:, None], xp.broadcast_to(xp.eye(size), matrices.shape)
     if on_host():

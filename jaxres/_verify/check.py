@@ -1,14 +1,14 @@
 """`verify`: refines the windows until the check can be trusted, and then gives its verdict."""
 
 import dataclasses
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from .._numerics.arrays import by_precision
+from .._numerics.arrays import Flag, by_precision
 from .._numerics.compile import refusing
 from .._numerics.driver import algorithm, is_traced, on_host, while_loop, xp
 from .._problem.inputs import tolerance
@@ -22,6 +22,7 @@ from .flow import linearise
 from .nodes import Windows, is_dense
 from .refinement import pieces, split, unseen
 from .report import Report
+from .size import most_windows
 
 _REQUIRED = "effort", "duration", "multiplier", "forcing", "state", "effective_forcing"
 _SAMPLES = "times", "forcing", "optimal_forcing", "effective_forcing", "displacement", "conserved"
@@ -30,8 +31,6 @@ _TIGHTEST = 1e-8  # A limit on input: the least `rtol` that a solver offers.
 _ROUNDS = 24
 # Limits on memory, outside a trace: windows × a window's data, and windows.
 _MOST_NUMBERS, _MOST_WINDOWS = 2**22, 2**16
-# Sizes of buffer under a trace: windows for each segment, and more to close in on a few features in t.
-_WINDOWS_PER_SEGMENT, _WINDOWS_FOR_TIME = 3, 96
 _without_derivative = refusing("`verify` has no derivative. Pass it `jax.lax.stop_gradient((problem, solution))`.")
 
 
@@ -45,9 +44,14 @@ class _Opaque:
 jax.tree_util.register_static(_Opaque)
 
 
+def _broadcasting() -> AbstractContextManager:
+    """As NumPy does, whatever the user's setting."""
+    return nullcontext() if on_host() else jax.numpy_rank_promotion("allow")
+
+
 def _refine_and_evaluate(candidate: Candidate) -> Report:
     count, d = len(candidate.mesh) - 1, candidate.scale.size
-    most = _WINDOWS_PER_SEGMENT * count + _WINDOWS_FOR_TIME * candidate.model.field.reads_time
+    most = most_windows(candidate.model, count)
     if on_host():
         most = max(most, min(_MOST_NUMBERS // (d * d if is_dense(candidate.model) else d), _MOST_WINDOWS))
 
@@ -74,10 +78,23 @@ def _refine_and_evaluate(candidate: Candidate) -> Report:
 
 @algorithm
 def _verify(model: Model, solution: Any, *, rtol: float) -> Report:
-    with nullcontext() if on_host() else jax.numpy_rank_promotion("allow"):  # Broadcast as NumPy does.
+    with _broadcasting():
         return _refine_and_evaluate(
             Candidate(model, solution.solution if isinstance(solution, _Opaque) else solution, rtol)
         )
+
+
+@algorithm
+def verify_unrefined(model: Model, solution: Solution, *, rtol: float) -> tuple[Report, Flag]:
+    """The check on the solution's own segments; and whether those need no splitting, so that it is `verify`'s.
+
+    Under a trace it is half the program that `verify` is, and needs a quarter of the memory.
+    """
+    with _broadcasting():
+        candidate = Candidate(model, solution, rtol)
+        flow = linearise(candidate, candidate.segments, {})
+        missed = unseen(flow)
+        return evaluate_conditions(flow, missed.sum()), (pieces(flow, missed) <= 1).all()
 
 
 def verify_model(model: Model, solution: Any, rtol: float | None = None) -> Report:

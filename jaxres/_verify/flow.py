@@ -12,14 +12,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import Scalar, by_precision, constant
-from .._numerics.driver import kernel, on_host, solve_stack, xp
+from .._numerics.driver import kernel, on_host, xp
 from .._problem.model import Model, State
 from .candidate import Candidate
-from .lobatto import BACKWARD, FORWARD, NODES, WEIGHTS, apply, product
+from .lobatto import BACKWARD, FORWARD, NODES, apply, product
 from .nodes import Nodes, Windows, each, is_dense, scaled
+from .stages import solve_stages
 from .switches import Switches, find_switches
 
-_AT_ONCE = 2**24  # A limit on memory: the most entries of window matrices that are held together.
+_AT_ONCE = 2**17  # The most entries of the windows' matrices that the host holds together: what fits in a cache.
 _ITERATIONS = 60  # Enough for h·|J| up to about 5. A window that needs more is split.
 _CONVERGED = 1e-10, 1e-5  # The relative change at which the iteration stops: in float64, and in float32.
 
@@ -57,7 +58,7 @@ class _Flow(Nodes):
 
 
 class Dense(_Flow):
-    """Inverts the matrix of each window.
+    """Solves for the response of each window to every displacement.
 
     Attributes:
         rates: f + BF on the solution's path.
@@ -86,7 +87,7 @@ class Dense(_Flow):
                 known[times.tobytes()] = self._solve(*(array[None] for array in row))[0]
             return known[times.tobytes()]
 
-        together = self.small and self.jacobians.size * len(NODES) <= _AT_ONCE
+        together = on_host() and self.jacobians.size * len(NODES) <= _AT_ONCE
         solved = self._solve(*rows) if together else each(one, windows.times, *rows)
         self.responses, self.gaps, self._adjoints = solved[..., : -d - 1], solved[..., -d - 1], solved[..., -d:]
         self.steps = (self.responses[:, -1, :, :d],)
@@ -94,14 +95,9 @@ class Dense(_Flow):
     @staticmethod
     def _solve(jacobians: Array, controls: Array, defects: Array) -> Array:
         w, q, d = defects.shape
-        identity = np.eye(q * d)
-        blocks = FORWARD[:, None, :, None] * jacobians.swapaxes(1, 2)[:, None]
-        inverse = solve_stack(identity - blocks.reshape(w, q * d, -1), xp.broadcast_to(identity, (w, q * d, q * d)))
         integrated = product(FORWARD, controls.reshape(w, q, -1)).reshape(w, q, d, -1)
         known = xp.concatenate([xp.broadcast_to(np.eye(d), (w, q, d, d)), integrated, defects[..., None]], axis=-1)
-        forward = product(inverse, known.reshape(w, q * d, -1)).reshape(w, q, d, -1)
-        backward = product((FORWARD / WEIGHTS).T, inverse[:, -d:].mT.reshape(w, q, -1)).reshape(w, q, d, d)
-        return xp.concatenate([forward, backward], axis=-1)
+        return xp.concatenate(solve_stages(jacobians, known), axis=-1)
 
     def across(self, step: Any, starts: Float[Array, "d r"]) -> Float[Array, "d r"]:
         """ε at the end of one window."""

@@ -11,7 +11,7 @@ from .._numerics.driver import in_blocks, kernel, on_host, scan, xp
 from .._problem.model import Force, Model, State
 from .lobatto import WEIGHTS
 
-DENSE = 160  # The most states, or inputs, for which a window's matrix is inverted: beyond, iterating is quicker.
+DENSE = 160  # The most states, or inputs, for which a window's matrix is factorised: beyond, iterating is quicker.
 _SMALL = 48  # Up to this many states and inputs, needless Hessians cost less than compiling a kernel without them.
 # Sizes of buffer: the nodes in one call of a kernel, for a small system and for any other.
 _BLOCK, _LARGE_BLOCK = 256, 32

@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import Flag, Scalar, by_precision, ratio
-from .._numerics.driver import is_definite, optional, put, solve_stack, xp
+from .._numerics.driver import optional, put, xp
 from .._problem.model import Model
+from .algebra import inverse_root
 from .ending import Ending
-from .lobatto import WEIGHTS
+from .lobatto import WEIGHTS, apply
 from .nodes import Nodes, Windows
 
 _NEARNESS = 1e-6, 1e-4  # To the bottom, in float64 and float32, as a part of how far each variable moves.
@@ -28,9 +29,10 @@ def _bowl(
     pairs = roots[:, :, None] * roots[:, None]
     matrices = ratio(hessians, pairs) * counts[:, None, None] + _RIDGE * np.eye(len(moves))
     scaled = ratio(slopes, roots)
-    gains = (scaled * solve_stack(matrices, scaled[..., None], definite=True)[..., 0]).sum(axis=1) / 2
+    factors = inverse_root(matrices)
+    gains = (apply(factors.mT, scaled) ** 2).sum(axis=1) / 2
     tilted = ((roots == 0) & (slopes != 0)).any(axis=1) | ((pairs == 0) & (hessians != 0)).any(axis=(1, 2))
-    convex = is_definite(matrices) & ~(tilted & counts).any()
+    convex = xp.isfinite(factors).all() & ~(tilted & counts).any()
     gain = xp.where(counts, weights * gains, 0).sum()
     return xp.where(convex, gain, np.inf), (weights * (diagonal * moves**2).sum(axis=1)).sum() / 2
 
