@@ -10,7 +10,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -83,6 +83,15 @@ class Seed(NamedTuple):
         )
         return self._replace(edges=edges, force=force, states=states, costates=costates, densities=densities)
 
+    def padded(self, room: int) -> "Seed":
+        """With segments of zero width added at its end."""
+
+        def pad(array: Array) -> Array:
+            added = [(0, room - len(self.force))] + [(0, 0)] * (array.ndim - 1)
+            return xp.pad(array, added, mode="edge") if array.ndim else array
+
+        return jax.tree.map(pad, self._replace(multiplier=None))._replace(multiplier=self.multiplier)
+
     def aligned(self, model: Model) -> "Seed":
         """With an edge on each jump."""
         return self.resampled(model.aligned(self.edges, self.duration), self.force.shape[1]) if model.breaks else self
@@ -142,15 +151,6 @@ class PolynomialPath(Path):
 
     def forcing(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k p"]:
         return model.clip(piecewise(gauss(self.force.shape[1])[0], self.force, *locate(self.edges, s)))
-
-    def padded(self, segments: int) -> Self:
-        """The same path, with segments of zero width added at its end."""
-
-        def pad(array: Array) -> Array:
-            added = [(0, segments - len(self.force))] + [(0, 0)] * (array.ndim - 1)
-            return xp.pad(array, added, mode="edge") if array.ndim else array
-
-        return jax.tree.map(pad, self)
 
 
 class Progress(NamedTuple):

@@ -1,6 +1,5 @@
 """Small array and pytree helpers that every layer uses."""
 
-from functools import reduce
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -15,6 +14,7 @@ from .unstable import tangent_dtype, x64_enabled
 T = TypeVar("T")
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
+_FEW = 4  # Terms of a sum that is written out, so that XLA fuses it. A longer one goes to its library.
 
 
 class Module(eqx.Module):
@@ -58,15 +58,6 @@ def relative(error: Array, size: Array) -> Array:
     return xp.where(error == 0, 0, error / size)
 
 
-def total(array: Array) -> Array:
-    """Sums the last axis, folded first: XLA on a CPU makes three loops of a sum that has over 32 terms."""
-    if on_host():
-        return array.sum(-1)
-    length = array.shape[-1]
-    folds = next((n for n in range(-(-length // 32), 17) if length % n == 0), 1)
-    return jnp.sum(reduce(jnp.add, jnp.split(array, folds, -1)), axis=-1)
-
-
 def computed_once(flag: Flag) -> Flag:
     """`flag`, as the result of a reduction, which XLA never copies into the loops that read it.
 
@@ -80,8 +71,8 @@ def _fused_dot(a: Array, b: Array) -> Array:
     if a.ndim == 2 and b.ndim == 1 and len(a) == 1:  # A broadcast over one row takes a slow path in XLA's CPU library.
         return _fused_dot(a[0], b)[None]
     product = a * jnp.expand_dims(b, range(a.ndim - b.ndim))
-    if product.shape[-1] > 4:
-        return total(product)
+    if product.shape[-1] > _FEW:
+        return product.sum(-1)
     return sum((product[..., i] for i in range(1, product.shape[-1])), product[..., 0])
 
 
@@ -92,7 +83,7 @@ def dot(a: Array, b: Array) -> Any:
 
 def expand(weights: Float[Array, " m"], rows: Float[Array, "m n"]) -> Float[Array, " n"]:
     """`weights @ rows`, as a sum that XLA fuses when the rows are few."""
-    if on_host() or len(rows) > 8:
+    if on_host() or len(rows) > _FEW:
         return weights @ rows
     return sum((weights[i] * rows[i] for i in range(1, len(rows))), weights[0] * rows[0])
 

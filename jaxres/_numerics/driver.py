@@ -19,7 +19,7 @@ from jaxtyping import PyTree
 
 from . import elimination
 from .compile import compiled
-from .unstable import SINGLE_OPTIONS, Tracer, outside_trace
+from .unstable import SINGLE_OPTIONS, Tracer, in_any_lane, outside_trace
 
 T = TypeVar("T")
 C = TypeVar("C")
@@ -236,11 +236,16 @@ def conditional(condition: Any, chosen: Callable[[], T], otherwise: Callable[[],
 def when(condition: Any, function: Callable[[T], T], value: T) -> T:
     """`function(value)` where `condition` holds, and `value` elsewhere: for work that is costly and seldom needed.
 
-    Under `vmap`, `lax.cond` runs both branches always. This loop is skipped when no lane needs it.
+    Under `vmap`, a plain `lax.cond` runs both branches always. This is skipped when no lane needs it.
     """
     if _place.host:
         return branch(condition, lambda: function(value), lambda: value)
-    return jax.lax.while_loop(lambda c: c[0], lambda c: (jnp.array(False), function(c[1])), (condition, value))[1]
+    return jax.lax.cond(in_any_lane(condition), lambda: select(condition, function(value), value), lambda: value)
+
+
+def traced_once(function: Callable[..., T]) -> Callable[..., T]:
+    """For a function that both `blank` and a loop will call."""
+    return function if _place.host else jax.jit(function)
 
 
 def blank(function: Callable[..., T], *args: Any) -> T:

@@ -91,6 +91,16 @@ def reversible_while_loop(condition: Callable, body: Callable, start: Any, *, ch
     return equinox.internal.while_loop(condition, body, start, kind="checkpointed", checkpoints=checkpoints)
 
 
+def most_in_any_lane(count: Any) -> Any:
+    """The largest `count` under every enclosing `vmap`. All lanes share it, so a loop or a branch on it stays one."""
+    return equinox.internal.unvmap_max(count)
+
+
+def in_any_lane(flag: Any) -> Any:
+    """As `most_in_any_lane`, for a condition."""
+    return equinox.internal.unvmap_any(flag)
+
+
 def member_names(enumeration: Any) -> tuple[str, ...]:
     """Of an `equinox.Enumeration`, in the order of their codes."""
     return tuple(enumeration._name_to_item)

@@ -5,7 +5,7 @@ amplified along the path, so this holds for unstable paths too.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -17,8 +17,20 @@ from .._methods.collocation.scaling import CHEAP
 from .._methods.collocation.switches import jump_times, junction_times
 from .._methods.interface import Bisection, PolynomialPath, Solver, Values
 from .._numerics.arrays import Flag, Scalar, constant, dot, epsilon, ratio
-from .._numerics.driver import NO, optional, xp
-from .._numerics.mesh import Edges, combine, crossings, gauss, halved, lagrange, quadrature, snap, spread, within
+from .._numerics.driver import NO, on_host, optional, xp
+from .._numerics.mesh import (
+    Edges,
+    combine,
+    crossings,
+    gauss,
+    halved,
+    lagrange,
+    occupied,
+    quadrature,
+    snap,
+    spread,
+    within,
+)
 from .._problem.model import Model
 from .._problem.solution import Outcome
 from .feasibility import mesh_errors, violation_of
@@ -267,21 +279,26 @@ def assess(solver: Solver, model: Model, outcome: Outcome, stationary: Flag, pro
     kinds.append(if_stationary(in_costate / (TOLERANCES.costate * rtol)))
 
     errors = xp.stack(kinds)
-    shares = shares_of(xp.max(errors, axis=0), solver.order + 1, touches)
+    shares = shares_of(xp.max(errors, axis=0), solver.order + 1, touches, occupied(path.edges))
     if model.field.jumping is not None:
         shares = xp.maximum(shares, _shares_between_jumps(model, path))
     unclipped = None if model.bounds is None else xp.where(cheap, np.nan, hamiltonian.peak)
     return Accuracy(excess_of(errors), xp.sum(overall) < solver.usable_error, shares, unclipped)
 
 
-def shares_of(errors: Float[Array, " n"], power: int, touches: Array | None) -> Float[Array, " n"]:
-    """Splits segments, whose errors go as their width to `power`, so that the errors are even and within the margin."""
-    errors = xp.maximum(xp.where(errors < _LARGEST, errors, _LARGEST), _NEGLIGIBLE / len(errors))
+def shares_of(errors: Float[Array, " n"], power: int, touches: Array | None, count: Any = None) -> Float[Array, " n"]:
+    """Splits segments, whose errors go as their width to `power`, so that the errors are even and within the margin.
+
+    Any segments after the first `count` are padding, and get no share.
+    """
+    count = len(errors) if count is None else xp.maximum(count, 1).astype(errors.dtype)
+    errors = xp.maximum(xp.where(errors < _LARGEST, errors, _LARGEST), _NEGLIGIBLE / count)
     padded = xp.pad(errors, 1)
     errors = _MARGIN * xp.maximum(errors, _NEIGHBOURLY * xp.maximum(padded[2:], padded[:-2]))
     shares = xp.exp(xp.log(errors.astype(np.float32)) / power).astype(errors.dtype)  # This root vectorises.
     if touches is not None:
         shares = xp.where(touches, xp.maximum(shares, errors ** (1 / _JUNCTION_POWER)), shares)
+    shares = xp.where(xp.arange(len(shares)) < count, shares, 0)
     return shares * xp.sum(shares) ** (1 / (power - 1))
 
 
@@ -304,9 +321,13 @@ def _with_slivers(model: Model, edges: Edges, duration: Scalar) -> Edges:
     return xp.concatenate([edges[:1], inner, edges[-1:]])
 
 
-def better_mesh(model: Model, path: PolynomialPath, accuracy: Accuracy, segments: int) -> Edges:
-    """A mesh of `segments` segments that evens out the error, with edges where a bound takes hold."""
-    edges = model.aligned(spread(path.edges, accuracy.shares, segments), path.duration)
+def better_mesh(model: Model, path: PolynomialPath, accuracy: Accuracy, segments: Any) -> Edges:
+    """A mesh of `segments` segments that evens out the error, with edges where a bound takes hold.
+
+    Under a trace it is padded to the size of the path's.
+    """
+    room = None if on_host() else len(accuracy.shares)
+    edges = model.aligned(spread(path.edges, accuracy.shares, segments, room), path.duration)
     snapped = edges
     if model.bounds is not None and accuracy.unclipped is not None:
         halves = accuracy.unclipped.reshape(-1, *path.force.shape[1:])

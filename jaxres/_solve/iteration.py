@@ -1,6 +1,7 @@
 """A method's steps on one mesh, with the search for a free duration woven into the same flat loop; and restarts."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -8,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._methods.interface import Perturbation, Progress, Retimable, Seed, Solver, Stepper
 from .._numerics.arrays import Flag, Scalar
-from .._numerics.driver import NO, YES, blank, branch, select, while_loop, xp
+from .._numerics.driver import NO, YES, blank, branch, select, traced_once, while_loop, xp
 from .._problem.model import Model
 from .._problem.results import RESULTS, RUNNING, among, code, first, succeeded
 from .._problem.slope import Slope, duration_slope
@@ -125,10 +126,12 @@ def with_restarts(solver: Solver, model: Model, seed: Seed, perturbation: Pertur
     if (restarts := solver.restarts(model)) is None:
         return iterate(solver, model, seed, perturbation, budget)
 
+    one = traced_once(partial(iterate, solver, model, seed))
+
     def again(carry: tuple[Iterated, Any, Any]) -> tuple[Iterated, Any, Any]:
         best, done, steps = carry
         start = branch(done == 0, lambda: perturbation, lambda: restarts.perturbation(perturbation, done, best.hint))
-        new = iterate(solver, model, seed, start, xp.where(done == 0, budget, xp.minimum(budget, restarts.steps)))
+        new = one(start, xp.where(done == 0, budget, xp.minimum(budget, restarts.steps)))
 
         def better() -> Iterated:
             return select(improves(solver, new.outcome, best.outcome), new._replace(hint=best.hint), best)
@@ -140,6 +143,6 @@ def with_restarts(solver: Solver, model: Model, seed: Seed, perturbation: Pertur
         wanted = perturbation.restart & (done <= restarts.most)
         return branch(done == 0, lambda: YES, lambda: wanted & restarts.wanted(best.outcome, best.hint))
 
-    empty = blank(lambda: Iteration.conclude(*begin(solver, model, seed, perturbation)))
+    empty = blank(one, perturbation, budget)
     best, _, steps = while_loop(unfinished, again, (empty, np.int32(0), np.int32(0)))
     return best._replace(outcome=best.outcome.after(steps - best.outcome.stats["steps"]))

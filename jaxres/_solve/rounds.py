@@ -1,6 +1,6 @@
 """The loop over meshes: iterate, estimate the error, move the edges, and iterate again.
 
-Under a trace the number of segments is fixed. On the host it grows as the estimate asks.
+On the host the number of segments grows as the estimate asks. Under a trace it can grow only into its padding.
 """
 
 import dataclasses
@@ -12,9 +12,9 @@ from jaxtyping import Array
 
 from .._methods.interface import Perturbation, Seed, Solver
 from .._numerics.arrays import Flag, Scalar
-from .._numerics.driver import NO, blank, on_host, select, when, while_loop, xp
+from .._numerics.driver import NO, YES, blank, branch, on_host, select, traced_once, when, while_loop, xp
 from .._numerics.log import note
-from .._numerics.mesh import regrade
+from .._numerics.mesh import occupied, regrade
 from .._problem.model import Model
 from .._problem.results import RESULTS, among, first, succeeded
 from .._problem.solution import Outcome
@@ -55,8 +55,9 @@ class Attempt(NamedTuple):
 
     @property
     def fits(self) -> Flag:
-        """Whether as many segments as it has may be enough."""
-        return (self.accuracy.excess <= 1) | mesh_size.may_suffice(self.accuracy.shares)
+        """Whether as many segments as it has, but for any padding, may be enough."""
+        filled = self.outcome.stats["segments"] / self.segments
+        return (self.accuracy.excess <= 1) | mesh_size.may_suffice(self.accuracy.shares / filled)
 
 
 def check_accuracy(solver: Solver, model: Model, iterated: Iterated, probe: tuple | None = None) -> Attempt:
@@ -81,7 +82,8 @@ def check_accuracy(solver: Solver, model: Model, iterated: Iterated, probe: tupl
         default=outcome.result,
     )
     lost = among(result, RESULTS.non_finite, RESULTS.invalid_problem)
-    stats = {"discretisation_error": accuracy.excess * solver.rtol, "segments": xp.int32(len(accuracy.shares))}
+    segments = len(accuracy.shares) if on_host() else occupied(outcome.path.edges)
+    stats = {"discretisation_error": accuracy.excess * solver.rtol, "segments": xp.int32(segments)}
     effort, total = jax.tree.map(lambda value: xp.where(lost, np.nan, value), (outcome.effort, outcome.total))
     outcome = dataclasses.replace(outcome, effort=effort, result=result, stats=outcome.stats | stats, total=total)
     return Attempt(
@@ -91,23 +93,22 @@ def check_accuracy(solver: Solver, model: Model, iterated: Iterated, probe: tupl
 
 def first_seed(solver: Solver, model: Model, seed: Seed | None, segments: int) -> Seed:
     """`seed`, or else no forcing, on a mesh of `segments` segments that is graded like its own."""
+
+    def regraded(seed: Seed) -> Seed:
+        return seed.resampled(regrade(seed.edges, segments), solver.points)
+
     if seed is None:
         seed = Seed.unforced(model, segments, solver.points)
     elif seed.force.shape[:2] != (segments, solver.points):
-        seed = seed.resampled(regrade(seed.edges, segments), solver.points)
+        seed = regraded(seed)
+    else:  # It may be the answer of a compiled solve, and partly padding.
+        seed = when(xp.asarray(occupied(seed.edges) < segments), regraded, seed)
     return solver.adopt(model, seed)
 
 
-def next_seed(solver: Solver, model: Model, latest: Attempt, segments: int) -> Seed:
+def next_seed(solver: Solver, model: Model, latest: Attempt, segments: Any) -> Seed:
     edges = better_mesh(model, latest.outcome.path, latest.accuracy, segments)
     return solver.seed_on(model, latest.outcome, edges)._replace(curvature=latest.curvature)
-
-
-def _next_size(solver: Solver, model: Model, latest: Attempt, stuck: bool) -> int:
-    """`stuck` says that moving the edges has been tried."""
-    if not on_host() or latest.accuracy.excess <= 1 or (latest.fits and not stuck):
-        return latest.segments
-    return mesh_size.refined(solver, model, latest.accuracy.shares, latest.stationary)
 
 
 class _Round(NamedTuple):
@@ -120,11 +121,52 @@ class _Round(NamedTuple):
     done: Any
 
 
-def rounds(
-    solver: Solver, model: Model, seed: Seed, perturbation: Perturbation, wanted: Any = True, probe: tuple | None = None
-) -> Attempt:
-    """Rounds from `seed`, until the error is small enough. Under a trace it costs nothing where it is not `wanted`."""
+class _Plan(NamedTuple):
+    """What follows a round."""
 
+    again: Flag
+    segments: Any
+    spent: Array  # As in `_Round`.
+    done: Any
+    afresh: Flag = NO  # The path is too wrong to go on from.
+
+
+def _plan(solver: Solver, model: Model, old: _Round, latest: Attempt, stuck: bool) -> _Plan:
+    """Only on the host can the mesh grow here. `stuck` says that moving the edges has been tried."""
+    segments, grows = latest.segments if on_host() else occupied(old.seed.edges), NO
+    if on_host() and latest.accuracy.excess > 1 and (stuck or not latest.fits):
+        segments = mesh_size.refined(solver, model, latest.accuracy.shares, latest.stationary)
+        grows = YES if segments > latest.segments else NO
+    converged = ~among(latest.outcome.result, RESULTS.max_steps_reached)
+    # Restarts have a budget of their own, and a finer mesh renews that of an iteration which has converged.
+    renewed = (grows | old.perturbation.restart & (old.done == 0)) & converged
+    spent, done = xp.where(renewed, 0, old.spent + latest.outcome.stats["steps"]), old.done + 1
+    allowed = (spent < solver.max_steps) & (done < (_HOST_ROUNDS if on_host() else _TRACED_ROUNDS))
+    return _Plan(latest.unfinished & (grows | latest.fits | ~converged) & allowed, segments, spent, done)
+
+
+def _into_the_padding(plan: _Plan, latest: Attempt) -> _Plan:
+    """Where the rounds on a padded mesh have ended with too few segments, they begin again on all that fit."""
+    room, none = np.int32(latest.segments), np.int32(0)
+    grows = ~plan.again & latest.too_coarse & (plan.segments < room)
+    afresh = ~(latest.stationary & latest.accuracy.usable)
+    return select(grows, _Plan(YES, room, none, none, afresh), plan)
+
+
+def rounds(
+    solver: Solver,
+    model: Model,
+    seed: Seed,
+    perturbation: Perturbation,
+    probe: tuple | None = None,
+    finest: Seed | None = None,
+) -> Attempt:
+    """Rounds from `seed`, until the error is small enough.
+
+    A padded `seed` comes with the `finest` one, which is the same start with no padding.
+    """
+
+    @traced_once
     def one(seed: Seed, perturbation: Perturbation, spent: Array) -> Attempt:
         # The rounds of a slow iteration double in length, since each look at the mesh sets it back.
         budget = xp.minimum(solver.max_steps - spent, xp.maximum(solver.round_steps(model), spent))
@@ -135,23 +177,21 @@ def rounds(
         return latest
 
     def advance(old: _Round) -> _Round:
-        latest = one(old.seed, old.perturbation, old.spent)
-        steps, stuck = latest.outcome.stats["steps"], on_host() and old.done > 1
+        latest, stuck = one(old.seed, old.perturbation, old.spent), on_host() and old.done > 1
         if on_host() and not latest.stationary and solver.resolves(latest.outcome.path):
             # The error is then the unfinished iteration's own, and says nothing of where the edges should be.
             latest, stuck = latest._replace(accuracy=latest.accuracy._replace(shares=xp.ones(latest.segments))), False
-        segments = _next_size(solver, model, latest, stuck)
-        grows, converged = segments > latest.segments, ~among(latest.outcome.result, RESULTS.max_steps_reached)
-        # Restarts have a budget of their own, and a finer mesh renews that of an iteration which has converged.
-        spent = xp.where((grows | old.perturbation.restart & (old.done == 0)) & converged, 0, old.spent + steps)
-        again = latest.unfinished & (grows | latest.fits | ~converged) & (spent < solver.max_steps)
-        seed = when(again, lambda _: next_seed(solver, model, latest, segments), old.seed)
-        return _Round(latest, again, seed, old.perturbation.removed(), old.steps + steps, spent, old.done + 1)
+        plan = _plan(solver, model, old, latest, stuck)
+        if finest is not None:
+            plan = _into_the_padding(plan, latest)
+        start = when(plan.again, lambda _: next_seed(solver, model, latest, plan.segments), old.seed)
+        start, perturbed = branch(plan.afresh, lambda: (finest, perturbation), lambda: (start, perturbation.removed()))
+        steps = old.steps + latest.outcome.stats["steps"]
+        return _Round(latest, plan.again, start, perturbed, steps, plan.spent, plan.done)
 
     none: Any = np.int32(0)
-    start = _Round(blank(one, seed, perturbation, none), xp.asarray(wanted), seed, perturbation, none, none, none)
-    most = _HOST_ROUNDS if on_host() else _TRACED_ROUNDS
-    end = while_loop(lambda state: state.again & (state.done < most), advance, start)
+    start = _Round(blank(one, seed, perturbation, none), YES, seed, perturbation, none, none, none)
+    end = while_loop(lambda state: state.again, advance, start)
     outcome = end.latest.outcome
     return end.latest._replace(outcome=outcome.after(end.steps - outcome.stats["steps"]))
 
@@ -159,14 +199,11 @@ def rounds(
 def on_fixed_meshes(
     solver: Solver, model: Model, guess: Seed | None, perturbation: Perturbation, meshes: tuple[int, ...]
 ) -> Outcome:
-    """A whole solve in one program: on the first of `meshes`, and then on each finer one if need be."""
-    latest = rounds(solver, model, first_seed(solver, model, guess, meshes[0]), perturbation)
-    outcome, wanted = latest.outcome, latest.too_coarse
-    for segments in meshes[1:]:
-        warm, seed = latest.stationary & latest.accuracy.usable, first_seed(solver, model, guess, segments)
-        seed = when(wanted & warm, lambda _, n=segments, old=latest: next_seed(solver, model, old, n), seed)  # type: ignore[misc]
-        latest = rounds(solver, model, seed, select(warm, perturbation.removed(), perturbation), wanted)
-        padded = dataclasses.replace(outcome, path=outcome.path.padded(segments))
-        outcome = select(wanted, latest.outcome.after(outcome.stats["steps"]), padded)
-        wanted &= latest.too_coarse
-    return outcome
+    """A whole solve in one program: on the first of `meshes`, and then on the last if need be.
+
+    The first is padded to the size of the last, so that the two share one copy of the solver.
+    """
+    seed, finest = first_seed(solver, model, guess, meshes[0]), None
+    if len(meshes) > 1:
+        seed, finest = seed.padded(meshes[-1]), first_seed(solver, model, guess, meshes[-1])
+    return rounds(solver, model, seed, perturbation, finest=finest).outcome

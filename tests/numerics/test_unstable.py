@@ -123,6 +123,13 @@ def test_equinox_internal_while_loop():
     assert jax.grad(power)(5.0) == 75
 
 
+def test_equinox_internal_unvmap_max_and_unvmap_any():
+    def shared(count):
+        return unstable.most_in_any_lane(count), unstable.in_any_lane(count > 4)
+
+    assert jax.vmap(shared, out_axes=None)(jnp.array([2, 5, 3])) == (5, True)
+
+
 def test_equinox_enumeration_name_to_item_and_value():
     class Colour(eqx.Enumeration):
         red = "warm"

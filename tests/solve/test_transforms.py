@@ -50,6 +50,31 @@ def test_batch_equals_loop_and_lanes_are_independent():
     assert "3 of 6" in repr(reports)
 
 
+def test_padding_changes_no_answer():
+    """Lanes on 16 and on 64 segments share a program. The field has a jump, and no value at F = 0."""
+
+    def problem(omega):
+        def dynamics(t, x, force, omega):
+            return [x[1], jnp.log(force[0]) - omega**2 * x[0] + (t > 1)]
+
+        def terminal(t, x, omega):
+            return omega * x[0] - 0.4
+
+        return jaxres.Problem(dynamics, [0, 0], terminal, 3, inputs=1, bounds=(0.4, 2), jump_ts=[1], args=omega)
+
+    omegas = np.array([0.5, 9.0])
+    batch = jax.vmap(lambda omega: jaxres.solve(problem(omega), Direct(), throw=False))(omegas)
+    assert batch.success.all()
+    np.testing.assert_array_equal(batch.stats["segments"], [17, 65])
+    singles = [jaxres.solve(problem(omega), jaxres.Collocation()) for omega in omegas]
+    np.testing.assert_allclose(batch.effort, [single.effort for single in singles], rtol=2e-6)
+
+    padded = jax.tree.map(lambda leaf: leaf[0], batch)
+    again = jaxres.solve(problem(0.5), Direct(segments=64), guess=padded)
+    assert again.method == "Direct"
+    assert again.stats["segments"] == len(np.unique(again.mesh)) - 1 == 65
+
+
 def test_vmap_and_grad_over_bounds():
     bounds = jnp.array([4.5, 5.0, 3.0])
     effort = jax.value_and_grad(lambda bound: jaxres.solve(slide(bound), Direct(segments=16), throw=False).effort)

@@ -134,11 +134,10 @@ class Descent(NamedTuple):
         if on_host() and not wanted:
             return state
         merit, point, line = self.merit, state.point, state.search.line
-        root = merit.whitening(point.duration)
-        force = (point.z + line.step).reshape(root.shape) / root
+        force = merit.force(point.z + line.step, point.duration)
         old = merit.seed._replace(edges=merit.edges(point.duration), force=force)
         edges = merit.edges(duration) * (duration / point.duration)
-        force = when(wanted, lambda _: old.resampled(edges, root.shape[1]).force, force)
+        force = when(wanted, lambda _: old.resampled(edges, merit.solver.points).force, force)
         moved = Line.full((force * merit.whitening(duration)).ravel() - point.z, duration, line.slope, YES)
         return state._replace(search=state.search._replace(line=select(wanted, moved, line)))
 
@@ -151,8 +150,7 @@ class Descent(NamedTuple):
             (unfinished, RESULTS.max_steps_reached),
             default=state.result,
         )
-        root = self.merit.whitening(point.duration)
-        force = model.clip(point.z.reshape(root.shape) / root)
+        force = model.clip(self.merit.force(point.z, point.duration))
         path = DirectPath(
             self.merit.edges(point.duration), point.duration, point.states, point.costates, force, solver.ode_solver
         )
@@ -189,7 +187,7 @@ def begin(merit: Merit, perturbation: Perturbation) -> tuple[Descent, DescentSta
     """Descent from the seed of `merit`, before its first pass."""
     seed = merit.seed
     z = (seed.force * merit.whitening(seed.duration)).ravel()
-    escape = Escape(unit_perturbation(perturbation, *seed.force.shape[:2]), perturbation.step_factor)
+    escape = Escape(unit_perturbation(perturbation, seed.edges, merit.solver.points), perturbation.step_factor)
     state = DescentState(
         point=merit.unevaluated(z),
         search=LineSearch.at(z, seed.duration),

@@ -14,8 +14,8 @@ from ..._numerics.arrays import Flag, Scalar, dot, epsilon, magnitudes, norm, ra
 from ..._numerics.driver import optional, put, xp
 from ..._numerics.mesh import Edges, quadrature
 from ..._problem.model import Force, Model
-from ..interface import Seed
-from .path import final_force, linearise
+from ..interface import Seed, Values
+from .path import final_force, linearise, unwhitened
 from .projection import Box, Projection, Vector, project
 from .rollout import advance, integrate
 
@@ -113,13 +113,17 @@ class Merit(NamedTuple):
     def edges(self, duration: Scalar) -> Edges:
         return self.model.aligned(self.seed.edges, duration) if self.model.free else self.seed.edges
 
+    def force(self, z: Vector, duration: Scalar) -> Values:
+        return unwhitened(self.model, z, self.whitening(duration))
+
     def final_force(self, point: Point) -> Force | None:
-        root = self.whitening(point.duration)
-        return final_force(self.model, point.z.reshape(root.shape) / root)
+        return final_force(self.model, self.seed.edges, self.force(point.z, point.duration))
 
     def box(self, duration: Scalar) -> Box | None:
-        bounds = self.model.bounds
-        return None if bounds is None else (bounds[:, None, None] * self.whitening(duration)[None]).reshape(2, -1)
+        if (bounds := self.model.bounds) is None:
+            return None
+        root = self.whitening(duration)[None]
+        return xp.where(root > 0, bounds[:, None, None] * root, 0).reshape(2, -1)
 
     def unevaluated(self, z: Vector) -> Point:
         """A point of the right shapes at the seed's duration, for a loop whose first pass fills it in."""
@@ -134,9 +138,9 @@ class Merit(NamedTuple):
         solver, model = self.solver, self.model
         root, box = self.whitening(duration), self.box(duration)
         z = z if box is None else xp.clip(z, *box)
-        times, force = duration * self.edges(duration), z.reshape(root.shape) / root
+        times, force = duration * self.edges(duration), unwhitened(model, z, root)
         states, c, by_state, by_force = linearise(solver.ode_solver, model, times, force)
-        jacobian = (by_force.transpose(2, 0, 1, 3) / root[None]).reshape(len(c), -1)
+        jacobian = ratio(by_force.transpose(2, 0, 1, 3), root[None]).reshape(len(c), -1)
         scale = dot(xp.abs(by_state[-1]), magnitudes(states))
         size, costs, ascent, rows = norm(z), None, z, c
         if hessian_scale is not None:
@@ -174,8 +178,8 @@ class Merit(NamedTuple):
     def along(self, trial: Trial, move: Vector) -> Scalar:
         """Differentiable, for optimisers with a line search of their own."""
         point, model = trial.point, self.model
-        z, root = point.z + trial.projection.tangent(move), self.whitening(point.duration)
+        z = point.z + trial.projection.tangent(move)
         times = point.duration * self.edges(point.duration)
         across = partial(advance, self.solver.ode_solver, model.field)
-        end = integrate(across, times, model.x0, z.reshape(root.shape) / root)[-1]
+        end = integrate(across, times, model.x0, self.force(z, point.duration))[-1]
         return point.merit_of(z, model.terminal(point.duration, end))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numerics.arrays import Flag, Scalar, dot, expand, norm, ratio
+from ..._numerics.arrays import Flag, Scalar, dot, norm, ratio
 from ..._numerics.driver import kernel, select, xp
 from .projection import Vector
 
@@ -37,6 +37,14 @@ class _History(NamedTuple):
     added: Array
 
 
+def _products(pairs: Float[Array, "pairs z"], vector: Vector) -> Float[Array, " pairs"]:
+    return (pairs @ vector.astype(pairs.dtype)).astype(vector.dtype)
+
+
+def _combination(weights: Float[Array, " pairs"], pairs: Float[Array, "pairs z"]) -> Vector:
+    return (weights.astype(pairs.dtype) @ pairs).astype(weights.dtype)
+
+
 class LBFGS:
     """Starts from the identity, which is the Hessian in z but for the curvature of the constraint.
 
@@ -60,19 +68,20 @@ class LBFGS:
         s, y = unit * s, unit * (y + ratio(curvature - sy, ss) * s)
         slot = (xp.arange(self.pairs) == history.added % self.pairs) & seen.informative
         others = xp.where(slot[:, None] | slot[None], 0, history.triangle)
-        column = xp.where(slot, 1, -dot(others, dot(history.moves.astype(s.dtype), y)))
+        column = xp.where(slot, 1, -dot(others, _products(history.moves, y)))
         history = _History(
             xp.where(slot[:, None], s[None].astype(np.float32), history.moves),
             xp.where(slot[:, None], y[None].astype(np.float32), history.changes),
             xp.where(slot[None], column[:, None], others),
             history.added + seen.informative,
         )
-        moves, changes = history.moves.astype(s.dtype), history.changes.astype(s.dtype)
-        weights = dot(history.triangle, dot(moves, seen.gradient))
-        direction = seen.gradient - expand(weights, changes)
+        unit = norm(seen.gradient)  # In which float32 can hold it.
+        gradient = ratio(seen.gradient, unit)
+        weights = dot(history.triangle, _products(history.moves, gradient))
+        direction = gradient - _combination(weights, history.changes)
         direction = direction if seen.hessian_scale is None else direction / seen.hessian_scale
-        weights = dot(history.triangle.T, weights - dot(changes, direction))
-        return -direction - expand(weights, moves), history
+        weights = dot(history.triangle.T, weights - _products(history.changes, direction))
+        return -unit * (direction + _combination(weights, history.moves)), history
 
 
 @kernel

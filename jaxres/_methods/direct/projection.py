@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics.arrays import Flag, Scalar, by_precision, constant, dot, expand, norm, ratio, total
+from ..._numerics.arrays import Flag, Scalar, by_precision, constant, dot, expand, norm, ratio
 from ..._numerics.driver import fori_loop, linear_solve, while_loop, xp
 
 Vector = Float[Array, " z"]
@@ -31,7 +31,7 @@ _DUAL_STEPS = 30  # The dual is piecewise quadratic, so Newton's method ends onc
 def orthonormalise(rows: Rows) -> tuple[Rows, Float[Array, "m m"], Bool[Array, " m"]]:
     """Gram-Schmidt. Gives Q, T and which rows are independent of those before; the others are zero in Q."""
     m, n = rows.shape
-    size = total(xp.abs(rows))[:, None]  # Scaled before squaring, which could underflow.
+    size = xp.abs(rows).sum(-1)[:, None]  # Scaled before squaring, which could underflow.
     shrink = 1 / xp.where(size > 0, size, 1)
     if m == 1:
         length = norm(rows[0] * shrink[0])

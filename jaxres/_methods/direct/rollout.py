@@ -19,7 +19,9 @@ from ..._numerics.batching import is_wide, lanes_last, over_segments
 from ..._numerics.components import Components
 from ..._numerics.driver import kernel
 from ..._numerics.mesh import combine, gauss, interpolate, lagrange
+from ..._numerics.padding import ending_with, scan_first
 from ..._numerics.stepping import Tableau, accumulate, explicit_step, step, tableau
+from ..._numerics.unstable import most_in_any_lane
 from ..._problem.clock import instant
 from ..._problem.field import Field
 from ..._problem.model import Model, State
@@ -116,32 +118,35 @@ def steppers(solver: diffrax.AbstractSolver, field: Field, points: int) -> tuple
     return partial(_any_forward, solver, field), partial(_any_backward, solver, field)
 
 
-def sweep(forward: Callable, backward: Callable, end: End, end_time: Array, x0: Any, segments: tuple) -> Linearisation:
-    """Forward through the rows of `segments`, and back. Each row leads the arguments of the two `steppers`."""
+def sweep(
+    forward: Callable, backward: Callable, end: End, end_time: Array, x0: Any, segments: tuple, count: Any
+) -> Linearisation:
+    """Forward through the first `count` rows of `segments`, and back. The others are padding.
+
+    Each row leads the arguments of the two `steppers`.
+    """
 
     def ahead(x: Array, segment: tuple) -> tuple[Array, Any]:
         new, tape = forward(*segment, x)
-        return new, (new, tape)
+        return new, (x, tape)
 
     def back(rows: Array, segment: tuple) -> tuple[Array, Any]:
         new, by_force = backward(*segment, rows)
-        return new, (rows, by_force)
+        return new, (new, by_force)
 
-    last, (states, tape) = jax.lax.scan(ahead, x0, segments)
-    states = _prepend(x0, states)
+    last, (starts, tape) = scan_first(count, ahead, x0, segments)
+    states = ending_with(last, count, starts)
     if end is None:
         return Linearisation._make((states, None, None, None))
     value, rows = end(end_time, last)
-    first, (by_state, by_force) = jax.lax.scan(back, rows, (*segments, tape), reverse=True)
-    return Linearisation(states, value, _prepend(first, by_state), by_force)
+    _, (by_start, by_force) = scan_first(count, back, rows, (*segments, tape), reverse=True)
+    return Linearisation(states, value, ending_with(rows, count, by_start), by_force)
 
 
 def _over_mesh(forward: Callable, backward: Callable, end: End, times: Array, x0: Any, force: Any) -> Linearisation:
-    return sweep(forward, backward, end, times[-1], x0, (times[:-1], times[1:] - times[:-1], force))
-
-
-def _prepend(first: T, others: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, others)
+    segments = times[:-1], times[1:] - times[:-1], force
+    count = most_in_any_lane(jnp.sum(times[:-1] < times[-1:], axis=0, dtype=times.dtype).max().astype(np.int32))
+    return sweep(forward, backward, end, times[-1], x0, segments, count)
 
 
 def _any_forward(solver: Any, field: Field, t: Array, width: Array, force: Array, x: Array) -> tuple[Array, Array]:

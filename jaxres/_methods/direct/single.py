@@ -16,7 +16,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Scalar, constant, take
-from ..._numerics.mesh import combine, gauss, lagrange
+from ..._numerics.mesh import combine, gauss, lagrange, occupied
+from ..._numerics.padding import ending_with
 from ..._numerics.stepping import Tableau
 from ..._problem.clock import instant
 from ..._problem.model import Force, State
@@ -25,9 +26,14 @@ from ..interface import Values
 MOST_STATES = 12  # At about 30, written one by one, XLA can take tens of gigabytes to compile these loops.
 
 
-def _steps(weights: np.ndarray, shares: np.ndarray, slope: Callable, start: Array, inputs: tuple) -> tuple[Array, Any]:
-    """Step after step of `stepping.accumulate`, with a row of `inputs` a stage. Gives the stages and the end."""
-    stages, count = np.uint32(len(weights)), len(inputs[0])
+def _steps(
+    weights: np.ndarray, shares: np.ndarray, slope: Callable, start: Array, inputs: tuple, span: tuple
+) -> tuple[Array, Any]:
+    """Step after step of `stepping.accumulate`, with a row of `inputs` a stage, over a `span` of those rows.
+
+    Gives the stages and the end.
+    """
+    stages, (first, after) = np.uint32(len(weights)), (jnp.asarray(row, np.uint32) for row in span)
     late = np.vstack([0 * weights[-1], weights[:-1]])
     late_by, shared_by = (jnp.asarray(constant(a)).reshape(*a.shape, *(1,) * start.ndim) for a in (late, shares))
 
@@ -44,8 +50,8 @@ def _steps(weights: np.ndarray, shares: np.ndarray, slope: Callable, start: Arra
         tape = jax.lax.dynamic_update_slice_in_dim(tape, sums[:-1], stop - stages, 0, allow_negative_indices=False)
         return j, sums[-1] + float(weights[-1, -1]) * latest, latest, tape
 
-    carry: Any = np.uint32(0), start, jnp.zeros_like(start), jnp.zeros((count, *start.shape), start.dtype)
-    _, end, _, tape = jax.lax.while_loop(lambda carry: carry[0] < count, step, carry)
+    carry: Any = first, start, jnp.zeros_like(start), jnp.zeros((len(inputs[0]), *start.shape), start.dtype)
+    _, end, _, tape = jax.lax.while_loop(lambda carry: carry[0] < after, step, carry)
     return tape, end
 
 
@@ -59,7 +65,7 @@ def linearise_single(
     force: Values,
 ) -> tuple[Array, Any, Any, Any]:
     """The fields of a `Linearisation`."""
-    segments, stages = len(force), len(table.b)
+    segments, stages, count = len(force), len(table.b), occupied(times)
     basis = lagrange(gauss(force.shape[1])[0], table.c)
     inputs = (
         combine(basis, force).reshape(segments * stages, -1),
@@ -73,8 +79,8 @@ def linearise_single(
     def pull_back(rows: Array, x: State, force: Force, t: Scalar, width: Scalar) -> tuple[Array, Array]:
         return jax.vmap(jax.vjp(lambda x, force: slope(x, force, t, width), x, force)[1])(rows)
 
-    tape, last = _steps(table.weights, np.ones(stages + 1), slope, x0, inputs)
-    states = jnp.concatenate([tape[::stages], last[None]])
+    tape, last = _steps(table.weights, np.ones(stages + 1), slope, x0, inputs, (0, count * stages))
+    states = ending_with(last, count, tape[::stages])
     if end is None:
         return states, None, None, None
     value, rows = end(times[-1], last)
@@ -83,7 +89,9 @@ def linearise_single(
     factor = np.append(table.b[-1], np.ones(stages - 1))
     weights, shares = table.transposed * factor[:, None], np.append(table.b[::-1] / factor, 1)
     backward = take((tape, *inputs), slice(None, None, -1))
-    pulled, first = _steps(weights, shares, lambda *stage: pull_back(*stage)[0], rows, backward)
+    span = (segments - count) * stages, segments * stages
+    pulled, first = _steps(weights, shares, lambda *stage: pull_back(*stage)[0], rows, backward, span)
     by_force = jax.vmap(pull_back)(pulled, *backward)[1].reshape(segments, stages, len(rows), -1)
-    by_state = jnp.concatenate([pulled[::stages], first[None]])
-    return states, value, by_state[::-1], combine(basis[::-1].T * factor, by_force)[::-1]
+    by_state = ending_with(rows, count, jnp.concatenate([pulled[stages::stages], first[None]])[::-1])
+    by_force = combine(basis[::-1].T * factor, by_force)[::-1]
+    return states, value, by_state, jnp.where(np.arange(segments)[:, None, None, None] < count, by_force, 0)

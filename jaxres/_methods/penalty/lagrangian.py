@@ -24,7 +24,7 @@ from ..._numerics.mesh import Edges, quadrature
 from ..._problem.model import Model
 from ..._problem.results import RESULTS, RUNNING, among, first
 from ..._problem.solution import Outcome
-from ..direct.path import final_force, unit_perturbation
+from ..direct.path import final_force, unit_perturbation, unwhitened
 from ..direct.projection import Vector, orthonormalise
 from ..interface import Perturbation, Progress, Seed, Values
 from .integrator import PenaltyPath, roll_out
@@ -86,8 +86,7 @@ class AugmentedLagrangian(NamedTuple):
         return xp.repeat(xp.sqrt(weights), self.model.field.inputs, axis=2)
 
     def force(self, z: Vector, duration: Scalar) -> Values:
-        roots = self.roots(duration)
-        return z.reshape(roots.shape) / roots
+        return unwhitened(self.model, z, self.roots(duration))
 
     def beyond_bounds(self, z: Vector, duration: Scalar) -> Vector:
         """From the nearest point of the box to z."""
@@ -246,7 +245,7 @@ def _step(lagrangian: AugmentedLagrangian, state: PenaltyState) -> tuple[Penalty
         size=jnp.maximum(effort, jnp.abs(effort + point.costs)),
         end=point.states[-1],
         multiplier=point.multiplier,
-        force=final_force(model, lagrangian.force(point.z, state.duration)),
+        force=final_force(model, lagrangian.mesh, lagrangian.force(point.z, state.duration)),
     )
     return new, progress
 
@@ -271,7 +270,7 @@ def begin(
     path, m = xp.zeros((len(seed.edges), model.x0.size), z.dtype), model.constraints
     multiplier, transform = xp.zeros(m, z.dtype), xp.zeros((m, m), z.dtype)
     unmeasured = Point(z, seed.duration, path, path, zero, multiplier, 0 * z, transform, zero, zero, zero)
-    nudge = perturbation.size * unit_perturbation(perturbation, *seed.force.shape[:2])
+    nudge = perturbation.size * unit_perturbation(perturbation, seed.edges, solver.points)
     penalty, to_beat = zero + _FIRST_PENALTY, zero + np.inf
     return lagrangian, PenaltyState._make(
         (unmeasured, z, seed.duration, penalty, to_beat, nudge, zero, np.int32(0), RUNNING)
