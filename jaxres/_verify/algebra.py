@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Scalar, ratio
+from .._numerics.arrays import Scalar, dot, ratio
 from .._numerics.driver import cholesky, fori_loop, linear_solve, on_host, put, scan, xp
 from .lobatto import product
 
@@ -89,11 +89,11 @@ def row_space(matrix: Float[Array, "m n"], rtol: float) -> RowSpace:
     def extend(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """Each row is followed by its coefficients in the rows of `matrix`."""
         rest, found = carry
-        row = rest[xp.argmax((rest[:, :width] ** 2).sum(axis=1))]
-        row = row - (found[:, :width] * row[:width]).sum(axis=1) @ found
+        row = rest[xp.argmax(dot(rest[:, :width], rest[:, :width]))]
+        row = row - dot(found[:, :width], row[:width]) @ found
         square = (row[:width] ** 2).sum()
         row = xp.where(square > least, ratio(row, xp.sqrt(square)), 0)
-        return rest - (rest[:, :width] * row[:width]).sum(axis=1)[:, None] * row, put(found, i, row)
+        return rest - dot(rest[:, :width], row[:width])[:, None] * row, put(found, i, row)
 
     rows = xp.concatenate([matrix, xp.eye(count)], axis=1)
     found = fori_loop(0, min(count, width), extend, (rows, xp.zeros(rows.shape)))[1]

@@ -44,6 +44,7 @@ class Candidate:
     Attributes:
         cost_tolerance: The tolerance on an error that changes the cost in proportion.
         shape_tolerance: That on an error which changes it by its square, as one in the shape of F or G does.
+        linearised: The rate and its Jacobian on the solution's own segments, unscaled. None for a large system.
         size: Of the cost.
         fits_perfectly: Whether the costs are at the very bottom of their bowl.
         scale: Of each component of the state.
@@ -62,7 +63,8 @@ class Candidate:
             self.mesh = xp.unique(self.mesh)
         self.segments = self.sample(self.mesh)
         nodes = Nodes(model, xp.ones(model.x0.size), self.segments)
-        own, running = scales.state_scale(model, nodes, self.cost_tolerance)
+        self.linearised = nodes.linearised() if is_dense(model) else None
+        own, running = scales.state_scale(model, nodes, self.linearised, self.cost_tolerance)
         self.multiplier = self._fitted_multipliers(own) if given is None else given
         self.size, self.fits_perfectly = self._size(own, running), xp.array(False)
         if model.has_cost and is_dense(model):

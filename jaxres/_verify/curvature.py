@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.arrays import Scalar, by_precision, epsilon, ratio
-from .._numerics.driver import fori_loop, put, scan, xp
+from .._numerics.driver import fori_loop, on_host, put, scan, xp
 from .._problem.model import State
 from .algebra import inverse_root, least_eigenvalue, pivots, row_space
 from .candidate import Candidate
@@ -50,8 +50,8 @@ def _length(vectors: Array) -> Array:
     return xp.sqrt((vectors**2).sum(axis=-1, keepdims=True))
 
 
-def _kinks(flow: Dense, costates: Array, hessians: Array) -> Float[Array, "w q d d"]:
-    """Where J jumps, the Hessian holds a delta function, which differentiation misses. This is its share at each node.
+def _with_kinks(flow: Dense, costates: Array, hessians: Array) -> Float[Array, "w q d+p d+p"]:
+    """Where J jumps, the Hessian holds a delta function, which differentiation misses. Each node gets its share.
 
     Across a kink the gradient of G·rate jumps by some y along the kink's normal, while x moves by s. The mean Hessian
     over that move is yyᵀ/y·s, which is the symmetric rank-one update.
@@ -68,9 +68,12 @@ def _kinks(flow: Dense, costates: Array, hessians: Array) -> Float[Array, "w q d
     found = (_length(jumps) > _SMOOTH * smooth + _length(after - before)) & (
         _length(rates) * flow.candidate.duration > noise
     )
+    if on_host() and not found.any():
+        return hessians
     factors = xp.where(found, ratio(along, along**2 + (_GRAZING * size) ** 2), 0) * np.diff(NODES)[:, None] / 2
     halves = xp.pad((factors * jumps)[..., None] * jumps[..., None, :], ((0, 0), (1, 1), (0, 0), (0, 0)))
-    return (halves[:, 1:] + halves[:, :-1]) / WEIGHTS[:, None, None]
+    shares, p = (halves[:, 1:] + halves[:, :-1]) / WEIGHTS[:, None, None], hessians.shape[-1] - d
+    return hessians + xp.pad(shares, ((0, 0), (0, 0), (0, p), (0, p)))
 
 
 def _path_penalty(flow: Dense, masses: Float[Array, "w q r 1"], moves: Array) -> Float[Array, "w d+2p d+2p"]:
@@ -129,8 +132,7 @@ class _Regulated:
             apply(xp.abs(hessians[..., :d, :d]), self.size).max(axis=(0, 1)) * self.size / candidate.curvature_unit
         )
         self._costs = _COSTATE_ERROR * candidate.shape_tolerance * windows.widths[:, None] * largest
-        hessians = hessians + xp.pad(_kinks(flow, costates, hessians), ((0, 0), (0, 0), (0, p), (0, p)))
-        gradients = (weights * product(hessians, moves)).reshape(w, -1, d + 2 * p)
+        gradients = product(weights * _with_kinks(flow, costates, hessians), moves).reshape(w, -1, d + 2 * p)
         own = xp.pad(xp.where(movable, _effort_share(candidate), 1).reshape(w, -1), ((0, 0), (d, 0)))
         forms = own[..., None] * np.eye(d + 2 * p) - moves.reshape(gradients.shape).mT @ gradients
         penalties = xp.zeros(forms.shape)

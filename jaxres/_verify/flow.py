@@ -70,7 +70,7 @@ class Dense(_Flow):
 
     def __init__(self, candidate: Candidate, windows: Windows, known: dict[bytes, Any]):
         super().__init__(candidate, windows)
-        d, (self.rates, jacobians) = self.d, self.linearised()
+        d, (self.rates, jacobians) = self.d, self._rates_and_jacobians()
         self.jacobians, self.matrices = jacobians[..., :d], jacobians[..., d:]
         self.finite = xp.isfinite(self.rates).all() & xp.isfinite(jacobians).all()
         widths = windows.widths[:, None, None, None]
@@ -91,6 +91,13 @@ class Dense(_Flow):
         solved = self._solve(*rows) if together else each(one, windows.times, *rows)
         self.responses, self.gaps, self._adjoints = solved[..., : -d - 1], solved[..., -d - 1], solved[..., -d:]
         self.steps = (self.responses[:, -1, :, :d],)
+
+    def _rates_and_jacobians(self) -> tuple[Float[Array, "w q d"], Float[Array, "w q d d+p"]]:
+        candidate = self.candidate
+        if self.windows is not candidate.segments or candidate.linearised is None:
+            return self.linearised()
+        (rates, jacobians), scale = candidate.linearised, candidate.scale
+        return rates / scale, jacobians * (xp.append(scale, xp.ones(candidate.model.field.inputs)) / scale[:, None])
 
     @staticmethod
     def _solve(jacobians: Array, controls: Array, defects: Array) -> Array:

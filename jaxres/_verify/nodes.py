@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import Scalar
@@ -54,12 +55,14 @@ def scaled(model: Model, scale: State, given: Array) -> Callable[[State, Force],
 @kernel
 def _matrices(shared: tuple[Model, State], *rows: Array, second: bool) -> tuple[Array, ...]:
     def node(t: Scalar, point: Array, costate: State) -> tuple[Array, ...]:
-        def first(point: Array) -> tuple[tuple[Array, ...], State]:
-            rate, pull_back = jax.vjp(lambda y: scaled(*shared, t)(y[: costate.size], y[costate.size :]), point)
-            return (rate, *pull_back(costate))[: 1 + second], rate
+        def first(x: State, force: Force) -> tuple[tuple[Array, ...], State]:
+            rate, pull_back = jax.vjp(scaled(*shared, t), x, force)
+            return ((rate, jnp.concatenate(pull_back(costate))) if second else (rate,)), rate
 
-        derivatives, rate = jax.jacfwd(first, has_aux=True)(point)
-        return rate, *derivatives
+        # Apart, since a move of F seldom passes through the costly part of the field.
+        parts = point[: costate.size], point[costate.size :]
+        (by_state, rate), (by_force, _) = (jax.jacfwd(first, i, has_aux=True)(*parts) for i in range(2))
+        return rate, *map(jnp.hstack, zip(by_state, by_force, strict=True))
 
     return jax.vmap(node)(*rows)
 

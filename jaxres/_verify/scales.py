@@ -8,7 +8,7 @@ from .._numerics.driver import xp
 from .._problem.model import Model
 from .ending import Ending
 from .lobatto import NODES, apply
-from .nodes import Nodes, each, is_dense
+from .nodes import Nodes, each
 
 # A component's scale is no less than this part of how far the terms in its rate could move it. Needed by
 # test_noise_in_components_that_stand_still.
@@ -33,8 +33,10 @@ def _reach(nodes: Nodes, jacobians: Array, ranges: Float[Array, " n"], forces: A
     return reach
 
 
-def state_scale(model: Model, nodes: Nodes, tolerance: float) -> tuple[Float[Array, " n"], Scalar]:
-    """The range that each of the user's components moves over; and ∫|L| dt, which comes from the same evaluation.
+def state_scale(
+    model: Model, nodes: Nodes, linearised: tuple[Array, Array] | None, tolerance: float
+) -> tuple[Float[Array, " n"], Scalar]:
+    """The range that each of the user's components moves over; and ∫|L| dt.
 
     The floors are for a component that stands still, whose range is only noise.
     """
@@ -42,8 +44,8 @@ def state_scale(model: Model, nodes: Nodes, tolerance: float) -> tuple[Float[Arr
     states = windows.states[..., : model.size].reshape(-1, model.size)
     ranges = magnitudes(states - states[0])
     rounding = _ROUNDINGS * epsilon() / tolerance * magnitudes(states)
-    if is_dense(model):
-        rates, jacobians = nodes.linearised()
+    if linearised is not None:
+        rates, jacobians = linearised
         reach = _reach(nodes, jacobians, ranges, windows.forces)
         rests = (ranges <= tolerance * rounding).all()  # Only the rounding of the rates then moves anything.
         rounding = xp.where(rests, _reach(nodes, jacobians, rounding, 0 * windows.forces), rounding)

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._numerics.arrays import Scalar, by_precision, epsilon, float_dtype, ratio
-from .._numerics.driver import put, scan, while_loop, xp
+from .._numerics.driver import on_host, put, scan, while_loop, xp
 from .algebra import qr
 from .lobatto import product
 from .replay import Tangents
@@ -22,8 +22,10 @@ def amplification(tangents: Tangents) -> Scalar:
 
 
 def _eigenvalues(matrix: Float[Array, "r r"]) -> Complex[Array, " r"]:
-    """By the QR algorithm with Wilkinson's shift, since JAX's own `eigvals` cannot be exported for a GPU."""
+    """Under a trace, by the QR algorithm with Wilkinson's shift, as JAX's `eigvals` cannot be exported for a GPU."""
     size, finite = len(matrix), xp.isfinite(matrix).all()
+    if on_host():
+        return xp.linalg.eigvals(matrix) + 0j if finite else xp.full(size, np.nan + 0j)
     identity = xp.eye(size)
 
     def step(carry: tuple) -> tuple:
