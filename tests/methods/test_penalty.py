@@ -12,6 +12,7 @@ import pytest
 
 import jaxres
 from jaxres import RESULTS, FreeTime, Penalty, Problem
+from jaxres._methods.penalty.replay import replayed
 from jaxres._numerics.mesh import gauss
 from jaxres._problem.problem import as_model
 
@@ -169,6 +170,39 @@ def test_adaptive_steps_on_a_model_with_only_a_first_derivative():
 
 
 @pytest.mark.exhaustive
+def test_a_gradient_through_adaptive_steps():
+    """To bring ẋ = −ax + F from 0 to 1 by t = 2, F = 2a exp(a(t − 2)) / (1 − exp(−4a))."""
+    method = Penalty(solver=diffrax.Tsit5(), stepsize_controller=PID)
+
+    def found(rate):
+        solution = solved(Problem(lambda t, x, a: -a * x, 0, lambda t, x, _: x - 1, 2, args=rate), method)
+        assert solution.stats["segments"] == 64
+        return solution.forcing(1.0)[0] + solution.state(0.5)[0]
+
+    def exact(a):
+        return 2 * a * jnp.exp(-a) / (1 - jnp.exp(-4 * a)) + jnp.sinh(a / 2) / jnp.sinh(2 * a)
+
+    assert jax.grad(found)(0.7) == approx(jax.grad(exact)(0.7), rel=1e-4)
+
+
+@pytest.mark.exhaustive
+def test_a_replay_spans_many_steps_and_has_no_derivative_if_it_strays():
+    """A rotation by 30 radians takes hundreds of steps of `Tsit5`, and one by 300 too many to replay."""
+    integrator = Penalty(
+        solver=diffrax.Tsit5(), stepsize_controller=diffrax.PIDController(1e-8, 1e-8)
+    )._solver.integrator
+
+    def end(angle):
+        field = as_model(Problem(lambda t, x, a: [a * x[1], -a * x[0]], [0, 1], lambda t, x, _: x, 1, args=angle)).field
+        segment = field, 0.0, 1.0, jnp.zeros((3, 2)), jnp.array([0.0, 1.0])
+        return replayed(integrator.solver, integrator.record(*jax.lax.stop_gradient(segment)), *segment)[0]
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(end)))(np.array([30.0, 300.0]))
+    np.testing.assert_allclose(values, np.sin([30, 300]), atol=1e-5)
+    np.testing.assert_allclose(slopes, [np.cos(30), np.nan], atol=1e-5)
+
+
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("price", "cost"), [(1.0, 0), (-1.0, -1 / 16)])
 def test_rest_is_kept_if_it_is_the_minimum_and_left_if_not(price, cost):
     """With ẋ = F and a time of 1, the cost is (½ + price)x² + x⁴ at the end."""
@@ -193,7 +227,7 @@ def priced_slide(bound):
 @pytest.mark.lengthy
 def test_bounds_and_costs_under_jit_vmap_and_grad():
     def cost(bound):
-        solution = solved(priced_slide(bound), Penalty(segments=16), throw=False)
+        solution = solved(priced_slide(bound), throw=False)
         return solution.cost, (solution.result, solution.forcing(0.0)[0])
 
     bounds = jnp.array([4.5, 5.0, 3.0])

@@ -57,15 +57,21 @@ class _Weighted(eqx.Module):
 
 
 def advance(
-    solver: diffrax.AbstractSolver, field: Field, t: Scalar, width: Scalar, force: Float[Array, "q p"], x: State
+    solver: diffrax.AbstractSolver,
+    field: Field,
+    t: Scalar,
+    width: Scalar,
+    force: Float[Array, "q p"],
+    x: State,
+    span: Any = (0.0, 1.0),
 ) -> State:
-    """One step across the segment that starts at `t`."""
+    """One step across the segment that starts at `t`, or across a `span` of its fractions."""
     nodes = gauss(len(force))[0]
 
     def slope(s: Scalar, y: State) -> State:
         return width * field(instant(field.jumping, t, width, s), y, interpolate(nodes, force, s))
 
-    return step(solver, slope, 0.0, 1.0, x)
+    return step(solver, slope, span[0], span[1], x)
 
 
 def integrate(

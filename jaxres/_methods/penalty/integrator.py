@@ -22,8 +22,9 @@ from ..._problem.clock import instant
 from ..._problem.field import Field
 from ..._problem.model import Model, State
 from ..direct.path import DirectPath, Windows
-from ..direct.rollout import integrate
+from ..direct.rollout import advance, integrate
 from ..interface import Values
+from .replay import Record, replayed
 
 _ADAPTIVE_STEPS = 4096  # The most in one segment: diffrax's own default for a solve.
 _BLOCK = 16  # Segments in one call on the host: as many as the first mesh has.
@@ -60,11 +61,11 @@ class Integrator:
     def adaptive(self) -> bool:
         return not isinstance(self.controller, diffrax.ConstantStepSize)
 
-    @kernel  # So that it is traced once, for all its uses.
-    def advance(self, field: Field, t: Scalar, width: Scalar, force: Float[Array, "q p"], x: State) -> State:
-        """The state at the end of the segment that starts at `t`, or NaN if the solve fails."""
+    def _solve(
+        self, field: Field, t: Scalar, width: Scalar, force: Float[Array, "q p"], x: State, saveat: diffrax.SaveAt
+    ) -> diffrax.Solution:
         args, structure = jax.tree.flatten((field, t, width, force))  # `BacksolveAdjoint` fails on an empty tuple.
-        solution = diffrax.diffeqsolve(
+        return diffrax.diffeqsolve(
             diffrax.ODETerm(lambda t, x, args: _rate(t, x, *jax.tree.unflatten(structure, args))),
             self.solver,
             t,
@@ -72,12 +73,27 @@ class Integrator:
             None if self.adaptive else 2 * jax.lax.stop_gradient(width),  # A step past the end is cut to the end.
             x,
             args,
+            saveat=saveat,
             stepsize_controller=self.controller,
             adjoint=self.adjoint,
             max_steps=_ADAPTIVE_STEPS if self.adaptive else 1,
             throw=False,
         )
+
+    @kernel  # So that it is traced once, for all its uses.
+    def advance(self, field: Field, t: Scalar, width: Scalar, force: Float[Array, "q p"], x: State) -> State:
+        """The state at the end of the segment that starts at `t`, or NaN if the solve fails."""
+        solution = self._solve(field, t, width, force, x, diffrax.SaveAt(t1=True))
         return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys[0], jnp.nan)
+
+    @kernel
+    def record(self, field: Field, t: Scalar, width: Scalar, force: Float[Array, "q p"], x: State) -> Record:
+        """As `advance`, with the steps that it took. It is never differentiated."""
+        parts = diffrax.SubSaveAt(t1=True), diffrax.SubSaveAt(steps=True, fn=lambda t, x, args: None)
+        plain = dataclasses.replace(self, adjoint=diffrax.ForwardMode())  # Whose loop keeps no checkpoints.
+        solution: Any = plain._solve(field, t, width, force, x, diffrax.SaveAt(subs=parts))
+        end = jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys[0][0], jnp.nan)
+        return Record(end, ratio(solution.ts[1] - t, width), solution.stats["num_accepted_steps"])
 
     @property
     def for_gradients(self) -> Callable[..., State]:
@@ -120,8 +136,11 @@ class PenaltyPath(DirectPath):
     solver: Integrator = eqx.field(static=True)  # type: ignore[assignment]
 
     def advance(self, field: Field, t: Scalar, width: Scalar, force: Float[Array, "q p"], x: State) -> State:
-        """The derivatives of a solution take both modes, to any order, which only one of diffrax's adjoints has."""
-        return dataclasses.replace(self.solver, adjoint=diffrax.DirectAdjoint()).advance(field, t, width, force, x)
+        """The derivatives of a solution take both modes, to any order, as fixed steps do."""
+        solver, segment = self.solver.solver, (field, t, width, force, x)
+        if not self.solver.adaptive:
+            return advance(solver, *segment)
+        return replayed(solver, self.solver.record(*jax.lax.stop_gradient(segment)), *segment)
 
     def windows(self, model: Model, times: Array, starts: Array, force: Array, costates: Array) -> Windows:
         def across(i: int, x: Array, costates: Array) -> tuple[Array, Array, Array]:

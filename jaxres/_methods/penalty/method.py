@@ -20,7 +20,6 @@ from .integrator import Integrator, PenaltyPath, roll_out
 from .lagrangian import begin
 
 _STEPS, _OPTAX_STEPS = 5000, 50_000  # A first-order optimiser needs far more than L-BFGS.
-_ADAPTIVE_ORDER = 8  # Adaptive steps leave only the forcing to limit the accuracy, so it is as fine as with `Dopri8`.
 _IMPLICIT_TOLERANCE = 1e-9, 1e-5  # Of an implicit solver's steps, in float64 and float32: well below the default rtol.
 
 
@@ -34,11 +33,13 @@ class PenaltySolver(DescentSolver):
 
     @property
     def order(self) -> int:
-        return _ADAPTIVE_ORDER if self.integrator.adaptive else order(self.integrator.solver)
+        """Adaptive steps add none: they control the path's error, but not that of its gradient by the forcing."""
+        return order(self.integrator.solver)
 
     def round_up(self, segments: float) -> int:
-        """Each size of mesh is compiled anew, so there are few."""
-        return 2 ** math.ceil(math.log2(max(segments, self.meshes[0])))
+        """Each size of mesh is compiled anew, so there are few. Below the default order, the first is seldom enough."""
+        fewest = self.meshes[0 if self.order >= order(DEFAULT_SOLVER) else -1]
+        return 2 ** math.ceil(math.log2(max(segments, fewest)))
 
     def init(self, model: Model, seed: Seed, perturbation: Perturbation) -> tuple[Stepper, Any]:
         return begin(self, model, seed, perturbation)
