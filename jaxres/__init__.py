@@ -13,8 +13,6 @@ from ._problem.problem import FreeTime, Problem
 from ._problem.results import RESULTS
 from ._problem.solution import Solution, SolveError
 from ._solve.solve import solve
-from ._verify.check import verify
-from ._verify.report import Report
 
 if _typing.TYPE_CHECKING:
     from . import analytic
@@ -26,6 +24,8 @@ if _typing.TYPE_CHECKING:
     from ._spectroscopy.identification import Identification
     from ._spectroscopy.identify import identify
     from ._sweep.run import sweep
+    from ._verify.check import verify
+    from ._verify.report import Report
 
 # Imported on first use, which spares a solve the wait. Matplotlib is also optional.
 _MODULES = "analytic", "plot"
@@ -41,6 +41,8 @@ _HOMES = {
     "Identification": "_spectroscopy.identification",
     "identify": "_spectroscopy.identify",
     "sweep": "_sweep.run",
+    "verify": "_verify.check",
+    "Report": "_verify.report",
 }
 
 __version__ = "0.2.0"

@@ -16,7 +16,9 @@ C = TypeVar("C")
 def scan_first(
     count: Any, body: Callable[[C, Any], tuple[C, T]], carry: C, rows: Any, reverse: bool = False
 ) -> tuple[C, T]:
-    """As `jax.lax.scan` over the first `count` rows, a number that may be traced. The other outputs are zero."""
+    """As `jax.lax.scan` over the first `count` rows, a traced number, or None for all. The other outputs are zero."""
+    if count is None:
+        return jax.lax.scan(body, carry, rows, reverse=reverse)
     room, count = len(jax.tree.leaves(rows)[0]), jnp.asarray(count, np.uint32)  # No test for a negative index.
     body, rows = jax.jit(body), jax.tree.map(jnp.asarray, rows)  # The body is traced once, for its shapes and its loop.
 
@@ -35,6 +37,8 @@ def ending_with(last: T, count: Any, starts: T) -> T:
 
     def joined(last: Array, starts: Array) -> Array:
         edges = jnp.concatenate([starts, last[None]])
+        if count is None:
+            return edges
         return jnp.where(jax.lax.broadcasted_iota(np.int32, edges.shape, 0) < count, edges, last[None])
 
     return jax.tree.map(joined, last, starts)

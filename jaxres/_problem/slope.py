@@ -6,7 +6,7 @@ import jax
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import Scalar, dot, expand, ratio
-from .._numerics.driver import pointwise, select, stop_gradient, when, xp
+from .._numerics.driver import select, stop_gradient, when, xp
 from .maximum import best_force
 from .model import Force, Model, State
 
@@ -26,7 +26,6 @@ class Slope(NamedTuple):
     balance: Scalar
 
 
-@pointwise(lambda _: 1)
 def duration_slope(
     model: Model, t: Scalar, x: State, multiplier: Float[Array, " m"], objective: Scalar, force: Force | None = None
 ) -> Slope:

@@ -25,7 +25,6 @@ from .._problem.model import Model
 from .._problem.results import RESULTS, among, first, succeeded
 from .._problem.solution import Outcome, Solution, distinct_efforts
 from .._problem.structure import has_hessians, has_kinks, is_linear, may_jump
-from .._verify.check import verify_model
 from . import mesh_size
 from .diagnosis import most_telling
 from .homotopy import failure_at_jump, through_smoothing
@@ -236,6 +235,8 @@ def _shoot(method: Indirect, model: Model, start: Start) -> Outcomes:
     if start.guess is not None and start.guess.multiplier is not None and start.count == 1:
         outcome = polish(method, model, start.guess)
         if not on_host() or succeeded(outcome.result):
+            from .._verify.check import verify_model
+
             # Newton's method is as content with a saddle as with a minimum.
             passed = verify_model(model, Solution(model, outcome)).passed
             minimum = passed["curvature"] & passed.get("duration_curvature", YES)

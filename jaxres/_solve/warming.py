@@ -1,5 +1,6 @@
 """Compiles a new model's small kernels on a second thread, while the first compiles the rollout."""
 
+import gc
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
@@ -14,8 +15,6 @@ from .._numerics.arrays import by_precision
 from .._numerics.compile import sources_of
 from .._numerics.driver import running, xp
 from .._problem.model import Model
-from .._problem.slope import duration_slope
-from .spectrum import spectrum
 
 
 @lru_cache(maxsize=4096)
@@ -23,15 +22,25 @@ def _started(*key: Any) -> threading.Event:
     return threading.Event()
 
 
+@contextmanager
+def _not_collecting() -> Iterator[None]:
+    """Tracing makes enough objects to set off a full collection, which walks all of JAX's and frees next to none."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_not_collecting()
 def _call_kernels(model: Model, collocates: bool) -> None:
     """In the order in which a solve needs them."""
     t, x, multiplier = model.duration, model.x0, np.zeros(model.constraints)
-    if model.free:
-        duration_slope(model, t, x, multiplier, t, None if model.field.is_affine else model.idle)
+    if model.free or collocates:
         model.target(t, x)
     if collocates:
-        spectrum(model, float(t), np.asarray(x)[None])
-        model.target(t, x)
         linearise(model, xp.full((1, 1), t), x[None, None], model.idle[None, None])
         expand_end(model, t, x[: dimension(model)], multiplier)
 

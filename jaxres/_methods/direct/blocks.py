@@ -34,7 +34,7 @@ def _block(shared: tuple[Model, Any], t: Array, width: Array, force: Values, fre
         return backward(t, width, force, tape, jnp.where(fresh[1], given, rows))
 
     segments = t, width, force, fresh, starts, rows
-    found = sweep(ahead, back, Constraint(model.terminal), end_time, starts[0], segments, BLOCK)
+    found = sweep(ahead, back, Constraint(model.terminal), end_time, starts[0], segments)
     terminal = jnp.concatenate([found.value[:, None], found.by_state[-1]], axis=1)
     return found.states[1:], found.by_state[:-1], found.by_force, terminal[None]
 

@@ -125,9 +125,9 @@ def steppers(solver: diffrax.AbstractSolver, field: Field, points: int) -> tuple
 
 
 def sweep(
-    forward: Callable, backward: Callable, end: End, end_time: Array, x0: Any, segments: tuple, count: Any
+    forward: Callable, backward: Callable, end: End, end_time: Array, x0: Any, segments: tuple, count: Any = None
 ) -> Linearisation:
-    """Forward through the first `count` rows of `segments`, and back. The others are padding.
+    """Forward through the rows of `segments`, and back. Those after the first `count` are padding.
 
     Each row leads the arguments of the two `steppers`.
     """
