@@ -1,4 +1,6 @@
-"""Where functions that are known at the nodes of an adaptive step first change sign, in lanes."""
+"""Where functions that are known at the nodes of an adaptive step first change sign, or peak, in lanes."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from .mesh import lagrange
 _INTERVALS = 24  # Of a step. Over one of them a function that the step follows is all but a parabola.
 _FRACTIONS = np.arange(-1, _INTERVALS + 2) / _INTERVALS  # With one more beyond each end.
 _RESAMPLED = lagrange(NODES, _FRACTIONS)
+_HIGHEST_TERMS = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * NODES - 1, len(NODES) - 1))[-2:]
 
 
 def first_zero(
@@ -35,3 +38,32 @@ def first_zero(
     may_dip = (jnp.abs(shift) <= 0.5) & (here - bend * shift**2 / 2 < bend / 8) & (bend > 0)
     approach = jnp.where(may_dip & (vertex > margin) & (vertex < 1 - margin), vertex, np.inf).min(axis=0)
     return jnp.minimum(crossing, approach), (crossing <= approach) & (crossing <= 1)
+
+
+class Peak(NamedTuple):
+    value: Float[Array, "events lanes"]
+    fraction: Float[Array, "events lanes"]  # Of the step,
+    reach: Float[Array, "events lanes"]  # and about how far from there a positive one falls to zero.
+
+
+def peak(values: Float[Array, "q events lanes"]) -> Peak:
+    """The highest that each is in the step, between the samples too."""
+    fine = stored(mixed(_RESAMPLED, values))
+    before, here, after = fine[:-2], fine[1:-1], fine[2:]
+    slope, bend = (after - before) / 2, before - 2 * here + after
+    fractions = constant(_FRACTIONS)[1:-1, None, None]
+    shift = jnp.clip(jnp.where(bend < 0, -slope / bend, 0), -1 / 2, 1 / 2)
+    shift = jnp.clip(shift, -fractions * _INTERVALS, (1 - fractions) * _INTERVALS)
+    tops = stored(here + shift * (slope + shift * bend / 2))
+    value = tops.max(axis=0)
+
+    def at_top(each: Array) -> Array:
+        return jnp.where(tops == value[None], each, -np.inf).max(axis=0)
+
+    fall = at_top(jnp.abs(slope + shift * bend)) + jnp.sqrt(jnp.abs(value) * at_top(jnp.abs(bend)) / 2)
+    return Peak(value, at_top(fractions + shift / _INTERVALS), ratio(value, fall) / _INTERVALS)
+
+
+def roughness(values: Float[Array, "q events lanes"]) -> Float[Array, "events lanes"]:
+    """The last two terms of each one's Chebyshev series: about what its polynomial misses."""
+    return jnp.abs(mixed(_HIGHEST_TERMS, values)).sum(axis=0)

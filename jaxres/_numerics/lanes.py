@@ -4,6 +4,7 @@ A problem's place along that last axis is its lane. Compiled, every operation is
 CPU's vector units and a GPU both run well, and none calls LAPACK. NumPy does better with BLAS and LAPACK.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import reduce
 from typing import Any
@@ -127,3 +128,20 @@ def _exchanged(matrix: Float[Array, "k k ..."], first: int) -> tuple[Float[Array
         return jnp.where(here[:, None], row[None], others), jnp.minimum(least, pivot)
 
     return jax.lax.fori_loop(np.uint32(first), np.uint32(len(matrix)), eliminate, (matrix, least))
+
+
+def solver_on_lists(matrix: list[list[Array]]) -> Callable[[list[Array]], list[Array]]:
+    """For a small symmetric matrix whose entries are separate arrays. It gives NaN unless that is positive definite."""
+    if not matrix:
+        return lambda right: []
+    per_pivot = jnp.where(matrix[0][0] > 0, 1 / matrix[0][0], np.nan)
+    gains = [entry * per_pivot for entry in matrix[0][1:]]
+    solve_rest = solver_on_lists(
+        [[entry - row[0] * gain for entry, gain in zip(row[1:], gains, strict=True)] for row in matrix[1:]]
+    )
+
+    def solve(right: list[Array]) -> list[Array]:
+        rest = solve_rest([entry - gain * right[0] for entry, gain in zip(right[1:], gains, strict=True)])
+        return [right[0] * per_pivot - sum(gain * own for gain, own in zip(gains, rest, strict=True)), *rest]
+
+    return solve

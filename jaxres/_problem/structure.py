@@ -88,6 +88,13 @@ def is_affine_in_force(model: Model) -> bool:
     return not model.field.spends and all(_degree(f.program, f.moving[1:]) <= _AFFINE for f in takers)
 
 
+def has_affine_limits(model: Model, in_state: bool) -> bool:
+    """Whether any path inequality is affine in F, or `in_state` in x and F together."""
+    if (limits := model.field.inequality) is None:
+        return True
+    return _degree(limits.program, limits.moving if in_state else limits.moving[1:]) <= _AFFINE
+
+
 def has_kinks(model: Model) -> bool:
     """Whether f compares x or F with anything, as `where`, `abs`, `maximum` and ReLU do; or the field may jump."""
     return _degree(model.field.dynamics.program, model.field.dynamics.moving) == _KINKED or may_jump(model)

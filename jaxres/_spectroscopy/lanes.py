@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._methods.indirect.extremals import Extremals
-from .._methods.indirect.flow import Course, Flow, Held, Limits, Rows, stacked
+from .._methods.indirect.flow import Course, Flow, Limits, Rows, stacked
+from .._methods.indirect.hamiltonian import Held
 from .._methods.indirect.lanes import Each, Family, lane_kernel
 from .._methods.indirect.newton import Shooting
 from .._methods.indirect.replay import along_arcs, replay_limits
@@ -17,12 +18,18 @@ from .._numerics.arrays import Module, Scalar, dot, magnitudes, ratio
 from .._numerics.compile import sources_of
 from .._numerics.components import Components
 from .._problem.model import Force, Model, State
+from .._problem.structure import is_affine_in_force
 from .._sweep.family import calls_lapack
 from .playback import DEFAULT_HORIZON
 
 
 def can_drive(plant: Model, model: Model) -> bool:
-    """Lanes do not probe for a pulse in t, as `drive` does, and a plant's free values would differ among them."""
+    """Lanes do not probe for a pulse in t, as `drive` does, and a plant's free values would differ among them.
+
+    Past τ, a forcing goes on without its limits and its switches, which the lanes would keep.
+    """
+    if not is_affine_in_force(model) or model.field.inequality is not None or model.weightless:
+        return False
     if any(own.field.reads_time or own.field.clock is not None for own in (plant, model)) or plant.terminal.reads_time:
         return False
     return plant.choices is None and not any(calls_lapack(source.jaxpr) for source in sources_of(plant))  # type: ignore[attr-defined]
@@ -48,18 +55,18 @@ def _follow(family: Family, shared: tuple[Limits, Model], points: Array, course:
     driven = Components.of(_Plant(plant), unbatched, plant.x0.size, flow.inputs, points.shape[1]) or on_arrays
 
     def rate(t: Each, y: Rows, held: Held) -> Rows:
-        force = flow.force(t, list(y), held)
-        return stacked([*flow.rates(t, list(y), force), *driven(t, list(y[own]), force)])
+        response = flow.response(t, list(y), held)
+        return stacked([*flow.rates(t, list(y), response), *driven(t, list(y[own]), response.force)])
 
     def watched(t: Each, y: list[Each]) -> Each:
         return driven(t, y[own], [t] * flow.inputs)[-1]
 
     def advance(course: Course) -> Course:
-        def excess(trial: Trial) -> Each:
+        def judge(trial: Trial, _: Held) -> tuple[Each, None]:
             scale = jnp.maximum(unit, jnp.maximum(course.run.scale, jnp.abs(trial.y)))
-            return ratio(trial.error, scale).max(axis=0) / limits.tolerance
+            return ratio(trial.error, scale).max(axis=0) / limits.tolerance, None
 
-        return flow.step(course, limits, rate, excess, watched, own.stop)[0]
+        return flow.step(course, limits, rate, judge, watched, own.stop)[0]
 
     return jax.lax.while_loop(lambda course: course.goes_on(limits).any(), advance, course)
 
@@ -69,7 +76,7 @@ def drive_in_lanes(
 ) -> tuple[np.ndarray, np.ndarray, Bool[np.ndarray, " n"]]:
     """The time and the effort of the first crossing, or NaN; and whether that is known. It runs on the host."""
     model, count, limits = shooting.batch.family.outline, points.shape[1], replay_limits(shooting)
-    limits = limits._replace(steps=limits.steps * DEFAULT_HORIZON * len(extremals.nodes))
+    limits = limits._replace(steps=limits.steps * DEFAULT_HORIZON * extremals.arcs)
     horizon = DEFAULT_HORIZON * np.maximum(plant.duration, extremals.duration) if horizon is None else horizon
     start, scale = (np.tile(np.append(part, [0, 0])[:, None], count) for part in (plant.x0, magnitudes(plant.x0[None])))
     unit = np.concatenate([extremals.units.rows(model), scale])

@@ -14,13 +14,13 @@ from .._problem.solution import Outcome
 
 class Answers(NamedTuple):
     result: Int[np.ndarray, " n"]
-    cost: Float[np.ndarray, " n"]  # Infinite unless a minimum was found, though perhaps on too coarse a mesh.
+    cost: Float[np.ndarray, " n"]  # Infinite unless a minimum was found.
     size: Float[np.ndarray, " n"]  # As in `Outcome`.
     effort: Float[np.ndarray, " n"]
     duration: Float[np.ndarray, " n"]
     free: Float[np.ndarray, "n k"]
     steps: Int[np.ndarray, " n"]
-    path: np.ndarray  # Of objects: a solver's `Outcome`, collocation's `Paths`, or None if it is not needed.
+    path: np.ndarray  # Of objects: a solver's `Outcome`, or None if it is not needed.
     extremal: Float[np.ndarray, "n w"]  # In place of that, what shooting has found. Otherwise NaN, or of no width.
 
     @classmethod

@@ -15,9 +15,7 @@ from .._numerics.driver import on_host
 from .._problem.model import Model
 from .._problem.results import NAMES, succeeded
 from .._problem.solution import Outcome
-from .._problem.structure import may_jump
 from .._solve.choice import polish, suited
-from .._solve.jumps import crosses_jump
 from .._solve.solve import as_method
 from .anchors import Request, whole_solve
 from .answers import Answers, joined
@@ -25,8 +23,6 @@ from .continuation import Continuation
 from .devices import for_each, on_accelerator
 from .family import Family, cost_units
 from .grid import Points
-from .meshes import move_edges
-from .paths import Paths
 from .pilot import FEW_POINTS, Pilot, run_pilot
 from .readings import Reading, Variable
 from .space import levels
@@ -48,18 +44,14 @@ def _finished(options: tuple[Reading, Indirect | None], subject: Any, model: Mod
     return indirect and outcome, {} if lost else reading.take(model, outcome, subject)
 
 
-def _crosses_jump(_: None, __: None, model: Model, outcome: Outcome) -> Any:
-    return crosses_jump(model, outcome)
-
-
 def _pieces(rows: np.ndarray, samples: int = 0) -> list[np.ndarray]:
     size = max(min(_REPLAYED, _SAMPLED // max(samples, 1)), 1)
     return [rows[start : start + size] for start in range(0, len(rows), size)]
 
 
-def _kind(path: Outcome | Paths) -> Any:
-    """What paths must have in common to be stacked."""
-    return len(path.edges) if isinstance(path, Paths) else (jax.tree.structure(path), len(path.path.edges))
+def _kind(outcome: Outcome) -> Any:
+    """What outcomes must have in common to be stacked."""
+    return jax.tree.structure(outcome), len(outcome.path.edges)
 
 
 @dataclasses.dataclass
@@ -117,12 +109,10 @@ class Task:
         return {name: np.full((*shape, *v.axes.values()), v.missing) for name, v in self.variables.items()}
 
     def pilot(self, candidates: Points) -> Pilot:
-        return run_pilot(self.family, self.request, candidates, self.size, self._reads or may_jump(self.family.outline))
+        return run_pilot(self.family, self.request, candidates, self.size, self._reads)
 
     def run(self, pilot: Pilot, points: Points) -> Record:
         answers, record = self._solve(pilot, points), self.empty((len(points),))
-        if may_jump(self.family.outline):
-            self._solve_again_across_jumps(pilot, points, answers)
         if self._reads:
             unread = succeeded(answers.result) & ~self._read_extremals(pilot, points, answers, record)
             for rows, outcomes in self._outcomes(pilot, points, answers, unread):
@@ -145,11 +135,8 @@ class Task:
         walk = Continuation(pilot.road, points, table, is_pilot=False)
         if left := len(others := walk.inherit(pilot.points, pilot.answers)):
             for level in levels(walk.places[others]):
-                if not pilot.suits_all:
-                    move_edges(walk, left + len(walk.waiting))
                 left -= len(level)
                 walk.extend(others[level], finishes=not left)
-        walk.refine()
         return walk.answers
 
     def _outcomes(self, pilot: Pilot, points: Points, answers: Answers, wanted: np.ndarray) -> Iterator[tuple]:
@@ -163,11 +150,7 @@ class Task:
         for i in np.flatnonzero(wanted & ~answers.is_shot).tolist():
             groups.setdefault(_kind(answers.path[i]), []).append(i)
         for rows in map(np.array, groups.values()):
-            if isinstance(answers.path[rows[0]], Paths):
-                assert pilot.road is not None and pilot.road.newton is not None
-                yield rows, pilot.road.newton.outcomes(points[rows], take(answers, rows))
-            else:
-                yield rows, jax.tree.map(lambda *leaves: np.stack(leaves), *answers.path[rows])
+            yield rows, jax.tree.map(lambda *leaves: np.stack(leaves), *answers.path[rows])
 
     def _read_extremals(self, pilot: Pilot, points: Points, answers: Answers, record: Record) -> np.ndarray:
         """Takes the readings of the points that were shot, in lanes. Gives the points at which that is all done."""
@@ -186,15 +169,6 @@ class Task:
             for name, values in found.items():
                 record[name][rows] = values
         return is_read
-
-    def _solve_again_across_jumps(self, pilot: Pilot, points: Points, answers: Answers) -> None:
-        """The optimality conditions fail where a path crosses a jump of the field. A whole solve says what holds."""
-        corrected = succeeded(answers.result) & np.array([isinstance(path, Paths) for path in answers.path])
-        for rows, outcomes in list(self._outcomes(pilot, points, answers, corrected)):
-            batched = self.size > FEW_POINTS and len(rows) >= _FEWEST
-            for own, crosses in for_each(_crosses_jump, None, None, self.family, points[rows], outcomes, batched):
-                for row in rows[own][crosses]:
-                    answers.replace([row], whole_solve(self.family, self.request, points[row]).answers)
 
     def _read(
         self, points: Points, answers: Answers, record: Record, rows: np.ndarray, outcomes: Outcome, batched: bool

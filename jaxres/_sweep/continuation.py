@@ -12,9 +12,8 @@ from .._numerics.arrays import take
 from .._problem.solution import Outcome, distinct_efforts
 from .anchors import whole_solve
 from .answers import Answers, joined
-from .corrector.refinement import refined
 from .grid import Points, positions
-from .paths import Found, Paths, stacked
+from .paths import Found, Paths
 from .road import Road
 from .space import farthest_first
 from .table import Rows, Starts, Table, are_distinct
@@ -93,18 +92,6 @@ class Continuation:
             self.radius = min(radius, distances.max()) / _NEARER if np.isfinite(radius) else radius
         return bool(failed.mean() <= 1 / 2)
 
-    def refine(self) -> None:
-        """Settles the points whose minima are on too coarse a mesh."""
-        answers, newton = self.answers, self.road.newton
-        coarse = np.flatnonzero(answers.has_minimum & ~answers.is_settled)
-        if newton is None or not len(coarse):
-            return
-        for points in self._batches(coarse):
-            starts = stacked(answers.path[points])
-            answers.replace(points, refined(newton, self.points[points], take(answers, points)))
-            left = ~answers.is_settled[points]
-            self._settle(points[left], take(starts, left))
-
     @property
     def _rows(self) -> int:
         return 0 if self.table is None else len(self.table.places)
@@ -119,7 +106,7 @@ class Continuation:
         assert table is not None
         for batch in self._batches(np.argsort(starts.source, kind="stable")):
             points, sources, reach, doubtful = take(starts, batch)
-            predicted = self.road.predicted(table, self.points[points], sources, reach)
+            predicted = table.predicted(self.places[points], sources, reach)
             self._record(points, found := self.road.corrector.correct(self.points[points], predicted, doubtful))
             if self.road.shooting is not None:
                 lost = ~(found.answers.has_minimum | found.answers.is_settled)
@@ -150,7 +137,7 @@ class Continuation:
         """Tries at each of `points` the `rivals`: minima that are not the least at the points with those numbers."""
         own, sources = (part.ravel() for part in np.meshgrid(points, np.arange(len(rivals))))
         numbers, outcomes = zip(*rivals, strict=True)
-        starts, known = take(self._sampled(np.array(numbers), outcomes, None), sources), self._rows
+        starts, known = take(self.road.sampled(self.points[list(numbers)], outcomes), sources), self._rows
         self._record(own, self.road.corrector.correct(self.points[own], starts, np.ones(len(own), bool)))
         self.offer(self.row_of[self.row_of >= known])
 
@@ -225,24 +212,15 @@ class Continuation:
         self.adopt(points)
         self.offer(np.arange(known, self._rows))
 
-    def adopt(self, points: Rows, edges: np.ndarray | None = None) -> None:
-        """Adds the outcomes at these points to the table: on `edges`, or on the mesh of the nearest row."""
+    def adopt(self, points: Rows) -> None:
+        """Adds the outcomes at these points to the table."""
         if not len(points := points[self.answers.has_minimum[points]]):
             return
-        paths, shared = self._sampled(points, self.answers.path[points], edges), np.ones(len(points), bool)
-        if self.road.corrector is not self.road.iterating:
+        paths, shared = self.road.sampled(self.points[points], self.answers.path[points]), np.ones(len(points), bool)
+        if self.road.shooting is not None:
             found = self.road.corrector.correct(self.points[points], paths, shared)
             is_dearer = found.answers.cost > self.answers.cost[points] + distinct_efforts() * self.answers.size[points]
             shared = found.answers.has_minimum & ~is_dearer
-            paths.values[shared] = found.paths.values[shared]
-            self.answers.replace(
-                points[shared & found.answers.is_shot], take(found.answers, shared & found.answers.is_shot)
-            )
+            paths.values[shared], paths.edges[shared] = take(found.paths, shared)
+            self.answers.replace(points[shared], take(found.answers, shared))
         self._add(points, paths, np.ones(len(points), bool), shared)
-
-    def _sampled(self, points: Rows, outcomes: Any, edges: np.ndarray | None) -> Paths:
-        if (table := self.table) is None:
-            meshes = [outcomes[0].path.edges if edges is None else edges] * len(points)
-        else:
-            meshes = list(table.paths.edges[table.nearest_rows(self.places[points])])
-        return self.road.sampled(self.points[points], outcomes, meshes)

@@ -55,6 +55,7 @@ class Family(eqx.Module):
     program: Program = eqx.field(static=True)
     layout: Any = eqx.field(static=True)
     closed_over: tuple[Array, ...]
+    orders: tuple[int, ...] = eqx.field(static=True, default=())  # Of its limits, once shooting has read them.
 
     @classmethod
     def trace(cls, family: Callable[..., Problem], names: tuple[str, ...]) -> "Family":
@@ -76,7 +77,7 @@ class Family(eqx.Module):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The tree structure of an Equinox module does not survive pickling, but a module does.
-        return _restore, (self.program, jax.tree.map(lambda _: 0, self.outline), self.closed_over)
+        return _restore, (self.program, jax.tree.map(lambda _: 0, self.outline), self.closed_over, self.orders)
 
     def __call__(self, point: Float[Array, " k"]) -> Model:
         if on_host():
@@ -108,8 +109,8 @@ class Family(eqx.Module):
         return jax.tree.unflatten(self.layout, [var.aval for var in self.program.jaxpr.outvars])
 
 
-def _restore(program: Program, skeleton: Model, closed_over: tuple[Array, ...]) -> Family:
-    return Family(program, jax.tree.structure(skeleton), closed_over)
+def _restore(program: Program, skeleton: Model, closed_over: tuple[Array, ...], orders: tuple[int, ...]) -> Family:
+    return Family(program, jax.tree.structure(skeleton), closed_over, orders)
 
 
 @kernel

@@ -16,7 +16,6 @@ from .._solve.choice import Preferred
 from .._solve.resolution import is_smooth_in_time
 from .anchors import Anchors, Request
 from .answers import Answers
-from .corrector.newton import Newton, serves
 from .family import Family
 from .grid import Points
 from .iterating import Iterating, on_segments
@@ -27,8 +26,6 @@ from .table import Rows, Table
 
 _LONGEST = 1024  # Segments. On more, one problem's own iteration is as fast as a batch.
 _REPAYS_ITERATION = 1024, 4096  # Points that repay compiling a whole iteration: of descent, and of collocation.
-# Of the largest multiplier. A larger share costs the benchmark's disc steps, and a smaller its speed limit.
-_OVERSHOOT = 0.02
 _WARM_STEPS = 100  # Where the corrector has failed, an iteration that takes more is no quicker than a whole solve.
 
 
@@ -37,14 +34,13 @@ class Road(NamedTuple):
     request: Request  # For a whole solve.
     space: Space
     iterating: Iterating
-    newton: Newton | None  # Collocation on a shared mesh. Without it or `shooting`, `iterating` is the corrector.
     force: float  # A typical size of F,
     segments: int  # and the most segments that an anchor took.
-    shooting: Corrector | None = None
+    shooting: Corrector | None  # Without it, `iterating` is the corrector.
 
     @property
-    def corrector(self) -> Corrector | Newton | Iterating:
-        return self.shooting or self.newton or self.iterating
+    def corrector(self) -> Corrector | Iterating:
+        return self.shooting or self.iterating
 
     def no_answers(self, count: int) -> Answers:
         return Answers.none(self.family.outline, count, 0 if self.shooting is None else self.shooting.width)
@@ -59,26 +55,9 @@ class Road(NamedTuple):
         durations = self.layout.split(paths.values.T, paths.edges.shape[1] - 1).log_duration
         return np.column_stack([self.layout.signatures(paths) / self.force, *[durations] * self.family.outline.free])
 
-    def predicted(self, table: Table, points: Points, sources: Rows, reach: np.ndarray) -> Paths:
-        """Where a path inequality takes hold of another node, a polynomial may make a multiplier negative."""
-        places = self.space.places(points)
-        paths = table.predicted(places, sources, reach)
-        if self.family.outline.field.inequality is None:
-            return paths
-        densities: Any = self.layout.split(paths.values.T, paths.edges.shape[1] - 1).densities
-        if densities.size:
-            overshoots = densities.min(axis=(0, 1, 2)) < -_OVERSHOOT * densities.max(axis=(0, 1, 2))
-            if overshoots.any():
-                paths.values[overshoots] = table.predicted(
-                    *take((places, sources, reach), overshoots), flat=True
-                ).values
-        return paths
-
     def whole_paths(self, table: Table, rows: Rows) -> Paths | None:
         """Starts for `iterating`, unless that is the corrector, and so has had them already."""
-        if self.shooting is None:
-            return self.newton and take(table.paths, rows)
-        if not np.isfinite(table.meshes[rows]).all():  # Shooting has not found these paths.
+        if self.shooting is None or not np.isfinite(table.meshes[rows]).all():  # Or shooting has not found them.
             return None
         points, paths = table.points[rows], []
         answers = self.no_answers(len(rows))._replace(extremal=table.paths.values[rows])
@@ -91,39 +70,29 @@ class Road(NamedTuple):
         return take(stacked(paths), np.argsort(np.concatenate([own for own, _ in groups])))
 
     def table(self, points: Points, paths: Paths, coarse: bool) -> Table:
-        """Of these paths, each the least at its point. Newton's all count as sharing one mesh."""
+        """Of these paths, each the least at its point."""
         return Table(
             points=points,
             places=self.space.places(points),
             paths=paths,
             signatures=self.signatures(paths),
-            meshes=paths.edges @ np.sqrt(np.arange(paths.edges.shape[1])) * (self.newton is None),
+            meshes=np.sum(paths.edges * np.random.RandomState(0).uniform(size=paths.edges.shape[1]), axis=1),
             gaps=np.full(len(points), np.inf),
             is_least=np.ones(len(points), bool),
             is_coarse=np.full(len(points), coarse),
         )
 
-    def sampled(self, points: Points, outcomes: Any, meshes: list) -> Paths:
-        """The `outcomes` on these `meshes`; or for a method's own iteration, on as many segments."""
+    def sampled(self, points: Points, outcomes: Any) -> Paths:
+        """The `outcomes`, in the form that the corrector takes."""
         if self.shooting is not None:
             return self.shooting.sampled(points, outcomes)
-        paths = []
         with running(host=True):
-            for model, outcome, mesh in zip(map(to_host(self.family), points), outcomes, meshes, strict=True):
-                if self.newton is None:
-                    paths.append(on_segments(self.layout, model, outcome, len(mesh) - 1))
-                else:
-                    paths.append(self.layout.sampled(model, outcome, model.aligned(mesh, outcome.path.duration)))
-        return stacked(paths)
+            pairs = zip(map(to_host(self.family), points), outcomes, strict=True)
+            return stacked([on_segments(self.layout, *pair, self.segments) for pair in pairs])
 
 
 def may_shoot(family: Family, method: Method) -> bool:
     return isinstance(method, Preferred | Collocation) and can_shoot(family.outline)
-
-
-def may_use_newton(family: Family, method: Method) -> bool:
-    """A named method of descent corrects by its own steps."""
-    return isinstance(method, Preferred | Collocation) and serves(family.outline)
 
 
 def _has_narrow_features(family: Family, points: Points, outcomes: list[Outcome], rtol: float) -> bool:
@@ -144,18 +113,16 @@ def choose_road(
     dense = _has_narrow_features(family, looked_at, outcomes, solver.rtol)
     segments = max((occupied(outcome.path.edges) for outcome in outcomes), default=solver.meshes[0])
     force = max((float(np.sqrt(2 * own.effort / own.path.duration)) for own in outcomes), default=0) or 1
-    shooting, newton, collocation = None, None, Collocation(rtol=method.rtol)._solver
+    shooting, collocation = None, Collocation(rtol=method.rtol)._solver
     if shoots and outcomes and not dense:
         shooting = Corrector.fitted(family, size, request.rtol, anchors.points[solved], outcomes)
-    if shooting is None and may_use_newton(family, method) and not dense and segments <= _LONGEST:
-        newton = Newton(family, collocation, stiff=False)
-    if shooting or newton:
+    if shooting is not None:
         # Descent is the better at finding a distant τ. Otherwise collocation is, as it never ends on a saddle.
         solver = method._solver if model.free and isinstance(method, Preferred) else collocation
         solver = dataclasses.replace(solver, max_steps=min(solver.max_steps, _WARM_STEPS))
         iterating = Iterating(family, solver, Layout.whole(model), False)
-        return Road(family, request, space, iterating, newton, force, segments, shooting)
+        return Road(family, request, space, iterating, force, segments, shooting)
     layout = Layout(model.field.inputs) if solver.starts_unforced else Layout.whole(model)
     batched = segments <= _LONGEST and size >= _REPAYS_ITERATION[not solver.starts_unforced]
     solver = dataclasses.replace(solver, dense=dense or not batched)
-    return Road(family, request, space, Iterating(family, solver, layout, batched), None, force, segments)
+    return Road(family, request, space, Iterating(family, solver, layout, batched), force, segments, None)

@@ -1,14 +1,11 @@
 """Looks for lower minima than those that continuation has led to, at a few more points of the pilot."""
 
-import dataclasses
-
 import numpy as np
 
 from .._methods.collocation.method import Collocation
 from .._methods.interface import Perturbation
 from .._numerics.arrays import take
 from .._numerics.driver import running, to_host
-from .._problem.results import RESULTS, code
 from .._problem.solution import Outcome, distinct_efforts
 from .._problem.structure import may_jump
 from .._solve.choice import policy_of
@@ -17,7 +14,6 @@ from .._solve.starts import Start, rank
 from .anchors import whole_solve
 from .answers import Answers
 from .continuation import Continuation
-from .paths import Paths
 from .table import Rows
 from .threads import stop_if_cancelled
 
@@ -28,15 +24,11 @@ _MOST_CORNERS = 8
 
 
 def _outcome_at(walk: Continuation, point: int) -> Outcome:
-    """As a success, even if its mesh is still to be refined."""
     outcome = walk.answers.path[point]
     if walk.answers.is_shot[point]:
         assert walk.road.shooting is not None
         outcome = take(next(walk.road.shooting.outcomes(walk.points[[point]], take(walk.answers, [point])))[1], 0)
-    elif isinstance(outcome, Paths):
-        assert walk.road.newton is not None
-        outcome = take(walk.road.newton.outcomes(walk.points[[point]], take(walk.answers, [point])), 0)
-    return dataclasses.replace(outcome, result=np.asarray(code(RESULTS.successful)))
+    return outcome
 
 
 def _lower_minimum(walk: Continuation, point: int) -> Outcome | None:
@@ -72,24 +64,22 @@ def _take(walk: Continuation, point: int, answer: Answers) -> None:
     walk.spread(np.array([point]))
 
 
-def search_further(walk: Continuation, points: Rows) -> bool:
-    """At the first of these solved `points`, which are in order of their spread. True if it has found a lower minimum.
+def search_further(walk: Continuation, points: Rows) -> None:
+    """At the first of these solved `points`, which are in order of their spread.
 
     Any corner of the sweep that is no anchor is searched. It goes on from there only while there are signs of branches.
     If any point has two minima, the corners get a whole solve too, for a branch that is the least only there.
     """
     corners = points[points < min(2**walk.road.space.dimensions, _MOST_CORNERS)]
-    left, gained = len(corners) + _AFTER_CROSSING * _branches_meet(walk), False
+    left = len(corners) + _AFTER_CROSSING * _branches_meet(walk)
     for point in points[walk.answers.has_minimum[points]].tolist():
         if left == 0:
             break
         left -= 1
         if (lower := _lower_minimum(walk, point)) is not None:
             _take(walk, point, Answers.of_one(walk.road.family.outline, lower))
-            left, gained = _AFTER_GAIN, True
+            left = _AFTER_GAIN
     for point in corners.tolist() * _has_rivals(walk):
         whole = whole_solve(walk.road.family, walk.road.request, walk.points[point]).answers
         if whole.cost[0] < walk.answers.cost[point] - distinct_efforts() * whole.size[0]:
             _take(walk, point, whole)
-            gained = True
-    return gained

@@ -1,5 +1,6 @@
-"""The indirect method as a sweep's corrector. A point's path is its extremal's vector, on a mesh of equal arcs."""
+"""The indirect method as a sweep's corrector. A point's path is its extremal's vector, and its mesh is its junctions."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -8,13 +9,15 @@ import numpy as np
 from jaxtyping import Float
 
 from .._methods.indirect.arc import may_arrive
+from .._methods.indirect.contacts import junctions_of, orders_of
 from .._methods.indirect.extremals import Extremals
-from .._methods.indirect.lanes import Batch, dimension
+from .._methods.indirect.lanes import Batch, dimension, has_junctions
 from .._methods.indirect.newton import Shooting, Shots
 from .._methods.indirect.replay import Replay
 from .._numerics.arrays import constant
 from .._numerics.batching import WIDE
 from .._numerics.driver import running, to_host
+from .._problem.model import Model
 from .._problem.results import succeeded
 from .._problem.solution import Outcome, distinct_efforts
 from .answers import Answers
@@ -31,9 +34,19 @@ _ARCS = 1, 2, 4, 8, 16, 32, 64  # That are tried in turn.
 # second is for arcs of so few steps that more of them would cost more in calls than they save.
 _MOST_GROWTH, _FEW_STEPS = (30, 150), 8
 _MOST_STEPS = 1024  # On an arc of an anchor. A path that needs more is stiff.
-_SPARE_STEPS = 3  # Times as many as any anchor took, which the other points may.
+_SPARE_STEPS = 3, 16  # The other points may take so many times the steps of any anchor, and so many more;
+_SPARE_SLOTS = 2, 4  # and likewise have more junctions.
 _STAGE, _STAGE_PASSES = 1 / 8, 3  # Of a parameter's range; and Newton's steps at a point that is only on the way.
 _SEGMENTS = 16  # Those of a replayed path are padded to this times a power of two, so that few programs read them.
+
+
+def with_orders(family: Family, points: Points) -> Family:
+    """With the least order that each limit has at these points."""
+    if family.outline.field.inequality is None:
+        return family
+    with running(host=True):
+        orders = np.min([orders_of(to_host(family)(point)) for point in points], axis=0)
+    return dataclasses.replace(family, orders=tuple(orders.tolist()))
 
 
 def _batch(family: Family, size: int) -> Batch:
@@ -49,14 +62,16 @@ def compile_program(
     run: Callable[[Shooting, Any, Extremals], Any], family: Family, size: int, device: Any, points: Points
 ) -> None:
     """That of `Shooting.correct` or `Replay.of`. Each is the same for any arcs and tolerance. No step is taken."""
-    blank = Extremals.of_vectors(family.outline, np.zeros((len(points), Extremals.width(family.outline, 1))))
+    model, slots = family.outline, int(has_junctions(family))
+    blank = Extremals.of_vectors(model, np.zeros((len(points), Extremals.width(model, 1, slots))), slots)
     with running(host=True), jax.default_device(device):
         run(Shooting(_batch(family, size), 1, 0), points.T, blank)
 
 
 class Corrector(NamedTuple):
     shooting: Shooting
-    arcs: int
+    arcs: int  # In each phase.
+    slots: int  # For junctions.
     unit: Float[np.ndarray, " 2d"]  # Of x and G in a signature, all over the sweep.
 
     @classmethod
@@ -66,16 +81,20 @@ class Corrector(NamedTuple):
         """With the fewest arcs on which shooting finds each of these minima again. None if there are none such."""
         model, batch = family.outline, _batch(family, size)
         costs, sizes = np.array([(outcome.cost, outcome.size) for outcome in outcomes]).T
+        with running(host=True):
+            pairs = zip(map(batch.family, points), outcomes, strict=True)
+            most = max(junctions_of(*pair, family.orders).used for pair in pairs)
+        slots = (_SPARE_SLOTS[0] * most + _SPARE_SLOTS[1]) * has_junctions(family)
         for arcs, arrives in [*[(1, True)] * may_arrive(model), *((arcs, False) for arcs in _ARCS)]:
-            trial = cls(Shooting(batch, rtol, _MOST_STEPS, arrives), arcs, np.ones(0))
+            trial = cls(Shooting(batch, rtol, _MOST_STEPS, arrives), arcs, slots, np.ones(0))
             shots = trial._shots(points, trial.sampled(points, outcomes).values)
             is_same = succeeded(shots.result) & (
                 np.abs(shots.cost - costs) <= max(distinct_efforts(), 10 * rtol) * sizes
             )
             if is_same.all() and shots.growth.max() <= _MOST_GROWTH[bool(shots.steps.max() <= _FEW_STEPS)]:
                 steps = int(shots.steps.max())
-                shooting = trial.shooting._replace(steps=_SPARE_STEPS * steps + _SEGMENTS, length=arcs * steps)
-                return cls(shooting, arcs, shots.extremals.units.pairs.max(axis=1))
+                shooting = trial.shooting._replace(steps=_SPARE_STEPS[0] * steps + _SPARE_STEPS[1], length=arcs * steps)
+                return cls(shooting, arcs, slots, shots.extremals.units.pairs.max(axis=1))
         return None
 
     @property
@@ -84,25 +103,29 @@ class Corrector(NamedTuple):
 
     @property
     def width(self) -> int:
-        return Extremals.width(self.family.outline, self.arcs)
+        return Extremals.width(self.family.outline, self.arcs, self.slots)
 
     def extremals(self, vectors: np.ndarray) -> Extremals:
-        return Extremals.of_vectors(self.family.outline, vectors)
+        return Extremals.of_vectors(self.family.outline, vectors, self.slots)
 
     def _paths(self, vectors: np.ndarray) -> Paths:
-        return Paths(vectors, np.broadcast_to(np.linspace(0, 1, self.arcs + 1), (len(vectors), self.arcs + 1)))
+        return Paths(vectors, self.extremals(vectors).junctions.structure().T)
 
     def sampled(self, points: Points, outcomes: Any) -> Paths:
+        def vector(model: Model, outcome: Outcome) -> np.ndarray:
+            junctions = junctions_of(model, outcome, self.family.orders, self.slots)
+            return Extremals.along(model, outcome, self.arcs, junctions).vectors()
+
         with running(host=True):
-            pairs = zip(map(self.family, points), outcomes, strict=True)
-            return self._paths(np.vstack([Extremals.along(*pair, self.arcs).vectors() for pair in pairs]))
+            return self._paths(np.vstack(list(map(vector, map(self.family, points), outcomes))))
 
     def signatures(self, paths: Paths) -> Float[np.ndarray, "n m"]:
-        """G at the nodes, and any free values. With x(0), those of the first node fix the path."""
-        d, choices = len(self.unit) // 2, self.family.outline.choices
-        nodes = paths.values[:, : self.arcs * 2 * d].reshape(-1, self.arcs, 2 * d) / self.unit
-        free = nodes[:, 0, slice(0) if choices is None else choices.rows]
-        return np.hstack([nodes[:, :, d:].reshape(len(nodes), self.arcs * d), free])
+        """G at the last nodes before even times, and any free values. With x(0), those of the first fix the path."""
+        extremals, d, choices = self.extremals(paths.values), len(self.unit) // 2, self.family.outline.choices
+        times, nodes = np.arange(self.arcs) / self.arcs, np.nan_to_num(extremals.nodes) / self.unit[:, None]
+        latest = np.sum(extremals.junctions.edges(self.arcs)[1:] <= times[:, None, None], axis=1)
+        costates = np.take_along_axis(nodes[:, d:], latest[:, None], axis=0)
+        return np.concatenate([*costates, nodes[0, slice(0) if choices is None else choices.rows]]).T
 
     def _shots(self, points: Points, vectors: np.ndarray) -> Shots:
         stop_if_cancelled()
@@ -117,7 +140,7 @@ class Corrector(NamedTuple):
         answers = Answers(
             result=shots.result,
             cost=np.where(succeeded(shots.result), shots.cost, np.inf),
-            size=np.maximum(shots.effort, np.abs(shots.cost)),
+            size=np.maximum(shots.effort * (not self.family.outline.weightless), np.abs(shots.cost)),
             effort=shots.effort,
             duration=shots.extremals.duration,
             free=shots.extremals.nodes[0, slice(0) if choices is None else choices.rows].T,
@@ -131,14 +154,20 @@ class Corrector(NamedTuple):
         """Corrects answers at `origins`, which are so far from `points`, by way of even stages on the line between."""
         stages, latest = np.ceil(distances / _STAGE), np.array(starts.values)
         earlier = latest.copy()
+
+        def along_secant(rows: Any) -> np.ndarray:
+            is_alike = np.all(self._paths(latest[rows]).edges == self._paths(earlier[rows]).edges, axis=1)
+            return np.where(is_alike[:, None], 2 * latest[rows] - earlier[rows], latest[rows])
+
         for stage in range(1, int(stages.max())):
             rows = np.flatnonzero(stage < stages)
             between = origins[rows] + (stage / stages[rows, None]) * (points - origins)[rows]
             with running(host=True):
-                along_secant = self.extremals(2 * latest[rows] - earlier[rows])
-                found = self.shooting.correct(between.T, along_secant, _STAGE_PASSES).extremals.vectors()
+                found = self.shooting.correct(
+                    between.T, self.extremals(along_secant(rows)), _STAGE_PASSES
+                ).extremals.vectors()
             earlier[rows], latest[rows] = latest[rows], found
-        return self.correct(points, self._paths(2 * latest - earlier), True)
+        return self.correct(points, self._paths(along_secant(slice(None))), True)
 
     def replay(self, points: Points, vectors: np.ndarray) -> Replay:
         stop_if_cancelled()
@@ -148,17 +177,18 @@ class Corrector(NamedTuple):
     def outcomes(self, points: Points, answers: Answers) -> Iterator[tuple[np.ndarray, Outcome]]:
         """In groups of one shape: the numbers of some points, and their stacked outcomes."""
         model, replay = self.family.outline, self.replay(points, answers.extremal)
-        segments = _SEGMENTS * 2 ** np.ceil(np.log2(np.maximum(replay.counts / _SEGMENTS, 1))).astype(int)
+        segments = _SEGMENTS * 2 ** np.ceil(np.log2(np.maximum(replay.segments / _SEGMENTS, 1))).astype(int)
         for count in np.unique(segments):
             rows = np.flatnonzero(segments == count)
             own = jax.tree.map(lambda column, rows=rows: column[rows], answers)
-            prices = replay.extremals.multiplier[: model.counts[0] + model.counts[1], rows].T
+            with running(host=True):
+                path, prices = replay.paths(rows, count)
             yield rows, Outcome(
-                path=replay.paths(rows, count),
+                path=path,
                 effort=constant(own.effort),
                 multiplier=constant(np.column_stack([prices, np.ones((len(rows), model.counts[2]))])),
                 result=own.result,
                 stats={"steps": own.steps},
                 total=constant(own.cost) if model.counts[2] else None,
-                weight=None if model.weight is None else constant(np.ones(len(rows))),
+                weight=None if model.weight is None else constant(np.full(len(rows), not model.weightless)),
             )  # fmt: skip

@@ -63,9 +63,6 @@ class Table(NamedTuple):
         others = np.flatnonzero(among)
         return others[nearest(self.places[others], places, times * _RING * self.places.shape[1] + 1)]
 
-    def rings(self) -> Int[np.ndarray, "n ring"]:
-        return self._ring(np.arange(len(self.places)), np.ones(len(self.places), bool))
-
     def _distances(self, rows: Rows, others: Int[np.ndarray, "n k"]) -> Float[np.ndarray, "n k"]:
         return np.linalg.norm(self.signatures[others] - self.signatures[rows, None], axis=2)
 
@@ -164,10 +161,10 @@ class Table(NamedTuple):
         weights[is_flat, ring[1]] = plane / np.maximum(np.abs(plane).sum(axis=1, keepdims=True) / _MOST_PLANE_GAIN, 1)
         return stencils, weights
 
-    def predicted(self, places: Places, sources: Rows, reach: np.ndarray, flat: bool = False) -> Paths:
-        """On the branch and the mesh of each source: by a polynomial, or by a plane if `flat` or if that is safer."""
+    def predicted(self, places: Places, sources: Rows, reach: np.ndarray) -> Paths:
+        """On the branch and the mesh of each source: by a polynomial, or by a plane if that is safer."""
         centres, centre_of = np.unique(sources, return_inverse=True)
-        least_reach, degree = np.full(len(centres), np.inf), 1 if flat else highest_degree(places.shape[1])
+        least_reach, degree = np.full(len(centres), np.inf), highest_degree(places.shape[1])
         np.minimum.at(least_reach, centre_of, reach)
         stencils, weights = self._weights(places, centres, centre_of, least_reach, degree)
         stencils, weights = np.column_stack([centres, stencils]), np.column_stack([1 - weights.sum(axis=1), weights])

@@ -107,8 +107,6 @@ def on_threads(task: Task, grid: Grid, chunks: list[Chunk]) -> Finished:
 
     with ONE_BLAS_THREAD, _pool(threads) as pool:
         pilot, chosen = task.pilot(grid.with_corners(grid.sample(CANDIDATES))), chosen_device()
-        for call in pilot.warm_ups():
-            pool.submit(run, devices[0], call)
         yield from _windowed(submit, futures.wait, chunks, lambda: 2 * threads)
 
 

@@ -1,5 +1,6 @@
 """The program that a batch spends its time in: one arc of each extremal, with its Jacobi fields beside it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,9 +12,11 @@ from ..._numerics.arrays import Module, Scalar, ratio
 from ..._numerics.lanes import stored
 from ..._problem.model import Force, Model, State
 from .damping import least as least_damping
-from .flow import Course, Flow, Held, Limits, Rows, stacked
+from .flow import Course, Flow, Limits, Rows, in_each, stacked
+from .hamiltonian import Held
 from .jacobi import Fields
 from .lanes import Each, Family, lane_kernel, on_lists
+from .signs import Signs
 
 _FIELD_ERROR = 0.1  # Of the least damping: the relative error of the fields in one step.
 _MOST_TURN = 2.0  # Radians, in one step.
@@ -26,12 +29,21 @@ class Arc(NamedTuple):
     y: Rows
     fields: Float[Array, "rows d+1 lanes"]
     rates: Rows
+    turn: Each  # Of arg det(P + iX).
+    signs: Signs | None
     largest: Rows  # Along the arc,
     largest_fields: Float[Array, "rows lanes"]  # and of all the Jacobi fields.
-    turn: Each  # Of arg det(P + iX).
     width: Each  # Of the next step.
     steps: Array
     is_done: Bool[Array, " lanes"]
+
+
+class _Seen(NamedTuple):
+    """Those parts of an `Arc` that each step adds to."""
+
+    rates: Rows
+    turn: Each
+    signs: Signs | None
 
 
 def may_arrive(model: Model) -> bool:
@@ -48,10 +60,17 @@ class _Target(Module):
 
 @lane_kernel
 def shoot(
-    family: Family, limits: Limits, points: Array, course: Course, unit: Rows, damping: Each, arrives: Array
+    family: Family,
+    limits: Limits,
+    points: Array,
+    course: Course,
+    signs: Signs | None,
+    unit: Rows,
+    damping: Each,
+    arrives: Array,
 ) -> Arc:
     """The `course` holds the rows of the flow, and then each row of the fields. One that `arrives` ends at K = 0."""
-    flow, yielding = Flow(family, points), stored(1 / (1 + damping))
+    flow = Flow(family, points)
     size, d = flow.size, flow.states
     per_unit = stored(1 / unit)
 
@@ -59,12 +78,12 @@ def shoot(
         return y[:size], y[size:].reshape(size, d + 1, -1)
 
     def rate(t: Each, y: Rows, held: Held) -> Rows:
-        def damped(path: list[Each]) -> list[Each]:
-            force = flow.force(t, path, held)
-            fixed = jax.lax.stop_gradient(force)
-            return flow.rates(t, path, [a + (b - a) * yielding for a, b in zip(fixed, force, strict=True)])
-
         path, fields = map(list, split(y))
+        respond = flow.newton_step(t, path, held, flow.response(t, path, held), damping)
+
+        def damped(path: list[Each]) -> list[Each]:
+            return flow.rates(t, path, respond(t, path))
+
         rates, changes = jax.vmap(lambda field: jax.jvp(damped, (path,), (field,)), out_axes=(None, 0))(fields)
         return stacked([*rates, *changes])
 
@@ -78,25 +97,28 @@ def shoot(
         def watched(t: Each, y: list[Each]) -> Each:
             return jnp.where(arrives, target(t, y[:d], [t] * flow.inputs)[0], 1)
 
-    def advance(carry: tuple[Course, Rows, Each]) -> tuple[Course, Rows, Each]:
-        course, rates, turn = carry
-        turns = []
+    def advance(carry: tuple[Course, _Seen]) -> tuple[Course, _Seen]:
+        course, old = carry
 
-        def excess(trial: Trial) -> Each:
+        def judge(trial: Trial, held: Held) -> tuple[Each, _Seen]:
             before, after = in_units(trial.start), in_units(trial.y)
-            turns.append(stored(Fields(before[:d], before[d:]).turns_to(Fields(after[:d], after[d:]))))
+            turns = stored(Fields(before[:d], before[d:]).turns_to(Fields(after[:d], after[d:])))
             of_path = (trial.error[:size] * per_unit).max(axis=0) / limits.tolerance
             of_fields = ratio(in_units(trial.error).max(axis=0), jnp.abs(after).max(axis=0)).max(axis=0)
-            of_turns = (jnp.abs(turns[0]).max(axis=0) / _MOST_TURN) ** 8
-            return jnp.maximum(jnp.maximum(of_path, of_fields / (_FIELD_ERROR * least_damping())), of_turns)
+            of_turns = (jnp.abs(turns).max(axis=0) / _MOST_TURN) ** 8
+            excess = jnp.maximum(jnp.maximum(of_path, of_fields / (_FIELD_ERROR * least_damping())), of_turns)
+            signs = old.signs
+            if signs is not None:
+                signs, of_signs = signs.after(flow, course, trial, held, unit, limits.tolerance)
+                excess = jnp.maximum(excess, of_signs)
+            return excess, _Seen(trial.slopes[-1, :size], old.turn + turns.sum(axis=0), signs)
 
-        course, trial, accepted = flow.step(course, limits, rate, excess, watched)
-        rates = jnp.where(accepted[None], trial.slopes[-1, :size], rates)
-        return course, rates, turn + jnp.where(accepted, turns[0].sum(axis=0), 0)
+        course, new, accepted = flow.step(course, limits, rate, judge, watched)
+        return course, jax.tree.map(partial(in_each, accepted), new, old)
 
-    start = course, jnp.zeros_like(unit), jnp.zeros_like(course.run.t)
-    course, rates, turn = jax.lax.while_loop(lambda carry: carry[0].goes_on(limits).any(), advance, start)
+    start = course, _Seen(jnp.zeros_like(unit), jnp.zeros_like(course.run.t), signs)
+    course, seen = jax.lax.while_loop(lambda carry: carry[0].goes_on(limits).any(), advance, start)
     run = course.run
     largest, largest_fields = split(run.scale)
     largest_fields = largest_fields[:, :d].max(axis=1)
-    return Arc(run.t, *split(run.y), rates, largest, largest_fields, turn, run.width, run.steps, course.is_done)
+    return Arc(run.t, *split(run.y), *seen, largest, largest_fields, run.width, run.steps, course.is_done)

@@ -11,6 +11,8 @@ from ..._numerics.arrays import by_precision
 from .lanes import Each
 
 _LEAST = 1e-4, 1e-2  # In float64 and float32.
+# Of the least: how far a constraint gives way to its price. Like IPOPT's δ_c, it allows redundant constraints.
+_GIVE = 1 / 30
 _MOST = 0.9  # From 1 up, the steps would not converge.
 # A step that is `_VALLEY` times its residual runs along a flat valley. There the damping may be `FLAT` times the least,
 # as the slope that `Collocation` accepts there is.
@@ -25,6 +27,10 @@ _FALL_WHEN_NEAR, _FALL_WHEN_FAR = 10, 2
 
 def least() -> float:
     return by_precision(*_LEAST)
+
+
+def give() -> float:
+    return _GIVE * least()
 
 
 def is_slight(damping: Each) -> Bool[np.ndarray, " n"]:

@@ -16,13 +16,7 @@ from .jacobi import Fields, inner
 from .lanes import Each
 from .march import March, applied
 
-# Of the least damping: how far the end gives way to its price. Like IPOPT's δ_c, it allows redundant constraints.
-_GIVE = 1 / 30
-_ATTEMPTS = 3  # At one step. Each leaves of the runaway only the fields' error over that give.
-
-
-def _give() -> float:
-    return _GIVE * damping.least()
+_ATTEMPTS = 3  # At one step. Each leaves of the runaway only the fields' error over the give.
 
 
 class Change(NamedTuple):
@@ -36,13 +30,13 @@ class Change(NamedTuple):
 
 class Ending:
     def __init__(self, model: Model, marched: March, limits: Float[np.ndarray, "2 n"], values: End, slopes: End):
-        extremals, last = marched.extremals, marched.arcs[-1]
+        extremals, last = marched.extremals, marched.legs[-1].arc
         (states, cost), d = extremals.units, len(extremals.units.states)
         self.model, self.marched, self.limits = model, marched, limits  # Those are of τ.
         self.rates = last.rates[: 2 * d] * extremals.duration / extremals.units.pairs  # By log τ.
 
-        self.cost, self._cost_slopes = marched.integrals.sum(axis=0) + values.cost, slopes.cost
-        self.size = np.maximum(marched.integrals[0], np.abs(self.cost))  # As in an `Outcome`.
+        self.cost, self._cost_slopes = self.priced(marched.integrals) + values.cost, slopes.cost
+        self.size = np.maximum(marched.integrals[0] * (not model.weightless), np.abs(self.cost))  # As in an `Outcome`.
 
         normals = slopes.constraints[:, :d] * states
         unit = np.sqrt(np.sum(normals**2, axis=1) + model.free * slopes.constraints[:, d] ** 2)
@@ -67,6 +61,10 @@ class Ending:
         self.slope_by_multiplier = slopes.slope[d + 1 :] * cost / unit
         self.slope_rate = slopes.slope[d] + applied(self.slope_by_state, self.rates[:d])
 
+    def priced(self, integrals: Float[np.ndarray, "1|2 n"]) -> Each:
+        """What the effort and any running cost add to the cost."""
+        return integrals[int(self.model.weightless) :].sum(axis=0)
+
     @cached_property
     def residual(self) -> Each:
         """The largest, but for the slope by τ."""
@@ -87,7 +85,7 @@ class Ending:
         matrix: Any = np.zeros((d + m, d + m, n))
         matrix[:d, :d], matrix[:d, d:] = prices + inner(self.hessian, moves), self.normals.swapaxes(0, 1)
         matrix[d:, :d] = np.where(self.is_active[:, None], inner(self.normals.swapaxes(0, 1), moves), 0)
-        matrix[d + np.arange(m), d + np.arange(m)] = np.where(self.is_active, -_give(), 1)
+        matrix[d + np.arange(m), d + np.arange(m)] = np.where(self.is_active, -damping.give(), 1)
         return np.ascontiguousarray(lanes.inverse(matrix))
 
     def change(self) -> Change:
@@ -101,7 +99,7 @@ class Ending:
         wanted = np.where(self.is_active, self.constraints + applied(self.normals, moves), self.multiplier)
         for _ in range(_ATTEMPTS if len(wanted) > 1 else 1):
             change = self._change(inverse, np.concatenate([transversality, wanted]))
-            wanted = wanted - self.is_active * _give() * change.multiplier
+            wanted = wanted - self.is_active * damping.give() * change.multiplier
         return change
 
     def _change(self, inverse: np.ndarray, residuals: np.ndarray) -> Change:
@@ -137,9 +135,9 @@ class Ending:
 
     def is_minimum(self, change: Change) -> Bool[np.ndarray, " n"]:
         """Jacobi's condition, with the active constraints as a stiff spring; and the curvature in a free τ."""
-        d, give = len(self.hessian), _give()
+        d, give = len(self.hessian), damping.give()
         fields = Fields(*np.split(self.marched.end[:, :d], 2)).softened(give)
-        phase = self.model.field.chosen * np.pi / 2 + sum(arc.turn for arc in self.marched.arcs)
+        phase = self.model.field.chosen * np.pi / 2 + self.marched.turn
         normals = np.where(self.is_active[:, None], self.normals, 0)
         hessian = self.hessian + inner(normals, normals) / give
         is_least_duration = (change.curvature > -damping.least()) | change.at_limit

@@ -17,7 +17,7 @@ class Start(NamedTuple):
     x0: Float[Array, "d lanes"]  # With any free values at their guesses.
     limits: Float[Any, "2 lanes"]  # Of the duration. They are equal if it is fixed.
     is_valid: Bool[Array, " lanes"]
-    is_priced: Bool[Array, " lanes"]  # The effort has a weight, without which F is not BᵀG.
+    is_priced: Bool[Array, " lanes"]  # The effort has a weight, unless the whole family is known to have none.
 
 
 @lane_kernel
@@ -25,7 +25,12 @@ def starts(family: Family, _: None, points: Array) -> Start:
     def start(point: Array) -> Start:
         model = family(point)
         limits = jnp.stack([model.duration] * 2) if model.limits is None else model.limits
-        return Start(model.x0[: dimension(model)], limits, model.is_valid(), jnp.asarray(model.effort_weight > 0))
+        return Start(
+            model.x0[: dimension(model)],
+            limits,
+            model.is_valid(),
+            jnp.asarray(model.weightless | (model.effort_weight > 0)),
+        )
 
     return family.mapped(start, axis=-1)(points)
 
@@ -44,7 +49,7 @@ class End(NamedTuple):
     slope: Each  # Of the cost by a free τ, with its shelves divided out.
 
 
-def _end(model: Model, duration: Scalar, x: Array, multiplier: Array, size: Scalar) -> End:
+def _end(model: Model, duration: Scalar, x: Array, multiplier: Array, size: Scalar, force: Array | None) -> End:
     own, costs = model.counts[0] + model.counts[1], model.counts[2]
 
     def whole(x: Array) -> Array:
@@ -63,19 +68,21 @@ def _end(model: Model, duration: Scalar, x: Array, multiplier: Array, size: Scal
     slope = jnp.zeros_like(cost)
     if model.free:
         prices = jnp.concatenate([multiplier[:own], constant(np.ones(costs))])
-        slope = duration_slope(model, duration, whole(x), prices, size).value
+        slope = duration_slope(model, duration, whole(x), prices, size, force).value
     return End(values, gradient, cost, slope)
 
 
 @lane_kernel
-def ends(family: Family, _: None, points: Array, *arrays: Array) -> tuple[End, End]:
-    """The values and the derivatives, given τ, x, λ and the size of the cost."""
+def ends(family: Family, _: None, points: Array, *arrays: Any) -> tuple[End, End]:
+    """The values and the derivatives, given τ, x, λ, the size of the cost, and F unless it is clip(BᵀG)."""
 
-    def linearised(point: Array, duration: Scalar, x: Array, multiplier: Array, size: Scalar) -> tuple[End, End]:
+    def linearised(
+        point: Array, duration: Scalar, x: Array, multiplier: Array, size: Scalar, force: Any
+    ) -> tuple[End, End]:
         model, d = family(point), len(x)
 
         def moved(move: Array) -> tuple[End, End]:
-            end = _end(model, duration * (1 + move[d]), x + move[:d], multiplier + move[d + 1 :], size)
+            end = _end(model, duration * (1 + move[d]), x + move[:d], multiplier + move[d + 1 :], size, force)
             return end, end
 
         return jax.jacfwd(moved, has_aux=True)(jnp.zeros(d + 1 + len(multiplier), x.dtype))[::-1]

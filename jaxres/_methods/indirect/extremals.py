@@ -1,4 +1,4 @@
-"""Extremals as a handful of numbers each: x and G at the start of a few equal arcs, λ and τ. The lanes are last."""
+"""Extremals as a handful of numbers each: x and G at the start of a few arcs, λ, τ and any junctions. The lanes are last."""
 
 from typing import Any, NamedTuple
 
@@ -8,8 +8,10 @@ from jaxtyping import Float
 from ..._problem.model import Model
 from ..._problem.solution import Outcome
 from .ends import constraints
-from .lanes import Each, dimension
+from .junctions import Junctions
+from .lanes import Each, dimension, flags
 
+Columns = Float[Any, "rows d+1 n"]  # The Jacobi fields and a particular solution, in the extremal's units.
 _LEAST_REACH = 1e-3  # Of a component's own size: its unit where the forcing cannot move it.
 
 
@@ -41,41 +43,54 @@ class Units(NamedTuple):
 
 
 class Extremals(NamedTuple):
-    nodes: Float[np.ndarray, "arcs 2d n"]
+    nodes: Float[np.ndarray, "nodes 2d n"]  # Each phase has as many equal arcs. A march fills in any that are NaN.
     multiplier: Float[np.ndarray, "m n"]  # Of the `constraints`.
     duration: Each
     units: Units
+    junctions: Junctions
+
+    @property
+    def arcs(self) -> int:
+        """In each phase."""
+        return len(self.nodes) // (len(self.junctions.flag) + 1)
 
     @classmethod
-    def along(cls, model: Model, outcome: Outcome, arcs: int) -> "Extremals":
-        """One lane, from the answer of any method."""
-        path, d, s = outcome.path, dimension(model), np.arange(arcs) / arcs
+    def along(cls, model: Model, outcome: Outcome, arcs: int, junctions: Junctions) -> "Extremals":
+        """One lane, from the answer of any method and its `junctions`."""
+        path, d, s = outcome.path, dimension(model), junctions.edges(arcs)[:-1, 0]
         states, costates = (np.array(at(model, s)[:, :d], float) for at in (path.state, path.costate))
         multiplier: Any = outcome.multiplier[: model.counts[0] + model.counts[1]]
         if model.choices is not None:  # A limit of a free value holds back G(0) in the model, and G(τ) here.
             pull = costates[0] @ model.choices.placement[:d]
             costates[:, model.choices.rows] -= pull
             multiplier = np.concatenate([multiplier, np.maximum(-pull, 0), np.maximum(pull, 0)])
+        if model.field.inequality is not None:  # On a limit the costate is not G, and at a junction G jumps.
+            is_unknown = np.repeat(junctions.modes.any(axis=1)[:, 0], arcs) | (np.arange(len(s)) % arcs == 0)
+            states[1:][is_unknown[1:]] = np.nan
         cost, size = float(outcome.size) or 1.0, np.abs(path.states[:, :d]).max(axis=0)
         size = np.maximum(size, _LEAST_REACH * size.max()) if size.any() else np.ones(d)
         unit = np.fmin(size, cost / np.abs(path.costates[:, :d]).max(axis=0))
         parts = np.hstack([states, costates]), multiplier, path.duration, unit, cost
         nodes, multiplier, duration, *units = (np.array(part, float)[..., None] for part in parts)
-        return cls(nodes, multiplier, duration, Units(*units))
+        return cls(nodes, multiplier, duration, Units(*units), junctions)
 
     @staticmethod
-    def width(model: Model, arcs: int) -> int:
+    def width(model: Model, arcs: int, slots: int) -> int:
         """Of their `vectors`."""
-        return (2 * arcs + 1) * dimension(model) + constraints(model) + 2
+        nodes = 2 * arcs * (slots + 1) * dimension(model)
+        return nodes + constraints(model) + 2 + dimension(model) + Junctions.width(flags(model), slots)
 
     def vectors(self) -> Float[np.ndarray, "n numbers"]:
         """In a form that can be interpolated."""
         logarithms = np.log([self.duration, self.units.cost, *self.units.states])
-        return np.concatenate([*self.nodes, self.multiplier, logarithms]).T
+        return np.concatenate([*self.nodes, self.multiplier, logarithms, self.junctions.rows()]).T
 
     @classmethod
-    def of_vectors(cls, model: Model, vectors: Float[np.ndarray, "n numbers"]) -> "Extremals":
+    def of_vectors(cls, model: Model, vectors: Float[np.ndarray, "n numbers"], slots: int) -> "Extremals":
         d, rows = dimension(model), np.array(vectors.T, float, order="C")
+        rows, last = np.split(rows, [len(rows) - Junctions.width(flags(model), slots)])
+        junctions = Junctions.of_rows(last, flags(model), slots)
         nodes, multiplier, logarithms = np.split(rows, [-constraints(model) - d - 2, -d - 2])
         duration, cost, *states = np.exp(logarithms)
-        return cls(nodes.reshape(len(nodes) // (2 * d), 2 * d, -1), multiplier, duration, Units(np.array(states), cost))
+        nodes = nodes.reshape(len(nodes) // (2 * d), 2 * d, -1)
+        return cls(nodes, multiplier, duration, Units(np.array(states), cost), junctions)

@@ -1,10 +1,11 @@
-"""The state and adjoint equations under the optimal forcing, and adaptive steps along them, in lanes.
+"""Adaptive steps along the state and adjoint equations, in lanes.
 
-A step ends wherever the equations are not smooth: on a jump in t, and where a bound takes hold or lets go. So within a
-step each input is held on its bound or off it. A step also ends where a watched function first crosses zero.
+A step ends wherever the equations are not smooth: on a jump in t, and where a bound or a limit that reads F takes hold
+or lets go. So what is held stays the same within a step. A step also ends where a watched function first crosses zero.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,14 +15,14 @@ from jaxtyping import Array, Bool, Float
 
 from ..._numerics import adaptive
 from ..._numerics.adaptive import NODES, STAGES, Run, Trial
-from ..._numerics.arrays import Scalar, constant
+from ..._numerics.arrays import Scalar, T, constant
 from ..._numerics.events import first_zero
 from ..._numerics.lanes import stored
 from ..._problem.clock import Clock
-from .lanes import Each, Family, dimension, on_lists
+from .hamiltonian import Hamiltonian, Held, Mode
+from .lanes import Each, Family
 
 Rows = Float[Array, "rows lanes"]  # x, G, the effort and any running cost's integral; then whatever is carried along.
-Held = Float[Array, "p lanes"] | None  # The bound that holds each input, or NaN. None if there are no bounds.
 # Of a step, times the root of the tolerance: how far past an event it may end. The error of that is of second order.
 _OVERSHOOT = 0.5
 
@@ -38,6 +39,7 @@ class Course(NamedTuple):
     longest: Each  # Step.
     landing: Each  # The time of an event that a discarded step has found, or infinity.
     has_arrived: Bool[Array, " lanes"]  # The watched function has crossed zero, which ends the run.
+    mode: Mode = None
 
     @classmethod
     def begin(cls, t: np.ndarray, until: np.ndarray, y: np.ndarray, width: np.ndarray, longest: np.ndarray) -> "Course":
@@ -47,10 +49,11 @@ class Course(NamedTuple):
     def until(self, time: np.ndarray) -> "Course":
         return self._replace(run=self.run._replace(until=time))  # type: ignore[arg-type]
 
-    def resumed(self, node: np.ndarray, start: np.ndarray, end: np.ndarray) -> "Course":
+    def resumed(self, node: np.ndarray, start: np.ndarray, end: np.ndarray, mode: Mode) -> "Course":
         """With x and G at `node`, on an arc from `start` to `end`. One that has stopped short of that stays so."""
         y = np.concatenate([node, self.run.y[len(node) :]])
-        return self._replace(run=self.run._replace(y=y)).until(np.where(self.run.t >= start, end, np.nan))  # type: ignore[arg-type]
+        course = self._replace(run=self.run._replace(y=y, steps=0 * self.run.steps), mode=mode)  # type: ignore[arg-type]
+        return course.until(np.where(self.run.t >= start, end, np.nan))
 
     @property
     def is_done(self) -> Bool[Array, " lanes"]:
@@ -60,39 +63,11 @@ class Course(NamedTuple):
         return self.run.going & (self.run.steps < limits.steps)
 
 
-class Flow:
+class Flow(Hamiltonian):
     def __init__(self, family: Family, points: Float[Array, "k lanes"]):
-        model = family.outline
-        self.states, self.inputs, self.integrates = dimension(model), model.field.inputs, model.field.integrates
+        super().__init__(family, points)
         self.size = 2 * self.states + 1 + self.integrates
-        self._field = on_lists(family, points, lambda model: model.field)
-        self._bounds = family.mapped(lambda point: family(point).bounds, axis=-1)(points)
         self._clock = family.mapped(lambda point: family(point).field.jumping)(points.T)
-
-    def _with_cost(self, y: list[Each]) -> tuple[list[Each], list[Each]]:
-        """x and G as the model has them, in which the running cost's integral has the costate −1."""
-        x, costate = y[: self.states], y[self.states : 2 * self.states]
-        if not self.integrates:
-            return x, costate
-        return [*x, jnp.zeros_like(x[0])], [*costate, -jnp.ones_like(x[0])]
-
-    def demand(self, t: Each, y: list[Each]) -> list[Each]:
-        """BᵀG."""
-        x, costate = self._with_cost(y)
-        _, pull_back = jax.vjp(lambda force: self._field(t, x, force), [jnp.zeros_like(t)] * self.inputs)
-        return pull_back(costate)[0]
-
-    def force(self, t: Each, y: list[Each], held: Held) -> list[Each]:
-        demand = self.demand(t, y)
-        if held is None:
-            return demand
-        return [jnp.where(jnp.isnan(bound), own, bound) for own, bound in zip(demand, held, strict=True)]
-
-    def rates(self, t: Each, y: list[Each], force: list[Each]) -> list[Each]:
-        x, costate = self._with_cost(y)
-        rates, pull_back = jax.vjp(lambda x: self._field(t, x, force), x)
-        adjoint = [-pulled for pulled in pull_back(costate)[0][: self.states]]
-        return [*rates[: self.states], *adjoint, sum(part**2 for part in force) / 2, *rates[self.states :]]
 
     def times(self, start: Each, width: Each, fraction: Scalar) -> Each:
         """On the step's own side of any jump."""
@@ -106,46 +81,33 @@ class Flow:
         values = jax.vmap(function)(times, list(stored(trial.at_nodes(slice(rows))).swapaxes(0, 1)))
         return stored(jnp.stack(stored(values), axis=1))
 
-    def _room(self, t: Each, y: list[Each]) -> list[Each]:
-        """From the demand to each lower bound, and then to each upper one. It is negative where that bound holds."""
-        if self._bounds is None:
-            return []
-        demand, (lows, highs) = self.demand(t, y), self._bounds
-        rooms = [own - low for own, low in zip(demand, lows, strict=True)]
-        rooms += [high - own for own, high in zip(demand, highs, strict=True)]
-        return [jnp.where(jnp.isinf(room), 1, room) for room in rooms]
-
-    def held(self, run: Run, end: Each) -> Held:
-        """Throughout the step to `end`."""
-        if self._bounds is None:
-            return None
-        t = self.times(run.t, end - run.t, constant(0))
-        demand, (lows, highs) = jnp.stack(self.demand(t, list(run.y[: self.size]))), self._bounds
-        return stored(jnp.where(demand < lows, lows, jnp.where(demand > highs, highs, np.nan)))
-
     def step(
         self,
         course: Course,
         limits: Limits,
         rate: Callable[[Each, Rows, Held], Rows],
-        excess: Callable[[Trial], Each],
+        judge: Callable[[Trial, Held], tuple[Each, T]],
         watched: Callable[[Each, list[Each]], Each] | None = None,
         rows: int | None = None,
-    ) -> tuple[Course, Trial, Bool[Array, " lanes"]]:
-        """Gives the trial too, and where it was accepted. `watched` reads the first `rows`: by default, x and G."""
+    ) -> tuple[Course, T, Bool[Array, " lanes"]]:
+        """`judge` gives a trial's error over its tolerance, and whatever else the caller wants of it.
+
+        That is handed back, with where it was accepted. `watched` reads the first `rows`: by default, x and G.
+        """
         run, fractions = course.run, jnp.asarray(constant(STAGES))
         stop = jnp.minimum(jnp.minimum(run.until, course.landing), run.t + course.longest)
         if self._clock is not None:
             stop = jnp.minimum(stop, jax.vmap(Clock.next_jump)(self._clock, run.t))
         end = adaptive.step_end(run, stop)
-        held = self.held(run, end)
+        held, is_known = self.held(self.times(run.t, end - run.t, constant(0)), list(run.y[: self.size]), course.mode)
         trial = adaptive.attempt(run, end, lambda i, y: rate(self.times(run.t, end - run.t, fractions[i]), y, held))
-        new, accepted = adaptive.control(run, trial, stop, stored(excess(trial)), np.False_)  # type: ignore[arg-type]
-        if self._bounds is None and watched is None:
-            return course._replace(run=new), trial, accepted
+        excess, seen = judge(trial, held)
+        new, accepted = adaptive.control(run, trial, stop, stored(jnp.where(is_known, excess, np.inf)), np.False_)  # type: ignore[arg-type]
+        if not self.has_events and watched is None:
+            return course._replace(run=new), seen, accepted
 
         def events(t: Each, y: list[Each]) -> list[Each]:
-            return self._room(t, y) + ([] if watched is None else [watched(t, y)])
+            return self.rooms(t, y, held) + ([] if watched is None else [watched(t, y)])
 
         margin = _OVERSHOOT * jnp.sqrt(limits.tolerance)
         fraction, crosses = first_zero(self.at_nodes(events, run.t, trial, rows or 2 * self.states), margin)
@@ -154,18 +116,18 @@ class Flow:
         accepted &= ~too_long
         landing = jnp.where(accepted & (end == course.landing), np.inf, course.landing)
         landing = jnp.where(too_long, run.t + (first + margin / 4) * trial.width, landing)
-        new = jax.tree.map(lambda old, new: _where(too_long, old, new), run._replace(steps=new.steps), new)
+        new = jax.tree.map(partial(in_each, too_long), run._replace(steps=new.steps), new)
         if watched is None:
-            return course._replace(run=new, landing=landing), trial, accepted
+            return course._replace(run=new, landing=landing), seen, accepted
 
         arrives = stored(accepted & crosses[-1])
         overshoot = jnp.where(arrives, (1 - fraction[-1]) * trial.width, 0)
         y = jnp.where(arrives[None], new.y - overshoot[None] * trial.slopes[-1], new.y)
         new = new._replace(t=new.t - overshoot, until=jnp.where(arrives, new.t - overshoot, new.until), y=y)
-        return Course(new, course.longest, landing, course.has_arrived | arrives), trial, accepted
+        return course._replace(run=new, landing=landing, has_arrived=course.has_arrived | arrives), seen, accepted
 
 
-def _where(lanes: Bool[Array, " lanes"], chosen: Array, otherwise: Array) -> Array:
+def in_each(lanes: Bool[Array, " lanes"], chosen: Array, otherwise: Array) -> Array:
     return chosen if chosen is otherwise else jnp.where(jnp.broadcast_to(lanes, chosen.shape), chosen, otherwise)
 
 

@@ -57,11 +57,22 @@ class Fields(NamedTuple):
         """As if the forcing could move every component a little at the end. That makes the test only stricter."""
         return self._replace(states=self.states + give * self.costates)
 
-    def conjugate_points(self, phase: Each) -> Each:
-        """How many came before, given the sum of the angles as it was followed. X must be regular."""
+    def _angles(self) -> Each:
+        """Their sum, with each taken between 0 and π. X must be regular."""
         real, imaginary = _pivots(inner(self.states, self.costates), inner(self.states, self.states))
-        within_half_a_turn = np.pi / 2 - xp.arctan2(real, imaginary)
-        return xp.round((phase - within_half_a_turn.sum(axis=0)) / np.pi)
+        return (np.pi / 2 - xp.arctan2(real, imaginary)).sum(axis=0)
+
+    def turn_at_contact(self, costates: Square) -> Each:
+        """The change in arg det(P + iX) as P jumps to `costates`. X stays as it is, so no angle passes π."""
+        return self._replace(costates=costates)._angles() - self._angles()
+
+    def turn_at_switch(self, later: "Fields") -> Each:
+        """The same for a jump of rank one, along which the determinant moves on a straight line."""
+        return (self.turns_to(later).sum(axis=0) + np.pi) % (2 * np.pi) - np.pi
+
+    def conjugate_points(self, phase: Each) -> Each:
+        """How many came before, given the sum of the angles as it was followed."""
+        return xp.round((phase - self._angles()) / np.pi)
 
     def curves_upward(self, hessian: Square) -> Bool[Any, " lanes"]:
         """Whether PX⁻¹, the curvature of the least cost of arriving, is positive definite once `hessian` is added."""

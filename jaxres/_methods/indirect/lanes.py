@@ -23,6 +23,10 @@ lane_kernel = partial(kernel, options=LANE_OPTIONS)
 class Family(Protocol):
     """A pytree that maps a point of parameters to a model."""
 
+    @property
+    def orders(self) -> tuple[int, ...]:
+        """Of each entry of the path inequality."""
+
     def __call__(self, point: Float[Array, " k"]) -> Model: ...
 
     def mapped(self, function: Callable, axis: int = 0) -> Callable:
@@ -36,6 +40,17 @@ class Family(Protocol):
 def dimension(model: Model) -> int:
     """Of the state that is shot for. The integral of a running cost is only carried along."""
     return model.x0.size - model.field.integrates
+
+
+def flags(model: Model) -> int:
+    """The size of its `Mode`."""
+    if model.field.inequality is not None:
+        return model.field.inequality.shape[0]
+    return model.field.inputs * model.weightless
+
+
+def has_junctions(family: Family) -> bool:
+    return any(family.orders) or family.outline.weightless
 
 
 def on_lists(family: Family, points: Float[Array, "k lanes"], part: Callable[[Model], Any]) -> OnLists:

@@ -11,20 +11,28 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._problem.model import Model
+from ..._problem.structure import has_affine_limits
 from .arc import Arc, shoot
-from .extremals import Extremals
-from .flow import Course, Limits
-from .lanes import Batch, Each
+from .extremals import Columns, Extremals
+from .flow import Course, Limits, Rows
+from .junctions import NONE, mode_in
+from .lanes import Batch, Each, flags, has_junctions
+from .passage import Junction, Passage, pass_through
+from .signs import Signs
 
-Columns = Float[Any, "rows d+1 n"]  # The fields and the particular solution, in the extremal's units.
 # The fewest steps in a duration, where the equations read t. Their stages then see whatever a sweep calls smooth.
 _STEPS_IN_TIME = 32
+_STEPS_PAST_OBSTACLES = 16  # Likewise under a curved limit, which the path itself may be too straight to notice.
 FIRST_STEP = 1 / 8  # Of the duration.
 _HORIZON = 2  # Times the predicted duration: how long an arrival is waited for.
 
 
 def longest_step(model: Model, duration: Each) -> Each:
-    return duration / _STEPS_IN_TIME if model.field.reads_time else np.full_like(duration, np.inf)
+    if model.field.reads_time:
+        return duration / _STEPS_IN_TIME
+    if model.field.state_limits.any() and not has_affine_limits(model, in_state=True):
+        return duration / _STEPS_PAST_OBSTACLES
+    return np.full_like(duration, np.inf)
 
 
 def applied(matrix: Float[Any, "... k n"], vector: Float[Any, "k n"]) -> Float[np.ndarray, "... n"]:
@@ -66,13 +74,40 @@ def first_node(model: Model, x0: Float[Any, "d n"], node: Float[np.ndarray, "2d 
     return np.concatenate([states, costates])
 
 
+class Leg(NamedTuple):
+    """An arc, and the junction at its end if it ends a phase."""
+
+    arc: Arc
+    passage: Passage | None
+    start: Columns
+    triangle: Float[np.ndarray, "d d+1 n"]  # From the weights on this leg, to those on the next or at the end.
+
+    @property
+    def rates(self) -> Rows:
+        """At the next node."""
+        return (self.passage or self.arc).rates
+
+
+class Changes(NamedTuple):
+    nodes: Float[np.ndarray, "nodes 2d n"]  # In their units.
+    integrals: Float[np.ndarray, "1|2 n"]
+    delays: Float[np.ndarray, "slots n"]  # Of the junctions.
+    jumps: Float[np.ndarray, "slots 2 n"]
+
+
 class March(NamedTuple):
     extremals: Extremals  # As they were integrated.
-    arcs: list[Arc]
-    starts: list[Columns]
-    triangles: list[Float[np.ndarray, "d d+1 n"]]  # From the weights on each arc, to those on the next or at the end.
+    legs: list[Leg]
     end: Columns
-    gap: Each  # The largest.
+    gap: Each  # The largest, or the largest residual at a junction.
+
+    @property
+    def arcs(self) -> list[Arc]:
+        return [leg.arc for leg in self.legs]
+
+    @property
+    def passages(self) -> list[Passage]:
+        return [leg.passage for leg in self.legs if leg.passage is not None]
 
     @property
     def is_done(self) -> Bool[np.ndarray, " n"]:
@@ -91,30 +126,38 @@ class March(NamedTuple):
     @property
     def growth(self) -> Each:
         """The most that a Jacobi field grows on one arc."""
-        return np.max([np.abs(triangle[:, :-1]).max(axis=(0, 1)) for triangle in self.triangles], axis=0)
+        unit = self.extremals.units.pairs[:, None]
+        return np.max([np.abs(arc.fields[: len(unit), :-1] / unit).max(axis=(0, 1)) for arc in self.arcs], axis=0)
 
     @property
     def steps(self) -> Int[np.ndarray, " n"]:
         """The most on one arc."""
         return np.max([arc.steps for arc in self.arcs], axis=0)
 
-    def changes(self, weights: Float[np.ndarray, "d n"], stretch: Each) -> tuple[np.ndarray, np.ndarray]:
-        """Of the nodes, in their units, and of the `integrals`, given the weights of the fields at the end.
+    @property
+    def turn(self) -> Each:
+        """Of arg det(P + iX)."""
+        return np.sum([part.turn for part in (*self.arcs, *self.passages)], axis=0)  # type: ignore[attr-defined]
 
-        The nodes keep their fractions of τ, whose logarithm grows by `stretch`.
-        """
-        rows, unit, last = len(self.end), self.extremals.units.pairs, self.arcs[-1]
-        nodes, integrals = [], stretch * last.t * last.rates[rows:]
-        for arc, start, triangle in zip(self.arcs[::-1], self.starts[::-1], self.triangles[::-1], strict=True):
+    def changes(self, weights: Float[np.ndarray, "d n"], stretch: Each) -> Changes:
+        """Given the weights of the fields at the end, and the growth of log τ. Nodes keep their places in a phase."""
+        extremals, rows, last = self.extremals, len(self.end), self.legs[-1].arc
+        junctions, arcs = extremals.junctions, extremals.arcs
+        nodes, delays, jumps = map(np.zeros_like, (extremals.nodes, junctions.times, junctions.jumps))
+        integrals = stretch * last.t * last.rates[rows:]
+        for i, (arc, passage, start, triangle) in reversed(list(enumerate(self.legs))):
             earlier = np.ones(triangle.shape[1:])
             for j in reversed(range(len(weights))):
                 earlier[j] = (weights[j] - applied(triangle[j, j + 1 :], earlier[j + 1 :])) / triangle[j, j]
-            nodes.append(applied(start, earlier))
-            integrals, weights = integrals + applied(arc.fields[len(start) :], earlier), earlier[:-1]
-        nodes.reverse()
-        for node, arc in zip(nodes[1:], self.arcs, strict=False):
-            node += stretch * arc.t * arc.rates[:rows] / unit
-        return np.array(nodes), integrals
+            nodes[i], weights = applied(start, earlier), earlier[:-1]
+            integrals = integrals + applied(arc.fields[rows:], earlier)
+            if passage is not None:
+                delays[i // arcs], jumps[i // arcs] = applied(passage.delay, earlier), applied(passage.jumps, earlier)
+                integrals += applied(passage.integrals, earlier)
+        shifts = junctions.on_arcs(delays, stretch * last.t, arcs)
+        for node, shift, leg in zip(nodes[1:], shifts[1:], self.legs[:-1], strict=False):
+            node += shift * leg.rates[:rows] / extremals.units.pairs
+        return Changes(nodes, integrals, delays, jumps)
 
 
 def march(
@@ -128,31 +171,47 @@ def march(
 ) -> March:
     """One that `arrives`, which has a single arc, goes on to K = 0, or to the `latest` time."""
     model, nodes, unit = batch.family.outline, extremals.nodes.copy(), extremals.units.pairs
-    d, count = len(unit) // 2, len(nodes)
-    is_unforced = ~nodes[:, d:].any(axis=(0, 1))  # Then the path is no unknown, and has no gaps.
+    junctions, arcs, d, lanes = extremals.junctions, extremals.arcs, len(unit) // 2, len(latest)
     duration = np.where(arrives, np.minimum(_HORIZON * extremals.duration, latest), extremals.duration)
+    edges, modes, count = duration * junctions.edges(arcs), junctions.modes, arcs * (junctions.used + 1)
     all_units = extremals.units.rows(model)
     width, longest = FIRST_STEP * extremals.duration, longest_step(model, extremals.duration)
+    # With no forcing the path is no unknown, and nor is it in a phase that is not used.
+    is_unforced = ~nodes[:count, d:].any(axis=(0, 1))
+    is_filled = np.isnan(nodes).any(axis=1) | is_unforced
+    is_filled[arcs:] |= np.repeat(junctions.flag == NONE, arcs, axis=0)
 
-    arcs, starts, triangles = list[Arc](), [], []
-    columns, gap = _first_columns(model, unit), np.zeros_like(duration)
+    legs, columns, gap = list[Leg](), _first_columns(model, unit), np.zeros(lanes)
+    signs = Signs.none(flags(model), lanes) if has_junctions(batch.family) else None
     for i in range(count):
-        y = np.zeros((len(all_units) * (d + 2), len(duration)))
+        y, phase, start = np.zeros((len(all_units) * (d + 2), lanes)), i // arcs, columns
         y[: 2 * d] = nodes[i]
-        y[len(all_units) :][: 2 * d * (d + 1)] = (columns * unit[:, None]).reshape(-1, len(duration))
-        until = duration * ((i + 1) / count)
-        if arcs:
-            until = np.where(arcs[-1].is_done, until, np.nan)
-        course = Course.begin(duration * (i / count), until, y, width, longest)
-        arcs.append(arc := batch.call(shoot, limits, points, course, all_units, damping, arrives))
-        starts.append(columns)
-        columns, width = arc.fields[: 2 * d] / unit[:, None], arc.width
+        y[len(all_units) :][: 2 * d * (d + 1)] = (columns * unit[:, None]).reshape(-1, lanes)
+        until = np.where(legs[-1].arc.is_done, edges[i + 1], np.nan) if legs else edges[1]
+        course = Course.begin(edges[i], until, y, width, longest)._replace(mode=mode_in(modes, phase))
+        arc = batch.call(shoot, limits, points, course, signs, all_units, damping, arrives)
+        if legs:  # An arc of no length has taken no step.
+            arc = arc._replace(rates=np.where(arc.steps > 0, arc.rates, legs[-1].rates))
+        end, columns, width, signs, passage = (
+            arc.y[: 2 * d],
+            arc.fields[: 2 * d] / unit[:, None],
+            arc.width,
+            arc.signs,
+            None,
+        )
+        if i + 1 < count and (i + 1) % arcs == 0:
+            assert signs is not None
+            junction = Junction(junctions.chosen[phase], junctions.is_touch[phase], junctions.jumps[phase])
+            passage = pass_through(batch, points, arc.t, end, columns, junction, modes[phase], extremals.units, damping)
+            end, columns, gap = passage.y, passage.columns, np.maximum(gap, passage.residual)
+            signs = signs._replace(mass=np.where(junction.chosen, junction.jumps[0], signs.mass))
         if i + 1 < count:
-            nodes[i + 1] = np.where(is_unforced, arc.y[: 2 * d], nodes[i + 1])
-            miss = (arc.y[: 2 * d] - nodes[i + 1]) / unit
+            nodes[i + 1] = np.where(is_filled[i + 1], end, nodes[i + 1])
+            miss = (end - nodes[i + 1]) / unit
             columns[:, d] += miss
             gap = np.maximum(gap, np.abs(miss).max(axis=0))
         columns, triangle = _orthonormalised(columns)
-        triangles.append(triangle)
-    duration = np.where(arrives, arcs[-1].t, duration)
-    return March(extremals._replace(nodes=nodes, duration=duration), arcs, starts, triangles, columns, gap)
+        legs.append(Leg(arc, passage, start, triangle))
+    nodes[count:] = 0
+    duration = np.where(arrives, legs[-1].arc.t, duration)
+    return March(extremals._replace(nodes=nodes, duration=duration), legs, columns, gap)

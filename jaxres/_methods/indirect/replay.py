@@ -1,6 +1,7 @@
 """Integrates converged extremals again, without their Jacobi fields, to read their paths between the nodes."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +10,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.adaptive import NODES, Steps, Trial, polynomial
-from ..._numerics.arrays import constant, epsilon, take
+from ..._numerics.arrays import by_precision, constant, epsilon, take
+from ..._numerics.events import roughness
 from ..._numerics.mesh import gauss, lagrange, locate, piecewise
 from ..._problem.model import Model
 from ..interface import PolynomialPath, Values
 from .extremals import Extremals
-from .flow import Course, Flow, Held, Limits, Rows, stacked
-from .lanes import Each, Family, lane_kernel
+from .flow import Course, Flow, Limits, Rows, stacked
+from .hamiltonian import Held
+from .junctions import mode_in
+from .lanes import Each, Family, in_lanes, lane_kernel
 from .march import FIRST_STEP, longest_step
 from .newton import Shooting
 
@@ -23,7 +27,13 @@ _BLOCK = 24  # Steps in one call.
 _TIGHTER = 0.01  # Than `rtol`: the error of a step, whose polynomial is of a lower order than its end.
 _ROUNDINGS = 10  # The least error that can be asked of it.
 _MORE_STEPS = 4  # Times those that shooting may take, which is more than that tolerance costs.
+_SLIVER = 1e-8, 1e-5  # Of τ, in float64 and float32: the segment over which a point mass of μ is spread.
 _GAUSS = gauss(len(NODES))[0]
+_SLOPES = (
+    2
+    * (np.vander(2 * NODES - 1)[:, 1:] * np.arange(len(NODES) - 1, 0, -1))
+    @ np.linalg.inv(np.vander(2 * NODES - 1))[:-1]
+)
 
 
 def replay_limits(shooting: Shooting) -> Limits:
@@ -33,35 +43,51 @@ def replay_limits(shooting: Shooting) -> Limits:
 
 def along_arcs(model: Model, extremals: Extremals, carried: np.ndarray, follow: Callable[[Course], Course]) -> Course:
     """`follow` takes a course to the end of each arc in turn. The rows after the flow's start at `carried`."""
-    count, duration = len(extremals.nodes), extremals.duration
+    junctions, arcs, duration = extremals.junctions, extremals.arcs, extremals.duration
+    edges, modes = duration * junctions.edges(arcs), junctions.modes
     y = np.concatenate([extremals.nodes[0], np.zeros((1 + model.field.integrates, len(duration))), carried])
     course = Course.begin(0 * duration, 0 * duration, y, FIRST_STEP * duration, longest_step(model, duration))
-    for i, node in enumerate(extremals.nodes):
-        course = follow(course.resumed(node, duration * (i / count), duration * ((i + 1) / count)))
+    for i, node in enumerate(extremals.nodes[: arcs * (junctions.used + 1)]):
+        course = follow(course.resumed(node, edges[i], edges[i + 1], mode_in(modes, i // arcs)))
     return course
 
 
 @lane_kernel
 def _record(family: Family, limits: Limits, points: Array, course: Course, unit: Rows) -> tuple[Course, Steps, Array]:
-    """Also the number of steps that were tried. The values are F, x, G and the integrals."""
+    """Also the number of steps that were tried. The values are F, x, G, the integrals, and each limit's `masses`."""
     flow = Flow(family, points)
+    d = flow.states
 
     def rate(t: Each, y: Rows, held: Held) -> Rows:
-        return stacked(flow.rates(t, list(y), flow.force(t, list(y), held)))
+        return stacked(flow.rates(t, list(y), flow.response(t, list(y), held)))
 
-    def excess(trial: Trial) -> Each:
-        return (trial.error / unit).max(axis=0) / limits.tolerance
+    def recorded(held: Held, t: Each, y: list[Each]) -> list[Each]:
+        response = flow.response(t, y, held)
+        masses, costate = flow.masses(t, y, held, response), y[d : 2 * d]
+        if any(flow.orders):
+            of_excess = [-mass * (order > 0) for mass, order in zip(masses, flow.orders, strict=True)]
+            of_rate = [-price * (order > 1) for price, order in zip(response.prices, flow.orders, strict=True)]
+            costate = flow.jumped(t, y, [of_excess, of_rate])
+        return [*response.force, *y[:d], *costate, *y[2 * d :], *masses]
 
     def advance(carry: tuple[Course, Steps, Array]) -> tuple[Course, Steps, Array]:
         before, steps, count = carry
-        course, trial, accepted = flow.step(before, limits, rate, excess)
-        held = flow.held(before.run, trial.end)
-        values = flow.at_nodes(lambda t, y: [*flow.force(t, y, held), *y], before.run.t, trial, flow.size)
-        step = Steps(before.run.t, jnp.where(accepted, trial.width, 0), values)
+
+        def judge(trial: Trial, held: Held) -> tuple[Each, Steps]:
+            values = flow.at_nodes(partial(recorded, held), before.run.t, trial, flow.size)
+            excess = (trial.error / unit).max(axis=0)
+            if flow.orders:  # F need not be as smooth as the costate.
+                force = values[:, : flow.inputs]
+                size = jnp.maximum(jnp.sqrt(unit[2 * d] / trial.end), jnp.abs(force).max(axis=(0, 1)))
+                excess = jnp.maximum(excess, _TIGHTER * roughness(force).max(axis=0) / size)
+            return excess / limits.tolerance, Steps(before.run.t, trial.width, values)
+
+        course, step, accepted = flow.step(before, limits, rate, judge)
+        step = step._replace(widths=jnp.where(accepted, step.widths, 0))
         return course, jax.tree.map(lambda all, one: all.at[count].set(one), steps, step), count + 1
 
-    times = jnp.zeros((_BLOCK, points.shape[1]), unit.dtype)
-    values = jnp.zeros((_BLOCK, len(NODES), flow.inputs + flow.size, points.shape[1]), unit.dtype)
+    times, rows = jnp.zeros((_BLOCK, points.shape[1]), unit.dtype), flow.inputs + flow.size + len(flow.orders)
+    values = jnp.zeros((_BLOCK, len(NODES), rows, points.shape[1]), unit.dtype)
     start: Any = course, Steps(times, times, values), np.uint32(0)
     course, steps, count = jax.lax.while_loop(
         lambda carry: carry[0].goes_on(limits).any() & (carry[2] < _BLOCK), advance, start
@@ -75,6 +101,7 @@ class ReplayedPath(PolynomialPath):
     method = "Indirect"
     inner_states: Values
     inner_costates: Values
+    inner_densities: Values
 
     def state(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k d"]:
         return piecewise(_GAUSS, self.inner_states, *locate(self.edges, s))
@@ -82,11 +109,37 @@ class ReplayedPath(PolynomialPath):
     def costate(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k d"]:
         return piecewise(_GAUSS, self.inner_costates, *locate(self.edges, s))
 
+    def density(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k r"]:
+        if model.field.inequality is None:
+            return super().density(model, s)
+        return piecewise(_GAUSS, self.inner_densities, *locate(self.edges, s))
+
+
+class _Segments(NamedTuple):
+    """Those of zero width pad them."""
+
+    edges: Float[np.ndarray, "n segments+1"]
+    values: Float[np.ndarray, "n segments q rows"]
+
+    def with_point_mass(self, time: Each, added: Float[np.ndarray, "n r"]) -> "_Segments":
+        """With a sliver after `time`, across which G jumps, and the mass to come falls from what it was plus `added`."""
+        edges, values, lane = self.edges, self.values, np.arange(len(time))
+        place = np.abs(edges[:, :-1] - time[:, None]).argmin(axis=1)
+        before, after = values[lane, np.maximum(place - 1, 0), -1], values[lane, place, 0]
+        before[:, -added.shape[1] :] += added
+        width = np.minimum(by_precision(*_SLIVER), np.diff(edges)[lane, place] / 2)
+        source = np.arange(edges.shape[1]) - (np.arange(edges.shape[1]) > place[:, None])
+        edges, values = edges[lane[:, None], source], values[lane[:, None], source[:, :-1]]
+        edges[lane, place + 1] += width
+        values[lane, place] = before[:, None] + NODES[:, None] * (after - before)[:, None]
+        return _Segments(constant(edges), values)
+
 
 class Replay(NamedTuple):
     """The steps of some extremals. Those that were accepted come first in each lane."""
 
     model: Model
+    orders: tuple[int, ...]
     extremals: Extremals
     counts: Int[np.ndarray, " n"]  # Of the accepted steps,
     is_whole: Bool[Any, " n"]  # and whether they reach τ.
@@ -112,7 +165,17 @@ class Replay(NamedTuple):
         order = np.argsort(widths.T <= 0, axis=1, kind="stable")
         starts, widths = (np.take_along_axis((part / extremals.duration).T, order, axis=1) for part in (starts, widths))
         counts = np.maximum(np.count_nonzero(widths, axis=1), 1)
-        return cls(model, extremals, counts, end.is_done, np.where(widths > 0, starts, 1), widths, order, values)
+        return cls(
+            model,
+            shooting.batch.family.orders,
+            extremals,
+            counts,
+            end.is_done,
+            np.where(widths > 0, starts, 1),
+            widths,
+            order,
+            values,
+        )
 
     def at(self, fractions: Float[np.ndarray, " s"]) -> tuple[Float[Any, "n s p"], Float[Any, "n s d"]]:
         """F, and the user's own components of x."""
@@ -128,19 +191,42 @@ class Replay(NamedTuple):
         values = np.einsum("nsrq,nsq->nsr", coefficients[self.order[lane, step] + steps * lane], powers)
         return values[..., :inputs], values[..., inputs:]
 
-    def paths(self, lanes: Int[np.ndarray, " n"], segments: int) -> ReplayedPath:
-        """In the model's own form, with a leading axis. Segments of zero width pad them."""
-        model, lane, counts = self.model, lanes[:, None], self.counts[lanes, None]
-        is_step, step = np.arange(segments) < counts, np.minimum(np.arange(segments), counts - 1)
+    @property
+    def _point_masses(self) -> int:
+        """The most that a lane may have."""
+        return self.extremals.junctions.used * (2 in self.orders)
+
+    @property
+    def segments(self) -> Int[np.ndarray, " n"]:
+        """The fewest that hold each path."""
+        return self.counts + self._point_masses + bool(self._point_masses)
+
+    def _segments(self, lanes: Int[np.ndarray, " n"], count: int) -> _Segments:
+        lane, counts, junctions = lanes[:, None], self.counts[lanes, None], in_lanes(self.extremals.junctions, lanes)
+        is_step, step = np.arange(count) < counts, np.minimum(np.arange(count), counts - 1)
         values = self.values[self.order[lane, step], :, :, lane]
-        values = np.where(is_step[..., None, None], values, values[:, :, -1:])
-        d = len(self.extremals.units.states)
-        force, states, costates, _, gathered = np.split(values, np.cumsum([model.field.inputs, d, d, 1]), axis=-1)
+        edges = np.column_stack([np.where(is_step, self.starts[lane, step], 1), np.ones(len(lanes))])
+        segments = _Segments(edges, np.where(is_step[..., None, None], values, values[:, :, -1:]))
+        for slot in range(self._point_masses):
+            added = junctions.chosen[slot] * junctions.jumps[slot, 0]
+            segments = segments.with_point_mass(junctions.times[slot], added.T)
+        return segments
+
+    def paths(self, lanes: Int[np.ndarray, " n"], segments: int) -> tuple[ReplayedPath, Float[np.ndarray, "n m"]]:
+        """In the model's own form, with a leading axis; and the multipliers of its constraints at the end."""
+        model, duration, (edges, values) = self.model, self.extremals.duration[lanes], self._segments(lanes, segments)
+        d, multiplier = len(self.extremals.units.states), self.extremals.multiplier[:, lanes].T
+        ends = np.cumsum([model.field.inputs, d, d, 1, model.field.integrates])
+        force, states, costates, _, gathered, masses = np.split(values, ends, axis=-1)
         states, costates = np.concatenate([states, gathered], -1), np.concatenate([costates, 0 * gathered - 1], -1)
         if model.choices is not None:  # A limit of a free value holds back G(τ) here, and G(0) in the model.
-            low, high = np.split(self.extremals.multiplier[-2 * model.field.chosen :, lanes], 2)
-            costates[..., model.choices.rows] += (high - low).T[:, None, None]
-        edges = np.column_stack([np.where(is_step, self.starts[lane, step], 1), np.ones(len(lanes))])
+            low, high = np.split(multiplier[:, -2 * model.field.chosen :], 2, axis=1)
+            costates[..., model.choices.rows] += (high - low)[:, None, None]
+        spans = (duration[:, None] * np.diff(edges))[..., None, None]
+        densities = np.where(model.field.state_limits, np.where(spans > 0, -_SLOPES @ masses / spans, 0), masses)
+        if model.field.inequality is not None:
+            multiplier[:, model.terminal.limits_at_end] += model.field.state_limits * masses[:, -1, -1]  # type: ignore[union-attr]
         at_edges = (np.concatenate([part[:, :, 0], part[:, -1:, -1]], axis=1) for part in (states, costates))
-        inside = (lagrange(NODES, _GAUSS) @ part for part in (force, states, costates))
-        return ReplayedPath(*map(constant, (edges, self.extremals.duration[lanes], *at_edges, *inside)))
+        inside = (lagrange(NODES, _GAUSS) @ part for part in (force, states, costates, densities))
+        path = ReplayedPath(*map(constant, (edges, duration, *at_edges, *inside)))
+        return path, multiplier[:, : model.counts[0] + model.counts[1]]

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from . import damping
 from .ending import Change, Ending
 from .extremals import Extremals
 from .lanes import Each
+from .march import Changes
 
 _LONGEST = 1.25  # Enough to take away all of the forcing.
 LONGEST_STRETCH = 0.25  # In log τ, which keeps an oscillation roughly in phase.
@@ -22,19 +23,18 @@ _CANCELLED = 10  # Times the least damping. A step that leaves less of G is take
 class Step(NamedTuple):
     ending: Ending
     change: Change
-    nodes: Float[np.ndarray, "arcs 2d n"]
-    integrals: Float[np.ndarray, "1|2 n"]
+    changes: Changes
     length: Each
     share: Each  # Of it that may be taken.
 
     @classmethod
     def of(cls, ending: Ending) -> "Step":
         change = ending.change()
-        nodes, integrals = ending.marched.changes(change.weights, change.log_duration)
-        stretch = np.abs(change.log_duration)
-        length = np.maximum(np.abs(np.concatenate([*nodes, change.end])).max(axis=0), stretch)
+        changes = ending.marched.changes(change.weights, change.log_duration)
+        stretch, delays = np.abs(change.log_duration), changes.delays / ending.marched.extremals.duration
+        length = np.maximum(np.abs(np.concatenate([*changes.nodes, change.end, delays])).max(axis=0), stretch)
         share = np.minimum(np.minimum(_LONGEST / length, LONGEST_STRETCH / stretch), 1)
-        return cls(ending, change, nodes, integrals, length, share)
+        return cls(ending, change, changes, length, share)
 
     def is_last(self, rtol: float) -> Bool[np.ndarray, " n"]:
         """Whether it lands within the tolerances. The damping times its length is the slope that it leaves."""
@@ -51,16 +51,24 @@ class Step(NamedTuple):
 
     def totals(self) -> tuple[Each, Each]:
         """The effort and the cost, after it."""
-        effort = self.ending.marched.integrals[0] + self.share * self.integrals[0]
-        return effort, self.ending.cost + self.share * (self.integrals.sum(axis=0) + self.ending.gain(self.change))
+        ending, integrals = self.ending, self.changes.integrals
+        effort = ending.marched.integrals[0] + self.share * integrals[0]
+        return effort, ending.cost + self.share * (ending.priced(integrals) + ending.gain(self.change))
 
     def extremals(self) -> Extremals:
         """After it."""
         old, change, share = self.ending.marched.extremals, self.change, self.share
-        d, nodes = len(old.units.states), old.nodes + share * self.nodes * old.units.pairs
+        d, nodes = len(old.units.states), old.nodes + share * self.changes.nodes * old.units.pairs
         before, after = (np.abs(own[:, d:] * old.units.states).max(axis=(0, 1)) for own in (old.nodes, nodes))
         is_forced = ~(after < _CANCELLED * damping.least() * before)
         nodes[:, d:] *= is_forced
         multiplier = old.multiplier + share * change.multiplier * old.units.cost / self.ending.constraint_unit
         duration = np.clip(old.duration * np.exp(share * change.log_duration), *self.ending.limits)
-        return Extremals(nodes, is_forced * multiplier, duration, old.units)
+        # To first order in the stretch, as the nodes have moved.
+        times = old.junctions.times + share * (
+            self.changes.delays / old.duration - old.junctions.times * change.log_duration
+        )
+        junctions = old.junctions._replace(
+            times=times, jumps=is_forced * (old.junctions.jumps + share * self.changes.jumps)
+        )
+        return Extremals(nodes, is_forced * multiplier, duration, old.units, junctions)
