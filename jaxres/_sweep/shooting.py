@@ -1,4 +1,4 @@
-"""The indirect method as a sweep's corrector. A point's path is its extremal's vector, and its mesh is its junctions."""
+"""The indirect method as a sweep's corrector. A point's path is its extremal, and its mesh is its junctions."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -35,7 +35,7 @@ _ARCS = 1, 2, 4, 8, 16, 32, 64  # That are tried in turn.
 _MOST_GROWTH, _FEW_STEPS = (30, 150), 8
 _MOST_STEPS = 1024  # On an arc of an anchor. A path that needs more is stiff.
 _SPARE_STEPS = 3, 16  # The other points may take so many times the steps of any anchor, and so many more;
-_SPARE_SLOTS = 2, 4  # and likewise have more junctions.
+_SPARE_SLOTS = 2, 6  # and likewise have more junctions.
 _STAGE, _STAGE_PASSES = 1 / 8, 3  # Of a parameter's range; and Newton's steps at a point that is only on the way.
 _SEGMENTS = 16  # Those of a replayed path are padded to this times a power of two, so that few programs read them.
 

@@ -115,7 +115,8 @@ class Table(NamedTuple):
         untried = (others != cells[:, None]) & near
         doubtful, found = (rough & ~untried.any(axis=1))[cell_of], [cells]
         while len(found) < _MOST_BRANCHES and untried.any():
-            chosen = others[np.arange(len(cells)), np.argmax(untried, axis=1)]
+            # The most unlike comes first. One between two branches, as where they merge, would stand in for neither.
+            chosen = others[np.arange(len(cells)), np.argmax(untried * self._distances(cells, others), axis=1)]
             found.append(np.where(untried.any(axis=1), self._nearest_like(cells, chosen, reach), -1))
             untried &= self._distances(chosen, others) > reach[:, None]
         turn, point = np.nonzero(np.array(found)[:, cell_of] >= 0)

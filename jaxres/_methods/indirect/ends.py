@@ -68,13 +68,16 @@ def _end(model: Model, duration: Scalar, x: Array, multiplier: Array, size: Scal
     slope = jnp.zeros_like(cost)
     if model.free:
         prices = jnp.concatenate([multiplier[:own], constant(np.ones(costs))])
+        if force is not None:
+            at = jnp.concatenate([duration[None], x, -gradient])
+            force = force[0] + (at - jax.lax.stop_gradient(at)) @ force[1:]
         slope = duration_slope(model, duration, whole(x), prices, size, force).value
     return End(values, gradient, cost, slope)
 
 
 @lane_kernel
 def ends(family: Family, _: None, points: Array, *arrays: Any) -> tuple[End, End]:
-    """The values and the derivatives, given τ, x, λ, the size of the cost, and F unless it is clip(BᵀG)."""
+    """The values and the derivatives, given τ, x, λ, the size of the cost, and `force_at` unless F is clip(BᵀG)."""
 
     def linearised(
         point: Array, duration: Scalar, x: Array, multiplier: Array, size: Scalar, force: Any

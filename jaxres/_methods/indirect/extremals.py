@@ -1,4 +1,4 @@
-"""Extremals as a handful of numbers each: x and G at the start of a few arcs, λ, τ and any junctions. The lanes are last."""
+"""Extremals as a few numbers each: x and G at the start of each arc, λ, τ and any junctions. The lanes are last."""
 
 from typing import Any, NamedTuple
 

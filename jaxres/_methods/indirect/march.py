@@ -24,6 +24,7 @@ from .signs import Signs
 _STEPS_IN_TIME = 32
 _STEPS_PAST_OBSTACLES = 16  # Likewise under a curved limit, which the path itself may be too straight to notice.
 FIRST_STEP = 1 / 8  # Of the duration.
+_STEP_GROWTH = 12.0  # More exponential growth than this in one step would break the tolerance of the fields.
 _HORIZON = 2  # Times the predicted duration: how long an arrival is waited for.
 
 
@@ -125,9 +126,10 @@ class March(NamedTuple):
 
     @property
     def growth(self) -> Each:
-        """The most that a Jacobi field grows on one arc."""
+        """The most that a Jacobi field grows on one arc, as far as that can be exponential."""
         unit = self.extremals.units.pairs[:, None]
-        return np.max([np.abs(arc.fields[: len(unit), :-1] / unit).max(axis=(0, 1)) for arc in self.arcs], axis=0)
+        growths = [np.abs(arc.fields[: len(unit), :-1] / unit).max(axis=(0, 1)) for arc in self.arcs]
+        return np.minimum(growths, [_STEP_GROWTH**arc.steps for arc in self.arcs]).max(axis=0)
 
     @property
     def steps(self) -> Int[np.ndarray, " n"]:

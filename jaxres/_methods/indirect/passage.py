@@ -38,7 +38,7 @@ class Junction(NamedTuple):
 class Instant(NamedTuple):
     """The flow at one time, and the conditions of a junction there."""
 
-    force: Float[Any, "p lanes"]
+    force: Float[Any, "2+2d p lanes"]  # And its derivatives, like the `slopes`.
     rates: Rows
     values: Float[Any, "d+3 lanes"]  # G after the jumps; g and ġ; and what fixes the time.
     slopes: Float[Any, "1+2d d+3 lanes"]  # By t, x and G.
@@ -64,15 +64,16 @@ def instant(family: Family, _: None, points: Array, t: Each, y: Rows, mode: Mode
         sizes = [list(jnp.where(own, jump[None], 0)) for jump in junction.jumps]
         return jnp.stack([*flow.jumped(t, path, sizes), excess, rate, timing])
 
-    def along(move: Array) -> tuple[Array, Array]:
+    def along(move: Array) -> tuple[Any, Any]:
         by_time, *by_path = (jnp.full_like(t, entry) for entry in move)
-        return jax.jvp(conditions, (t, path), (by_time, by_path))
+        return jax.jvp(lambda *at: (conditions(*at), jnp.stack(respond(*at).force)), (t, path), (by_time, by_path))
 
-    values, slopes = jax.vmap(along, out_axes=(None, 0))(constant(np.eye(1 + len(path))))
-    return Instant(jnp.stack(response.force), jnp.stack(flow.rates(t, path, response)), values, slopes)
+    (values, force), (slopes, pulls) = jax.vmap(along, out_axes=(None, 0))(constant(np.eye(1 + len(path))))
+    return Instant(jnp.concatenate([force[None], pulls]), jnp.stack(flow.rates(t, path, response)), values, slopes)
 
 
-def force_at(batch: Batch, points: np.ndarray, t: Each, y: np.ndarray, mode: np.ndarray) -> Float[np.ndarray, "p n"]:
+def force_at(batch: Batch, points: np.ndarray, t: Each, y: np.ndarray, mode: np.ndarray) -> Float[np.ndarray, "2+2d p n"]:
+    """F, and then its derivatives by t, x and G."""
     none = Junction(np.zeros_like(mode), np.zeros(len(t), bool), np.zeros((2, len(t))))
     return batch.call(instant, None, points, t, y, mode if len(mode) else None, none).force
 

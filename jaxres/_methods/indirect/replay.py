@@ -122,7 +122,7 @@ class _Segments(NamedTuple):
     values: Float[np.ndarray, "n segments q rows"]
 
     def with_point_mass(self, time: Each, added: Float[np.ndarray, "n r"]) -> "_Segments":
-        """With a sliver after `time`, across which G jumps, and the mass to come falls from what it was plus `added`."""
+        """With a sliver after `time`, across which G jumps, and the mass to come falls, with what is `added`."""
         edges, values, lane = self.edges, self.values, np.arange(len(time))
         place = np.abs(edges[:, :-1] - time[:, None]).argmin(axis=1)
         before, after = values[lane, np.maximum(place - 1, 0), -1], values[lane, place, 0]
