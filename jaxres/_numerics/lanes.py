@@ -5,7 +5,6 @@ CPU's vector units and a GPU both run well, and none calls LAPACK. NumPy does be
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import reduce
 from typing import Any
 
@@ -15,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .arrays import T, constant
-from .driver import on_host, xp
+from .driver import on_host
 
 _SHORT = 4  # Terms. A longer sum is stored apart from its neighbours, which halves the time of a Newton step.
 
@@ -57,25 +56,6 @@ def _unstack(matrices: np.ndarray) -> Any:
     return matrices.transpose(-2, -1, *range(matrices.ndim - 2))
 
 
-def product(a: Float[Array, "i k ..."], b: Float[Array, "k j ..."]) -> Float[Array, "i j ..."]:
-    return _unstack(_stack(a) @ _stack(b)) if on_host() else contracted(a.swapaxes(0, 1)[:, :, None], b[:, None])
-
-
-def transposed_product(a: Float[Array, "k i ..."], b: Float[Array, "k j ..."]) -> Float[Array, "i j ..."]:
-    """aᵀb."""
-    return _unstack(_stack(a).mT @ _stack(b)) if on_host() else contracted(a[:, :, None], b[:, None])
-
-
-def blockwise(blocks: Float[Array, "m i k ..."], right: Float[Array, "m*k j ..."]) -> Float[Array, "m*i j ..."]:
-    """The block-diagonal matrix of `blocks`, times `right`."""
-    right = right.reshape(len(blocks), -1, *right.shape[1:])
-    if on_host():
-        found = xp.moveaxis(product(xp.moveaxis(blocks, 0, -1), xp.moveaxis(right, 0, -1)), -1, 0)
-    else:
-        found = contracted(jnp.moveaxis(blocks, 2, 0)[:, :, :, None], right.swapaxes(0, 1)[:, :, None])
-    return found.reshape(-1, *right.shape[2:])
-
-
 def inverse(matrix: Float[Array, "k k ..."]) -> Float[Array, "k k ..."]:
     return _solved(matrix, spread_over(np.eye(len(matrix)), matrix.ndim - 2)) if on_host() else _exchanged(matrix, 0)[0]
 
@@ -87,28 +67,6 @@ def _solved(matrix: Any, right: Any) -> Any:
     except np.linalg.LinAlgError:  # One singular lane must not spoil the others.
         regular = np.linalg.det(_stack(matrix)) != 0
         return _solved(np.where(regular, matrix, np.nan), right)
-
-
-def eliminated(matrix: Float[Array, "k k ..."], first: int) -> tuple[Array, Array, Array]:
-    """For [[A, B], [C, D]], with D from row `first` on: A − BD⁻¹C, D⁻¹C, and what `is_definite` needs of D."""
-    if on_host():
-        gain = _solved(matrix[first:, first:], matrix[first:, :first])
-        return matrix[:first, :first] - product(matrix[:first, first:], gain), gain, matrix[first:, first:]
-    matrix, least = _exchanged(matrix, first)
-    return matrix[:first, :first], matrix[first:, :first], least[None, None]
-
-
-def is_definite(matrix: Float[Array, "k k ..."]) -> Array:
-    """Whether each symmetric matrix is positive definite, as it is if all its pivots are positive."""
-    if on_host():
-        with suppress(np.linalg.LinAlgError):
-            return xp.isfinite(np.linalg.cholesky(_stack(matrix))[..., -1, -1])
-        matrix = xp.ascontiguousarray(matrix)
-    positive = matrix[0, 0] > 0
-    while len(matrix) > 1:
-        matrix = matrix[1:, 1:] - matrix[1:, :1] * (matrix[:1, 1:] / matrix[:1, :1])
-        positive &= matrix[0, 0] > 0
-    return positive
 
 
 def _exchanged(matrix: Float[Array, "k k ..."], first: int) -> tuple[Float[Array, "k k ..."], Array]:

@@ -12,35 +12,18 @@ from jaxres._methods.indirect.arc import shoot
 from jaxres._methods.indirect.flow import Course, Limits
 from jaxres._numerics import driver
 from jaxres._sweep import devices
-from jaxres._sweep.corrector.step import Controls, newton_step
-from jaxres._sweep.corrector.verdict import examine
 from jaxres._sweep.family import Family
-from jaxres._sweep.paths import Layout, Paths
 
 from ..helpers import DUFFING_EFFORT, approx, run_python
 
 ON_TWO_DEVICES = {"env": os.environ | {"JAX_NUM_CPU_DEVICES": "2"}}
 
 
-@pytest.mark.parametrize("program", ["test", "step"])
-def test_the_programs_export_for_cuda_and_call_no_library(program):
-    family, solver, lanes = Family.trace(jaxres.systems.harmonic, ("omega",)), jaxres.Collocation()._solver, 256
-    paths = Paths(np.ones((Layout.whole(family.outline).length(8), lanes)), np.ones((9, lanes)))
-    function, last = {
-        "test": (partial(examine, solver, True), np.zeros(lanes, bool)),
-        "step": (partial(newton_step, solver), jax.tree.map(np.transpose, Controls.first(lanes))),
-    }[program]
-    exported = jax.export.export(jax.jit(lambda *args: jax.tree.leaves(function(family, *args))), platforms=["cuda"])
-    text = exported(np.ones((1, lanes)), paths, last).mlir_module()
-    assert "stablehlo.dot_general" in text
-    assert "custom_call" not in text
-
-
 def test_shooting_exports_for_cuda_with_no_library_and_no_branch():
     """A GPU waits for the host at each branch, and a stage has one on a CPU."""
     family, each = Family.trace(jaxres.systems.harmonic, ("omega",)), np.ones(256)
     course = Course.begin(0 * each, each, np.ones((20, 256)), each, each)
-    arguments = Limits(each[0], each[0]), each[None], course, np.ones((5, 256)), each, each > 0
+    arguments = Limits(each[0], each[0]), each[None], course, None, np.ones((5, 256)), each, each > 0
     traced = jax.jit(partial(shoot, family)).trace(*arguments)
     cuda, cpu = (traced.lower(lowering_platforms=(platform,)).as_text() for platform in ("cuda", "cpu"))
     assert "custom_call" not in cuda

@@ -13,7 +13,6 @@ import jaxres
 from jaxres import Free, FreeTime, Problem
 from jaxres._sweep import chunk, devices, road, threads
 from jaxres._sweep.continuation import Continuation
-from jaxres._sweep.corrector import newton, programs
 
 from .. import general
 from ..helpers import approx, maier_stein, sampled, slide, slide_effort
@@ -41,20 +40,6 @@ def still(t, x, args):
 
 def relaxation(a):
     return jaxres.Problem(lambda t, x, a: -a * x, [0], lambda t, x, _: x - 1, 1, args=a)
-
-
-def test_the_programs_are_compiled_only_for_much_work_and_agree(monkeypatch, slow):
-    monkeypatch.setattr(road, "can_shoot", lambda model: False)
-    grid, calls = {"a": np.linspace(0.5, 2, 3000)}, counted(monkeypatch, programs, "_compiled")
-    in_numpy = jaxres.sweep(relaxation, grid)
-    assert not calls
-    monkeypatch.setattr(newton, "_REPAYS", (0, 0))
-    compiled = jaxres.sweep(relaxation, grid)
-    assert len({call["program"] for call in calls}) == 2
-    assert not slow
-    for swept in (in_numpy, compiled):
-        np.testing.assert_allclose(swept.effort, swept.a / -np.expm1(-2 * swept.a), rtol=1e-6)
-        assert np.median(swept.steps) == 1
 
 
 @pytest.mark.exhaustive
@@ -107,7 +92,7 @@ def test_each_kind_of_problem_stays_in_batches(name, slow):
     values = case.value * np.linspace(0.97, 1, 20)
     swept = jaxres.sweep(lambda a: case.family(a), {"a": values})
     np.testing.assert_allclose(swept.get("cost", swept.effort), [case.cost(a) for a in values], rtol=2e-6)
-    assert not slow or name == "deadline"  # The corrector does not serve a free τ with jumps.
+    assert not slow
 
 
 def on_a_circle(radius):
@@ -137,19 +122,6 @@ def pushed_until(time):
     return Problem(dynamics, [0], lambda t, x, _: x - 2, 1, args=time, jump_ts=time[None])
 
 
-def bryson_denham(limit):
-    """The path rests on the limit between two junctions that move with it."""
-    return Problem(
-        lambda t, x, _: [x[1], 0],
-        [0, 1],
-        lambda t, x, _: [x[0], x[1] + 1],
-        1,
-        forced=[1],
-        path_inequality=lambda t, x, force, limit: x[0] - limit,
-        args=limit,
-    )
-
-
 # The family, the values of its parameter, and the least cost.
 CHANGING = {
     "a free start": (on_a_circle, np.linspace(1, 2, 40), lambda a: (5 - a) ** 2 / 4),
@@ -171,13 +143,12 @@ CHANGING = {
     ),
     "a jump that moves": (pushed_until, np.linspace(0.2, 0.8, 40), lambda a: (2 - a) ** 2 / 2),
     "switches that move": (slide, np.linspace(4.1, 5.9, 60), slide_effort),
-    "junctions that move": (bryson_denham, np.linspace(0.11, 0.112, 150), lambda a: 4 / (9 * a)),
 }
 
 
 @pytest.mark.parametrize(
     "name",
-    sampled(CHANGING, "a duration that leaves its limit", "a forcing that vanishes", lengthy=["junctions that move"]),
+    sampled(CHANGING, "a duration that leaves its limit", "a forcing that vanishes"),
 )
 def test_the_corrector_follows_what_changes_along_a_sweep(name, slow):
     family, values, cost = CHANGING[name]
@@ -191,28 +162,6 @@ def test_a_duration_that_crosses_a_shelf_stays_in_batches(slow):
     assert abs(swept.forcing[:, -1]).min() < 0.3 * abs(swept.forcing[:, -1]).max()  # So it does come near one.
     np.testing.assert_allclose(swept.effort, 0.6 * (3.6 - 5e-5 - swept.omega**2 / 2), rtol=1e-6)
     assert len(slow) <= 4
-
-
-def round_a_disc(centre, radius):
-    def inside(t, x, force, disc):
-        return disc[1] ** 2 - x[0] ** 2 - (x[1] - disc[0]) ** 2
-
-    return Problem(still, [-2, 0], lambda t, x, _: [x[0] - 2, x[1]], 1, args=(centre, radius), path_inequality=inside)
-
-
-@pytest.mark.exhaustive
-@pytest.mark.parametrize(
-    ("centres", "radii", "most_slow"),
-    [((-0.9, 1, 16), (0.7, 0.8, 4), 6), ((-0.9, -0.6, 24), (0.7, 0.8, 12), 2)],
-    ids=["either side", "grazing"],
-)
-def test_a_map_round_a_disc_takes_the_shorter_side(centres, radii, most_slow, slow):
-    swept = jaxres.sweep(round_a_disc, {"centre": np.linspace(*centres), "radius": np.linspace(*radii)})
-    distance = np.hypot(2, swept.centre)
-    arc = np.pi - 2 * np.arctan(abs(swept.centre) / 2) - 2 * np.arccos(swept.radius / distance)
-    length = (2 * np.sqrt(distance**2 - swept.radius**2) + swept.radius * arc).where(arc > 0, 4)
-    np.testing.assert_allclose(swept.effort, length**2 / 2, rtol=2e-6)
-    assert len(slow) <= most_slow
 
 
 @pytest.mark.parametrize("rates", sampled([(15, 25), (5, 25)], lengthy=[(5, 25)]))

@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 import jaxres
 from jaxres import Free, FreeTime, Problem, analytic, systems
 from jaxres._methods.indirect.extremals import Extremals, Units
+from jaxres._methods.indirect.junctions import Junctions
 from jaxres._methods.indirect.lanes import Batch
 from jaxres._methods.indirect.newton import Shooting
 from jaxres._numerics.adaptive import NODES
@@ -20,19 +21,6 @@ from jaxres._sweep import anchors, chunk
 from jaxres._sweep.family import Family
 
 from ..helpers import approx, sampled, slide, slide_effort
-
-
-@pytest.fixture
-def shot(monkeypatch):
-    """Grows by whether each point was answered by shooting."""
-    flags, solve = [], chunk.Task._solve
-
-    def watched(*args):
-        flags.extend((answers := solve(*args)).is_shot)
-        return answers
-
-    monkeypatch.setattr(chunk.Task, "_solve", watched)
-    return flags
 
 
 def still(t, x, args):
@@ -208,7 +196,8 @@ def verdicts(family, values, nodes):
     traced, (arcs, d), count = to_host(Family.trace(lambda a: family(a), ("a",))), nodes.shape, len(values)
     pairs = np.repeat(np.hstack([np.outer(np.arange(arcs) / arcs, nodes[0]), nodes])[..., None], count, axis=2)
     multiplier = np.repeat(-nodes[-1, :, None], count, axis=1)
-    start = Extremals(pairs, multiplier, np.ones(count), Units(np.ones((d, count)), np.ones(count)))
+    none = Junctions.of_rows(np.zeros((0, count)), 0, 0)
+    start = Extremals(pairs, multiplier, np.ones(count), Units(np.ones((d, count)), np.ones(count)), none)
     return [NAMES[code] for code in Shooting(Batch(traced, 16), 1e-6, 200).correct(values[None], start).result]
 
 

@@ -119,7 +119,8 @@ class Shooting(NamedTuple):
         # A step towards a saddle is not taken, but worked out again with more damping.
         needs_more = ~is_minimum & ~(is_last & damping.is_slight(damped))
         step = step._replace(share=np.where(needs_more & damping.can_rise(damped), 0, step.share))
-        moved, (effort, cost), at_limit = step.extremals(is_last & is_minimum)._replace(units=units), step.totals(), step.change.at_limit
+        moved = step.extremals(is_last & is_minimum)._replace(units=units)
+        (effort, cost), at_limit = step.totals(), step.change.at_limit
 
         converged = is_last & damping.is_slight(damped) & _is_resolved(marched, units, self.rtol) & (ending.size > 0)
         # A residual bends the fields by about its own size, which may be all that keeps a flat valley from passing.

@@ -72,7 +72,9 @@ def instant(family: Family, _: None, points: Array, t: Each, y: Rows, mode: Mode
     return Instant(jnp.concatenate([force[None], pulls]), jnp.stack(flow.rates(t, path, response)), values, slopes)
 
 
-def force_at(batch: Batch, points: np.ndarray, t: Each, y: np.ndarray, mode: np.ndarray) -> Float[np.ndarray, "2+2d p n"]:
+def force_at(
+    batch: Batch, points: np.ndarray, t: Each, y: np.ndarray, mode: np.ndarray
+) -> Float[np.ndarray, "2+2d p n"]:
     """F, and then its derivatives by t, x and G."""
     none = Junction(np.zeros_like(mode), np.zeros(len(t), bool), np.zeros((2, len(t))))
     return batch.call(instant, None, points, t, y, mode if len(mode) else None, none).force
