@@ -9,11 +9,11 @@ from scipy.optimize import brentq
 import jaxres
 from jaxres import FreeTime, Problem
 from jaxres._methods.indirect.extremals import Extremals, Units
-from jaxres._methods.indirect.junctions import Junctions
-from jaxres._methods.indirect.lanes import Batch
+from jaxres._methods.indirect.junctions import NONE, Junctions
+from jaxres._methods.indirect.lanes import Batch, in_lanes
 from jaxres._methods.indirect.newton import Shooting
 from jaxres._numerics.driver import to_host
-from jaxres._problem.results import NAMES
+from jaxres._problem.results import NAMES, succeeded
 from jaxres._sweep.family import Family
 from jaxres._sweep.shooting import with_orders
 
@@ -184,21 +184,20 @@ def test_a_map_round_a_disc_takes_the_cheaper_side(family, effort, side, shot):
     assert all(shot)
 
 
-@pytest.mark.exhaustive
-def test_a_narrow_obstacle_on_a_straight_path_is_seen(shot):
-    """The path needs only one step, and most of these bumps lie between that step's nodes."""
+def test_a_narrow_obstacle_on_a_straight_path_is_seen():
+    """The path needs only one step. One pass must accept it wherever it clears the bump, and nowhere else."""
 
     def family(place, height):
         def below(t, x, force, bump):
-            return (bump[1] + 1) * jnp.exp(-(((x[0] - bump[0]) / 0.02) ** 2)) - 1 - x[1]
+            return (bump[1] + 1) * jnp.exp(-(((x[0] - bump[0]) / 0.002) ** 2)) - 1 - x[1]
 
         return Problem(still, [0, 0], lambda t, x, _: [x[0] - 1, x[1]], 1, args=(place, height), path_inequality=below)
 
-    swept = jaxres.sweep(family, {"place": np.linspace(0.3, 0.7, 12), "height": np.linspace(-0.1, 0.1, 12)})
-    peak = swept.height.clip(0)
-    length = np.hypot(swept.place, peak) + np.hypot(1 - swept.place, peak)
-    np.testing.assert_allclose(swept.effort, length**2 / 2, rtol=2e-5)  # The bump's top is not quite a point.
-    assert all(shot)
+    points = np.array([np.random.default_rng(0).uniform(0.1, 0.9, 200), np.tile([-1e-4, 1e-4], 100)])
+    traced = to_host(with_orders(Family.trace(family, ("place", "height")), points.T[:1]))
+    straight = in_lanes(extremal([0, 0, 1, 0], [-1, 0, 0], False, [1.0], flag=NONE), np.zeros(200, int))
+    shots = Shooting(Batch(traced, 64), 1e-6, 200).correct(points, straight, passes=1)
+    np.testing.assert_array_equal(succeeded(shots.result), points[1] < 0)
 
 
 @pytest.mark.exhaustive
@@ -254,19 +253,19 @@ def test_an_oscillator_gains_a_switch_with_each_half_turn(shot):
     assert np.mean(shot) > 0.9
 
 
-def corrected(problem, node, multiplier, first, times, jumps=0, is_touch=False):
-    """By Newton's method, from x(0) and G(0), and these junctions of the first flag."""
-    point, slots = np.zeros((1, 1)), len(times)
+def extremal(node, multiplier, first, times, jump=0, is_touch=False, flag=0):
+    """One lane, from x(0) and G(0), with junctions of one flag."""
+    slots = len(times)
+    nodes, jumps = np.vstack([node, np.full((slots, len(node)), np.nan)]), jump * np.eye(slots, 2)
+    junctions = Junctions(np.array([first]), np.full(slots, flag), np.full(slots, is_touch), np.array(times), jumps * [1, 0])
+    parts = Extremals(nodes, np.array(multiplier, float), 1.0, Units(np.ones(len(node) // 2), 1.0), junctions)
+    return jax.tree.map(lambda leaf: np.array(leaf)[..., None], parts)
+
+
+def corrected(problem, *start):
+    point = np.zeros((1, 1))
     family = to_host(with_orders(Family.trace(lambda a: problem, ("a",)), point))
-    nodes = np.vstack([node, np.full((slots, len(node)), np.nan)])
-    sizes = np.zeros((slots, 2))
-    sizes[0, 0] = jumps
-    junctions = Junctions(np.array([first]), np.zeros(slots, int), np.full(slots, is_touch), np.array(times), sizes)
-    units = Units(np.ones(len(node) // 2), 1.0)
-    start = jax.tree.map(
-        lambda leaf: np.array(leaf)[..., None], Extremals(nodes, np.array(multiplier, float), 1.0, units, junctions)
-    )
-    shots = Shooting(Batch(family, 16), 1e-6, 200).correct(point, start)
+    shots = Shooting(Batch(family, 16), 1e-6, 200).correct(point, extremal(*start))
     return NAMES[shots.result[0]], shots.cost[0]
 
 

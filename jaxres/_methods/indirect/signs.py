@@ -4,16 +4,17 @@ Off a limit, g must not be positive. On it, μ must not be negative, so the mass
 not below zero. A bang-bang input must be on the bound that BᵀG points to.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from ..._numerics.adaptive import Trial
-from ..._numerics.arrays import Scalar, ratio
+from ..._numerics.adaptive import Trial, evaluate, polynomial
+from ..._numerics.arrays import Scalar
 from ..._numerics.events import peak, roughness
 from .flow import Course, Flow, Rows
 from .hamiltonian import Held
@@ -21,32 +22,40 @@ from .lanes import Each
 
 Flagged = Float[Any, "flags lanes"]
 ALLOWANCE = 10  # Tolerances by which a sign may be wrong, as a `solve` may break a limit between its nodes.
-_CLEARANCE = 0.1  # Of a function's distance from zero: what a step's polynomial may miss of it, besides that.
+# Of a function's distance from zero: what a step's polynomial may miss of it, besides that. It is small, so that the
+# steps notice the foot of a narrow obstacle.
+_CLEARANCE = 1e-5
 
 
-def _with_sizes(function: Any, rows: list[Each], units: Rows) -> list[Each]:
-    """The entries of `function`, and then how far each moves as `rows` move by their `units`."""
+def _with_slopes(function: Callable[[list[Each]], list[Each]], rows: list[Each], units: Rows) -> list[Each]:
+    """The entries of `function`, and then how far they move as each of `rows` in turn moves by its unit."""
     moves = jnp.eye(len(rows), dtype=units.dtype)[..., None] * units[None]
     values, slopes = jax.vmap(lambda move: jax.jvp(function, (rows,), (list(move),)), out_axes=(None, 0))(moves)
-    return [*values, *(jnp.sqrt(jnp.sum(slope**2, axis=0)) for slope in slopes)]
+    return [*values, *(slope[i] for i in range(len(rows)) for slope in slopes)]
 
 
 def _of_limits(flow: Flow, held: Held, unit: Rows, t: Each, y: list[Each]) -> list[Each]:
-    """g, its unit, and the mass to come. A limit that reads F is an event of the steps, and counts as met."""
-    d, is_on_state = flow.states, [order > 0 for order in flow.orders] * 3
-    found = _with_sizes(lambda x: flow.excess(0, t, x + y[d:]), y[:d], unit[:d])
-    found += flow.masses(t, y, held, flow.response(t, y, held))
-    clear = np.repeat([-1, 0, 0], len(flow.orders))
-    return [
-        jnp.where(counts & (own != -np.inf), own, other)
-        for counts, own, other in zip(is_on_state, found, clear, strict=True)
-    ]
+    """The mass to come; and g, with its slopes. A limit that reads F is an event of the steps, and counts as met."""
+    d = flow.states
+
+    def excess(x: list[Each]) -> list[Each]:
+        values = zip(flow.excess(0, t, x + y[d:]), flow.orders, strict=True)
+        return [jnp.where((order > 0) & (own != -np.inf), own, -1) for own, order in values]
+
+    return flow.masses(t, y, held, flow.response(t, y, held)) + _with_slopes(excess, y[:d], unit[:d])
 
 
 def _of_switches(flow: Flow, held: Held, unit: Rows, t: Each, y: list[Each]) -> list[Each]:
-    """BᵀG, and its unit."""
+    """BᵀG, with its slopes."""
     d, response = flow.states, flow.response(t, y, held)
-    return _with_sizes(lambda costate: flow.demand(t, y[:d] + costate, response), y[d:], unit[d : 2 * d])
+    return _with_slopes(lambda costate: flow.demand(t, y[:d] + costate, response), y[d:], unit[d : 2 * d])
+
+
+def _size_at(fraction: Flagged, slopes: Float[Array, "q d flags lanes"]) -> Flagged:
+    """The length of the gradient, or 1 if there is none."""
+    there = evaluate(polynomial(jnp.moveaxis(slopes, 0, -1)), fraction[None, ..., None])[..., 0]
+    size = jnp.sqrt(jnp.sum(there**2, axis=0))
+    return jnp.where(size > 0, size, 1)
 
 
 class Signs(NamedTuple):
@@ -70,23 +79,20 @@ class Signs(NamedTuple):
         t, d, mode = course.run.t, flow.states, course.mode
         assert mode is not None
         function = partial(_of_switches if flow.is_bang_bang else _of_limits, flow, held, unit)
-        values, sizes, *rest = jnp.split(flow.at_nodes(function, t, trial, 2 * d), 3 - flow.is_bang_bang, axis=1)
-        signs = self
-        if flow.is_bang_bang:
-            wrong = ratio(jnp.where(mode[None], -values, values), sizes.max(axis=0)[None])
-        else:
-            # The unit of g is taken where the path comes nearest to the limit.
-            size = jnp.where(values == values.max(axis=0)[None], sizes, 0).max(axis=0)
-            size = jnp.where(size > 0, size, jnp.abs(values).max(axis=0))
-            values, (masses,) = ratio(values, size[None]), rest
-            per_mass = size / unit[2 * d][None]
+        found = flow.at_nodes(function, t, trial, 2 * d)
+        found = found.reshape(len(found), -1, *mode.shape)
+        masses, values, slopes = found[:, 0], found[:, -d - 1], found[:, -d:]
+        wrong = jnp.where(mode[None], -(values if flow.is_bang_bang else masses), values)
+        top, signs = peak(wrong), self
+        size = _size_at(top.fraction, slopes)
+        scale = 1 / size
+        if not flow.is_bang_bang:
+            scale = jnp.where(mode, size / unit[2 * d][None], scale)
             least = jnp.minimum(jax.lax.cummin(masses), self.mass[None])
-            fault = jnp.maximum((masses - least) * per_mass[None], jnp.abs(values)).max(axis=0)
+            fault = jnp.maximum((masses - least).max(axis=0) * scale, jnp.abs(values).max(axis=0) / size)
             signs = self._replace(mass=least[-1], fault=jnp.maximum(self.fault, jnp.where(mode, fault, 0)))
-            wrong = jnp.where(mode[None], -masses * per_mass[None], values)
-        top = peak(wrong)
-        new = signs._replace(
-            excess=top.value, time=t[None] + top.fraction * trial.width[None], reach=top.reach * trial.width[None]
-        )
-        missed = roughness(wrong) / (ALLOWANCE * tolerance + _CLEARANCE * jnp.abs(top.value))
-        return jax.tree.map(partial(jnp.where, top.value > self.excess), new, signs), missed.max(axis=0)
+
+        excess, width = top.value * scale, trial.width[None]
+        higher = signs._replace(excess=excess, time=t[None] + top.fraction * width, reach=top.reach * width)
+        missed = roughness(wrong) * scale / (ALLOWANCE * tolerance + _CLEARANCE * jnp.abs(excess))
+        return jax.tree.map(partial(jnp.where, excess > self.excess), higher, signs), missed.max(axis=0)
