@@ -19,6 +19,7 @@ from .._solve.choice import polish, suited
 from .._solve.solve import as_method
 from .anchors import Request, whole_solve
 from .answers import Answers, joined
+from .checks import Checks
 from .continuation import Continuation
 from .devices import for_each, on_accelerator
 from .family import Family, cost_units
@@ -30,8 +31,7 @@ from .space import levels
 RESULT_DTYPE = np.dtype("<U24")
 Record = dict[str, np.ndarray]
 _FEWEST = 32  # Outcomes of one shape, for a compiled batch. Those with meshes of their own are read on the host.
-# Points, on a CPU. Compiling `verify` takes about as long as 1,500 calls of it on the host, and so may polishing.
-_REPAYS_CHECKS = 2048
+_REPAYS_POLISH = 2048  # Points, on a CPU, that repay compiling it.
 _REPLAYED, _SAMPLED = 512, 2**16  # The most extremals, and samples of them, that are in memory at once.
 
 
@@ -46,7 +46,7 @@ def _finished(options: tuple[Reading, Indirect | None], subject: Any, model: Mod
 
 def _pieces(rows: np.ndarray, samples: int = 0) -> list[np.ndarray]:
     size = max(min(_REPLAYED, _SAMPLED // max(samples, 1)), 1)
-    return [rows[start : start + size] for start in range(0, len(rows), size)]
+    return np.array_split(rows, -(-len(rows) // size)) if len(rows) else []
 
 
 def _kind(outcome: Outcome) -> Any:
@@ -98,18 +98,23 @@ class Task:
 
     @property
     def _reads(self) -> bool:
-        return self.reading != Reading(0, None, None) or isinstance(self.method, Indirect)
+        return bool(self.reading.samples) or self.reading.experiment is not None or isinstance(self.method, Indirect)
+
+    @property
+    def _verifies(self) -> bool:
+        return self.reading.verify_rtol is not None
 
     @property
     def _batches_readings(self) -> bool:
-        checks = self.reading.verify_rtol is not None or isinstance(self.method, Indirect)
-        return self.size > (_REPAYS_CHECKS if checks and not on_accelerator() else FEW_POINTS)
+        polishes = isinstance(self.method, Indirect) and not on_accelerator()
+        return self.size > (_REPAYS_POLISH if polishes else FEW_POINTS)
 
     def empty(self, shape: tuple[int, ...]) -> Record:
         return {name: np.full((*shape, *v.axes.values()), v.missing) for name, v in self.variables.items()}
 
     def pilot(self, candidates: Points) -> Pilot:
-        return run_pilot(self.family, self.request, candidates, self.size, self._reads)
+        pilot = run_pilot(self.family, self.request, candidates, self.size, self._reads or self._verifies)
+        return pilot.with_room_for_paths() if self._verifies else pilot
 
     def run(self, pilot: Pilot, points: Points) -> Record:
         answers, record = self._solve(pilot, points), self.empty((len(points),))
@@ -117,6 +122,8 @@ class Task:
             unread = succeeded(answers.result) & ~self._read_extremals(pilot, points, answers, record)
             for rows, outcomes in self._outcomes(pilot, points, answers, unread):
                 self._read(points, answers, record, rows, outcomes, self._batches_readings and len(rows) >= _FEWEST)
+        if self._verifies:
+            self._verify(pilot, points, answers, record)
         solved = succeeded(answers.result)
         for name, values in zip(self.scalars, (answers.effort, answers.duration, answers.cost), strict=False):
             record[name][solved] = values[solved]
@@ -155,12 +162,7 @@ class Task:
     def _read_extremals(self, pilot: Pilot, points: Points, answers: Answers, record: Record) -> np.ndarray:
         """Takes the readings of the points that were shot, in lanes. Gives the points at which that is all done."""
         is_read = np.zeros(len(points), bool)
-        if (
-            pilot.road is None
-            or pilot.road.shooting is None
-            or self.reading.verify_rtol is not None
-            or self._polishes_all
-        ):
+        if pilot.road is None or pilot.road.shooting is None or self._polishes_all:
             return is_read
         for rows in _pieces(np.flatnonzero(answers.is_shot), self.reading.samples):
             found, is_read[rows] = self.reading.take_in_lanes(
@@ -169,6 +171,13 @@ class Task:
             for name, values in found.items():
                 record[name][rows] = values
         return is_read
+
+    def _verify(self, pilot: Pilot, points: Points, answers: Answers, record: Record) -> None:
+        assert self.reading.verify_rtol is not None
+        checks = Checks(self.family, self.reading.verify_rtol, self.size)
+        for rows, outcomes in self._outcomes(pilot, points, answers, succeeded(answers.result)):
+            for name, values in checks(points[rows], outcomes).items():
+                record[name][rows] = values
 
     def _read(
         self, points: Points, answers: Answers, record: Record, rows: np.ndarray, outcomes: Outcome, batched: bool
@@ -181,9 +190,9 @@ class Task:
             _finished, options, self.subject, self.family, points[rows], outcomes, batched
         ):
             if polished is not None:
-                answers.replace(rows[own], Answers.of(self.family.outline, polished, False))
+                answers.replace(rows[own], Answers.of(self.family.outline, polished, self._verifies))
             solved = succeeded(answers.result[rows[own]])
-            failed[own] = ~(solved & found.get("verified", True))
+            failed[own] = ~solved
             for name, values in found.items():
                 record[name][rows[own][solved]] = values[solved]
         if batched and failed.any():

@@ -43,6 +43,13 @@ class Pilot(NamedTuple):
     road: Road | None = None  # None if every point is an anchor.
     table: Table | None = None  # None if nothing was solved.
 
+    def with_room_for_paths(self) -> "Pilot":
+        """So that nearly all the paths that are replayed have one shape, and one program reads them."""
+        if self.road is None or self.road.shooting is None or not (is_shot := self.answers.is_shot).any():
+            return self
+        shooting = self.road.shooting.with_room_for(self.points[is_shot], self.answers.extremal[is_shot])
+        return self._replace(road=self.road._replace(shooting=shooting))
+
 
 def _count(dimensions: int, size: int) -> int:
     return int(np.clip(dimensions * size**0.5, _SPARSE + 1, _MOST_POINTS[dimensions > 1]))

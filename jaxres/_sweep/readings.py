@@ -9,7 +9,7 @@ from .._numerics.arrays import constant
 from .._numerics.driver import running
 from .._problem.model import Model
 from .._problem.solution import Outcome, Solution
-from .._verify.check import residual_names, verify_model
+from .checks import blank_verdict
 from .grid import Points
 from .shooting import Corrector
 
@@ -19,11 +19,6 @@ class Variable(NamedTuple):
 
     axes: dict[str, int]
     missing: Any
-
-
-def _recorded(model: Model) -> list[str]:
-    """`maximum` counts only towards `verified`. A finished store of format 1 has no array for it, and must stay so."""
-    return [name for name in residual_names(model) if name != "maximum"]
 
 
 class Reading(NamedTuple):
@@ -44,30 +39,21 @@ class Reading(NamedTuple):
             found["forcing"] = Variable({"sample": self.samples, "input": model.field.inputs}, nan)
             found["state"] = Variable({"sample": self.samples, "component": model.size}, nan)
         if self.verify_rtol is not None:
-            found["verified"] = Variable({}, np.False_)
-            names = *(f"{name}_residual" for name in _recorded(model)), "curvature", "lyapunov_exponent"
-            found |= dict.fromkeys(names, Variable({}, nan))
+            found |= {name: Variable({}, blank) for name, blank in blank_verdict(model).items()}
         return found | ({} if self.experiment is None else self.experiment.variables())
 
     def take(self, model: Model, outcome: Outcome, subject: Any) -> dict[str, Array]:
+        """All but `verify`'s, which `Checks` takes."""
         solution, found = Solution(model, outcome), dict[str, Array]()
         if self.samples:
             times = solution.duration * constant(np.linspace(0, 1, self.samples))
             found |= {name: solution._elapsed(times, name) for name in ("forcing", "state")}
-        if self.verify_rtol is not None:
-            report = verify_model(model, solution, self.verify_rtol)
-            found |= {f"{name}_residual": report.residuals[name] for name in _recorded(model)}
-            found |= {
-                "verified": report.ok,
-                "curvature": report.curvature,
-                "lyapunov_exponent": report.lyapunov_exponents[0],
-            }
         return found | ({} if self.experiment is None else self.experiment.measure(subject, solution))
 
     def take_in_lanes(
         self, corrector: Corrector, points: Points, extremals: np.ndarray, subject: Any
     ) -> tuple[dict[str, np.ndarray], Bool[np.ndarray, " n"]]:
-        """All but `verify`'s, from the vectors of extremals; and the points at which they could be taken."""
+        """The same, from the vectors of extremals; and the points at which they could be taken."""
         found, is_taken = dict[str, np.ndarray](), np.ones(len(points), bool)
         if self.experiment is not None:
             found, is_taken = self.experiment.measure_in_lanes(subject, corrector, points, extremals)

@@ -37,7 +37,7 @@ _MOST_STEPS = 1024  # On an arc of an anchor. A path that needs more is stiff.
 _SPARE_STEPS = 3, 16  # The other points may take so many times the steps of any anchor, and so many more;
 _SPARE_SLOTS = 2, 6  # and likewise have more junctions.
 _STAGE, _STAGE_PASSES = 1 / 8, 3  # Of a parameter's range; and Newton's steps at a point that is only on the way.
-_SEGMENTS = 16  # Those of a replayed path are padded to this times a power of two, so that few programs read them.
+_SEGMENTS = 16  # Of a short path.
 
 
 def with_orders(family: Family, points: Points) -> Family:
@@ -73,6 +73,7 @@ class Corrector(NamedTuple):
     arcs: int  # In each phase.
     slots: int  # For junctions.
     unit: Float[np.ndarray, " 2d"]  # Of x and G in a signature, all over the sweep.
+    room: int = _SEGMENTS  # The segments of a replayed path are padded to this times a power of two.
 
     @classmethod
     def fitted(
@@ -174,10 +175,14 @@ class Corrector(NamedTuple):
         with running(host=True):
             return Replay.of(self.shooting, points.T, self.extremals(vectors))
 
+    def with_room_for(self, points: Points, vectors: np.ndarray) -> "Corrector":
+        """For the longest of these paths, and a step more."""
+        return self._replace(room=int(self.replay(points, vectors).segments.max()) + 1)
+
     def outcomes(self, points: Points, answers: Answers) -> Iterator[tuple[np.ndarray, Outcome]]:
         """In groups of one shape: the numbers of some points, and their stacked outcomes."""
         model, replay = self.family.outline, self.replay(points, answers.extremal)
-        segments = _SEGMENTS * 2 ** np.ceil(np.log2(np.maximum(replay.segments / _SEGMENTS, 1))).astype(int)
+        segments = self.room * 2 ** np.ceil(np.log2(np.maximum(replay.segments / self.room, 1))).astype(int)
         for count in np.unique(segments):
             rows = np.flatnonzero(segments == count)
             own = jax.tree.map(lambda column, rows=rows: column[rows], answers)

@@ -257,7 +257,9 @@ def extremal(node, multiplier, first, times, jump=0, is_touch=False, flag=0):
     """One lane, from x(0) and G(0), with junctions of one flag."""
     slots = len(times)
     nodes, jumps = np.vstack([node, np.full((slots, len(node)), np.nan)]), jump * np.eye(slots, 2)
-    junctions = Junctions(np.array([first]), np.full(slots, flag), np.full(slots, is_touch), np.array(times), jumps * [1, 0])
+    junctions = Junctions(
+        np.array([first]), np.full(slots, flag), np.full(slots, is_touch), np.array(times), jumps * [1, 0]
+    )
     parts = Extremals(nodes, np.array(multiplier, float), 1.0, Units(np.ones(len(node) // 2), 1.0), junctions)
     return jax.tree.map(lambda leaf: np.array(leaf)[..., None], parts)
 

@@ -174,6 +174,6 @@ def test_a_narrow_pulse_is_found_at_every_point(count):
     ("count", "rtol"), [(2, 1e-11), pytest.param(600, 1e-9, marks=[pytest.mark.exhaustive, pytest.mark.lengthy])]
 )
 def test_indirect(count, rtol, monkeypatch):
-    monkeypatch.setattr("jaxres._sweep.chunk._REPAYS_CHECKS", 512)
+    monkeypatch.setattr("jaxres._sweep.chunk._REPAYS_POLISH", 512)
     swept = jaxres.sweep(systems.harmonic, {"omega": np.linspace(2, 2.2, count), "eta": [0.3]}, method=Indirect())
     np.testing.assert_allclose(swept.effort / (0.6 * (3.6 - 5e-5 - swept.omega**2 / 2)), 1, rtol=rtol)

@@ -119,6 +119,19 @@ def shoot(
     start = course, _Seen(jnp.zeros_like(unit), jnp.zeros_like(course.run.t), signs)
     course, seen = jax.lax.while_loop(lambda carry: carry[0].goes_on(limits).any(), advance, start)
     run = course.run
+    y, fields = split(run.y)
     largest, largest_fields = split(run.scale)
     largest_fields = largest_fields[:, :d].max(axis=1)
-    return Arc(run.t, *split(run.y), *seen, largest, largest_fields, run.width, run.steps, course.is_done)
+    return Arc(
+        run.t,
+        y,
+        fields,
+        seen.rates,
+        seen.turn,
+        seen.signs,
+        largest,
+        largest_fields,
+        run.width,
+        run.steps,
+        course.is_done,
+    )

@@ -10,7 +10,7 @@ from ..._numerics.mesh import gauss, quadrature, within
 from ..._problem.model import Model
 from ..._problem.solution import Outcome
 from .junctions import NONE, Junctions
-from .lanes import flags
+from .lanes import flags, limits_at_end
 
 _SAMPLES = 8  # Of each segment; and states at which the orders are read.
 _ROUNDINGS = 1e3  # Within so many of its terms, a sum counts as zero.
@@ -60,9 +60,9 @@ def _contacts(
 ) -> tuple[Any, list[_Found]]:
     path, first, found = outcome.path, np.zeros(len(orders), bool), []
     excess = model.excess(path.duration * s, path.state(model, s), path.forcing(model, s)).value
-    at_start = model.target(0 * path.duration, path.states[0]).value[model.terminal.limits_at_end]  # type: ignore[union-attr]
-    at_end = outcome.multiplier[model.terminal.limits_at_end]  # type: ignore[union-attr]
-    for flag in np.flatnonzero(orders):
+    at_start = model.target(0 * path.duration, path.states[0]).value[limits_at_end(model)]
+    at_end = outcome.multiplier[limits_at_end(model)]
+    for flag in np.flatnonzero(orders).tolist():
         values, masses = excess[:, flag], spans * path.density(model, s)[:, flag]
         size = np.abs(values).max()
         for run in _runs(values > -_NEAR * size):
@@ -88,8 +88,8 @@ def _contacts(
 def junctions_of(model: Model, outcome: Outcome, orders: tuple[int, ...], slots: int | None = None) -> Junctions:
     """One lane, with so many `slots`, or as many as it needs."""
     first, found = np.zeros(flags(model), bool), list[_Found]()
-    spans = quadrature(outcome.path.edges, outcome.path.duration, _SAMPLES).ravel()
-    s = within(outcome.path.edges, gauss(_SAMPLES)[0]).ravel()[spans > 0]
+    spans: Any = quadrature(outcome.path.edges, outcome.path.duration, _SAMPLES).ravel()
+    s: Any = within(outcome.path.edges, gauss(_SAMPLES)[0]).ravel()[spans > 0]
     if model.weightless:
         first, found = _switches(model, outcome, s)
     elif any(orders):
@@ -97,5 +97,10 @@ def junctions_of(model: Model, outcome: Outcome, orders: tuple[int, ...], slots:
     slots = len(found) if slots is None else slots
     found = [*sorted(found, key=lambda own: own.time), *[_Found(1, NONE)] * slots][:slots]
     times, flag, is_touch, jumps = ([own[i] for own in found] for i in range(4))
-    parts = first, np.array(flag, int), np.array(is_touch, bool), np.array(times, float), np.reshape(jumps, (slots, 2))
-    return Junctions(*(part[..., None] for part in parts[:4]), parts[4][..., None].astype(float))
+    return Junctions(
+        first=first[:, None],
+        flag=np.array(flag, int)[:, None],
+        is_touch=np.array(is_touch, bool)[:, None],
+        times=np.array(times, float)[:, None],
+        jumps=np.array(jumps, float).reshape(slots, 2, 1),
+    )

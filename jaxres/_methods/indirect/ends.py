@@ -43,7 +43,7 @@ def constraints(model: Model) -> int:
 class End(NamedTuple):
     """Functions of (x, log τ, λ). Their derivatives have one more axis before the lanes, in that order."""
 
-    constraints: Float[Array, "m lanes"]
+    constraints: Float[Any, "m lanes"]
     gradient: Float[Array, "d lanes"]  # By x, of the terminal cost plus λ·K. G must cancel it.
     cost: Each
     slope: Each  # Of the cost by a free τ, with its shelves divided out.

@@ -65,7 +65,7 @@ class Extremals(NamedTuple):
             costates[:, model.choices.rows] -= pull
             multiplier = np.concatenate([multiplier, np.maximum(-pull, 0), np.maximum(pull, 0)])
         if model.field.inequality is not None:  # On a limit the costate is not G, and at a junction G jumps.
-            is_unknown = np.repeat(junctions.modes.any(axis=1)[:, 0], arcs) | (np.arange(len(s)) % arcs == 0)
+            is_unknown = np.repeat(junctions.modes[..., 0].any(axis=1), arcs) | (np.arange(len(s)) % arcs == 0)
             states[1:][is_unknown[1:]] = np.nan
         cost, size = float(outcome.size) or 1.0, np.abs(path.states[:, :d]).max(axis=0)
         size = np.maximum(size, _LEAST_REACH * size.max()) if size.any() else np.ones(d)

@@ -6,7 +6,7 @@ or lets go. So what is held stays the same within a step. A step also ends where
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from ..._problem.clock import Clock
 from .hamiltonian import Hamiltonian, Held, Mode
 from .lanes import Each, Family
 
-Rows = Float[Array, "rows lanes"]  # x, G, the effort and any running cost's integral; then whatever is carried along.
+Rows = Float[Any, "rows lanes"]  # x, G, the effort and any running cost's integral; then whatever is carried along.
 # Of a step, times the root of the tolerance: how far past an event it may end. The error of that is of second order.
 _OVERSHOOT = 0.5
 

@@ -6,7 +6,7 @@ of the gradients of g and ġ: see `Hamiltonian.jumped`. Off the limits the two a
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,13 +47,13 @@ class _Excess(Module):
         return self.field.excess(t, x, force)
 
 
-def inner(a: list[Each], b: list[Each]) -> Each:
+def _dot(a: list[Each], b: list[Each]) -> Each:
     return sum((left * right for left, right in zip(a[1:], b[1:], strict=True)), a[0] * b[0])
 
 
 def chosen(flags: Bool[Array, "k lanes"], values: list[Each]) -> Each:
     """In each lane, the one of `values` that is flagged, or zero."""
-    return sum(jnp.where(flag, value, 0) for flag, value in zip(flags, values, strict=True))  # type: ignore[return-value]
+    return sum(jnp.where(flag, value, 0) for flag, value in zip(flags, values, strict=True))
 
 
 def _unit(vector: list[Each], index: int) -> list[Each]:
@@ -111,7 +111,7 @@ class Hamiltonian:
         (rates, _), pull_back = jax.vjp(lambda x: (self._field(t, x, force), self._constraints(t, x, force)), x)
         pulled = pull_back((costate, [-price for price in response.prices]))[0]
         adjoint = [-part for part in pulled[: self.states]]
-        return [*rates[: self.states], *adjoint, inner(force, force) / 2, *rates[self.states :]]
+        return [*rates[: self.states], *adjoint, _dot(force, force) / 2, *rates[self.states :]]
 
     def jumped(self, t: Each, y: list[Each], sizes: list[list[Each]]) -> list[Each]:
         """The costate, plus the gradients of g, and then of ġ, times these `sizes`."""
@@ -126,15 +126,13 @@ class Hamiltonian:
         rank = jnp.cumsum(limits, axis=0) if count > 1 or 0 in self.orders else limits
         return [limits & (rank == slot + 1) for slot in range(count)]
 
-    def newton_step(
-        self, t: Each, y: list[Each], held: Held, near: Response, damping: Each | float = 0
-    ) -> Callable[[Each, list[Each]], Response]:
-        """From `near`, as a function of the (t, y) of its residuals. From the answer, it gives that its derivatives.
+    def _yielding(
+        self, t: Each, y: list[Each], held: Held, near: Response, damping: Each | float
+    ) -> Callable[[list[Each]], list[Each]]:
+        """How far the free inputs give way to a pull: the inverse of the curvature of −H in them, plus the `damping`.
 
-        It is NaN unless H curves downward in F, as Legendre's condition asks. The `damping` adds to that curvature.
+        It is NaN unless that is positive, as Legendre's condition asks.
         """
-        if self.is_bang_bang:
-            return lambda t, y: near
 
         def on_free(vector: list[Each]) -> list[Each]:
             if held.bounds is None:
@@ -142,19 +140,24 @@ class Hamiltonian:
             return [jnp.where(jnp.isnan(bound), own, 0) for own, bound in zip(vector, held.bounds, strict=True)]
 
         if self._is_quadratic:
-            yielding = 1 / (1 + damping)
+            share = 1 / (1 + damping)
+            return lambda pull: [share * own for own in on_free(pull)]
+        _, along = jax.linearize(lambda force: self.demand(t, y, near._replace(force=force)), near.force)
+        columns = [on_free(along(on_free(_unit(near.force, i)))) for i in range(self.inputs)]
+        curvature = [[(1 + damping) * (i == j) - own for j, own in enumerate(row)] for i, row in enumerate(columns)]
+        solve = solver_on_lists(curvature)
+        return lambda pull: solve(on_free(pull))
 
-            def yielded(pull: list[Each]) -> list[Each]:
-                return [yielding * own for own in pull]
-        else:
-            _, along = jax.linearize(lambda force: self.demand(t, y, near._replace(force=force)), near.force)
-            columns = [on_free(along(on_free(_unit(near.force, i)))) for i in range(self.inputs)]
-            yielded = solver_on_lists(
-                [[(1 + damping) * (i == j) - own for j, own in enumerate(row)] for i, row in enumerate(columns)]
-            )
+    def newton_step(
+        self, t: Each, y: list[Each], held: Held, near: Response, damping: Each | float = 0
+    ) -> Callable[[Each, list[Each]], Response]:
+        """From `near`, as a function of the (t, y) of its residuals. From the answer, it gives that its derivatives."""
+        if self.is_bang_bang:
+            return lambda t, y: near
+        yielded = self._yielding(t, y, held, near, damping)
 
         def unlimited(t: Each, y: list[Each]) -> list[Each]:
-            return yielded(on_free([a - b for a, b in zip(self.demand(t, y, near), near.force, strict=True)]))
+            return yielded([a - b for a, b in zip(self.demand(t, y, near), near.force, strict=True)])
 
         if held.limits is None:
             return lambda t, y: Response([a + b for a, b in zip(near.force, unlimited(t, y), strict=True)], [])
@@ -162,16 +165,16 @@ class Hamiltonian:
         slots = self._slots(held.limits)
         _, pull_back = jax.vjp(lambda force: self.constraints(t, y, force), near.force)
         normals = [pull_back(list(slot.astype(t.dtype)))[0] for slot in slots]
-        pushes = [yielded(on_free(normal)) for normal in normals]
-        schur = [[inner(normal, push) for push in pushes] for normal in normals]
+        pushes = [yielded(normal) for normal in normals]
+        schur = [[_dot(normal, push) for push in pushes] for normal in normals]
         for i, (slot, normal) in enumerate(zip(slots, normals, strict=True)):
-            schur[i][i] += jnp.where(slot.any(axis=0), _REDUNDANT * epsilon() * inner(normal, normal), 1)
+            schur[i][i] += jnp.where(slot.any(axis=0), _REDUNDANT * epsilon() * _dot(normal, normal), 1)
         priced = solver_on_lists(schur)
 
         def limited(t: Each, y: list[Each]) -> Response:
             move, values = unlimited(t, y), self.constraints(t, y, near.force)
-            rises = priced([chosen(slot, values) + inner(own, move) for slot, own in zip(slots, normals, strict=True)])
-            force = [near.force[i] + move[i] - inner(rises, [push[i] for push in pushes]) for i in range(self.inputs)]
+            rises = priced([chosen(slot, values) + _dot(own, move) for slot, own in zip(slots, normals, strict=True)])
+            force = [near.force[i] + move[i] - _dot(rises, [push[i] for push in pushes]) for i in range(self.inputs)]
             prices = [own + chosen([slot[j] for slot in slots], rises) for j, own in enumerate(near.prices)]  # type: ignore[arg-type]
             return Response(force, prices)
 
@@ -189,9 +192,9 @@ class Hamiltonian:
             own = held if held.limits is None else held._replace(limits=held.limits & (count > 0))
             new = self.newton_step(t, y, own, old)(t, y)
             change = [a - b for a, b in zip(new.force, old.force, strict=True)]
-            return new, (inner(change, change) > epsilon() * inner(new.force, new.force)) | (count == 0), count + 1
+            return new, (_dot(change, change) > epsilon() * _dot(new.force, new.force)) | (count == 0), count + 1
 
-        first = start, jnp.ones(t.shape, bool), np.int32(0)
+        first: Any = start, jnp.ones(t.shape, bool), np.int32(0)
         found, moves, _ = jax.lax.while_loop(lambda carry: carry[1].any() & (carry[2] < _MOST_STEPS), improve, first)
         return found._replace(force=[jnp.where(moves, np.nan, own) for own in found.force])
 
@@ -261,5 +264,5 @@ class Hamiltonian:
             is_same = jnp.concatenate([(a == b) | (jnp.isnan(a) & jnp.isnan(b)) for a, b in pairs]).all(axis=0)
             return new, is_same, count + 1
 
-        first = start, ~everywhere, np.int32(0)
+        first: Any = start, ~everywhere, np.int32(0)
         return jax.lax.while_loop(lambda carry: ~carry[1].all() & (carry[2] < _MOST_REVISIONS), revise, first)[:2]

@@ -13,6 +13,7 @@ from ..._numerics.arrays import T, constant
 from ..._numerics.components import Components
 from ..._numerics.driver import kernel, running
 from ..._numerics.unstable import LANE_OPTIONS
+from ..._problem.field import Terminal
 from ..._problem.model import Model
 
 Each = Float[Any, " lanes"]  # In NumPy on the host, and in JAX in a kernel.
@@ -47,6 +48,11 @@ def flags(model: Model) -> int:
     if model.field.inequality is not None:
         return model.field.inequality.shape[0]
     return model.field.inputs * model.weightless
+
+
+def limits_at_end(model: Model) -> slice:
+    """The rows of the constraints at the end that are those of the path inequality."""
+    return model.terminal.limits_at_end if isinstance(model.terminal, Terminal) else slice(0)
 
 
 def has_junctions(family: Family) -> bool:

@@ -17,7 +17,7 @@ from .ending import Ending
 from .ends import Start, constraints, ends, starts
 from .extremals import Extremals, Units
 from .flow import Limits
-from .lanes import Batch, Each, dimension, has_junctions, in_lanes
+from .lanes import Batch, Each, dimension, has_junctions, in_lanes, limits_at_end
 from .march import March, first_node, march
 from .passage import force_at
 from .step import Step
@@ -119,7 +119,7 @@ class Shooting(NamedTuple):
         # A step towards a saddle is not taken, but worked out again with more damping.
         needs_more = ~is_minimum & ~(is_last & damping.is_slight(damped))
         step = step._replace(share=np.where(needs_more & damping.can_rise(damped), 0, step.share))
-        moved = step.extremals(is_last & is_minimum)._replace(units=units)
+        moved = step.extremals(is_last & is_minimum, self.rtol)._replace(units=units)
         (effort, cost), at_limit = step.totals(), step.change.at_limit
 
         converged = is_last & damping.is_slight(damped) & _is_resolved(marched, units, self.rtol) & (ending.size > 0)
@@ -160,7 +160,7 @@ def _ridden_to_the_end(model: Model, mode: Bool[np.ndarray, "flags n"]) -> Bool[
     """The constraints at the end that only repeat a limit on which the path arrives. η(τ) is their multiplier."""
     ridden = np.zeros((constraints(model), mode.shape[1]), bool)
     if model.field.inequality is not None:
-        ridden[model.terminal.limits_at_end] = mode  # type: ignore[union-attr]
+        ridden[limits_at_end(model)] = mode
     return ridden
 
 

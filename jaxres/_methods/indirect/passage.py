@@ -47,7 +47,7 @@ class Instant(NamedTuple):
 @lane_kernel
 def instant(family: Family, _: None, points: Array, t: Each, y: Rows, mode: Mode, junction: Junction) -> Instant:
     flow, path = Flow(family, points), list(y)
-    held, _ = flow.held(t, path, mode)
+    held = flow.held(t, path, mode)[0]
     response = flow.response(t, path, held)
     respond, own = flow.newton_step(t, path, held, response), junction.chosen
 
@@ -88,7 +88,7 @@ class Passage(NamedTuple):
     columns: Columns
     delay: Float[np.ndarray, "d+1 n"]  # The change in its time,
     jumps: Float[np.ndarray, "2 d+1 n"]  # in its jumps,
-    integrals: Float[np.ndarray, "1|2 d+1 n"]  # and in the effort and any running cost.
+    integrals: Float[Any, "1|2 d+1 n"]  # and in the effort and any running cost.
     residual: Each
     turn: Each  # Of arg det(P + iX).
     bends_outward: Bool[np.ndarray, " n"]  # It is a touch at which g is least, and not greatest.

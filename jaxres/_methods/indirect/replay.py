@@ -19,7 +19,7 @@ from .extremals import Extremals
 from .flow import Course, Flow, Limits, Rows, stacked
 from .hamiltonian import Held
 from .junctions import mode_in
-from .lanes import Each, Family, in_lanes, lane_kernel
+from .lanes import Each, Family, in_lanes, lane_kernel, limits_at_end
 from .march import FIRST_STEP, longest_step
 from .newton import Shooting
 
@@ -225,7 +225,7 @@ class Replay(NamedTuple):
         spans = (duration[:, None] * np.diff(edges))[..., None, None]
         densities = np.where(model.field.state_limits, np.where(spans > 0, -_SLOPES @ masses / spans, 0), masses)
         if model.field.inequality is not None:
-            multiplier[:, model.terminal.limits_at_end] += model.field.state_limits * masses[:, -1, -1]  # type: ignore[union-attr]
+            multiplier[:, limits_at_end(model)] += model.field.state_limits * masses[:, -1, -1]
         at_edges = (np.concatenate([part[:, :, 0], part[:, -1:, -1]], axis=1) for part in (states, costates))
         inside = (lagrange(NODES, _GAUSS) @ part for part in (force, states, costates, densities))
         path = ReplayedPath(*map(constant, (edges, duration, *at_edges, *inside)))

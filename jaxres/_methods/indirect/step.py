@@ -55,7 +55,7 @@ class Step(NamedTuple):
         effort = ending.marched.integrals[0] + self.share * integrals[0]
         return effort, ending.cost + self.share * (ending.priced(integrals) + ending.gain(self.change))
 
-    def extremals(self, is_final: Bool[np.ndarray, " n"]) -> Extremals:
+    def extremals(self, is_final: Bool[np.ndarray, " n"], rtol: float) -> Extremals:
         """After it."""
         old, change, share = self.ending.marched.extremals, self.change, self.share
         d, nodes = len(old.units.states), old.nodes + share * self.changes.nodes * old.units.pairs
@@ -63,7 +63,7 @@ class Step(NamedTuple):
         is_forced = ~(after[d:].max(axis=0) < _CANCELLED * damping.least() * before[d:].max(axis=0))
         # What the damping and the give leave of a component that should stand still would pass for its motion.
         left = damping.least() * self.length + damping.give() * np.abs(change.multiplier).max(axis=0, initial=0)
-        nodes *= ~(is_final & (after < _CANCELLED * left))
+        nodes *= ~(is_final & (after * np.maximum(self.ending.marched.growth, 1) < _CANCELLED * left + rtol))
         nodes[:, d:] *= is_forced
         multiplier = old.multiplier + share * change.multiplier * old.units.cost / self.ending.constraint_unit
         duration = np.clip(old.duration * np.exp(share * change.log_duration), *self.ending.limits)

@@ -127,7 +127,7 @@ def _is_untidy(extremals: Extremals) -> Bool[np.ndarray, " n"]:
 
 
 def tidied(extremals: Extremals, orders: tuple[int, ...]) -> Extremals:
-    if not len(lanes := np.flatnonzero(_is_untidy(extremals))):
+    if not len(lanes := np.flatnonzero(_is_untidy(extremals)).tolist()):
         return extremals
     extremals = jax.tree.map(np.copy, extremals)
     for index in lanes:
@@ -162,7 +162,7 @@ def judged(marched: March, moved: Extremals, orders: tuple[int, ...], length: Ea
 def amended(extremals: Extremals, orders: tuple[int, ...], verdict: Verdict) -> Extremals:
     """Opens a touch that bends outward, or else turns over the flag that is the most wrong."""
     extremals, signs = jax.tree.map(np.copy, extremals), verdict.signs
-    for index in np.flatnonzero(verdict.is_wrong | verdict.bends_outward.any(axis=0)):
+    for index in np.flatnonzero(verdict.is_wrong | verdict.bends_outward.any(axis=0)).tolist():
         lane = _Lane(extremals, index, _orders(orders, extremals))
         if verdict.bends_outward[:, index].any():
             lane.open_touch(int(np.argmax(verdict.bends_outward[:, index])) + 1)
