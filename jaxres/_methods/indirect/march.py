@@ -3,6 +3,7 @@
 Whatever decays in x grows in G, so one integration over the whole duration would lose its digits. Each arc therefore
 starts from its own node. Beside the d Jacobi fields runs one particular solution of the linearised equations, which
 closes the gaps. Every change of the path that keeps the start and closes them is that one, plus a sum of the fields.
+A junction ends a phase, and so an arc too.
 """
 
 from typing import Any, NamedTuple
@@ -162,6 +163,22 @@ class March(NamedTuple):
         return Changes(nodes, integrals, delays, jumps)
 
 
+def _is_filled(extremals: Extremals, count: int) -> Bool[np.ndarray, "nodes n"]:
+    """The nodes that are no unknowns: the missing, the unused, and all those of a path with no forcing."""
+    nodes, arcs, d = extremals.nodes, extremals.arcs, len(extremals.units.states)
+    is_filled = np.isnan(nodes).any(axis=1) | ~nodes[:count, d:].any(axis=(0, 1))
+    is_filled[arcs:] |= np.repeat(extremals.junctions.flag == NONE, arcs, axis=0)
+    return is_filled
+
+
+def _first_rows(node: Float[np.ndarray, "2d n"], columns: Columns, units: Rows) -> Rows:
+    """As `shoot` takes them. The integrals start from zero."""
+    y = np.zeros((len(units) * (1 + columns.shape[1]), node.shape[1]))
+    fields = (columns * units[: len(node), None]).reshape(-1, node.shape[1])
+    y[: len(node)], y[len(units) : len(units) + len(fields)] = node, fields
+    return y
+
+
 def march(
     batch: Batch,
     limits: Limits,
@@ -178,29 +195,20 @@ def march(
     edges, modes, count = duration * junctions.edges(arcs), junctions.modes, arcs * (junctions.used + 1)
     all_units = extremals.units.rows(model)
     width, longest = FIRST_STEP * extremals.duration, longest_step(model, extremals.duration)
-    # With no forcing the path is no unknown, and nor is it in a phase that is not used.
-    is_unforced = ~nodes[:count, d:].any(axis=(0, 1))
-    is_filled = np.isnan(nodes).any(axis=1) | is_unforced
-    is_filled[arcs:] |= np.repeat(junctions.flag == NONE, arcs, axis=0)
+    is_filled = _is_filled(extremals, count)
 
     legs, columns, gap = list[Leg](), _first_columns(model, unit), np.zeros(lanes)
     signs = Signs.none(flags(model), lanes) if has_junctions(batch.family) else None
     for i in range(count):
-        y, phase, start = np.zeros((len(all_units) * (d + 2), lanes)), i // arcs, columns
-        y[: 2 * d] = nodes[i]
-        y[len(all_units) :][: 2 * d * (d + 1)] = (columns * unit[:, None]).reshape(-1, lanes)
+        phase, start, y = i // arcs, columns, _first_rows(nodes[i], columns, all_units)
         until = np.where(legs[-1].arc.is_done, edges[i + 1], np.nan) if legs else edges[1]
         course = Course.begin(edges[i], until, y, width, longest)._replace(mode=mode_in(modes, phase))
         arc = batch.call(shoot, limits, points, course, signs, all_units, damping, arrives)
         if legs:  # An arc of no length has taken no step.
             arc = arc._replace(rates=np.where(arc.steps > 0, arc.rates, legs[-1].rates))
-        end, columns, width, signs, passage = (
-            arc.y[: 2 * d],
-            arc.fields[: 2 * d] / unit[:, None],
-            arc.width,
-            arc.signs,
-            None,
-        )
+        end, columns = arc.y[: 2 * d], arc.fields[: 2 * d] / unit[:, None]
+        width, signs = arc.width, arc.signs
+        passage = None
         if i + 1 < count and (i + 1) % arcs == 0:
             assert signs is not None
             junction = Junction(junctions.chosen[phase], junctions.is_touch[phase], junctions.jumps[phase])
