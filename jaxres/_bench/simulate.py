@@ -23,7 +23,6 @@ from .._problem.problem import Problem, as_model
 from .._problem.program import Function
 from .._problem.results import RESULTS, code, member, message
 from .._problem.solution import Solution
-from .._problem.swept import is_swept, over_time
 from .._problem.tables import is_table
 from .._spectroscopy.plant import args_of, settled, without_costs
 from .._spectroscopy.sources import Table, as_source, tabulate
@@ -176,8 +175,6 @@ def _length(plant: Model, times: Array | None) -> Any:
 
 def _played(forcing: Any, plant: Model, times: Array | None) -> Function | Solution | Sampled:
     """Samples, and a solution that is known, become polynomials, which need no program of their own."""
-    if is_swept("forcing", forcing) and is_traced(plant.t0):  # Its times count from the start, so they need no delay.
-        return Sampled.of(tabulate(over_time("forcing", forcing, 0), plant, _length(plant, times))[0])
     if is_table(forcing):
         table, delay = tabulate(forcing, plant, _length(plant, times))
         return Sampled.of(table).delayed(delay)

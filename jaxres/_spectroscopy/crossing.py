@@ -48,10 +48,11 @@ def _slope(coefficients: Array) -> Array:
 
 
 def first_crossing(earlier: Crossing, steps: Steps) -> Crossing:
-    gaps, taken = steps.values[..., 1, :], steps.widths > 0
+    taken = steps.widths > 0
+    gaps = xp.where(taken[..., None], steps.values[..., 1, :], 0)  # A step that was rejected may have overflowed.
     nodes = constant(NODES)[(None,) * (gaps.ndim - 1)]
     # A K that starts at zero takes its sign from the middle of the first step in which it has one.
-    signs = taken * xp.sign(xp.where(gaps[..., 0] != 0, gaps[..., 0], gaps[..., _MIDDLE]))
+    signs = xp.sign(xp.where(gaps[..., 0] != 0, gaps[..., 0], gaps[..., _MIDDLE]))
     sign = xp.where(earlier.sign != 0, earlier.sign, _first(signs != 0, signs))
     signed = (earlier.sign != 0)[None] | (xp.cumsum(abs(signs), axis=0) > abs(signs)) | (gaps[..., 0] != 0)
     past_middle = nodes[..., :-1] >= nodes[..., _MIDDLE, None]
@@ -77,8 +78,8 @@ def first_crossing(earlier: Crossing, steps: Steps) -> Crossing:
     return Crossing(*(xp.where(earlier.found, old.T, new.T).T for old, new in zip(earlier, latest, strict=True)))
 
 
-def locate(crossing: Crossing) -> tuple[Scalar, Scalar]:
-    """The time and the effort."""
+def locate(crossing: Crossing) -> tuple[Scalar, Scalar, Scalar]:
+    """The time and the effort; and the depth of the parabola that has K's slope and curvature there."""
     coefficients = polynomial(crossing.values)
     gap = coefficients[..., 1, :] * crossing.sign[..., None]
     cuts = constant(np.arange(1, _SECTIONS + 1) / _SECTIONS)[(None,) * crossing.sign.ndim]
@@ -91,4 +92,6 @@ def locate(crossing: Crossing) -> tuple[Scalar, Scalar]:
     low, length = fori_loop(0, _ROUNDS, narrow, (crossing.bracket[..., :1], xp.diff(crossing.bracket)))
     ends = evaluate(gap, xp.concatenate([low, low + length], axis=-1))
     s = low + length * xp.clip(ratio(ends[..., :1], -xp.diff(ends)), 0, 1)
-    return crossing.start + s[..., 0] * crossing.width, evaluate(coefficients[..., 0, :], s)[..., 0]
+    slope, bend = (evaluate(derivative, s)[..., 0] for derivative in (_slope(gap), _slope(_slope(gap))))
+    depth = slope**2 / (2 * abs(bend))
+    return crossing.start + s[..., 0] * crossing.width, evaluate(coefficients[..., 0, :], s)[..., 0], depth

@@ -5,42 +5,33 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._numerics.arrays import Flag, Scalar
 from .._numerics.compile import refusing
-from .._numerics.driver import algorithm, on_host, select, to_host, xp
+from .._numerics.driver import algorithm, is_traced, on_host, to_host, xp
 from .._problem.format import describe, table
 from .._problem.inputs import positive_scalar, real_array
 from .._problem.model import Model
 from .._problem.problem import Problem, as_model
-from .._problem.program import Function
-from .._problem.results import RESULTS, code, member
+from .._problem.results import RESULTS, member
 from .._problem.solution import Solution
-from .plant import bare_plant, settled
-from .playback import DEFAULT_HORIZON, Arrival, Playback
-from .sources import Design, Source, Waveform, as_source
+from .plant import bare_plant
+from .playback import DEFAULT_HORIZON, Playback, Setup, respond
+from .slopes import respond_with_slopes
+from .sources import as_source
 
 if TYPE_CHECKING:
     import pandas
     import xarray
 
-_without_derivative = refusing("`drive` has no derivative, as its first crossing can jump. Use finite differences.")
-Setup = tuple[Model, Source, Scalar | None]  # The plant, the forcing and the horizon.
-
-
-def _playback(setup: Setup) -> Playback:
-    plant, forcing, horizon = setup if on_host() else _without_derivative(setup)
-    plant = bare_plant(settled(plant, forcing))
-    if isinstance(forcing, Function):
-        return Playback(plant, Waveform(forcing, plant.x0[: plant.size], plant.t0), horizon)
-    return Playback(plant, Design.of(forcing) if isinstance(forcing, Solution) else forcing, horizon)
+_without_derivative = refusing("`Response.state` has no derivative. Use `jaxres.simulate`, which has.")
 
 
 @algorithm
 def _states(setup: Setup, end: Scalar, times: Array) -> PyTree:
-    states = _playback(setup).states(xp.clip(times.ravel() - setup[0].t0, 0, end))
+    setup = setup if on_host() else _without_derivative(setup)
+    states = Playback.of(setup).states(xp.clip(times.ravel() - setup[0].t0, 0, end))
     states = states.reshape(*times.shape, states.shape[1])
     return states if setup[0].packing is None else setup[0].packing.unpack(states)
 
@@ -76,18 +67,6 @@ class Response(eqx.Module):
         )
 
 
-@algorithm
-def respond(plant: Model, forcing: Source, horizon: Scalar | None) -> tuple[Flag, Arrival]:
-    """Whether the target is reached, and how. A design for another start is not played."""
-    arrival = _playback((plant, forcing, horizon)).until_crossing()
-    if plant.field.clock is not None:
-        arrival = arrival._replace(time=plant.t0 + arrival.time)
-    if isinstance(forcing, Solution) and (plant.field.clock or forcing._model.field.clock):
-        refused = Arrival(np.nan * arrival.end, np.nan * arrival.end, code(RESULTS.invalid_problem), 0 * arrival.end)
-        arrival = select(plant.t0 == forcing._model.t0, arrival, refused)
-    return ~xp.isnan(arrival.time), arrival
-
-
 def as_plant(plant: Problem, name: str = "plant") -> Model:
     model = as_model(plant, name)
     bare_plant(to_host(model), name)
@@ -102,6 +81,9 @@ def drive(
 ) -> Response:
     """Applies `forcing` to `plant` until its K first crosses zero, however briefly. Works under `jit` and `vmap`.
 
+    `effort` and `time` have first derivatives, in both modes, by the parameters of the plant and of the forcing. They
+    are NaN where the plant misses the target or only grazes it, or where its rate jumps with its state on the way.
+
     Args:
         plant: The system that is driven, with a scalar `terminal`, or else a scalar `terminal_inequality`. Its `bounds`
             clip the forcing. Its costs and its path inequality play no part. It takes any `Free` values from the
@@ -114,5 +96,5 @@ def drive(
     model, limit = as_plant(plant), None if horizon is None else positive_scalar("horizon", horizon)
     length = DEFAULT_HORIZON * model.duration if limit is None else limit
     setup = model, as_source(forcing, model, length), limit
-    reached, (time, effort, result, end) = respond(*setup)
-    return Response(reached, time, effort, member(result), end, setup)
+    reached, arrival = respond_with_slopes(setup) if is_traced(setup) else respond(*setup)
+    return Response(reached, arrival.time, arrival.effort, member(arrival.result), arrival.end, setup)

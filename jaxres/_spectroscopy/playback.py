@@ -3,17 +3,23 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._numerics import adaptive
 from .._numerics.arrays import Flag, Scalar, dot, magnitudes
-from .._numerics.driver import on_host, while_loop, xp
+from .._numerics.driver import algorithm, on_host, select, stop_gradient, while_loop, xp
 from .._problem.continuation import inside, next_stop, step_span
 from .._problem.model import Force, Model
+from .._problem.program import Function
 from .._problem.results import RESULTS, code
+from .._problem.solution import Solution
+from .._problem.structure import may_jump
 from .crossing import Crossing, first_crossing, locate
-from .sources import Design, Exact, Table, Waveform
+from .plant import bare_plant, settled
+from .sources import Design, Exact, Source, Table, Waveform
 
+Setup = tuple[Model, Source, Scalar | None]  # The plant, the forcing and the horizon.
 _SPARE_STEPS = 50_000  # A limit on work, after which the result is `drive_exhausted`.
 # A run may take more for each duration that it has covered, as a resonator needs about 25 in a cycle:
 _PER_SEGMENT = 16  # for each segment of a design, whose continuation may diverge and must then be given up;
@@ -27,7 +33,7 @@ _AT_FIRST = 200  # The first step is the horizon over this.
 _GAP = 1  # The index of K in what is observed: the effort, K, and the state.
 
 
-class _Driven(NamedTuple):
+class Driven(NamedTuple):
     """The equations of the plant's state, the effort, the integral of K, and a design's x and G."""
 
     plant: Model
@@ -36,11 +42,18 @@ class _Driven(NamedTuple):
     duration: Scalar | None
     longest: Scalar
     near: Force | None
+    end: Scalar | None = None  # Of a run that is differentiated by that.
 
     @property
     def reads_time(self) -> bool:
         designed = self.model is not None and self.model.field.reads_time
         return self.plant.field.reads_time or self.plant.terminal.reads_time or designed
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether the rate may jump with the state, as it does where a design's continuation switches."""
+        designed = self.model is not None and (may_jump(self.model) or self.model.weight is not None)
+        return may_jump(self.plant) or designed
 
     @property
     def size(self) -> int:
@@ -50,7 +63,8 @@ class _Driven(NamedTuple):
         stop = jnp.minimum(self.forcing.stop(t), t + self.longest)
         for model in self._jumping:
             stop = jnp.minimum(stop, next_stop(model, t))
-        return stop
+        # A stop right on the end would take half of its derivative.
+        return stop if self.end is None else jnp.where(stop < self.end, stop, jnp.inf)
 
     @property
     def _jumping(self) -> list[Model]:
@@ -78,6 +92,11 @@ class _Driven(NamedTuple):
         x = y[: self.plant.x0.size]
         return jnp.hstack([y[x.size], self.plant.terminal(t, x), x])
 
+    def size_of_gap(self, start: adaptive.Run, end: adaptive.Run) -> Scalar:
+        """What an error in K is measured against: K at the start, and how far the state's own size would move it."""
+        plant, d = self.plant, self.plant.x0.size
+        return jnp.abs(plant.terminal(start.t, start.y[:d]))[0] + plant.target_scale(end.t, end.y[:d], end.scale[:d])[0]
+
     def pauses(self, observed: Array) -> Flag:
         return observed[0, _GAP] * observed[-1, _GAP] < 0
 
@@ -87,6 +106,7 @@ class Arrival(NamedTuple):
     effort: Scalar  # and so is this.
     result: Int[Array, ""]
     end: Scalar  # Of the run.
+    depth: Scalar  # How far past zero K would go, to judge by its slope and its curvature there.
 
 
 class Playback:
@@ -96,21 +116,29 @@ class Playback:
         self._design = design = source if isinstance(source, Design) else None
         if horizon is None:
             horizon = DEFAULT_HORIZON * xp.maximum(plant.duration, design.duration if design else 0)
-        self._horizon = horizon = horizon + 0 * plant.duration
+        self._horizon = horizon = stop_gradient(horizon + 0 * plant.duration)
         forcing: Any = design.forcing if design else source
         model, duration, near = (design.model, design.duration, design.near) if design else (None, None, None)
         longest = horizon / _FOR_WAVEFORM if isinstance(source, Waveform) else horizon
-        system = _Driven(plant, forcing, model, duration, longest, near)
+        system = Driven(plant, forcing, model, duration, longest, near)
         if system.reads_time:
             unit = xp.minimum(plant.duration, design.duration) if design else plant.duration
             probed = xp.maximum(unit / adaptive.PROBED_STEPS, horizon / _FOR_PROBES)
-            system = system._replace(longest=xp.minimum(system.longest, probed))
+            system = system._replace(longest=stop_gradient(xp.minimum(system.longest, probed)))
         self._whole = system
         self._most = _SPARE_STEPS + (len(system.forcing.edges) if isinstance(system.forcing, Table) else 0)
         self._most += sum(model.breaks for model in system._jumping)
         self._pace = _PER_SEGMENT * design.segments / design.duration if design else _PER_DURATION / plant.duration
 
-    def _system(self, run: adaptive.Run) -> _Driven:
+    @classmethod
+    def of(cls, setup: Setup) -> "Playback":
+        plant, forcing, horizon = setup
+        plant = bare_plant(settled(plant, forcing))
+        if isinstance(forcing, Function):
+            return cls(plant, Waveform(forcing, plant.x0[: plant.size], plant.t0), horizon)
+        return cls(plant, Design.of(forcing) if isinstance(forcing, Solution) else forcing, horizon)
+
+    def _system(self, run: adaptive.Run) -> Driven:
         forcing = self._whole.forcing
         in_blocks = on_host() and isinstance(forcing, Table)
         return self._whole._replace(forcing=forcing.ahead(run.t)) if in_blocks else self._whole  # type: ignore[union-attr]
@@ -127,9 +155,16 @@ class Playback:
             scale.append(xp.broadcast_to(self._design.scale, y[-1].shape))
         return adaptive.begin(0, until, xp.concatenate(y, -1), xp.concatenate(scale, -1), self._horizon / _AT_FIRST)
 
+    def until(self, end: Scalar) -> tuple[Driven, adaptive.Run]:
+        """The equations and the start of a run whose steps are those of `until_crossing`, but which stops at `end`."""
+        run = self._begin(end)
+        return self._whole._replace(end=end), run._replace(
+            scale=stop_gradient(run.scale), width=stop_gradient(run.width)
+        )
+
     def until_crossing(self) -> Arrival:
         run = self._begin(self._horizon)
-        axes: Any = _Driven(0, 0, None, None, 0, None) if run.t.ndim else None  # type: ignore[arg-type]
+        axes: Any = Driven(0, 0, None, None, 0, None) if run.t.ndim else None  # type: ignore[arg-type]
 
         def search(carry: tuple[adaptive.Run, Crossing]) -> tuple[adaptive.Run, Crossing]:
             run, earlier = carry
@@ -139,7 +174,7 @@ class Playback:
             return run._replace(until=xp.where(spent, 0, run.until)), crossing
 
         run, crossing = while_loop(lambda carry: carry[0].going.any(), search, (run, Crossing.none(run.t)))
-        time, effort = (xp.where(crossing.found, value, xp.nan) for value in locate(crossing))
+        time, effort, depth = (xp.where(crossing.found, value, xp.nan) for value in locate(crossing))
         result = code(RESULTS.not_reached)
         for holds, case in (
             (run.t < self._horizon, RESULTS.drive_exhausted),
@@ -147,7 +182,7 @@ class Playback:
             (crossing.found, RESULTS.successful),
         ):
             result = xp.where(holds, code(case), result)
-        return Arrival(time, effort, result, xp.where(crossing.found, time, run.t))
+        return Arrival(time, effort, result, xp.where(crossing.found, time, run.t), depth)
 
     def states(self, times: Float[Array, " n"]) -> Float[Array, "n d"]:
         run = self._begin(xp.max(xp.nan_to_num(times), initial=0))
@@ -155,3 +190,16 @@ class Playback:
         found = adaptive.sample(self._system, run, times, most)[:, _GAP + 1 :]
         plant = self._whole.plant
         return xp.where(times[:, None] == 0, plant.x0[None], found)[:, : plant.size]
+
+
+@algorithm
+def respond(plant: Model, forcing: Source, horizon: Scalar | None) -> tuple[Flag, Arrival]:
+    """Whether the target is reached, and how. A design for another start is not played."""
+    arrival = Playback.of((plant, forcing, horizon)).until_crossing()
+    if plant.field.clock is not None:
+        arrival = arrival._replace(time=plant.t0 + arrival.time)
+    if isinstance(forcing, Solution) and (plant.field.clock or forcing._model.field.clock):
+        nan = np.nan * arrival.end
+        refused = Arrival(nan, nan, code(RESULTS.invalid_problem), 0 * arrival.end, nan)
+        arrival = select(plant.t0 == forcing._model.t0, arrival, refused)
+    return ~xp.isnan(arrival.time), arrival

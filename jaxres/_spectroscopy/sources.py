@@ -16,6 +16,7 @@ from .._problem.model import Force, Model, State
 from .._problem.program import Function
 from .._problem.samples import Samples, check_clock, check_gaps, read
 from .._problem.solution import Solution
+from .._problem.swept import is_swept, over_time
 from .._problem.tables import headings, is_table
 from .._solve.guess import check_solution
 
@@ -173,6 +174,8 @@ def _check_start(forcing: Solution, plant: Model) -> None:
 
 def tabulate(table: Any, plant: Model, length: Scalar) -> tuple[Table, Any]:
     """A user's samples, and what to add to their times so that those count from a start that is traced."""
+    if is_swept("forcing", table) and is_traced(plant.t0):  # Its times count from the start, wherever that is.
+        return tabulate(over_time("forcing", table, 0), plant, length)[0], 0
     if (samples := read("forcing", table, "forcing", plant)) is None:
         raise ValueError(f"`forcing` must hold the variable `forcing`, but holds {headings('forcing', table)}.")
     check_gaps("forcing", samples)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq
 
 import jaxres
@@ -96,6 +96,14 @@ def test_drive_from_a_start_on_the_target():
     """x = 1 − cos t − t²/4 leaves zero upward, and comes back."""
     plant = Problem(lambda t, x, _: 0 * x - t / 2, 0, lambda t, x, _: x, 1)
     assert jaxres.drive(plant, jnp.sin).time == approx(brentq(lambda t: 1 - np.cos(t) - t**2 / 4, 1, 4), rel=1e-8)
+
+
+def test_a_first_step_that_overflows_hides_no_crossing():
+    """ẋ = 3 − x⁹, and the first step is a two-hundredth of the horizon."""
+    plant = Problem(lambda t, x, _: -(x**9), 0, lambda t, x, _: x - 1, 1)
+    response = jaxres.drive(plant, lambda t: 3.0, horizon=1e5)
+    assert response.time == approx(quad(lambda x: 1 / (3 - x**9), 0, 1)[0], rel=1e-8)
+    assert response.state(response.time) == approx(1, rel=1e-8)
 
 
 def test_drive_says_why_it_stopped():
