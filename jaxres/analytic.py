@@ -11,6 +11,7 @@ import numpy as np
 from jax.scipy.linalg import expm
 from jaxtyping import Array, ArrayLike, Float
 
+from ._numerics import gramian
 from ._numerics.arrays import Scalar, by_precision, constant
 from ._problem.inputs import finite_array, positive_scalar, real_array
 from ._problem.problem import FreeTime, Numbers
@@ -67,7 +68,7 @@ def _root(function: Callable[[float], Any], start: float, name: str) -> float:
     factor = 1.1 if function(start) < 0 else 1 / 1.1
     for _ in range(200):
         value = function(start * factor)
-        if not np.isfinite(value):
+        if not np.isfinite(value) or value == 0:  # It has overflowed, or underflowed.
             break
         if (value < 0) != (factor > 1):
             return brentq(function, *sorted((start, start * factor)), xtol=1e-300, rtol=1e-15)
@@ -151,39 +152,64 @@ def harmonic(omega: float = 2.0, *, eta: float = 0.3, energy: float = 3.6, x0: N
     )
 
 
-def _by_gramian(name: str, a: Any, b: Any, c: Any, target: Any, x0: Any, duration: Any, flow: Callable) -> Exact:
-    """`flow(t)` gives e^{At} and the controllability Gramian W(t)."""
+def _gramian_flow(a: np.ndarray, b: np.ndarray) -> Callable[[Scalar], tuple[Array, Array]]:
+    """t -> e^{At} and the controllability Gramian W(t), in JAX."""
+    d, size = len(a), np.abs(b @ b.T).max() / (np.linalg.norm(a, 1) or 1) or 1
+    block = np.block([[a, b @ b.T / size], [0 * a, -a.T]])
 
-    def solved(tau: float) -> Exact:
-        transition, gramian = map(np.asarray, flow(constant(tau)))
-        miss, reach = target - c @ transition @ x0, c @ gramian @ c.T
-        size = np.sqrt(np.diag(reach))
-        if np.isfinite(reach).all() and (
-            size.min() == 0 or np.linalg.matrix_rank(reach / np.outer(size, size)) < len(c)
-        ):
-            raise ValueError(
-                f"The Gramian of `{name}` is singular: drop constraints that repeat or cannot be affected."
-            )
-        multiplier = -np.linalg.solve(reach, miss)
+    @jax.jit
+    def flow(t: Scalar) -> tuple[Array, Array]:
+        """Van Loan's exponential over a short time, then doubled: over a long one, e^{−Aᵀt} swamps the rest."""
+        halvings = jnp.ceil(jnp.log2(jnp.maximum(t * np.linalg.norm(block, 1), 1)))
+        short = expm(block * t / 2**halvings)
+        start = short[:d, :d], size * short[:d, d:] @ short[:d, :d].T
+        return jax.lax.fori_loop(
+            0, halvings.astype(int), lambda _, f: (f[0] @ f[0], f[1] + f[0] @ f[1] @ f[0].T), start
+        )
 
-        def at(t: Scalar) -> tuple[Array, Array, Array]:
-            costate = -flow(tau - t)[0].T @ (c.T @ multiplier)
-            transition, gramian = flow(t)
-            return b.T @ costate, transition @ x0 + gramian @ costate, costate
+    return flow
 
-        return Exact(float(-miss @ multiplier / 2), tau, multiplier, at)
+
+def _steered(name: str, system: gramian.System) -> gramian.Optimum:
+    if system.growth > gramian.MOST_GROWTH:
+        raise ValueError(
+            f"A mode of `{name}` grows by e^{system.growth:.0f} in `duration`, which no float can hold. Shorten that."
+        )
+    if (found := gramian.optimum(system)) is None:
+        raise ValueError(f"The Gramian of `{name}` is singular: drop constraints that repeat or cannot be affected.")
+    return found
+
+
+def _best_duration(name: str, system: gramian.System, duration: FreeTime) -> float:
+    low, high = map(float, duration._limits)
 
     def slope(tau: float) -> float:
-        """∂effort/∂τ = −H(τ)."""
-        force, x, costate = map(np.asarray, solved(tau)._at(constant(tau)))
-        return -costate @ a @ x - force @ force / 2
+        if not low <= tau <= high:
+            return -1 if tau < low else 1
+        trial = system._replace(duration=tau)
+        return np.nan if trial.growth > gramian.MOST_GROWTH else _steered(name, trial).slope
 
-    if not isinstance(duration, FreeTime):
-        return solved(float(positive_scalar("duration", duration)))
-    low, high = map(float, duration._limits)
-    with np.errstate(all="ignore"):
-        best = _root(lambda tau: -1 if tau < low else 1 if tau > high else slope(tau), float(duration.guess), name)
-    return solved(min(max(best, low), high))
+    return min(max(_root(slope, float(duration.guess), name), low), high)
+
+
+def _by_gramian(name: str, system: gramian.System) -> Exact:
+    """The system's `duration` may be a `FreeTime`."""
+    if isinstance(system.duration, FreeTime):
+        tau = _best_duration(name, system, system.duration)
+    else:
+        tau = float(positive_scalar("duration", system.duration))
+    found, flow = _steered(name, system._replace(duration=tau)), _gramian_flow(system.a, system.b)
+    states, costates, intervals = constant(found.states), constant(found.costates), len(found.states) - 1
+
+    def at(t: Scalar) -> tuple[Array, Array, Array]:
+        """From the nodes on either side, since a mode that grows would magnify the rounding of x(0) and G(τ)."""
+        k = jnp.clip(jnp.floor(t / tau * intervals), 0, intervals - 1).astype(int)
+        since = t - k * (tau / intervals)
+        costate = jnp.asarray(costates)[k + 1] @ flow(tau / intervals - since)[0]
+        transition, reach = flow(since)
+        return costate @ system.b, transition @ jnp.asarray(states)[k] + reach @ costate, costate
+
+    return Exact(float(found.effort), tau, constant(found.multiplier), at)
 
 
 def linear(
@@ -198,7 +224,8 @@ def linear(
     """ẋ = Ax + BF to K = Cx − c = 0, by the controllability Gramian W: the effort is ½rᵀ(CWCᵀ)⁻¹r, r = c − Ce^{Aτ}x₀.
 
     A is `dynamics`, B is `input_matrix`, c is `target`, and C is `output_matrix` (default: the identity). With a
-    `FreeTime`, τ is the nearest minimum downhill from the guess.
+    `FreeTime`, τ is the nearest minimum downhill from the guess. The effort and the multiplier keep about 10 digits
+    even where a mode grows or W is ill-conditioned, as they are then worked out in higher precision.
     """
     start = np.atleast_1d(finite_array("x0", x0))
     a, d = np.atleast_2d(finite_array("dynamics", dynamics)), start.size
@@ -211,36 +238,16 @@ def linear(
             f"`dynamics`, `input_matrix` and `output_matrix` must have shapes ({d}, {d}), ({d}, p) and "
             f"({goal.size}, {d}) to fit `x0` and `target`, but have {a.shape}, {b.shape} and {c.shape}."
         )
-    size = np.abs(b @ b.T).max() / (np.linalg.norm(a, 1) or 1) or 1
-    block = np.block([[a, b @ b.T / size], [0 * a, -a.T]])
-
-    @jax.jit
-    def flow(t: Scalar) -> tuple[Array, Array]:
-        """Van Loan's exponential over a short time, then doubled: over a long one, e^{−Aᵀt} swamps the rest."""
-        halvings = jnp.ceil(jnp.log2(jnp.maximum(t * np.linalg.norm(block, 1), 1)))
-        short = expm(block * t / 2**halvings)
-        start = short[:d, :d], size * short[:d, d:] @ short[:d, :d].T
-        return jax.lax.fori_loop(
-            0, halvings.astype(int), lambda _, f: (f[0] @ f[0], f[1] + f[0] @ f[1] @ f[0].T), start
-        )
-
-    return _by_gramian("linear", a, b, c, goal, start, duration, flow)
+    return _by_gramian("linear", gramian.System(a, b, c, start, goal, duration))
 
 
 def linear_pair(
     k: float = 0.2, *, a: float = 1.3, target: float = 1.5, x0: Numbers = (1.0, 4.0), duration: float | None = None
 ) -> Exact:
     """`systems.linear_pair`, whose modes x₁ ± x₂ grow as e^{(a±k)t}: F ∝ e^{−at} cosh k(τ − t). None leaves τ free."""
-    modes, rates = constant([[1, 1], [1, -1]]) / 2**0.5, constant([a + k, a - k])
-    sums = rates[:, None] + rates[None]
-
-    def flow(t: Scalar) -> tuple[Array, Array]:
-        integrals = jnp.where(sums == 0, t, jnp.expm1(sums * t) / np.where(sums == 0, 1, sums))
-        return modes @ jnp.diag(jnp.exp(rates * t)) @ modes, modes @ (np.outer(modes[1], modes[1]) * integrals) @ modes
-
-    matrices = constant([[a, k], [k, a]]), constant([[0], [1]]), constant([[0, 1]]), constant([target])
+    matrices = constant([[a, k], [k, a]]), constant([[0], [1]]), constant([[0, 1]])
     tau = FreeTime(1 / (abs(a) + abs(k) or 1)) if duration is None else duration
-    return _by_gramian("linear_pair", *matrices, finite_array("x0", x0), tau, flow)
+    return _by_gramian("linear_pair", gramian.System(*matrices, finite_array("x0", x0), constant([target]), tau))
 
 
 def compare(solution: Solution, exact: Exact) -> dict[str, float]:
