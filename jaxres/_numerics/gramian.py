@@ -109,7 +109,8 @@ def _optimum(system: System, growth: float) -> Optimum:
 def _in_decimals(system: System, growth: float) -> Optimum | None:
     digits = _DIGITS + int(2 * growth / np.log(10))
     with decimal.localcontext(decimal.Context(digits, traps=[])):
-        found = _optimum(System(*map(np.frompyfunc(decimal.Decimal, 1, 1), system)), growth)
+        in_decimals: Any = np.frompyfunc(decimal.Decimal, 1, 1)
+        found = _optimum(System(*map(in_decimals, system)), growth)
         if not found.loss < 10 ** (digits - _SPARE_DIGITS):
             return None
     return Optimum(*(np.asarray(part).astype(float) for part in found))

@@ -1,6 +1,6 @@
 """`verify` at many points of a sweep.
 
-Most answers pass on their own segments, so a batch first runs the small program that splits none. What that leaves
+Most answers pass on their own segments, so a batch first runs a quick program that splits none. What that leaves
 open goes to the whole of `verify`: in a batch if there is enough of it, and in the end on the host, whose windows have
 no fixed room. So only the host ever rejects an answer.
 """
@@ -26,7 +26,7 @@ from .grid import Points
 Verdicts = dict[str, Any]
 _FEWEST = 32  # Answers of one shape, for a batch.
 _FEWEST_LANES = 8  # On a CPU. With fewer, the time goes on starting kernels.
-# Points of a sweep. The host checks so many in the time that it takes to compile the small program, and the whole one.
+# Points of a sweep. The host checks so many in the time that it takes to compile the quick program, and the whole one.
 _REPAYS = 384, 2048
 _REPAYS_OPTIMISING = 2**27  # Points times the numbers that each works in. For less, compiling takes most of the time.
 _MOST_STATES = 32  # For a batch on a CPU. With more, the host's BLAS is as quick.

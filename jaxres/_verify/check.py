@@ -1,16 +1,18 @@
 """`verify`: refines the windows until the check can be trusted, and then gives its verdict."""
 
 import dataclasses
+import itertools
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array, Float, Int
 
 from .._numerics.arrays import Flag, by_precision
 from .._numerics.compile import refusing
-from .._numerics.driver import algorithm, is_traced, on_host, while_loop, xp
+from .._numerics.driver import algorithm, blank, is_traced, on_host, while_loop, xp
 from .._problem.inputs import tolerance
 from .._problem.model import Model
 from .._problem.problem import Problem, as_model
@@ -18,7 +20,8 @@ from .._problem.solution import Solution
 from .candidate import Candidate
 from .conditions import evaluate_conditions
 from .conditions import residual_names as residual_names
-from .flow import linearise
+from .flow import Flow, linearise
+from .lobatto import INSIDE, NODES
 from .nodes import Windows, is_dense
 from .refinement import pieces, split, unseen
 from .report import Report
@@ -44,57 +47,92 @@ class _Opaque:
 jax.tree_util.register_static(_Opaque)
 
 
+class _Look(NamedTuple):
+    """The equations on one set of windows."""
+
+    flow: Flow
+    missed: Float[Array, " w"]  # Of the field's dependence on t.
+    pieces: Int[Array, " w"]  # Into which each window should be split.
+
+    @classmethod
+    def at(cls, candidate: Candidate, windows: Windows, known: dict[bytes, Any]) -> "_Look":
+        flow = linearise(candidate, windows, known)
+        missed = unseen(flow)
+        return cls(flow, missed, pieces(flow, missed))
+
+    @property
+    def is_resolved(self) -> Flag:
+        return (self.pieces <= 1).all()
+
+    def calls_for_more(self, most: int, rounds: Any) -> Flag:
+        return ~self.is_resolved & (xp.count_nonzero(self.pieces) < most) & (rounds < _ROUNDS)
+
+    def report(self) -> Report:
+        return evaluate_conditions(self.flow, self.missed.sum())
+
+
 def _broadcasting() -> AbstractContextManager:
     """As NumPy does, whatever the user's setting."""
     return nullcontext() if on_host() else jax.numpy_rank_promotion("allow")
 
 
-def _refine_and_evaluate(candidate: Candidate) -> Report:
-    count, d = len(candidate.mesh) - 1, candidate.scale.size
-    most = most_windows(candidate.model, count)
-    if on_host():
-        most = max(most, min(_MOST_NUMBERS // (d * d if is_dense(candidate.model) else d), _MOST_WINDOWS))
+def _most_windows_on_host(model: Model) -> int:
+    d = model.x0.size
+    return min(_MOST_NUMBERS // (d * d if is_dense(model) else d), _MOST_WINDOWS)
 
-    known: dict[bytes, Any] = {}
 
-    def attempt(windows: Windows, rounds: Any) -> tuple:
-        flow = linearise(candidate, windows, known)
-        missed = unseen(flow)
-        counts = pieces(flow, missed)
-        again = (counts > 1).any() & (xp.count_nonzero(counts) < most) & (rounds < _ROUNDS)
-        report = None if on_host() and again else evaluate_conditions(flow, missed.sum())
-        return again, rounds + 1, split(windows.edges, counts, most), report, xp.count_nonzero(counts)
+def _refine_on_host(candidate: Candidate) -> Report:
+    """The windows grow in number as they need to, and only the last are judged."""
+    most = max(most_windows(candidate.model, len(candidate.mesh) - 1), _most_windows_on_host(candidate.model))
+    windows, known = candidate.segments, dict[bytes, Any]()
+    for rounds in itertools.count():
+        look = _Look.at(candidate, windows, known)
+        if not look.calls_for_more(most, rounds):
+            break
+        windows = candidate.sample(split(windows.edges, look.pieces, most))
+    return look.report()
 
-    def refine(carry: tuple) -> tuple:
-        *progress, report, used = attempt(candidate.sample(carry[2]), carry[1])
-        if not on_host():  # Shapes are fixed, so the report keeps as many samples as the first had.
-            size = len(carry[3].times)
-            kept = (xp.arange(size) * ((used * (size // count) - 1) / (size - 1))).round().astype(int)
-            report = dataclasses.replace(report, **{name: getattr(report, name)[kept] for name in _SAMPLES})
-        return *progress, report, used
 
-    return while_loop(lambda carry: carry[0], refine, attempt(candidate.segments, xp.zeros((), int)))[3]
+def _with_samples(report: Report, segments: int, windows: Array) -> Report:
+    """As many as the solution's own `segments` would give, from the `windows` that are in use."""
+    size = segments * len(NODES[INSIDE])
+    kept = (xp.arange(size) * ((windows * len(NODES[INSIDE]) - 1) / (size - 1))).round().astype(int)
+    return dataclasses.replace(report, **{name: getattr(report, name)[kept] for name in _SAMPLES})
+
+
+def _refine_in_room(candidate: Candidate) -> Report:
+    """Under a trace. Every round fills the same room, so that the program holds one copy of the check."""
+    segments = len(candidate.mesh) - 1
+    most = most_windows(candidate.model, segments)
+
+    @jax.jit  # So that it is traced once, though its shapes are asked for first.
+    def attempt(edges: Array, rounds: Array) -> tuple[Flag, Array, Array, Report]:
+        look = _Look.at(candidate, candidate.sample(edges), {})
+        report = _with_samples(look.report(), segments, xp.count_nonzero(look.pieces))
+        return look.calls_for_more(most, rounds), split(edges, look.pieces, most), rounds + 1, report
+
+    first = split(candidate.mesh, (candidate.segments.widths > 0).astype(int), most), xp.zeros((), int)
+    start = xp.array(True), *first, blank(attempt, *first)[-1]
+    return while_loop(lambda carry: carry[0], lambda carry: attempt(*carry[1:3]), start)[-1]
 
 
 @algorithm
 def _verify(model: Model, solution: Any, *, rtol: float) -> Report:
     with _broadcasting():
-        return _refine_and_evaluate(
-            Candidate(model, solution.solution if isinstance(solution, _Opaque) else solution, rtol)
-        )
+        candidate = Candidate(model, solution.solution if isinstance(solution, _Opaque) else solution, rtol)
+        return _refine_on_host(candidate) if on_host() else _refine_in_room(candidate)
 
 
 @algorithm
 def verify_unrefined(model: Model, solution: Solution, *, rtol: float) -> tuple[Report, Flag]:
     """The check on the solution's own segments; and whether those need no splitting, so that it is `verify`'s.
 
-    Under a trace it is half the program that `verify` is, and needs a quarter of the memory.
+    Under a trace it needs a third of the room that `verify` does, and a third of the time.
     """
     with _broadcasting():
         candidate = Candidate(model, solution, rtol)
-        flow = linearise(candidate, candidate.segments, {})
-        missed = unseen(flow)
-        return evaluate_conditions(flow, missed.sum()), (pieces(flow, missed) <= 1).all()
+        look = _Look.at(candidate, candidate.segments, {})
+        return look.report(), look.is_resolved
 
 
 def verify_model(model: Model, solution: Any, rtol: float | None = None) -> Report:
