@@ -174,6 +174,7 @@ class Bisection(NamedTuple):
     demand: Float[Array, "n 2q p"]  # BᵀG at the Gauss nodes of the halves.
     # The worst error inside each segment, in x and in G, where a path is less accurate there than at its edges.
     inside: tuple[Float[Array, "n d"], Float[Array, "n d"]] | None = None
+    least_scale: State | None = None  # A component that is smaller is noise, and its errors are measured against this.
 
 
 class Optimality(NamedTuple):

@@ -70,6 +70,14 @@ class RESULTS(eqx.Enumeration):
         "cost may need a forcing that switches ever faster. Leave `method` out, narrow the `bounds`, or restate the "
         "problem so that F enters linearly."
     )
+    unbounded = (
+        "The cost has no lower bound: it kept falling as the path grew without limit. Check the signs of the costs, "
+        "give the forcing `bounds` or a larger `effort_weight`, limit any `Free` value, or shorten the duration."
+    )
+    not_attained = (
+        "No forcing attains the least cost: it is approached only by an ever taller and narrower pulse. Give the "
+        "forcing finite `bounds` on both sides, or a positive `effort_weight`."
+    )
 
 
 RUNNING = np.int32(-1)  # In place of a result, while an iteration goes on.

@@ -242,6 +242,8 @@ def assess(solver: Solver, model: Model, outcome: Outcome, stationary: Flag, pro
     rtol, state_tolerance = solver.rtol, TOLERANCES.of_state(solver.rtol)
     scale = state_scale(path.states, model.scale(path.states, outcome.size))[None]
     fine = solver.bisect(model, path)
+    if fine.least_scale is not None:
+        scale = xp.maximum(scale, fine.least_scale[None])
     local, hamiltonian = local_errors(path.states, fine.ends), _hamiltonian(model, outcome, fine)
 
     def if_stationary(errors: Errors) -> Errors:

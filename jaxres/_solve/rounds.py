@@ -4,6 +4,7 @@ On the host the number of segments grows as the estimate asks. Under a trace it 
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -160,10 +161,12 @@ def rounds(
     perturbation: Perturbation,
     probe: tuple | None = None,
     finest: Seed | None = None,
+    halts: Callable[[Attempt], bool] | None = None,
 ) -> Attempt:
     """Rounds from `seed`, until the error is small enough.
 
-    A padded `seed` comes with the `finest` one, which is the same start with no padding.
+    A padded `seed` comes with the `finest` one, which is the same start with no padding. On the host, `halts` may
+    say that a round's path is not worth another.
     """
 
     @traced_once
@@ -184,6 +187,8 @@ def rounds(
         plan = _plan(solver, model, old, latest, stuck)
         if finest is not None:
             plan = _into_the_padding(plan, latest)
+        if halts is not None and plan.again and halts(latest):
+            plan = plan._replace(again=NO)
         start = when(plan.again, lambda _: next_seed(solver, model, latest, plan.segments), old.seed)
         start, perturbed = branch(plan.afresh, lambda: (finest, perturbation), lambda: (start, perturbation.removed()))
         steps = old.steps + latest.outcome.stats["steps"]
