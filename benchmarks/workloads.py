@@ -165,6 +165,18 @@ WORKLOADS = {
             cold=False,
             sketch=([0, -0.5], [2, 0]),
         ),
+        Workload(
+            "turn",  # Bryson and Denham's limit of the second order: a boundary arc, a touch, and then no contact.
+            {"limit": (0.05, 0.3)},
+            lambda x, p, xp: [x[1], 0 * x[0]],
+            lambda x, p, xp: [[0, 1]],
+            lambda x, p: [x[0], x[1] + 1],
+            lambda p: [0.0, 1.0],
+            lambda p: 1.0,
+            inequality=lambda x, p: [x[0] - p[0]],
+            order=5,
+            sketch=([0.05, 0], [0, -1]),
+        ),
     ]
 }
 

@@ -216,11 +216,10 @@ class Continuation:
         """Adds the outcomes at these points to the table."""
         if not len(points := points[self.answers.has_minimum[points]]):
             return
-        paths, shared = self.road.sampled(self.points[points], self.answers.path[points]), np.ones(len(points), bool)
-        if self.road.shooting is not None:
-            found = self.road.corrector.correct(self.points[points], paths, shared)
-            is_dearer = found.answers.cost > self.answers.cost[points] + distinct_efforts() * self.answers.size[points]
-            shared = found.answers.has_minimum & ~is_dearer
-            paths.values[shared], paths.edges[shared] = take(found.paths, shared)
-            self.answers.replace(points[shared], take(found.answers, shared))
+        paths = self.road.sampled(self.points[points], self.answers.path[points])
+        found = self.road.corrector.correct(self.points[points], paths, np.zeros(len(points), bool))
+        is_dearer = found.answers.cost > self.answers.cost[points] + distinct_efforts() * self.answers.size[points]
+        shared = found.answers.has_minimum & ~is_dearer
+        paths.values[shared], paths.edges[shared] = take(found.paths, shared)
+        self.answers.replace(points[shared], take(found.answers, shared))
         self._add(points, paths, np.ones(len(points), bool), shared)

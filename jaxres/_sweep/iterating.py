@@ -5,12 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from .._methods.collocation.method import CollocationSolver
+from .._methods.collocation.path import CollocationPath
 from .._methods.interface import Perturbation, Solver
 from .._numerics.arrays import Flag, take
-from .._numerics.mesh import regrade
+from .._numerics.driver import YES, running, to_host
+from .._numerics.mesh import Edges, locate, regrade, spread, uniform
 from .._problem.model import Model
 from .._problem.results import RESULTS, among
 from .._problem.solution import Outcome
+from .._solve.accuracy import assess
 from .._solve.rounds import first_seed, rounds
 from .answers import Answers
 from .devices import for_each
@@ -19,7 +23,25 @@ from .grid import Points
 from .paths import Found, Layout, Paths
 
 
-def on_segments(layout: Layout, model: Model, outcome: Outcome, segments: int) -> Paths:
+_SPARE = 1.25  # Times the segments that the anchors need, for the points between them.
+
+
+def mesh_for_all(solver: Solver, family: Family, points: Points, outcomes: list[Outcome]) -> Edges:
+    """As fine everywhere as any of these paths needs. Most can then stay on it, and only such can be interpolated."""
+    with running(host=True):
+        if not outcomes:
+            return uniform(solver.meshes[0])
+        edges: Any = np.unique(np.concatenate([outcome.path.edges for outcome in outcomes]))
+        middles, shares = (edges[1:] + edges[:-1]) / 2, 0 * edges[1:]
+        for model, outcome in zip(map(to_host(family), points), outcomes, strict=True):
+            own, needs = outcome.path.edges, np.ones(len(outcome.path.edges) - 1)
+            if isinstance(outcome.path, CollocationPath) and isinstance(solver, CollocationSolver):
+                needs = assess(solver, model, outcome, YES).shares
+            shares = np.maximum(shares, np.diff(edges) * (needs / np.diff(own))[locate(own, middles)[0]])
+        return spread(edges, shares, solver.round_up(_SPARE * shares.sum()))
+
+
+def _on_segments(layout: Layout, model: Model, outcome: Outcome, segments: int) -> Paths:
     """On its own mesh, or on one that is graded like it."""
     edges = outcome.path.edges
     if len(edges) != segments + 1:
@@ -31,7 +53,7 @@ def _iterate(options: tuple[Solver, Layout], _: None, model: Model, start: tuple
     (solver, layout), (path, perturbed), slight = options, start, Perturbation.slight(model)
     seed = first_seed(solver, model, layout.seed(model, path), segments := len(path.edges) - 1)
     outcome = rounds(solver, model, seed, slight._replace(size=slight.size * perturbed)).outcome
-    return outcome, on_segments(layout, model, outcome, segments)
+    return outcome, _on_segments(layout, model, outcome, segments)
 
 
 class Iterating(NamedTuple):

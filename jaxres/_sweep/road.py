@@ -10,7 +10,7 @@ from .._methods.indirect.newton import can_shoot
 from .._methods.interface import Method
 from .._numerics.arrays import take
 from .._numerics.driver import running, to_host
-from .._numerics.mesh import occupied
+from .._numerics.mesh import Edges, regrade
 from .._problem.solution import Outcome
 from .._solve.choice import Preferred
 from .._solve.resolution import is_smooth_in_time
@@ -18,7 +18,7 @@ from .anchors import Anchors, Request
 from .answers import Answers
 from .family import Family
 from .grid import Points
-from .iterating import Iterating, on_segments
+from .iterating import Iterating, mesh_for_all
 from .paths import Layout, Paths, stacked
 from .shooting import Corrector
 from .space import Space
@@ -35,7 +35,7 @@ class Road(NamedTuple):
     space: Space
     iterating: Iterating
     force: float  # A typical size of F,
-    segments: int  # and the most segments that an anchor took.
+    mesh: Edges  # and a mesh that suits the anchors.
     shooting: Corrector | None  # Without it, `iterating` is the corrector.
 
     @property
@@ -66,7 +66,7 @@ class Road(NamedTuple):
             for own, outcomes in groups:
                 for i, model in enumerate(map(to_host(self.family), points[own])):
                     outcome = take(outcomes, i)
-                    paths.append(on_segments(self.layout, model, outcome, self.segments))
+                    paths.append(self.layout.sampled(model, outcome, regrade(outcome.path.edges, len(self.mesh) - 1)))
         return take(stacked(paths), np.argsort(np.concatenate([own for own, _ in groups])))
 
     def table(self, points: Points, paths: Paths, coarse: bool) -> Table:
@@ -88,7 +88,9 @@ class Road(NamedTuple):
             return self.shooting.sampled(points, outcomes)
         with running(host=True):
             pairs = zip(map(to_host(self.family), points), outcomes, strict=True)
-            return stacked([on_segments(self.layout, *pair, self.segments) for pair in pairs])
+            return stacked(
+                [self.layout.sampled(model, own, model.aligned(self.mesh, own.path.duration)) for model, own in pairs]
+            )
 
 
 def may_shoot(family: Family, method: Method) -> bool:
@@ -111,7 +113,7 @@ def choose_road(
     model, method, solved = family.outline, request.method, anchors.answers.has_minimum
     outcomes, solver = list(anchors.answers.path[solved]), anchors.solver or method._solver
     dense = _has_narrow_features(family, looked_at, outcomes, solver.rtol)
-    segments = max((occupied(outcome.path.edges) for outcome in outcomes), default=solver.meshes[0])
+    mesh = mesh_for_all(solver, family, anchors.points[solved], outcomes)
     force = max((float(np.sqrt(2 * own.effort / own.path.duration)) for own in outcomes), default=0) or 1
     shooting, collocation = None, Collocation(rtol=method.rtol)._solver
     if shoots and outcomes and not dense:
@@ -121,8 +123,8 @@ def choose_road(
         solver = method._solver if model.free and isinstance(method, Preferred) else collocation
         solver = dataclasses.replace(solver, max_steps=min(solver.max_steps, _WARM_STEPS))
         iterating = Iterating(family, solver, Layout.whole(model), False)
-        return Road(family, request, space, iterating, force, segments, shooting)
+        return Road(family, request, space, iterating, force, mesh, shooting)
     layout = Layout(model.field.inputs) if solver.starts_unforced else Layout.whole(model)
-    batched = segments <= _LONGEST and size >= _REPAYS_ITERATION[not solver.starts_unforced]
+    batched = len(mesh) <= _LONGEST and size >= _REPAYS_ITERATION[not solver.starts_unforced]
     solver = dataclasses.replace(solver, dense=dense or not batched)
-    return Road(family, request, space, Iterating(family, solver, layout, batched), force, segments, None)
+    return Road(family, request, space, Iterating(family, solver, layout, batched), force, mesh, None)
