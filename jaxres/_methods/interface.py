@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import Flag, Scalar, by_precision, constant, take
-from .._numerics.driver import NO, optional, to_host, xp
+from .._numerics.driver import NO, to_host, xp
 from .._numerics.mesh import Edges, gauss, locate, piecewise, uniform, within
 from .._problem.inputs import tolerance
 from .._problem.model import Force, Model, State
@@ -65,12 +65,7 @@ class Seed(NamedTuple):
     @classmethod
     def sampled(cls, model: Model, path: Path, multiplier: Float[Array, " m"]) -> "Seed":
         """The whole of a path of any method, on its own mesh."""
-        s = within(path.edges, gauss(_SAMPLES)[0])
-        values = (
-            quantity(model, s.ravel()).reshape(*s.shape, -1) for quantity in (path.forcing, path.state, path.costate)
-        )
-        force, states, costates = values
-        densities = optional(lambda _: path.density(model, s.ravel()).reshape(*s.shape, -1), model.field.inequality)
+        force, states, costates, densities = path.at_gauss_nodes(model, _SAMPLES)
         return cls(path.edges, path.duration, force, 0 * path.duration, states, costates, multiplier, densities)
 
     def resampled(self, edges: Edges, points: int) -> "Seed":

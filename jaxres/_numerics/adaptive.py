@@ -127,7 +127,7 @@ def attempt(run: Run, end: Scalar, rate: Callable[[Array, Array], Array]) -> Tri
         return jax.lax.switch(i.astype(np.int32), [partial(branch, row) for row in _TO_STAGES], slopes)
 
     def stage(i: Array, slopes: Array) -> Array:
-        y = jax.lax.platform_dependent(i, slopes, cpu=by_branch if width.ndim else by_table, default=by_table)
+        y = jax.lax.platform_dependent(i, slopes, cpu=by_branch if width.size > 1 else by_table, default=by_table)
         slope = jax.lax.optimization_barrier(rate(i, jax.lax.optimization_barrier(y)))
         return jax.lax.dynamic_update_index_in_dim(slopes, slope, i, 0)
 

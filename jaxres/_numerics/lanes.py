@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .arrays import T, constant
-from .driver import on_host
+from .driver import on_host, solve_stack
 
 _SHORT = 4  # Terms. A longer sum is stored apart from its neighbours, which halves the time of a Newton step.
 
@@ -42,6 +42,8 @@ def contracted(a: Float[Array, "k ..."], b: Float[Array, "k ..."]) -> Array:
     if on_host():
         return np.einsum("k...,k...->...", a, b)
     a, b = stored((a, b)) if len(a) > _SHORT else (a, b)
+    if not len(a):
+        return jnp.zeros(jnp.broadcast_shapes(a.shape[1:], b.shape[1:]), a.dtype)
     total = reduce(jnp.add, (a[k] * b[k] for k in range(len(a))))  # XLA fuses this into one loop over the lanes.
     return stored(total) if len(a) > _SHORT else total
 
@@ -57,7 +59,11 @@ def _unstack(matrices: np.ndarray) -> Any:
 
 
 def inverse(matrix: Float[Array, "k k ..."]) -> Float[Array, "k k ..."]:
-    return _solved(matrix, spread_over(np.eye(len(matrix)), matrix.ndim - 2)) if on_host() else _exchanged(matrix, 0)[0]
+    identity = spread_over(np.eye(len(matrix)), matrix.ndim - 2)
+    if on_host():
+        return np.ascontiguousarray(_solved(matrix, identity))  # type: ignore[return-value]
+    both = (jnp.moveaxis(jnp.broadcast_to(part, matrix.shape), (0, 1), (-2, -1)) for part in (matrix, identity))
+    return jnp.moveaxis(solve_stack(*both), (-2, -1), (0, 1))
 
 
 def _solved(matrix: Any, right: Any) -> Any:
@@ -67,25 +73,6 @@ def _solved(matrix: Any, right: Any) -> Any:
     except np.linalg.LinAlgError:  # One singular lane must not spoil the others.
         regular = np.linalg.det(_stack(matrix)) != 0
         return _solved(np.where(regular, matrix, np.nan), right)
-
-
-def _exchanged(matrix: Float[Array, "k k ..."], first: int) -> tuple[Float[Array, "k k ..."], Array]:
-    """Gauss–Jordan elimination on the diagonal from `first` on, with no search for pivots; and the least pivot.
-
-    [[A, B], [C, D]] becomes [[A − BD⁻¹C, −BD⁻¹], [D⁻¹C, D⁻¹]].
-    """
-    least = jnp.full(matrix.shape[2:], np.inf, matrix.dtype)
-
-    def eliminate(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix, least = carry
-        row, column = (jax.lax.dynamic_index_in_dim(matrix, i, axis, keepdims=False) for axis in (0, 1))
-        pivot = jax.lax.dynamic_index_in_dim(row, i, keepdims=False)
-        here = jax.lax.broadcasted_iota(i.dtype, row.shape, 0) == i
-        row = jnp.where(here, 1, row) / pivot[None]
-        others = jnp.where(here[None], 0, matrix) - column[:, None] * row[None]
-        return jnp.where(here[:, None], row[None], others), jnp.minimum(least, pivot)
-
-    return jax.lax.fori_loop(np.uint32(first), np.uint32(len(matrix)), eliminate, (matrix, least))
 
 
 def solver_on_lists(matrix: list[list[Array]]) -> Callable[[list[Array]], list[Array]]:

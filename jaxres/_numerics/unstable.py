@@ -28,7 +28,8 @@ SINGLE_OPTIONS = *_OPTIONS, ("xla_cpu_use_fusion_emitters", False)
 BATCH_OPTIONS = *_OPTIONS, ("xla_cpu_prefer_vector_width", 512)
 # For the programs of `lanes`. They say where not to fuse, by barriers that XLA would drop. Each has its own core, so no
 # loop is shared out. They run as fast at the lowest level of optimisation, and compile in half the time.
-_LANE_PASSES = "tree_reduction_rewriter,cse_barrier_expander,cpu-parallel-task-assigner"
+# A loop over one lane is small enough for XLA to make one function of it, but that cannot hold a barrier.
+_LANE_PASSES = "tree_reduction_rewriter,cse_barrier_expander,cpu-parallel-task-assigner,small-while-loop-hoisting"
 LANE_OPTIONS = (
     *dict(SINGLE_OPTIONS, xla_disable_hlo_passes=_LANE_PASSES).items(),
     ("xla_cpu_multi_thread_eigen", False),

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._numerics.arrays import Module, Scalar, by_precision
 from .._numerics.driver import algorithm, is_traced, kernel, on_host, to_device, to_host, xp
-from .._numerics.mesh import Edges
+from .._numerics.mesh import Edges, gauss, within
 from .arguments import Recipe
 from .continuation import continued_forcing
 from .dataset import as_dataset
@@ -54,6 +55,16 @@ class Path(Module):
     def density(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k r"]:
         """μ, the multiplier of the path inequality."""
         return xp.zeros((len(s), 0), s.dtype)
+
+    def at_gauss_nodes(self, model: Model, points: int) -> tuple[Array, Array, Array, Array | None]:
+        """F, x, G and any μ, at so many `points` or more in each segment."""
+        s = within(self.edges, gauss(points)[0])
+
+        def sampled(quantity: Callable[[Model, Array], Array]) -> Array:
+            return quantity(model, s.ravel()).reshape(*s.shape, -1)
+
+        densities = None if model.field.inequality is None else sampled(self.density)
+        return sampled(self.forcing), sampled(self.state), sampled(self.costate), densities
 
 
 class Outcome(Module):

@@ -211,6 +211,14 @@ def _narrow_feature_errors(model: Model, outcome: Outcome, scale: Float[Array, "
     return state_errors(unseen, scale), ratio(dot(xp.abs(outcome.path.costates[1:]), unseen), outcome.size)
 
 
+def steps_over_a_feature(model: Model, outcome: Outcome, rtol: float) -> Flag:
+    """For a path whose other errors its own integrator has seen to."""
+    states = outcome.path.states
+    scale = state_scale(states, model.scale(states, outcome.size))[None]
+    in_state, in_cost = _narrow_feature_errors(model, outcome, scale)
+    return excess_of(xp.stack([in_state / TOLERANCES.of_state(rtol), in_cost / (TOLERANCES.effort * rtol)])) > 1
+
+
 def _violation_errors(model: Model, outcome: Outcome, scale: Float[Array, "1 d"], rtol: float) -> tuple[Errors, Errors]:
     """The path inequality's violation between the nodes, in tolerances; and the relative cost that this saves."""
     assert isinstance(outcome.path, CollocationPath)

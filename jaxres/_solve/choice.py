@@ -13,23 +13,26 @@ from .._methods.collocation.method import Collocation
 from .._methods.collocation.path import CollocationPath
 from .._methods.direct.method import Direct
 from .._methods.indirect.method import Indirect
+from .._methods.indirect.path import IndirectPath
 from .._methods.interface import Method, Perturbation, Seed, Solver
 from .._methods.penalty.method import Penalty
 from .._numerics.arrays import take
 from .._numerics.batching import lane_by_lane
 from .._numerics.blas import ONE_BLAS_THREAD
-from .._numerics.driver import YES, on_host, select, xp
+from .._numerics.driver import NO, on_host, select, when, xp
 from .._numerics.mesh import quadrature
 from .._problem.maximum import needs_search
 from .._problem.model import Model
 from .._problem.results import RESULTS, among, first, succeeded
-from .._problem.solution import Outcome, Solution, distinct_efforts
+from .._problem.solution import Outcome, distinct_efforts
 from .._problem.structure import has_hessians, has_kinks, is_linear, may_jump
 from . import mesh_size
 from .diagnosis import most_telling
 from .homotopy import failure_at_jump, through_smoothing
+from .jumps import crosses_jump
 from .multistart import collocate
-from .rounds import first_seed, on_fixed_meshes, rounds
+from .resolution import unseen_in_derivative
+from .rounds import on_fixed_meshes, rounds
 from .spectrum import EXPLICIT
 from .starts import Start, descend, rank, scattered, spectrum_along
 from .variations import maximising
@@ -220,30 +223,18 @@ def _in_one_program(method: Method, model: Model, start: Start) -> Outcomes:
     return take(batch, xp.argmin(rank(batch))), tuple(take(batch, i) for i in range(start.count))
 
 
-def polish(method: Indirect, model: Model, seed: Seed) -> Outcome:
-    solver = method._solver
-    segments = mesh_size.first_for_shooting(solver, seed, method.segments)
-    unperturbed = Perturbation.slight(model).removed()
-    outcome = rounds(solver, model, first_seed(solver, model, seed, segments), unperturbed).outcome
-    if on_host() and among(outcome.result, RESULTS.stalled, RESULTS.non_finite, RESULTS.mesh_too_coarse):
-        segments = mesh_size.for_shooting_again(segments)
-        return rounds(solver, model, first_seed(solver, model, seed, segments), unperturbed).outcome
-    return outcome
-
-
 def _shoot(method: Indirect, model: Model, start: Start) -> Outcomes:
+    from .shooting import polish  # Which a solve by another method need not wait for.
+
     if start.guess is not None and start.guess.multiplier is not None and start.count == 1:
         outcome = polish(method, model, start.guess)
+        if may_jump(model):
+            crosses = when(succeeded(outcome.result), lambda _: crosses_jump(model, outcome), xp.asarray(NO))
+            result = first((crosses, RESULTS.discontinuous), default=outcome.result)
+            outcome = dataclasses.replace(outcome, result=result)
         if not on_host() or succeeded(outcome.result):
-            from .._verify.check import verify_model
-
-            # Newton's method is as content with a saddle as with a minimum.
-            passed = verify_model(model, Solution(model, outcome)).passed
-            minimum = passed["curvature"] & passed.get("duration_curvature", YES)
-            result = first((succeeded(outcome.result) & ~minimum, RESULTS.saddle), default=outcome.result)
-            if not on_host() or minimum:
-                return dataclasses.replace(outcome, result=result), ()
-    rough, others = run(Automatic(), model, start)
+            return outcome, ()
+    rough, others = run(suited(Automatic(), model), model, start)
     if on_host() and not succeeded(rough.result):
         return rough, others
     outcome = polish(method, model, Seed.sampled(model, rough.path, rough.multiplier)).after(rough.stats["steps"])
@@ -257,12 +248,24 @@ def descent_suffices(method: Method, best: Outcome, others: tuple[Outcome, ...])
     return bool(succeeded(others[0].result) and not best.undercuts(others[0], distinct_efforts()))
 
 
-def solver_of(method: Method, outcome: Outcome) -> Solver:
+def refined(method: Method, model: Model, outcome: Outcome, probe: tuple) -> Outcome | None:
+    """On a mesh that follows the field's derivative along `probe`. None if its own does. Only on the host."""
+    solver, unseen = solver_of(method, outcome), unseen_in_derivative(model, outcome.path, probe).sum()
+    if isinstance(method, Indirect):
+        from .shooting import DERIVATIVE_ERROR, polish
+
+        seed = Seed.sampled(model, outcome.path, outcome.multiplier)
+        return polish(method, model, seed, probe) if unseen > max(solver.rtol, DERIVATIVE_ERROR) else None
+    if not unseen > solver.stationarity:
+        return None
+    return rounds(solver, model, solver.seed_of(model, outcome), Perturbation.slight(model).removed(), probe).outcome
+
+
+def solver_of(method: Method, outcome: Outcome) -> Any:
     """The solver that `run` got `outcome` from."""
-    if isinstance(method, Penalty):
+    if isinstance(method, Penalty) or isinstance(outcome.path, IndirectPath):
         return method._solver
     if isinstance(outcome.path, CollocationPath):
         return Collocation(rtol=method.rtol)._solver
-    if isinstance(solver := outcome.path.solver, Solver):
-        return solver
-    return dataclasses.replace((method if isinstance(method, Direct) else Direct())._solver, ode_solver=solver)
+    direct = method if isinstance(method, Direct) else Direct()
+    return dataclasses.replace(direct._solver, ode_solver=outcome.path.solver)

@@ -1,6 +1,7 @@
 """Turns the `guess` of `solve`, and any other forcing given as a function of time, into arrays."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from .._methods.interface import Seed
 from .._numerics.arrays import constant, float_dtype
 from .._numerics.driver import algorithm, is_traced, select, xp
 from .._numerics.mesh import gauss, uniform, within
+from .._numerics.unstable import eval_context
 from .._problem.callables import explain
 from .._problem.model import Model
 from .._problem.samples import read
@@ -68,9 +70,13 @@ def _with_added_states(model: Model, states: Array, start: Array, found: dict[st
 
 
 @algorithm
-def _from_solution(model: Model, guess: Solution) -> Seed:
+def _sampled(guess: Solution) -> Seed:
+    return Seed.sampled(guess._model, guess._path, guess._all_multipliers)
+
+
+@algorithm
+def _from_solution(model: Model, guess: Solution, seed: Seed) -> Seed:
     old = guess._model
-    seed = Seed.sampled(old, guess._path, guess._all_multipliers)
     if old.size != model.size:
         seed = seed._replace(states=None, costates=None, multiplier=None, densities=None)
     elif _outline(old) != _outline(model):
@@ -144,7 +150,9 @@ def as_seed(model: Model, guess: Any) -> Seed | None:
         return None
     if isinstance(guess, Solution):
         check_solution("guess", guess, model)
-        return _from_solution(model, guess)
+        with nullcontext() if is_traced(guess) else eval_context():  # What is known need not be in a user's program.
+            seed = _sampled(guess)
+        return _from_solution(model, guess, seed)
     if is_table(guess):
         return _from_table(model, guess)
     if not callable(guess):

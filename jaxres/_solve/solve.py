@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._methods.interface import Method, Perturbation
-from .._numerics.arrays import Flag, by_precision, take, zero_tangent
+from .._numerics.arrays import Flag, by_precision, zero_tangent
 from .._numerics.driver import YES, algorithm, is_traced, on_host, to_host
 from .._numerics.log import logging
 from .._numerics.unstable import eval_context, outside_trace
@@ -27,7 +27,6 @@ from .diagnosis import explain
 from .guess import as_seed, is_sketch
 from .progress import showing
 from .resolution import unseen_in_derivative
-from .rounds import rounds
 from .starts import Start
 
 if TYPE_CHECKING:
@@ -45,13 +44,10 @@ def _run(model: Model, start: Start, probe: tuple | None, *, method: Method) -> 
     outcome, others = choice.run(method, model, start)
     if probe is None:
         return outcome, others, YES
-    solver = choice.solver_of(method, outcome)
+    finer = choice.refined(method, model, outcome, probe) if on_host() and succeeded(outcome.result) else None
+    if finer is not None and succeeded(finer.result):
+        return finer.after(outcome.stats["steps"]), others, YES
     unresolved = unseen_in_derivative(model, outcome.path, probe).sum()
-    if on_host() and succeeded(outcome.result) and unresolved > solver.stationarity:
-        unperturbed = take(start.perturbations, 0).removed()
-        finer = rounds(solver, model, solver.seed_of(model, outcome), unperturbed, probe=probe).outcome
-        if succeeded(finer.result):
-            return finer.after(outcome.stats["steps"]), others, YES
     return outcome, others, unresolved <= by_precision(*_UNRESOLVED)
 
 

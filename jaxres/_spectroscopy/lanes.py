@@ -85,7 +85,7 @@ def drive_in_lanes(
         until = np.where(course.has_arrived, course.run.t, np.minimum(course.run.until, horizon))
         return shooting.batch.call(_follow, (limits, plant), points, course.until(until), unit)
 
-    course = along_arcs(model, extremals, start, follow)
+    course, _ = along_arcs(model, extremals, start, lambda course: (follow(course), None))
     if np.any(~course.has_arrived & (course.run.t < horizon)):
         course = follow(course.until(np.full(count, np.inf)))
     is_off_target = plant.target(0 * plant.duration, plant.x0).value[0] != 0  # Or K has no sign to begin with.

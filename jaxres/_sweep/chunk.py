@@ -15,7 +15,8 @@ from .._numerics.driver import on_host
 from .._problem.model import Model
 from .._problem.results import NAMES, succeeded
 from .._problem.solution import Outcome
-from .._solve.choice import polish, suited
+from .._solve.choice import suited
+from .._solve.shooting import polish
 from .._solve.solve import as_method
 from .anchors import Request, whole_solve
 from .answers import Answers, joined

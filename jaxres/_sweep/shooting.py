@@ -12,7 +12,7 @@ from .._methods.indirect.arc import may_arrive
 from .._methods.indirect.contacts import junctions_of, orders_of
 from .._methods.indirect.extremals import Extremals
 from .._methods.indirect.lanes import Batch, dimension, has_junctions
-from .._methods.indirect.newton import Shooting, Shots
+from .._methods.indirect.newton import MOST_GROWTH, Shooting, Shots
 from .._methods.indirect.replay import Replay
 from .._numerics.arrays import constant
 from .._numerics.batching import WIDE
@@ -30,9 +30,9 @@ from .threads import stop_if_cancelled
 _COPIES = 64  # Of the rows of an arc, that its program works in.
 _FEWEST_LANES = 16  # On a CPU.
 _ARCS = 1, 2, 4, 8, 16, 32, 64  # That are tried in turn.
-# The most that a Jacobi field may grow on an arc. Errors grow as much, and Newton's method reaches the less far. The
+# The most that a Jacobi field may grow on an arc, so that Newton's method reaches far from a prediction. The
 # second is for arcs of so few steps that more of them would cost more in calls than they save.
-_MOST_GROWTH, _FEW_STEPS = (30, 150), 8
+_MOST_GROWTH, _FEW_STEPS = (30, MOST_GROWTH), 8
 _MOST_STEPS = 1024  # On an arc of an anchor. A path that needs more is stiff.
 _SPARE_STEPS = 3, 16  # The other points may take so many times the steps of any anchor, and so many more;
 _SPARE_SLOTS = 2, 6  # and likewise have more junctions.
@@ -95,7 +95,8 @@ class Corrector(NamedTuple):
             if is_same.all() and shots.growth.max() <= _MOST_GROWTH[bool(shots.steps.max() <= _FEW_STEPS)]:
                 steps = int(shots.steps.max())
                 shooting = trial.shooting._replace(steps=_SPARE_STEPS[0] * steps + _SPARE_STEPS[1], length=arcs * steps)
-                return cls(shooting, arcs, slots, shots.extremals.units.pairs.max(axis=1))
+                with running(host=True):
+                    return cls(shooting, arcs, slots, shots.extremals.units.pairs.max(axis=1))
         return None
 
     @property
@@ -124,7 +125,8 @@ class Corrector(NamedTuple):
         """G at the last nodes before even times, and any free values. With x(0), those of the first fix the path."""
         extremals, d, choices = self.extremals(paths.values), len(self.unit) // 2, self.family.outline.choices
         times, nodes = np.arange(self.arcs) / self.arcs, np.nan_to_num(extremals.nodes) / self.unit[:, None]
-        latest = np.sum(extremals.junctions.edges(self.arcs)[1:] <= times[:, None, None], axis=1)
+        with running(host=True):
+            latest = np.sum(extremals.junctions.edges(self.arcs)[1:] <= times[:, None, None], axis=1)
         costates = np.take_along_axis(nodes[:, d:], latest[:, None], axis=0)
         return np.concatenate([*costates, nodes[0, slice(0) if choices is None else choices.rows]]).T
 
@@ -191,7 +193,7 @@ class Corrector(NamedTuple):
             yield rows, Outcome(
                 path=path,
                 effort=constant(own.effort),
-                multiplier=constant(np.column_stack([prices, np.ones((len(rows), model.counts[2]))])),
+                multiplier=prices,
                 result=own.result,
                 stats={"steps": own.steps},
                 total=constant(own.cost) if model.counts[2] else None,

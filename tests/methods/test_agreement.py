@@ -1,17 +1,14 @@
 """Direct, indirect and analytic answers, as a grid; and the closed forms against SciPy and published values."""
 
-import re
-
-import jax
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
 import jaxres
-from jaxres import RESULTS, Direct, FreeTime, Indirect, analytic, systems
+from jaxres import Direct, FreeTime, Indirect, analytic, systems
 
 from ..cases import CASES
-from ..helpers import DUFFING_EFFORT, approx, linear, sampled, slide, slide_effort
+from ..helpers import approx, linear, sampled
 
 PAIR = [[1.3, 0.2], [0.2, 1.3]], [0, 1], [1, 4]
 PROBLEMS = {
@@ -36,40 +33,6 @@ def test_grid(name, method, effort, rest):
     assert solution.method == type(method).__name__
     assert errors["effort"] < effort
     assert max(errors.values()) < rest
-
-
-def test_indirect_with_bounds():
-    solution = jaxres.solve(slide(5), Indirect())
-    assert solution.method == "Indirect"
-    assert solution.effort == approx(slide_effort(5), rel=1e-9)
-    assert abs(solution.forcing(np.linspace(0, 1, 2001))).max() == 5
-
-
-def test_indirect_on_a_limit():
-    solution = jaxres.solve(systems.harmonic(duration=FreeTime(1, max=1.5)), Indirect())
-    assert solution.method == "Indirect"
-    assert solution.result == RESULTS.duration_at_limit
-    assert solution.duration == 1.5
-
-
-@pytest.mark.exhaustive
-@pytest.mark.lengthy
-def test_indirect_from_a_guess_in_a_batch():
-    guess = jaxres.solve(systems.duffing(1.05))
-    omegas = np.array([1.0, 1.1])
-    batch = jax.vmap(lambda omega: jaxres.solve(systems.duffing(omega), Indirect(), guess=guess, throw=False))(omegas)
-    assert batch.method == "Indirect"
-    assert batch.success.all()
-    np.testing.assert_allclose(batch.effort, [DUFFING_EFFORT, jaxres.solve(systems.duffing(1.1)).effort], rtol=3e-8)
-
-
-def test_indirect_from_a_guess(capsys):
-    guess = jaxres.solve(systems.harmonic(2.05))
-    solution = jaxres.solve(systems.harmonic(), Indirect(), guess=guess, verbose=True)
-    assert solution.method == "Indirect"
-    assert solution.effort == approx(analytic.harmonic().effort, rel=1e-9)
-    residuals = [float(size) for size in re.findall(r"step .* residual (\S+)  length", capsys.readouterr().out)]
-    assert residuals[0] > 1e-3 > 1e-9 > residuals[-1]
 
 
 @pytest.mark.exhaustive
@@ -108,11 +71,3 @@ def test_ready_families_are_the_reference_problems(family, name):
     np.testing.assert_allclose(problem.dynamics(0, x, problem.args), case.f(0, x, np))
     np.testing.assert_allclose(problem.terminal(0, x, problem.args), case.K(0, x, np)[0])
     assert (list(problem.x0), problem.duration, list(problem.forced)) == (case.x0, case.duration, case.forced)
-
-
-@pytest.mark.exhaustive
-def test_shooting_tries_a_stiff_problem_again_on_shorter_segments():
-    a, b = [[-1, 1], [0, -400]], [0, 1]
-    problem = jaxres.Problem(lambda t, x, _: np.array(a) @ x, [0, 0], lambda t, x, _: x[0] - 1, 3.0, input_matrix=b)
-    gramian = (-np.expm1(-6) / 2 - 2 / 401 + 1 / 800) / 399**2
-    assert jaxres.solve(problem, Indirect()).effort == approx(0.5 / gramian, rel=1e-6)

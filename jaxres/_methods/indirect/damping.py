@@ -4,10 +4,12 @@ The least lets a flat valley count as a minimum, and keeps Newton's method from 
 correction: where Jacobi's condition fails, the damping grows until it holds, and the step then leads off the saddle.
 """
 
-import numpy as np
+from typing import Any
+
 from jaxtyping import Bool
 
 from ..._numerics.arrays import by_precision
+from ..._numerics.driver import xp
 from .lanes import Each
 
 _LEAST = 1e-4, 1e-2  # In float64 and float32.
@@ -33,21 +35,21 @@ def give() -> float:
     return _GIVE * least()
 
 
-def is_slight(damping: Each) -> Bool[np.ndarray, " n"]:
+def is_slight(damping: Each) -> Bool[Any, " n"]:
     """Whether Jacobi's condition with this damping proves a minimum."""
     return damping <= FLAT * least()
 
 
-def can_rise(damping: Each) -> Bool[np.ndarray, " n"]:
+def can_rise(damping: Each) -> Bool[Any, " n"]:
     return damping < _MOST
 
 
-def following(damping: Each, needs_more: Bool[np.ndarray, " n"], length: Each, residual: Each) -> Each:
+def following(damping: Each, needs_more: Bool[Any, " n"], length: Each, residual: Each) -> Each:
     """For the next pass, after a step of this `length` from this `residual`."""
     is_near = length < _NEAR
-    raised = np.where(is_near, _RISE_WHEN_NEAR * damping, np.maximum(_RISE_WHEN_FAR * damping, _FIRST_WHEN_FAR))
-    lowered = damping / np.where(is_near, _FALL_WHEN_NEAR, _FALL_WHEN_FAR)
-    lowered = np.where(is_slight(lowered), least(), lowered)
-    in_valley = np.where(damping * length < _LEVEL * least(), FLAT * least(), least())
-    kept = np.where(length > _VALLEY * residual, in_valley, damping)
-    return np.where(needs_more, np.minimum(raised, _MOST), np.where(is_slight(damping), kept, lowered))
+    raised = xp.where(is_near, _RISE_WHEN_NEAR * damping, xp.maximum(_RISE_WHEN_FAR * damping, _FIRST_WHEN_FAR))
+    lowered = damping / xp.where(is_near, _FALL_WHEN_NEAR, _FALL_WHEN_FAR)
+    lowered = xp.where(is_slight(lowered), least(), lowered)
+    in_valley = xp.where(damping * length < _LEVEL * least(), FLAT * least(), least())
+    kept = xp.where(length > _VALLEY * residual, in_valley, damping)
+    return xp.where(needs_more, xp.minimum(raised, _MOST), xp.where(is_slight(damping), kept, lowered))

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 
 from ..._numerics import lanes
 from ..._numerics.arrays import epsilon
+from ..._numerics.driver import xp
 from ..._problem.model import Model
 from . import damping
 from .ends import End
@@ -20,27 +21,27 @@ _ATTEMPTS = 3  # At one step. Each leaves of the runaway only the fields' error 
 
 
 class Change(NamedTuple):
-    weights: Float[np.ndarray, "d n"]  # Of the Jacobi fields.
-    multiplier: Float[np.ndarray, "m n"]
+    weights: Float[Any, "d n"]  # Of the Jacobi fields.
+    multiplier: Float[Any, "m n"]
     log_duration: Each
-    end: Float[np.ndarray, "2d n"]  # Of x and G.
+    end: Float[Any, "2d n"]  # Of x and G.
     curvature: Each  # The derivative of the slope by log τ, along the extremals of fixed durations.
-    at_limit: Bool[np.ndarray, " n"]
+    at_limit: Bool[Any, " n"]
 
 
 class Ending:
-    def __init__(self, model: Model, marched: March, limits: Float[np.ndarray, "2 n"], values: End, slopes: End):
-        extremals, last = marched.extremals, marched.legs[-1].arc
+    def __init__(self, model: Model, marched: March, limits: Float[Any, "2 n"], values: End, slopes: End):
+        extremals, last = marched.extremals, marched.last
         (states, cost), d = extremals.units, len(extremals.units.states)
         self.model, self.marched, self.limits = model, marched, limits  # Those are of τ.
         self.rates = last.rates[: 2 * d] * extremals.duration / extremals.units.pairs  # By log τ.
 
         self.cost, self._cost_slopes = self.priced(marched.integrals) + values.cost, slopes.cost
-        self.size = np.maximum(marched.integrals[0] * (not model.weightless), np.abs(self.cost))  # As in an `Outcome`.
+        self.size = xp.maximum(marched.integrals[0] * (not model.weightless), xp.abs(self.cost))  # As in an `Outcome`.
 
         normals = slopes.constraints[:, :d] * states
-        unit = np.sqrt(np.sum(normals**2, axis=1) + model.free * slopes.constraints[:, d] ** 2)
-        self.constraint_unit = unit = np.where(unit > 0, unit, 1)
+        unit = xp.sqrt(xp.sum(normals**2, axis=1) + model.free * slopes.constraints[:, d] ** 2)
+        self.constraint_unit = unit = xp.where(unit > 0, unit, 1)
         self.constraints, self.normals = values.constraints / unit, normals / unit[:, None]
         self.multiplier = extremals.multiplier * unit / cost
         is_equality = np.arange(len(unit))[:, None] < model.counts[0]
@@ -61,32 +62,34 @@ class Ending:
         self.slope_by_multiplier = slopes.slope[d + 1 :] * cost / unit
         self.slope_rate = slopes.slope[d] + applied(self.slope_by_state, self.rates[:d])
 
-    def priced(self, integrals: Float[np.ndarray, "1|2 n"]) -> Each:
+    def priced(self, integrals: Float[Any, "1|2 n"]) -> Each:
         """What the effort and any running cost add to the cost."""
         return integrals[int(self.model.weightless) :].sum(axis=0)
 
     @cached_property
     def residual(self) -> Each:
         """The largest, but for the slope by τ."""
-        unmet = np.where(self.is_active, self.constraints, self.multiplier)
-        return np.abs(np.concatenate([unmet, self.transversality, self.marched.gap[None]])).max(axis=0)
+        unmet = xp.where(self.is_active, self.constraints, self.multiplier)
+        return xp.abs(xp.concatenate([unmet, self.transversality, self.marched.gap[None]])).max(axis=0)
 
     def renewed_units(self) -> Units:
         marched, d = self.marched, len(self.hessian)
-        units, fields = marched.extremals.units, np.max([arc.largest_fields[: 2 * d] for arc in marched.arcs], axis=0)
+        units, fields = marched.extremals.units, marched.legs.arc.largest_fields[:, : 2 * d].max(axis=0)
         if (choices := self.model.choices) is not None:  # Only the end may put a price on a free value.
-            by_end = np.abs(self.hessian).max(axis=1) * fields[:d] / units.states * units.pairs[d:]
-            fields[d:][choices.rows] = np.maximum(fields[d:], by_end)[choices.rows]
+            by_end = xp.abs(self.hessian).max(axis=1) * fields[:d] / units.states * units.pairs[d:]
+            fields[d:][choices.rows] = xp.maximum(fields[d:], by_end)[choices.rows]
         return units.renewed(self.size, marched.largest, fields)
 
-    def _inverse(self) -> Float[np.ndarray, "d+m d+m n"]:
+    def _inverse(self) -> Float[Any, "d+m d+m n"]:
         """Of the derivative of transversality and the constraints, by the weights and λ, at a fixed τ."""
-        (m, d, n), (moves, prices) = self.normals.shape, np.split(self.marched.end[:, :-1], 2)
-        matrix: Any = np.zeros((d + m, d + m, n))
-        matrix[:d, :d], matrix[:d, d:] = prices + inner(self.hessian, moves), self.normals.swapaxes(0, 1)
-        matrix[d:, :d] = np.where(self.is_active[:, None], inner(self.normals.swapaxes(0, 1), moves), 0)
-        matrix[d + np.arange(m), d + np.arange(m)] = np.where(self.is_active, -damping.give(), 1)
-        return np.ascontiguousarray(lanes.inverse(matrix))
+        moves, prices = xp.split(self.marched.end[:, :-1], 2)
+        normals, is_active = self.normals.swapaxes(0, 1), self.is_active[:, None]
+        by_weights = [prices + inner(self.hessian, moves), xp.where(is_active, inner(normals, moves), 0)]
+        by_multiplier = [
+            normals,
+            lanes.spread_over(np.eye(len(is_active)), 1) * xp.where(is_active, -damping.give(), 1),
+        ]
+        return lanes.inverse(xp.concatenate([xp.concatenate(by_weights), xp.concatenate(by_multiplier)], axis=1))
 
     def change(self) -> Change:
         """Newton's, with τ inside its limits.
@@ -94,28 +97,28 @@ class Ending:
         Where constraints are redundant, their linearisations contradict each other, and λ would run away. So what a
         step leaves unmet is not asked of the next attempt at it.
         """
-        inverse, (moves, prices) = self._inverse(), np.split(self.marched.end[:, -1], 2)
+        inverse, (moves, prices) = self._inverse(), xp.split(self.marched.end[:, -1], 2)
         transversality = self.transversality + prices + applied(self.hessian, moves)
-        wanted = np.where(self.is_active, self.constraints + applied(self.normals, moves), self.multiplier)
+        wanted = xp.where(self.is_active, self.constraints + applied(self.normals, moves), self.multiplier)
         for _ in range(_ATTEMPTS if len(wanted) > 1 else 1):
-            change = self._change(inverse, np.concatenate([transversality, wanted]))
+            change = self._change(inverse, xp.concatenate([transversality, wanted]))
             wanted = wanted - self.is_active * damping.give() * change.multiplier
         return change
 
     def _change(self, inverse: np.ndarray, residuals: np.ndarray) -> Change:
         """Where the cost curves downward in τ, it goes downhill instead of to the root of the slope."""
         columns, d, solved = self.marched.end, len(self.hessian), -applied(inverse, residuals)
-        stretch, curvature = np.zeros_like(self.slope), np.ones_like(self.slope)
-        at_limit = np.zeros(len(stretch), bool)
+        stretch, curvature = xp.zeros_like(self.slope), xp.ones_like(self.slope)
+        at_limit = xp.zeros(len(stretch), bool)
         if self.model.free:
-            rates = np.concatenate([self.transversality_rates, self.is_active * self.constraint_rates])
+            rates = xp.concatenate([self.transversality_rates, self.is_active * self.constraint_rates])
             per_stretch = -applied(inverse, rates)
             by_columns = applied(columns[:d].swapaxes(0, 1), self.slope_by_state)
-            gradient = np.concatenate([by_columns[:d], self.slope_by_multiplier])
+            gradient = xp.concatenate([by_columns[:d], self.slope_by_multiplier])
             slope = self.slope + by_columns[d] + applied(gradient, solved)
             curvature = self.slope_rate + applied(gradient, per_stretch)
-            downhill = -slope / np.maximum(np.abs(curvature), epsilon())
-            stretch = np.clip(downhill, *np.log(self.limits / self.marched.extremals.duration))
+            downhill = -slope / xp.maximum(xp.abs(curvature), epsilon())
+            stretch = xp.clip(downhill, *xp.log(self.limits / self.marched.extremals.duration))
             solved, at_limit = solved + stretch * per_stretch, stretch != downhill
         end = applied(columns[:, :d], solved[:d]) + columns[:, d] + stretch * self.rates
         return Change(solved[:d], solved[d:], stretch, end, curvature, at_limit)
@@ -130,15 +133,15 @@ class Ending:
         d = len(self.hessian)
         moved = applied(self.normals, change.end[:d] - change.log_duration * self.rates[:d])
         values = self.constraints + moved + change.log_duration * self.constraint_rates
-        pulls = np.where(self.is_equality, 0, -self.multiplier - change.multiplier)
-        return np.maximum(np.where(self.is_active, np.abs(values), values), pulls).max(axis=0, initial=0)
+        pulls = xp.where(self.is_equality, 0, -self.multiplier - change.multiplier)
+        return xp.maximum(xp.where(self.is_active, xp.abs(values), values), pulls).max(axis=0, initial=0)
 
-    def is_minimum(self, change: Change) -> Bool[np.ndarray, " n"]:
+    def is_minimum(self, change: Change) -> Bool[Any, " n"]:
         """Jacobi's condition, with the active constraints as a stiff spring; and the curvature in a free τ."""
         d, give = len(self.hessian), damping.give()
-        fields = Fields(*np.split(self.marched.end[:, :d], 2)).softened(give)
+        fields = Fields(*xp.split(self.marched.end[:, :d], 2)).softened(give)
         phase = self.model.field.chosen * np.pi / 2 + self.marched.turn
-        normals = np.where(self.is_active[:, None], self.normals, 0)
+        normals = xp.where(self.is_active[:, None], self.normals, 0)
         hessian = self.hessian + inner(normals, normals) / give
         is_least_duration = (change.curvature > -damping.least()) | change.at_limit
         return (fields.conjugate_points(phase) == 0) & fields.curves_upward(hessian) & is_least_duration

@@ -3,8 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from ..._numerics.driver import xp
 from ..._problem.model import Model
 from ..._problem.solution import Outcome
 from .ends import constraints
@@ -18,33 +19,40 @@ _LEAST_REACH = 1e-3  # Of a component's own size: its unit where the forcing can
 class Units(NamedTuple):
     """What errors are measured in. Each component of G has the unit of the cost over that of its component of x."""
 
-    states: Float[np.ndarray, "d n"]
+    states: Float[Any, "d n"]
     cost: Each
 
+    @classmethod
+    def guessed(cls, cost: Any, states: Float[Any, " d"], costates: Float[Any, " d"]) -> "Units":
+        """Of one extremal, with no axis of lanes, from the size of its cost and of each component of x and G."""
+        cost = xp.where(cost > 0, cost, 1)
+        states = xp.where(states.max() > 0, xp.maximum(states, _LEAST_REACH * states.max()), 1)
+        return cls(xp.fmin(states, cost / costates), cost)
+
     @property
-    def pairs(self) -> Float[np.ndarray, "2d n"]:
-        return np.concatenate([self.states, self.cost / self.states])
+    def pairs(self) -> Float[Any, "2d n"]:
+        return xp.concatenate([self.states, self.cost / self.states])
 
-    def rows(self, model: Model) -> Float[np.ndarray, "rows n"]:
+    def rows(self, model: Model) -> Float[Any, "rows n"]:
         """Of x, G, the effort and any running cost's integral."""
-        return np.concatenate([self.pairs, [self.cost] * (1 + model.field.integrates)])
+        return xp.concatenate([self.pairs, *[self.cost[None]] * (1 + model.field.integrates)])
 
-    def renewed(self, cost: Each, largest: Float[np.ndarray, "2d n"], fields: Float[np.ndarray, "2d n"]) -> "Units":
+    def renewed(self, cost: Each, largest: Float[Any, "2d n"], fields: Float[Any, "2d n"]) -> "Units":
         """For extremals of this size of `cost`, along which x and G, and the rows of X and P, grow so large.
 
         A component's unit is how far a forcing of that cost can move it, or less if such a move is worth more.
         """
-        (states, costates), (moves, prices) = np.split(largest, 2), np.split(fields, 2)
-        reach = np.maximum(np.sqrt(cost * moves / prices), _LEAST_REACH * states)
-        reach = np.where(np.isfinite(reach) & (reach > 0), reach, self.states * np.sqrt(cost / self.cost))
+        (states, costates), (moves, prices) = xp.split(largest, 2), xp.split(fields, 2)
+        reach = xp.maximum(xp.sqrt(cost * moves / prices), _LEAST_REACH * states)
+        reach = xp.where(xp.isfinite(reach) & (reach > 0), reach, self.states * xp.sqrt(cost / self.cost))
         return Units(
-            np.where(cost > 0, np.fmin(reach, cost / costates), self.states), np.where(cost > 0, cost, self.cost)
+            xp.where(cost > 0, xp.fmin(reach, cost / costates), self.states), xp.where(cost > 0, cost, self.cost)
         )
 
 
 class Extremals(NamedTuple):
-    nodes: Float[np.ndarray, "nodes 2d n"]  # Each phase has as many equal arcs. A march fills in any that are NaN.
-    multiplier: Float[np.ndarray, "m n"]  # Of the `constraints`.
+    nodes: Float[Any, "nodes 2d n"]  # Each phase has as many equal arcs. A march fills in any that are NaN.
+    multiplier: Float[Any, "m n"]  # Of the `constraints`.
     duration: Each
     units: Units
     junctions: Junctions
@@ -67,12 +75,18 @@ class Extremals(NamedTuple):
         if model.field.inequality is not None:  # On a limit the costate is not G, and at a junction G jumps.
             is_unknown = np.repeat(junctions.modes[..., 0].any(axis=1), arcs) | (np.arange(len(s)) % arcs == 0)
             states[1:][is_unknown[1:]] = np.nan
-        cost, size = float(outcome.size) or 1.0, np.abs(path.states[:, :d]).max(axis=0)
-        size = np.maximum(size, _LEAST_REACH * size.max()) if size.any() else np.ones(d)
-        unit = np.fmin(size, cost / np.abs(path.costates[:, :d]).max(axis=0))
-        parts = np.hstack([states, costates]), multiplier, path.duration, unit, cost
+        sizes = (np.abs(part[:, :d]).max(axis=0) for part in (path.states, path.costates))
+        parts = np.hstack([states, costates]), multiplier, path.duration, *Units.guessed(outcome.size, *sizes)
         nodes, multiplier, duration, *units = (np.array(part, float)[..., None] for part in parts)
         return cls(nodes, multiplier, duration, Units(*units), junctions)
+
+    @property
+    def is_finite(self) -> Bool[Any, " n"]:
+        units, junctions, count = self.units, self.junctions, len(self.duration)
+        parts = self.nodes, self.multiplier, junctions.times, junctions.jumps
+        sizes = xp.concatenate([self.duration[None], units.cost[None], units.states])
+        numbers = xp.concatenate([part.reshape(-1, count) for part in parts if part.size])
+        return xp.isfinite(numbers).all(axis=0) & ((sizes > 0) & (sizes < np.inf)).all(axis=0)
 
     @staticmethod
     def width(model: Model, arcs: int, slots: int) -> int:

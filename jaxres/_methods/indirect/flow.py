@@ -16,6 +16,8 @@ from jaxtyping import Array, Bool, Float
 from ..._numerics import adaptive
 from ..._numerics.adaptive import NODES, STAGES, Run, Trial
 from ..._numerics.arrays import Scalar, T, constant
+from ..._numerics.doubling import Doubling
+from ..._numerics.driver import xp
 from ..._numerics.events import first_zero
 from ..._numerics.lanes import stored
 from ..._problem.clock import Clock
@@ -30,6 +32,7 @@ _OVERSHOOT = 0.5
 class Limits(NamedTuple):
     tolerance: Scalar  # On the error of one step.
     steps: Scalar  # The most that one call may take.
+    stepping: Doubling | None = None  # The user's solver, in place of Dormand and Prince's.
 
 
 class Course(NamedTuple):
@@ -42,18 +45,18 @@ class Course(NamedTuple):
     mode: Mode = None
 
     @classmethod
-    def begin(cls, t: np.ndarray, until: np.ndarray, y: np.ndarray, width: np.ndarray, longest: np.ndarray) -> "Course":
-        run = Run(t, until, y, np.abs(y), width, np.zeros(t.shape, bool), np.zeros(t.shape, np.int32))  # type: ignore[arg-type]
-        return cls(run, longest, np.full(t.shape, np.inf), run.stuck)
+    def begin(cls, t: Each, until: Each, y: Rows, width: Each, longest: Each) -> "Course":
+        run = Run(t, until, y, xp.abs(y), width, xp.zeros(t.shape, bool), xp.zeros(t.shape, np.int32))
+        return cls(run, longest, xp.full_like(t, np.inf), run.stuck)
 
-    def until(self, time: np.ndarray) -> "Course":
-        return self._replace(run=self.run._replace(until=time))  # type: ignore[arg-type]
+    def until(self, time: Each) -> "Course":
+        return self._replace(run=self.run._replace(until=time))
 
-    def resumed(self, node: np.ndarray, start: np.ndarray, end: np.ndarray, mode: Mode) -> "Course":
+    def resumed(self, node: Rows, start: Each, end: Each, mode: Mode) -> "Course":
         """With x and G at `node`, on an arc from `start` to `end`. One that has stopped short of that stays so."""
-        y = np.concatenate([node, self.run.y[len(node) :]])
-        course = self._replace(run=self.run._replace(y=y, steps=0 * self.run.steps), mode=mode)  # type: ignore[arg-type]
-        return course.until(np.where(self.run.t >= start, end, np.nan))
+        y = xp.concatenate([node, self.run.y[len(node) :]])
+        course = self._replace(run=self.run._replace(y=y, steps=0 * self.run.steps), mode=mode)
+        return course.until(xp.where(self.run.t >= start, end, np.nan))
 
     @property
     def is_done(self) -> Bool[Array, " lanes"]:
@@ -100,7 +103,14 @@ class Flow(Hamiltonian):
             stop = jnp.minimum(stop, jax.vmap(Clock.next_jump)(self._clock, run.t))
         end = adaptive.step_end(run, stop)
         held, is_known = self.held(self.times(run.t, end - run.t, constant(0)), list(run.y[: self.size]), course.mode)
-        trial = adaptive.attempt(run, end, lambda i, y: rate(self.times(run.t, end - run.t, fractions[i]), y, held))
+
+        def rate_at(fraction: Scalar, y: Rows) -> Rows:
+            return rate(self.times(run.t, end - run.t, fraction), y, held)
+
+        if limits.stepping is None:
+            trial = adaptive.attempt(run, end, lambda i, y: rate_at(fractions[i], y))
+        else:
+            trial = limits.stepping.attempt(run, end, rate_at)
         excess, seen = judge(trial, held)
         new, accepted = adaptive.control(run, trial, stop, stored(jnp.where(is_known, excess, np.inf)), np.False_)  # type: ignore[arg-type]
         if not self.has_events and watched is None:

@@ -9,6 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..._numerics.arrays import constant
+from ..._numerics.driver import xp
+from ..._numerics.lanes import spread_over
+
 NONE = -1  # The flag of a slot that is not used.
 
 
@@ -18,33 +22,41 @@ def mode_in(modes: Bool[np.ndarray, "phases flags n"], phase: int) -> Any:
 
 
 class Junctions(NamedTuple):
-    first: Bool[np.ndarray, "flags n"]  # The mode at the start.
-    flag: Int[np.ndarray, "slots n"]
-    is_touch: Bool[np.ndarray, "slots n"]
-    times: Float[np.ndarray, "slots n"]  # As fractions of τ.
-    jumps: Float[np.ndarray, "slots 2 n"]  # Of the costate, in multiples of the gradients of g and of ġ.
+    first: Bool[Any, "flags n"]  # The mode at the start.
+    flag: Int[Any, "slots n"]
+    is_touch: Bool[Any, "slots n"]
+    times: Float[Any, "slots n"]  # As fractions of τ.
+    jumps: Float[Any, "slots 2 n"]  # Of the costate, in multiples of the gradients of g and of ġ.
+
+    @classmethod
+    def none(cls) -> "Junctions":
+        """Of one extremal, with no axis of lanes, of a model that has no flags."""
+        no_flags = np.zeros(0, bool)
+        return cls(no_flags, np.zeros(0, np.int32), no_flags, constant(np.zeros(0)), constant(np.zeros((0, 2))))
 
     @property
     def used(self) -> int:
-        """The most slots that a lane uses."""
-        return int(np.count_nonzero((self.flag != NONE).any(axis=1)))
+        """The most slots that a lane uses. There are none under a trace."""
+        return len(self.flag) and int(np.count_nonzero((self.flag != NONE).any(axis=1)))
 
     @property
-    def chosen(self) -> Bool[np.ndarray, "slots flags n"]:
+    def chosen(self) -> Bool[Any, "slots flags n"]:
         return self.flag[:, None] == np.arange(len(self.first))[:, None]
 
     @property
-    def modes(self) -> Bool[np.ndarray, "phases flags n"]:
+    def modes(self) -> Bool[Any, "phases flags n"]:
+        if not len(self.flag):
+            return self.first[None]
         return np.logical_xor.accumulate(np.concatenate([self.first[None], self.chosen & ~self.is_touch[:, None]]))
 
-    def on_arcs(self, values: Float[np.ndarray, "slots n"], last: Float[np.ndarray, " n"], arcs: int) -> np.ndarray:
+    def on_arcs(self, values: Float[Any, "slots n"], last: Float[Any, " n"], arcs: int) -> np.ndarray:
         """At the edges of so many equal `arcs` in each phase: what is 0 at the start, these `values`, and `last`."""
-        ends = np.concatenate([0 * last[None], np.where(self.flag == NONE, last, values), last[None]])
-        inside = ends[:-1, None] + np.diff(ends, axis=0)[:, None] * (np.arange(arcs) / arcs)[:, None]
-        return np.concatenate([*inside, last[None]])
+        ends = xp.concatenate([0 * last[None], xp.where(self.flag == NONE, last, values), last[None]])
+        inside = ends[:-1, None] + xp.diff(ends, axis=0)[:, None] * spread_over(np.arange(arcs) / arcs, 1)
+        return xp.concatenate([inside.reshape(-1, len(last)), last[None]])
 
-    def edges(self, arcs: int) -> Float[np.ndarray, "edges n"]:
-        return self.on_arcs(self.times, np.ones(self.flag.shape[1]), arcs)
+    def edges(self, arcs: int) -> Float[Any, "edges n"]:
+        return self.on_arcs(self.times, xp.ones(self.flag.shape[1]), arcs)
 
     @staticmethod
     def width(flags: int, slots: int) -> int:

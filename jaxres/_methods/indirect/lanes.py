@@ -2,20 +2,21 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numerics.arrays import T, constant
+from ..._numerics.arrays import T, constant, take
 from ..._numerics.components import Components
-from ..._numerics.driver import kernel, running
+from ..._numerics.driver import kernel, on_host, running
 from ..._numerics.unstable import LANE_OPTIONS
 from ..._problem.field import Terminal
 from ..._problem.model import Model
 
+C = TypeVar("C")
 Each = Float[Any, " lanes"]  # In NumPy on the host, and in JAX in a kernel.
 OnLists = Callable[[Each, list[Each], list[Each]], list[Each]]
 lane_kernel = partial(kernel, options=LANE_OPTIONS)
@@ -74,13 +75,18 @@ def on_lists(family: Family, points: Float[Array, "k lanes"], part: Callable[[Mo
 
 
 class Batch(NamedTuple):
-    """Calls kernels from the host, on a fixed number of lanes at a time so that each compiles once."""
+    """Calls kernels from the host, on a fixed number of lanes at a time so that each compiles once.
+
+    Under a trace they are a part of the program, and take all the lanes at once.
+    """
 
     family: Family
     lanes: int
 
     def call(self, function: Callable[..., T], shared: Any, *arrays: Any) -> T:
         """`function(family, shared, *arrays)`. Each of `arrays` may be a pytree. The last lane fills its block."""
+        if not on_host():
+            return function(self.family, shared, *arrays)
         leaves, structure = jax.tree.flatten(arrays)
         count = leaves[0].shape[-1]
 
@@ -100,6 +106,17 @@ class Batch(NamedTuple):
                 for start in range(0, count, self.lanes)
             ]
         return jax.tree.map(joined, *found)
+
+
+def in_turn(body: Callable[[C, Any], tuple[C, T]], carry: C, rows: Any, reverse: bool = False) -> tuple[C, T]:
+    """`jax.lax.scan`, also on the host. Unlike the driver's `scan`, it takes and gives pytrees."""
+    if not on_host():
+        return jax.lax.scan(body, carry, rows, reverse=reverse)
+    order, found = slice(None, None, -1 if reverse else 1), []
+    for i in range(len(jax.tree.leaves(rows)[0]))[order]:
+        carry, output = body(carry, take(rows, i))
+        found.append(output)
+    return carry, jax.tree.map(lambda *parts: np.stack(parts) if len(parts) > 1 else parts[0][None], *found[order])
 
 
 def in_lanes(tree: T, index: Any) -> T:

@@ -11,16 +11,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..._numerics.arrays import take
+from ..._numerics.driver import on_host, put, xp
+from ..._numerics.lanes import contracted, spread_over
 from ..._problem.model import Model
 from ..._problem.structure import has_affine_limits
 from .arc import Arc, shoot
 from .extremals import Columns, Extremals
 from .flow import Course, Limits, Rows
 from .junctions import NONE, mode_in
-from .lanes import Batch, Each, flags, has_junctions
+from .lanes import Batch, Each, flags, has_junctions, in_turn
 from .passage import Junction, Passage, pass_through
 from .signs import Signs
 
+Triangle = Float[Any, "d d+1 n"]  # From the weights on one leg, to those on the next or at the end.
 # The fewest steps in a duration, where the equations read t. Their stages then see whatever a sweep calls smooth.
 _STEPS_IN_TIME = 32
 _STEPS_PAST_OBSTACLES = 16  # Likewise under a curved limit, which the path itself may be too straight to notice.
@@ -34,194 +38,221 @@ def longest_step(model: Model, duration: Each) -> Each:
         return duration / _STEPS_IN_TIME
     if model.field.state_limits.any() and not has_affine_limits(model, in_state=True):
         return duration / _STEPS_PAST_OBSTACLES
-    return np.full_like(duration, np.inf)
+    return xp.full_like(duration, np.inf)
 
 
-def applied(matrix: Float[Any, "... k n"], vector: Float[Any, "k n"]) -> Float[np.ndarray, "... n"]:
-    return np.einsum("...kn,kn->...n", matrix, vector)
+def applied(matrix: Float[Any, "... k n"], vector: Float[Any, "k n"]) -> Float[Any, "... n"]:
+    if on_host():
+        return np.einsum("...kn,kn->...n", matrix, vector)
+    return contracted(xp.moveaxis(matrix, -2, 0), vector)
 
 
-def _orthonormalised(columns: Columns) -> tuple[Columns, Float[np.ndarray, "d d+1 n"]]:
+def _orthonormalised(columns: Columns) -> tuple[Columns, Triangle]:
     """Modified Gram–Schmidt. The last column loses its part along the others, and keeps its length."""
-    columns, d = columns.copy(), columns.shape[1] - 1
-    triangle = np.zeros((d, *columns.shape[1:]))
-    for j in range(d):
-        triangle[j, j] = np.sqrt(np.einsum("kn,kn->n", columns[:, j], columns[:, j]))
-        columns[:, j] /= triangle[j, j]
-        triangle[j, j + 1 :] = np.einsum("kn,kjn->jn", columns[:, j], columns[:, j + 1 :])
-        columns[:, j + 1 :] -= columns[:, j, None] * triangle[j, j + 1 :]
-    return columns, triangle
+    done, triangle = list[Columns](), []
+    while columns.shape[1] > 1:
+        pivot, columns = columns[:, :1], columns[:, 1:]
+        length = xp.sqrt(contracted(pivot, pivot))
+        pivot = pivot / length
+        overlaps = contracted(pivot, columns)
+        columns = columns - pivot * overlaps
+        triangle.append(xp.concatenate([xp.zeros((len(done), length.shape[1])), length, overlaps]))
+        done.append(pivot)
+    return xp.concatenate([*done, columns], axis=1), xp.stack(triangle)
 
 
-def _first_columns(model: Model, unit: Float[np.ndarray, "2d n"]) -> Columns:
+def _earlier_weights(triangle: Triangle, weights: Float[Any, "d n"]) -> Float[Any, "d+1 n"]:
+    """Of the columns before they were orthonormalised, by back substitution. That of the last is 1."""
+    earlier = xp.ones_like(weights[:1])
+    for j in reversed(range(len(weights))):
+        weight = (weights[j] - applied(triangle[j, j + 1 :], earlier)) / triangle[j, j]
+        earlier = xp.concatenate([weight[None], earlier])
+    return earlier
+
+
+def _first_columns(model: Model, unit: Float[Any, "2d n"]) -> Columns:
     """G(0) may change in any way. But a free value moves x(0), and G(0) stays at right angles to that move."""
     d = len(unit) // 2
     columns = np.eye(2 * d, d + 1, -d)
     if model.choices is None:
-        return np.repeat(columns[..., None], unit.shape[1], axis=2)
+        return xp.broadcast_to(spread_over(columns, 1), (*columns.shape, unit.shape[1]))
     placement, rows = model.choices.placement[:d], model.choices.rows
     columns[d:][rows, :d] -= placement.T
     columns[:d, rows] = placement
     return _orthonormalised(columns[..., None] / unit[:, None])[0]
 
 
-def first_node(model: Model, x0: Float[Any, "d n"], node: Float[np.ndarray, "2d n"]) -> np.ndarray:
+def first_node(model: Model, x0: Float[Any, "d n"], node: Float[Any, "2d n"]) -> np.ndarray:
     """The nearest one that meets the conditions at the start."""
     d = len(x0)
-    states, costates = x0, node[d:].copy()
+    states, costates = x0, node[d:]
     if model.choices is not None:
         placement, rows = model.choices.placement[:d], model.choices.rows
         states = x0 + placement @ (node[rows] - x0[rows])
-        costates[rows] -= placement.T @ costates
-    return np.concatenate([states, costates])
+        costates = put(costates, rows, costates[rows] - placement.T @ costates)
+    return xp.concatenate([states, costates])
 
 
 class Leg(NamedTuple):
-    """An arc, and the junction at its end if it ends a phase."""
+    """An arc, and what holds after the junction at its end if it ends a phase."""
 
-    arc: Arc
-    passage: Passage | None
+    node: Float[Any, "2d n"]
     start: Columns
-    triangle: Float[np.ndarray, "d d+1 n"]  # From the weights on this leg, to those on the next or at the end.
-
-    @property
-    def rates(self) -> Rows:
-        """At the next node."""
-        return (self.passage or self.arc).rates
+    arc: Arc
+    rates: Rows  # At the next node.
+    triangle: Triangle
 
 
 class Changes(NamedTuple):
-    nodes: Float[np.ndarray, "nodes 2d n"]  # In their units.
-    integrals: Float[np.ndarray, "1|2 n"]
-    delays: Float[np.ndarray, "slots n"]  # Of the junctions.
-    jumps: Float[np.ndarray, "slots 2 n"]
+    nodes: Float[Any, "nodes 2d n"]  # In their units.
+    integrals: Float[Any, "1|2 n"]
+    delays: Float[Any, "slots n"]  # Of the junctions.
+    jumps: Float[Any, "slots 2 n"]
 
 
 class March(NamedTuple):
     extremals: Extremals  # As they were integrated.
-    legs: list[Leg]
+    legs: Leg  # Along a leading axis.
+    passages: list[Passage]
     end: Columns
     gap: Each  # The largest, or the largest residual at a junction.
 
     @property
-    def arcs(self) -> list[Arc]:
-        return [leg.arc for leg in self.legs]
+    def last(self) -> Arc:
+        return take(self.legs.arc, -1)
 
     @property
-    def passages(self) -> list[Passage]:
-        return [leg.passage for leg in self.legs if leg.passage is not None]
+    def is_done(self) -> Bool[Any, " n"]:
+        return self.legs.arc.is_done.all(axis=0)
 
     @property
-    def is_done(self) -> Bool[np.ndarray, " n"]:
-        return np.all([arc.is_done for arc in self.arcs], axis=0)
-
-    @property
-    def integrals(self) -> Float[np.ndarray, "1|2 n"]:
+    def integrals(self) -> Float[Any, "1|2 n"]:
         """The effort, and any running cost."""
-        return np.sum([arc.y[len(self.end) :] for arc in self.arcs], axis=0)
+        return self.legs.arc.y[:, len(self.end) :].sum(axis=0)
 
     @property
-    def largest(self) -> Float[np.ndarray, "2d n"]:
+    def largest(self) -> Float[Any, "2d n"]:
         """Of x and G, at the ends of the steps."""
-        return np.max([arc.largest[: len(self.end)] for arc in self.arcs], axis=0)
+        return self.legs.arc.largest[:, : len(self.end)].max(axis=0)
 
     @property
     def growth(self) -> Each:
         """The most that a Jacobi field grows on one arc, as far as that can be exponential."""
-        unit = self.extremals.units.pairs[:, None]
-        growths = [np.abs(arc.fields[: len(unit), :-1] / unit).max(axis=(0, 1)) for arc in self.arcs]
-        return np.minimum(growths, [_STEP_GROWTH**arc.steps for arc in self.arcs]).max(axis=0)
+        unit, arcs = self.extremals.units.pairs[:, None], self.legs.arc
+        growths = xp.abs(arcs.fields[:, : len(unit), :-1] / unit).max(axis=(1, 2))
+        return xp.minimum(growths, _STEP_GROWTH**arcs.steps).max(axis=0)
 
     @property
-    def steps(self) -> Int[np.ndarray, " n"]:
+    def steps(self) -> Int[Any, " n"]:
         """The most on one arc."""
-        return np.max([arc.steps for arc in self.arcs], axis=0)
+        return self.legs.arc.steps.max(axis=0)
 
     @property
     def turn(self) -> Each:
         """Of arg det(P + iX)."""
-        return np.sum([part.turn for part in (*self.arcs, *self.passages)], axis=0)  # type: ignore[attr-defined]
+        return sum((passage.turn for passage in self.passages), self.legs.arc.turn.sum(axis=0))
 
-    def changes(self, weights: Float[np.ndarray, "d n"], stretch: Each) -> Changes:
+    def changes(self, weights: Float[Any, "d n"], stretch: Each) -> Changes:
         """Given the weights of the fields at the end, and the growth of log τ. Nodes keep their places in a phase."""
-        extremals, rows, last = self.extremals, len(self.end), self.legs[-1].arc
-        junctions, arcs = extremals.junctions, extremals.arcs
-        nodes, delays, jumps = map(np.zeros_like, (extremals.nodes, junctions.times, junctions.jumps))
-        integrals = stretch * last.t * last.rates[rows:]
-        for i, (arc, passage, start, triangle) in reversed(list(enumerate(self.legs))):
-            earlier = np.ones(triangle.shape[1:])
-            for j in reversed(range(len(weights))):
-                earlier[j] = (weights[j] - applied(triangle[j, j + 1 :], earlier[j + 1 :])) / triangle[j, j]
-            nodes[i], weights = applied(start, earlier), earlier[:-1]
-            integrals = integrals + applied(arc.fields[rows:], earlier)
-            if passage is not None:
-                delays[i // arcs], jumps[i // arcs] = applied(passage.delay, earlier), applied(passage.jumps, earlier)
-                integrals += applied(passage.integrals, earlier)
-        shifts = junctions.on_arcs(delays, stretch * last.t, arcs)
-        for node, shift, leg in zip(nodes[1:], shifts[1:], self.legs[:-1], strict=False):
-            node += shift * leg.rates[:rows] / extremals.units.pairs
-        return Changes(nodes, integrals, delays, jumps)
+        extremals, legs, rows, last = self.extremals, self.legs, len(self.end), self.last
+        junctions, arcs, count = extremals.junctions, extremals.arcs, len(legs.node)
+
+        def back(weights: Any, triangle: Triangle) -> tuple[Any, Any]:
+            earlier = _earlier_weights(triangle, weights)
+            return earlier[:-1], earlier
+
+        on_legs = in_turn(back, weights, legs.triangle, reverse=True)[1]
+
+        def on_each_leg(columns: Float[Any, "legs rows d+1 n"]) -> Float[Any, "legs rows n"]:
+            return contracted(xp.moveaxis(columns, 2, 0), xp.moveaxis(on_legs, 1, 0)[:, :, None])
+
+        integrals = stretch * last.t * last.rates[rows:] + on_each_leg(legs.arc.fields[:, rows:]).sum(axis=0)
+        delays, jumps = xp.zeros_like(junctions.times), xp.zeros_like(junctions.jumps)
+        for slot, passage in enumerate(self.passages):
+            before = on_legs[(slot + 1) * arcs - 1]
+            delays[slot], jumps[slot] = applied(passage.delay, before), applied(passage.jumps, before)
+            integrals += applied(passage.integrals, before)
+
+        nodes = on_each_leg(legs.start)
+        shifts = junctions.on_arcs(delays, stretch * last.t, arcs)[1:count, None]
+        later = nodes[1:] + shifts * legs.rates[:-1, :rows] / extremals.units.pairs
+        return Changes(
+            xp.concatenate([nodes[:1], later, xp.zeros_like(extremals.nodes[count:])]), integrals, delays, jumps
+        )
 
 
-def _is_filled(extremals: Extremals, count: int) -> Bool[np.ndarray, "nodes n"]:
+def _is_filled(extremals: Extremals, count: int) -> Bool[Any, "nodes n"]:
     """The nodes that are no unknowns: the missing, the unused, and all those of a path with no forcing."""
     nodes, arcs, d = extremals.nodes, extremals.arcs, len(extremals.units.states)
-    is_filled = np.isnan(nodes).any(axis=1) | ~nodes[:count, d:].any(axis=(0, 1))
-    is_filled[arcs:] |= np.repeat(extremals.junctions.flag == NONE, arcs, axis=0)
-    return is_filled
+    is_filled = xp.isnan(nodes).any(axis=1) | ~nodes[:count, d:].any(axis=(0, 1))
+    is_unused = xp.repeat(extremals.junctions.flag == NONE, arcs, axis=0)
+    return xp.concatenate([is_filled[:arcs], is_filled[arcs:] | is_unused])
 
 
-def _first_rows(node: Float[np.ndarray, "2d n"], columns: Columns, units: Rows) -> Rows:
+def _first_rows(node: Float[Any, "2d n"], columns: Columns, units: Rows) -> Rows:
     """As `shoot` takes them. The integrals start from zero."""
-    y = np.zeros((len(units) * (1 + columns.shape[1]), node.shape[1]))
-    fields = (columns * units[: len(node), None]).reshape(-1, node.shape[1])
-    y[: len(node)], y[len(units) : len(units) + len(fields)] = node, fields
-    return y
+    integrals, (_, width, lanes) = len(units) - len(node), columns.shape
+    fields = (columns * units[: len(node), None]).reshape(-1, lanes)
+    return xp.concatenate([node, xp.zeros((integrals, lanes)), fields, xp.zeros((integrals * width, lanes))])
+
+
+class _Place(NamedTuple):
+    """What one leg hands to the next."""
+
+    node: Float[Any, "2d n"]
+    columns: Columns
+    rates: Rows
+    width: Each  # Of the next step.
+    signs: Signs | None
+    is_reached: Bool[Any, " n"]
+    gap: Each  # The largest so far.
 
 
 def march(
-    batch: Batch,
-    limits: Limits,
-    points: np.ndarray,
-    extremals: Extremals,
-    damping: Each,
-    latest: Each,
-    arrives: Any,
+    batch: Batch, limits: Limits, points: Any, extremals: Extremals, damping: Each, latest: Each, arrives: Any
 ) -> March:
     """One that `arrives`, which has a single arc, goes on to K = 0, or to the `latest` time."""
-    model, nodes, unit = batch.family.outline, extremals.nodes.copy(), extremals.units.pairs
+    model, nodes, unit = batch.family.outline, extremals.nodes, extremals.units.pairs
     junctions, arcs, d, lanes = extremals.junctions, extremals.arcs, len(unit) // 2, len(latest)
-    duration = np.where(arrives, np.minimum(_HORIZON * extremals.duration, latest), extremals.duration)
+    duration = xp.where(arrives, xp.minimum(_HORIZON * extremals.duration, latest), extremals.duration)
     edges, modes, count = duration * junctions.edges(arcs), junctions.modes, arcs * (junctions.used + 1)
-    all_units = extremals.units.rows(model)
-    width, longest = FIRST_STEP * extremals.duration, longest_step(model, extremals.duration)
-    is_filled = _is_filled(extremals, count)
+    all_units, longest, passages = extremals.units.rows(model), longest_step(model, extremals.duration), []
 
-    legs, columns, gap = list[Leg](), _first_columns(model, unit), np.zeros(lanes)
-    signs = Signs.none(flags(model), lanes) if has_junctions(batch.family) else None
-    for i in range(count):
-        phase, start, y = i // arcs, columns, _first_rows(nodes[i], columns, all_units)
-        until = np.where(legs[-1].arc.is_done, edges[i + 1], np.nan) if legs else edges[1]
-        course = Course.begin(edges[i], until, y, width, longest)._replace(mode=mode_in(modes, phase))
-        arc = batch.call(shoot, limits, points, course, signs, all_units, damping, arrives)
-        if legs:  # An arc of no length has taken no step.
-            arc = arc._replace(rates=np.where(arc.steps > 0, arc.rates, legs[-1].rates))
-        end, columns = arc.y[: 2 * d], arc.fields[: 2 * d] / unit[:, None]
-        width, signs = arc.width, arc.signs
-        passage = None
-        if i + 1 < count and (i + 1) % arcs == 0:
-            assert signs is not None
-            junction = Junction(junctions.chosen[phase], junctions.is_touch[phase], junctions.jumps[phase])
-            passage = pass_through(batch, points, arc.t, end, columns, junction, modes[phase], extremals.units, damping)
-            end, columns, gap = passage.y, passage.columns, np.maximum(gap, passage.residual)
-            signs = signs._replace(mass=np.where(junction.chosen, junction.jumps[0], signs.mass))
-        if i + 1 < count:
-            nodes[i + 1] = np.where(is_filled[i + 1], end, nodes[i + 1])
-            miss = (end - nodes[i + 1]) / unit
-            columns[:, d] += miss
-            gap = np.maximum(gap, np.abs(miss).max(axis=0))
-        columns, triangle = _orthonormalised(columns)
-        legs.append(Leg(arc, passage, start, triangle))
-    nodes[count:] = 0
-    duration = np.where(arrives, legs[-1].arc.t, duration)
-    return March(extremals._replace(nodes=nodes, duration=duration), legs, columns, gap)
+    def through_junction(phase: int, t: Each, place: _Place) -> _Place:
+        assert place.signs is not None
+        junction = Junction(junctions.chosen[phase], junctions.is_touch[phase], junctions.jumps[phase])
+        before = t, place.node, place.columns, junction, modes[phase]
+        passages.append(passage := pass_through(batch, points, *before, extremals.units, damping))
+        signs = place.signs._replace(mass=xp.where(junction.chosen, junction.jumps[0], place.signs.mass))
+        gap = xp.maximum(place.gap, passage.residual)
+        return place._replace(node=passage.y, columns=passage.columns, rates=passage.rates, signs=signs, gap=gap)
+
+    def leg(old: _Place, row: tuple) -> tuple[_Place, Leg]:
+        i, start, end, next_node, is_filled = row
+        y, until = _first_rows(old.node, old.columns, all_units), xp.where(old.is_reached, end, np.nan)
+        course = Course.begin(start, until, y, old.width, longest)._replace(mode=mode_in(modes, i // arcs))
+        arc = batch.call(shoot, limits, points, course, old.signs, all_units, damping, arrives)
+        arc = arc._replace(rates=xp.where(arc.steps > 0, arc.rates, old.rates))  # One of no length has taken no step.
+        fields = arc.fields[: 2 * d] / unit[:, None]
+        new = _Place(arc.y[: 2 * d], fields, arc.rates, arc.width, arc.signs, arc.is_done, old.gap)
+        if count > arcs and i + 1 < count and (i + 1) % arcs == 0:
+            new = through_junction(i // arcs, arc.t, new)
+
+        node = xp.where(is_filled, new.node, next_node)
+        miss = xp.where(is_filled, 0, (new.node - node) / unit)
+        particular = new.columns[:, d:] + miss[:, None]
+        columns, triangle = _orthonormalised(xp.concatenate([new.columns[:, :d], particular], axis=1))
+        new = new._replace(node=node, columns=columns, gap=xp.maximum(new.gap, xp.abs(miss).max(axis=0)))
+        return new, Leg(old.node, old.columns, arc, new.rates, triangle)
+
+    everywhere, signs = xp.ones(lanes, bool), Signs.none(flags(model), lanes) if has_junctions(batch.family) else None
+    no_rates, width = xp.zeros_like(all_units), FIRST_STEP * extremals.duration
+    first = _Place(nodes[0], _first_columns(model, unit), no_rates, width, signs, everywhere, xp.zeros(lanes))
+    # The last leg has no node to meet, so whatever stands in for that counts as filled.
+    next_nodes = xp.concatenate([nodes[1:count], nodes[:1]])
+    is_filled = xp.concatenate([_is_filled(extremals, count)[1:count], everywhere[None]])
+    last, legs = in_turn(leg, first, (np.arange(count), edges[:count], edges[1 : count + 1], next_nodes, is_filled))
+
+    nodes = xp.concatenate([legs.node, xp.zeros_like(nodes[count:])])
+    duration = xp.where(arrives, legs.arc.t[-1], duration)
+    return March(extremals._replace(nodes=nodes, duration=duration), legs, passages, last.columns, last.gap)

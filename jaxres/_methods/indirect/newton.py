@@ -1,13 +1,18 @@
 """Newton's method on a batch of extremals. Each pass tests them, proves which are minima, and corrects them."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import diffrax
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._numerics.arrays import constant, epsilon
-from ..._numerics.driver import running
+from ..._numerics.doubling import Doubling
+from ..._numerics.driver import on_host, optional, put, running, while_loop, xp
+from ..._numerics.log import note
+from ..._numerics.unstable import outside_trace
 from ..._problem.model import Model
 from ..._problem.results import RESULTS, RUNNING, first
 from ..._problem.structure import has_hessians, has_kinks, is_affine_in_force
@@ -16,7 +21,7 @@ from .coasting import Coasting
 from .ending import Ending
 from .ends import Start, constraints, ends, starts
 from .extremals import Extremals, Units
-from .flow import Limits
+from .flow import Limits, in_each
 from .lanes import Batch, Each, dimension, has_junctions, in_lanes, limits_at_end
 from .march import March, first_node, march
 from .passage import force_at
@@ -26,10 +31,12 @@ from .structure import amended, judged, tidied
 _LARGEST = 16  # States. The fields cost their square and the proof their cube, in arithmetic that BLAS cannot do.
 _STEP_ERROR = 0.3  # Of `rtol`. The estimate is of an order lower than the step, so the true error is far less.
 _LONG = 100  # Steps, over which that holds.
+_ROUNDINGS = 10  # The least error that can be asked of a step.
 _UNIT_DRIFT = 4  # The factor by which the units of a pass may differ from those that it finds.
 _MOST_INPUTS = 6  # Where Newton's method finds F, whose matrix is written out entry by entry.
 _MOST_PASSES = 20
-_PATIENCE, _PROGRESS = 3, 0.9  # Passes in a row that may fail to cut the error by this factor.
+MOST_GROWTH = 150  # Of a Jacobi field on an arc. Errors grow as much, and Newton's method reaches the less far.
+_PROGRESS = 0.9  # A pass that does not cut the error by this factor has failed.
 
 
 def can_shoot(model: Model) -> bool:
@@ -53,8 +60,28 @@ class Shots(NamedTuple):
     error: Each  # The length of the last step, times the residual before it. Infinite if the junctions change.
     damping: Each  # For a further pass.
     growth: Each  # The most that a Jacobi field grows on one arc.
-    steps: Int[np.ndarray, " n"]  # The most that the integrator took on one arc.
-    passes: Int[np.ndarray, " n"]
+    steps: Int[Any, " n"]  # The most that the integrator took on one arc.
+    passes: Int[Any, " n"]
+
+    @classmethod
+    def untried(cls, extremals: Extremals) -> "Shots":
+        zero, none = xp.zeros_like(extremals.duration), xp.zeros(len(extremals.duration), np.int32)
+        return cls(extremals, none + RUNNING, zero, zero, zero + np.inf, zero + damping.least(), zero, none, none)
+
+
+class _Progress(NamedTuple):
+    shots: Shots
+    least: Each  # Error so far,
+    waited: Int[Any, " n"]  # and the passes since that fell.
+    is_wanted: Bool[Any, " n"]
+    count: Any
+
+
+def _describe(shots: Shots) -> str:
+    """The log's line, for a single lane."""
+    shot = in_lanes(shots, 0)
+    line = f"    step {shot.passes:4d}  cost {shot.cost:.8g}  τ {shot.extremals.duration:.6g}  error {shot.error:.1e}"
+    return line if damping.is_slight(shot.damping) else f"{line}  no minimum here: the damping is {shot.damping:.0e}"
 
 
 class Shooting(NamedTuple):
@@ -63,52 +90,76 @@ class Shooting(NamedTuple):
     steps: int  # The most that the integrator may take on one arc.
     arrives: bool = False  # Whether a free duration is found as the first arrival at the target.
     length: int = 1  # About how many steps a whole path takes.
+    solver: diffrax.AbstractSolver | None = None  # For the steps, if the user has named one.
+    patience: int = 3  # Passes in a row that may fail. A sweep has other starts to try.
 
     @property
     def tolerance(self) -> float:
         """On the error of one step. Those of a long path add up."""
         return _STEP_ERROR * self.rtol * min(_LONG / self.length, 1)
 
-    def correct(self, points: Float[np.ndarray, "k n"], extremals: Extremals, passes: int = _MOST_PASSES) -> Shots:
-        with running(host=True):
-            start = self.batch.call(starts, None, points)
-            shots = self._pass(points, start, extremals, np.full(points.shape[1], damping.least()))
-            least, waited = shots.error.copy(), np.zeros_like(shots.passes)
-            for count in range(2, passes + 1):
-                if not len(lanes := np.flatnonzero((shots.result == RUNNING) & (waited < _PATIENCE))):
-                    break
-                new = self._pass(*in_lanes((points, start, shots.extremals, shots.damping), lanes))
-                for own, part in zip(jax.tree.leaves(shots), jax.tree.leaves(new), strict=True):
-                    own[..., lanes] = part
-                shots.passes[lanes] = count
-                # On the way off a saddle the error grows, and with new junctions it starts afresh.
-                least[lanes[~damping.is_slight(new.damping) | np.isinf(new.error)]] = np.inf
-                waited[lanes] = np.where(new.error <= _PROGRESS * least[lanes], 0, waited[lanes] + 1)
-                least[lanes] = np.minimum(least[lanes], new.error)
-            return shots._replace(result=first((shots.result == RUNNING, RESULTS.stalled), default=shots.result))
+    def limits(self, tolerance: float, steps: int) -> Limits:
+        return Limits(
+            constant(max(tolerance, _ROUNDINGS * epsilon())), constant(steps), optional(Doubling, self.solver)
+        )
+
+    def correct(self, points: Float[Any, "k n"], extremals: Extremals, passes: int = _MOST_PASSES) -> Shots:
+        with running(host=outside_trace()):
+            return self._iterated(points, extremals, passes)
+
+    def _iterated(self, points: Float[Any, "k n"], extremals: Extremals, passes: int) -> Shots:
+        start = self.batch.call(starts, None, points)
+
+        def advance(old: _Progress) -> _Progress:
+            shots, count = self._pass_where(old.is_wanted, points, start, old.shots), old.count + 1
+            shots = shots._replace(passes=xp.where(old.is_wanted, count, shots.passes))
+            note(lambda: _describe(shots))
+            # On the way off a saddle the error grows, and with new junctions it starts afresh.
+            least = xp.where(~damping.is_slight(shots.damping) | xp.isinf(shots.error), np.inf, old.least)
+            waited = xp.where(shots.error <= _PROGRESS * least, 0, old.waited + 1)
+            is_wanted = old.is_wanted & (shots.result == RUNNING) & (waited < self.patience)
+            return _Progress(shots, xp.minimum(least, shots.error), waited, is_wanted, count)
+
+        untried = Shots.untried(extremals)
+        before = _Progress(untried, untried.error, untried.passes, untried.result == RUNNING, np.int32(0))
+        shots = while_loop(lambda progress: progress.is_wanted.any() & (progress.count < passes), advance, before).shots
+        return shots._replace(result=first((shots.result == RUNNING, RESULTS.stalled), default=shots.result))
+
+    def _pass_where(self, is_wanted: Bool[Any, " n"], points: Any, start: Start, shots: Shots) -> Shots:
+        """The host gathers those lanes, and puts their answers in place. A program has the others take no steps."""
+        if not on_host():
+            new = self._pass(
+                points, start._replace(is_valid=start.is_valid & is_wanted), shots.extremals, shots.damping
+            )
+            return jax.tree.map(partial(in_each, is_wanted), new, shots)
+        if is_wanted.all():
+            return self._pass(points, start, shots.extremals, shots.damping)
+        lanes = np.flatnonzero(is_wanted)
+        new = self._pass(*in_lanes((points, start, shots.extremals, shots.damping), lanes))
+        for own, part in zip(jax.tree.leaves(shots), jax.tree.leaves(new), strict=True):
+            own[..., lanes] = part
+        return shots
 
     def _integrated(self, points: np.ndarray, start: Start, extremals: Extremals, damped: Each) -> Ending:
-        model, extremals = self.batch.family.outline, tidied(extremals, self.batch.family.orders)
-        nodes, multiplier, last_mode = (
-            extremals.nodes.copy(),
-            extremals.multiplier.copy(),
-            extremals.junctions.modes[-1],
-        )
+        model = self.batch.family.outline
+        if has_junctions(self.batch.family):
+            extremals = tidied(extremals, self.batch.family.orders)
+        last_mode = extremals.junctions.modes[-1]
         ridden = _ridden_to_the_end(model, last_mode)
-        multiplier[ridden] = 0
-        nodes[0] = first_node(model, start.x0, nodes[0])
-        duration = np.where(start.is_valid & start.is_priced, np.clip(extremals.duration, *start.limits), np.nan)
+        multiplier = xp.where(ridden, 0, extremals.multiplier)
+        nodes = put(extremals.nodes, 0, first_node(model, start.x0, extremals.nodes[0]))
+        duration = xp.where(start.is_valid & start.is_priced, xp.clip(extremals.duration, *start.limits), np.nan)
         extremals = extremals._replace(nodes=nodes, multiplier=multiplier, duration=duration)
-        limits = Limits(constant(self.tolerance), constant(self.steps))
+        limits = self.limits(self.tolerance, self.steps)
         arrives = self.arrives & (start.limits[0] == 0)
         marched = march(self.batch, limits, points, extremals, damped, start.limits[1], arrives)
 
-        extremals, end, force = marched.extremals, marched.arcs[-1].y[: 2 * dimension(model)], None
+        extremals, end, force = marched.extremals, marched.last.y[: 2 * dimension(model)], None
         if model.free and not model.weightless and (model.field.inequality is not None or not model.field.is_affine):
             force = force_at(self.batch, points, extremals.duration, end, last_mode)
         at_end = extremals.duration, end[: dimension(model)], extremals.multiplier, extremals.units.cost, force
         values, slopes = self.batch.call(ends, None, points, *at_end)
-        values = values._replace(constraints=np.where(ridden, -1, values.constraints))
+        values = values._replace(constraints=xp.where(ridden, -1, values.constraints))
         return Ending(model, marched, start.limits, values, slopes)
 
     def _pass(self, points: np.ndarray, start: Start, extremals: Extremals, damped: Each) -> Shots:
@@ -118,7 +169,7 @@ class Shooting(NamedTuple):
 
         # A step towards a saddle is not taken, but worked out again with more damping.
         needs_more = ~is_minimum & ~(is_last & damping.is_slight(damped))
-        step = step._replace(share=np.where(needs_more & damping.can_rise(damped), 0, step.share))
+        step = step._replace(share=xp.where(needs_more & damping.can_rise(damped), 0, step.share))
         moved = step.extremals(is_last & is_minimum, self.rtol)._replace(units=units)
         (effort, cost), at_limit = step.totals(), step.change.at_limit
 
@@ -126,23 +177,23 @@ class Shooting(NamedTuple):
         # A residual bends the fields by about its own size, which may be all that keeps a flat valley from passing.
         converged &= is_minimum | (ending.residual < damping.least() / damping.FLAT)
 
-        if (ending.size == 0).any():
+        if not on_host() or (ending.size == 0).any():
             coasting = Coasting.of(ending, self.rtol)
             coasts = coasting.meets & (ending.size == 0)
-            moved = jax.tree.map(lambda own, other: np.where(coasts, own, other), coasting.extremals, moved)
-            effort, cost = np.where(coasts, 0, [effort, cost])
+            moved = jax.tree.map(lambda own, other: xp.where(coasts, own, other), coasting.extremals, moved)
+            effort, cost = xp.where(coasts, 0, effort), xp.where(coasts, 0, cost)
             converged, at_limit = converged | (coasts & coasting.is_last), at_limit & ~coasts
             is_minimum |= coasts & (not ending.model.has_cost)
 
-        is_finite = marched.is_done & np.isfinite(moved.vectors()).all(axis=1)
+        is_finite = marched.is_done & moved.is_finite
         error = step.length * ending.residual
         following = damping.following(damped, needs_more, step.length, ending.residual)
 
         if has_junctions(family := self.batch.family):
-            verdict = judged(marched, moved, family.orders, np.where(ending.size > 0, step.length, 0), self.rtol)
+            verdict = judged(marched, moved, family.orders, xp.where(ending.size > 0, step.length, 0), self.rtol)
             moved = amended(moved, family.orders, verdict)
             converged &= verdict.is_right
-            error, following = np.where(verdict.changes, np.inf, error), np.where(verdict.changes, damped, following)
+            error, following = xp.where(verdict.changes, np.inf, error), xp.where(verdict.changes, damped, following)
 
         result = first(
             (~start.is_valid, RESULTS.invalid_problem),
@@ -152,11 +203,11 @@ class Shooting(NamedTuple):
             (at_limit, RESULTS.duration_at_limit),
             default=RESULTS.successful,
         )
-        passes = np.ones(len(cost), int)
+        passes = xp.ones(len(cost), np.int32)
         return Shots(moved, result, effort, cost, error, following, marched.growth, marched.steps, passes)
 
 
-def _ridden_to_the_end(model: Model, mode: Bool[np.ndarray, "flags n"]) -> Bool[np.ndarray, "m n"]:
+def _ridden_to_the_end(model: Model, mode: Bool[Any, "flags n"]) -> Bool[Any, "m n"]:
     """The constraints at the end that only repeat a limit on which the path arrives. η(τ) is their multiplier."""
     ridden = np.zeros((constraints(model), mode.shape[1]), bool)
     if model.field.inequality is not None:
@@ -164,7 +215,7 @@ def _ridden_to_the_end(model: Model, mode: Bool[np.ndarray, "flags n"]) -> Bool[
     return ridden
 
 
-def _is_resolved(marched: March, units: Units, rtol: float) -> Bool[np.ndarray, " n"]:
+def _is_resolved(marched: March, units: Units, rtol: float) -> Bool[Any, " n"]:
     """Whether the errors were measured in about the right `units`, and those are above the rounding of the path."""
     used = marched.extremals.units.pairs
-    return np.all((used <= _UNIT_DRIFT * units.pairs) & (epsilon() * marched.largest <= rtol * used), axis=0)
+    return ((used <= _UNIT_DRIFT * units.pairs) & (epsilon() * marched.largest <= rtol * used)).all(axis=0)

@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics.arrays import constant
+from ..._numerics.driver import xp
 from . import damping
 from .extremals import Columns, Units
 from .flow import Flow, Rows
@@ -76,7 +77,7 @@ def force_at(
     batch: Batch, points: np.ndarray, t: Each, y: np.ndarray, mode: np.ndarray
 ) -> Float[np.ndarray, "2+2d p n"]:
     """F, and then its derivatives by t, x and G."""
-    none = Junction(np.zeros_like(mode), np.zeros(len(t), bool), np.zeros((2, len(t))))
+    none = Junction(xp.zeros_like(mode), xp.zeros(len(t), bool), xp.zeros((2, len(t))))
     return batch.call(instant, None, points, t, y, mode if len(mode) else None, none).force
 
 

@@ -10,25 +10,24 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.adaptive import NODES, Steps, Trial, polynomial
-from ..._numerics.arrays import by_precision, constant, epsilon, take
+from ..._numerics.arrays import T, by_precision, constant, float_dtype, take
+from ..._numerics.driver import on_host, xp
 from ..._numerics.events import roughness
-from ..._numerics.mesh import gauss, lagrange, locate, piecewise
+from ..._numerics.mesh import lagrange
 from ..._problem.model import Model
-from ..interface import PolynomialPath, Values
 from .extremals import Extremals
 from .flow import Course, Flow, Limits, Rows, stacked
 from .hamiltonian import Held
 from .junctions import mode_in
-from .lanes import Each, Family, in_lanes, lane_kernel, limits_at_end
+from .lanes import Each, Family, in_lanes, in_turn, lane_kernel, limits_at_end
 from .march import FIRST_STEP, longest_step
 from .newton import Shooting
+from .path import GAUSS, IndirectPath
 
-_BLOCK = 24  # Steps in one call.
+BLOCK = 24  # Steps in one call.
 _TIGHTER = 0.01  # Than `rtol`: the error of a step, whose polynomial is of a lower order than its end.
-_ROUNDINGS = 10  # The least error that can be asked of it.
 _MORE_STEPS = 4  # Times those that shooting may take, which is more than that tolerance costs.
 _SLIVER = 1e-8, 1e-5  # Of τ, in float64 and float32: the segment over which a point mass of μ is spread.
-_GAUSS = gauss(len(NODES))[0]
 _SLOPES = (
     2
     * (np.vander(2 * NODES - 1)[:, 1:] * np.arange(len(NODES) - 1, 0, -1))
@@ -37,19 +36,26 @@ _SLOPES = (
 
 
 def replay_limits(shooting: Shooting) -> Limits:
-    tolerance = max(min(_TIGHTER * shooting.rtol, shooting.tolerance), _ROUNDINGS * epsilon())
-    return Limits(constant(tolerance), constant(_MORE_STEPS * shooting.steps))
+    return shooting.limits(min(_TIGHTER * shooting.rtol, shooting.tolerance), _MORE_STEPS * shooting.steps)
 
 
-def along_arcs(model: Model, extremals: Extremals, carried: np.ndarray, follow: Callable[[Course], Course]) -> Course:
-    """`follow` takes a course to the end of each arc in turn. The rows after the flow's start at `carried`."""
+def along_arcs(
+    model: Model, extremals: Extremals, carried: Rows, follow: Callable[[Course], tuple[Course, T]]
+) -> tuple[Course, T]:
+    """`follow` takes a course to the end of each arc in turn. The rows after the flow's start at `carried`.
+
+    What else it gives is stacked.
+    """
     junctions, arcs, duration = extremals.junctions, extremals.arcs, extremals.duration
-    edges, modes = duration * junctions.edges(arcs), junctions.modes
-    y = np.concatenate([extremals.nodes[0], np.zeros((1 + model.field.integrates, len(duration))), carried])
+    edges, modes, count = duration * junctions.edges(arcs), junctions.modes, arcs * (junctions.used + 1)
+    y = xp.concatenate([extremals.nodes[0], xp.zeros((1 + model.field.integrates, len(duration))), carried])
     course = Course.begin(0 * duration, 0 * duration, y, FIRST_STEP * duration, longest_step(model, duration))
-    for i, node in enumerate(extremals.nodes[: arcs * (junctions.used + 1)]):
-        course = follow(course.resumed(node, edges[i], edges[i + 1], mode_in(modes, i // arcs)))
-    return course
+
+    def along(course: Course, row: tuple) -> tuple[Course, T]:
+        i, node, start, end = row
+        return follow(course.resumed(node, start, end, mode_in(modes, i // arcs)))
+
+    return in_turn(along, course, (np.arange(count), extremals.nodes[:count], edges[:count], edges[1 : count + 1]))
 
 
 @lane_kernel
@@ -86,33 +92,13 @@ def _record(family: Family, limits: Limits, points: Array, course: Course, unit:
         step = step._replace(widths=jnp.where(accepted, step.widths, 0))
         return course, jax.tree.map(lambda all, one: all.at[count].set(one), steps, step), count + 1
 
-    times, rows = jnp.zeros((_BLOCK, points.shape[1]), unit.dtype), flow.inputs + flow.size + len(flow.orders)
-    values = jnp.zeros((_BLOCK, len(NODES), rows, points.shape[1]), unit.dtype)
+    times, rows = jnp.zeros((BLOCK, points.shape[1]), unit.dtype), flow.inputs + flow.size + len(flow.orders)
+    values = jnp.zeros((BLOCK, len(NODES), rows, points.shape[1]), unit.dtype)
     start: Any = course, Steps(times, times, values), np.uint32(0)
     course, steps, count = jax.lax.while_loop(
-        lambda carry: carry[0].goes_on(limits).any() & (carry[2] < _BLOCK), advance, start
+        lambda carry: carry[0].goes_on(limits).any() & (carry[2] < BLOCK), advance, start
     )
     return course, steps, jnp.full(points.shape[1], count)
-
-
-class ReplayedPath(PolynomialPath):
-    """An extremal as a polynomial on each of the integrator's steps."""
-
-    method = "Indirect"
-    inner_states: Values
-    inner_costates: Values
-    inner_densities: Values
-
-    def state(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k d"]:
-        return piecewise(_GAUSS, self.inner_states, *locate(self.edges, s))
-
-    def costate(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k d"]:
-        return piecewise(_GAUSS, self.inner_costates, *locate(self.edges, s))
-
-    def density(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k r"]:
-        if model.field.inequality is None:
-            return super().density(model, s)
-        return piecewise(_GAUSS, self.inner_densities, *locate(self.edges, s))
 
 
 class _Segments(NamedTuple):
@@ -149,33 +135,29 @@ class Replay(NamedTuple):
     values: Float[Any, "steps q rows n"]
 
     @classmethod
-    def of(cls, shooting: Shooting, points: Float[np.ndarray, "k n"], extremals: Extremals) -> "Replay":
-        model, limits, blocks = shooting.batch.family.outline, replay_limits(shooting), []
-        unit = extremals.units.rows(model)
+    def of(cls, shooting: Shooting, points: Float[Any, "k n"], extremals: Extremals, longest: Any = np.inf) -> "Replay":
+        """In steps no longer than `longest`. Under a trace, each arc has room for one `BLOCK` of them."""
+        family, limits, blocks = shooting.batch.family, replay_limits(shooting), []
+        unit = extremals.units.rows(family.outline)
 
-        def follow(course: Course) -> Course:
+        def follow(course: Course) -> tuple[Course, Steps | None]:
+            course = course._replace(longest=xp.minimum(course.longest, longest))
             while True:
                 course, steps, count = shooting.batch.call(_record, limits, points, course, unit)
+                if not on_host():
+                    return course, steps
                 blocks.append(take(steps, slice(max(count.max(), 1))))
                 if not course.goes_on(limits).any():
-                    return course
+                    return course, None
 
-        end = along_arcs(model, extremals, np.zeros((0, points.shape[1])), follow)
-        starts, widths, values = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
-        order = np.argsort(widths.T <= 0, axis=1, kind="stable")
-        starts, widths = (np.take_along_axis((part / extremals.duration).T, order, axis=1) for part in (starts, widths))
-        counts = np.maximum(np.count_nonzero(widths, axis=1), 1)
-        return cls(
-            model,
-            shooting.batch.family.orders,
-            extremals,
-            counts,
-            end.is_done,
-            np.where(widths > 0, starts, 1),
-            widths,
-            order,
-            values,
-        )
+        end, recorded = along_arcs(family.outline, extremals, xp.zeros((0, points.shape[1])), follow)
+        if recorded is not None:
+            blocks.append(jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), recorded))
+        starts, widths, values = jax.tree.map(lambda *parts: xp.concatenate(parts), *blocks)
+        order = xp.argsort(widths.T <= 0, axis=1, stable=True)
+        starts, widths = (xp.take_along_axis((part / extremals.duration).T, order, axis=1) for part in (starts, widths))
+        counts, starts = xp.maximum(xp.count_nonzero(widths > 0, axis=1), 1), xp.where(widths > 0, starts, 1)
+        return cls(family.outline, family.orders, extremals, counts, end.is_done, starts, widths, order, values)
 
     def at(self, fractions: Float[np.ndarray, " s"]) -> tuple[Float[Any, "n s p"], Float[Any, "n s d"]]:
         """F, and the user's own components of x."""
@@ -201,32 +183,36 @@ class Replay(NamedTuple):
         """The fewest that hold each path."""
         return self.counts + self._point_masses + bool(self._point_masses)
 
-    def _segments(self, lanes: Int[np.ndarray, " n"], count: int) -> _Segments:
-        lane, counts, junctions = lanes[:, None], self.counts[lanes, None], in_lanes(self.extremals.junctions, lanes)
-        is_step, step = np.arange(count) < counts, np.minimum(np.arange(count), counts - 1)
-        values = self.values[self.order[lane, step], :, :, lane]
-        edges = np.column_stack([np.where(is_step, self.starts[lane, step], 1), np.ones(len(lanes))])
-        segments = _Segments(edges, np.where(is_step[..., None, None], values, values[:, :, -1:]))
+    def _segments(self, lanes: Any, count: int) -> _Segments:
+        counts, lane = self.counts[lanes, None], np.arange(len(self.counts))[lanes, None]
+        is_step, step = np.arange(count) < counts, xp.minimum(np.arange(count), counts - 1)
+        order, starts = (xp.take_along_axis(part[lanes], step, axis=1) for part in (self.order, self.starts))
+        values, inner = self.values[order, :, :, lane], xp.where(is_step, starts, 1)[:, 1:]
+        edges = xp.concatenate([xp.zeros_like(starts[:, :1]), inner, xp.ones_like(starts[:, :1])], axis=1)
+        segments = _Segments(edges, xp.where(is_step[..., None, None], values, values[:, :, -1:]))
+        junctions = in_lanes(self.extremals.junctions, lanes)
         for slot in range(self._point_masses):
             added = junctions.chosen[slot] * junctions.jumps[slot, 0]
             segments = segments.with_point_mass(junctions.times[slot], added.T)
         return segments
 
-    def paths(self, lanes: Int[np.ndarray, " n"], segments: int) -> tuple[ReplayedPath, Float[np.ndarray, "n m"]]:
-        """In the model's own form, with a leading axis; and the multipliers of its constraints at the end."""
+    def paths(self, lanes: Int[np.ndarray, " n"] | slice, segments: int) -> tuple[IndirectPath, Float[Any, "n rows"]]:
+        """In the model's own form, with a leading axis; and the multipliers of all its rows at the end."""
         model, duration, (edges, values) = self.model, self.extremals.duration[lanes], self._segments(lanes, segments)
         d, multiplier = len(self.extremals.units.states), self.extremals.multiplier[:, lanes].T
         ends = np.cumsum([model.field.inputs, d, d, 1, model.field.integrates])
-        force, states, costates, _, gathered, masses = np.split(values, ends, axis=-1)
-        states, costates = np.concatenate([states, gathered], -1), np.concatenate([costates, 0 * gathered - 1], -1)
+        force, states, costates, _, gathered, masses = xp.split(values, ends, axis=-1)
+        states, costates = xp.concatenate([states, gathered], -1), xp.concatenate([costates, 0 * gathered - 1], -1)
         if model.choices is not None:  # A limit of a free value holds back G(τ) here, and G(0) in the model.
             low, high = np.split(multiplier[:, -2 * model.field.chosen :], 2, axis=1)
             costates[..., model.choices.rows] += (high - low)[:, None, None]
-        spans = (duration[:, None] * np.diff(edges))[..., None, None]
-        densities = np.where(model.field.state_limits, np.where(spans > 0, -_SLOPES @ masses / spans, 0), masses)
+        densities = masses
         if model.field.inequality is not None:
+            spans = (duration[:, None] * np.diff(edges))[..., None, None]
+            densities = np.where(model.field.state_limits, np.where(spans > 0, -_SLOPES @ masses / spans, 0), masses)
             multiplier[:, limits_at_end(model)] += model.field.state_limits * masses[:, -1, -1]
-        at_edges = (np.concatenate([part[:, :, 0], part[:, -1:, -1]], axis=1) for part in (states, costates))
-        inside = (lagrange(NODES, _GAUSS) @ part for part in (force, states, costates, densities))
-        path = ReplayedPath(*map(constant, (edges, duration, *at_edges, *inside)))
-        return path, multiplier[:, : model.counts[0] + model.counts[1]]
+        at_edges = (xp.concatenate([part[:, :, 0], part[:, -1:, -1]], axis=1) for part in (states, costates))
+        inside = (lagrange(NODES, GAUSS) @ part for part in (force, states, costates, densities))
+        path = IndirectPath(*(xp.asarray(part, float_dtype()) for part in (edges, duration, *at_edges, *inside)))
+        prices = multiplier[:, : model.counts[0] + model.counts[1]], xp.ones((len(duration), model.counts[2]))
+        return path, xp.concatenate(prices, axis=1).astype(float_dtype())

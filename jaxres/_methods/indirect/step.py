@@ -1,10 +1,11 @@
 """One step of Newton's method on a batch of extremals, in their units: its length, and where it leads."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
+from ..._numerics.driver import xp
 from . import damping
 from .ending import Change, Ending
 from .extremals import Extremals
@@ -31,15 +32,16 @@ class Step(NamedTuple):
     def of(cls, ending: Ending) -> "Step":
         change = ending.change()
         changes = ending.marched.changes(change.weights, change.log_duration)
-        stretch, delays = np.abs(change.log_duration), changes.delays / ending.marched.extremals.duration
-        length = np.maximum(np.abs(np.concatenate([*changes.nodes, change.end, delays])).max(axis=0), stretch)
-        share = np.minimum(np.minimum(_LONGEST / length, LONGEST_STRETCH / stretch), 1)
+        stretch, delays = xp.abs(change.log_duration), changes.delays / ending.marched.extremals.duration
+        moves = changes.nodes.reshape(-1, len(stretch)), change.end, delays, stretch[None]
+        length = xp.abs(xp.concatenate(moves)).max(axis=0)
+        share = xp.minimum(xp.minimum(_LONGEST / length, LONGEST_STRETCH / stretch), 1)
         return cls(ending, change, changes, length, share)
 
-    def is_last(self, rtol: float) -> Bool[np.ndarray, " n"]:
+    def is_last(self, rtol: float) -> Bool[Any, " n"]:
         """Whether it lands within the tolerances. The damping times its length is the slope that it leaves."""
         ending, change, length = self.ending, self.change, self.length
-        at_end = np.maximum(np.abs(change.end).max(axis=0), np.abs(change.log_duration))
+        at_end = xp.maximum(xp.abs(change.end).max(axis=0), xp.abs(change.log_duration))
         errors = [
             length * ending.residual / _LEFT_IN_COST,
             length**2 / _LEFT_IN_GAPS,
@@ -47,7 +49,7 @@ class Step(NamedTuple):
             ending.breach(change),
             damping.least() * length * min(rtol / _FINEST_SLOPE, 1),
         ]
-        return np.max(errors, axis=0) <= rtol
+        return xp.stack(errors).max(axis=0) <= rtol
 
     def totals(self) -> tuple[Each, Each]:
         """The effort and the cost, after it."""
@@ -55,18 +57,18 @@ class Step(NamedTuple):
         effort = ending.marched.integrals[0] + self.share * integrals[0]
         return effort, ending.cost + self.share * (ending.priced(integrals) + ending.gain(self.change))
 
-    def extremals(self, is_final: Bool[np.ndarray, " n"], rtol: float) -> Extremals:
+    def extremals(self, is_final: Bool[Any, " n"], rtol: float) -> Extremals:
         """After it."""
         old, change, share = self.ending.marched.extremals, self.change, self.share
         d, nodes = len(old.units.states), old.nodes + share * self.changes.nodes * old.units.pairs
-        before, after = (np.abs(own).max(axis=0) / old.units.pairs for own in (old.nodes, nodes))
+        before, after = (xp.abs(own).max(axis=0) / old.units.pairs for own in (old.nodes, nodes))
         is_forced = ~(after[d:].max(axis=0) < _CANCELLED * damping.least() * before[d:].max(axis=0))
         # What the damping and the give leave of a component that should stand still would pass for its motion.
-        left = damping.least() * self.length + damping.give() * np.abs(change.multiplier).max(axis=0, initial=0)
-        nodes *= ~(is_final & (after * np.maximum(self.ending.marched.growth, 1) < _CANCELLED * left + rtol))
-        nodes[:, d:] *= is_forced
+        left = damping.least() * self.length + damping.give() * xp.abs(change.multiplier).max(axis=0, initial=0)
+        is_still = is_final & (after * xp.maximum(self.ending.marched.growth, 1) < _CANCELLED * left + rtol)
+        nodes *= ~is_still & (is_forced | (np.arange(2 * d)[:, None] < d))
         multiplier = old.multiplier + share * change.multiplier * old.units.cost / self.ending.constraint_unit
-        duration = np.clip(old.duration * np.exp(share * change.log_duration), *self.ending.limits)
+        duration = xp.clip(old.duration * xp.exp(share * change.log_duration), *self.ending.limits)
         # To first order in the stretch, as the nodes have moved.
         times = old.junctions.times + share * (
             self.changes.delays / old.duration - old.junctions.times * change.log_duration

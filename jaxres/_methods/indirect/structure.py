@@ -147,7 +147,7 @@ class Verdict(NamedTuple):
 
 def judged(marched: March, moved: Extremals, orders: tuple[int, ...], length: Each, rtol: float) -> Verdict:
     """On the junctions of a march, from which a step of this `length` has led to `moved`."""
-    signs, allowance = marched.legs[-1].arc.signs, ALLOWANCE * rtol
+    signs, allowance = marched.last.signs, ALLOWANCE * rtol
     assert signs is not None
     excess = signs.excess.max(axis=0)
     is_wrong = excess > allowance + _DOUBT * length
