@@ -62,8 +62,10 @@ def inverse(matrix: Float[Array, "k k ..."]) -> Float[Array, "k k ..."]:
     identity = spread_over(np.eye(len(matrix)), matrix.ndim - 2)
     if on_host():
         return np.ascontiguousarray(_solved(matrix, identity))  # type: ignore[return-value]
-    both = (jnp.moveaxis(jnp.broadcast_to(part, matrix.shape), (0, 1), (-2, -1)) for part in (matrix, identity))
-    return jnp.moveaxis(solve_stack(*both), (-2, -1), (0, 1))
+    matrices, right = (
+        jnp.moveaxis(jnp.broadcast_to(part, matrix.shape), (0, 1), (-2, -1)) for part in (matrix, identity)
+    )
+    return jnp.moveaxis(solve_stack(matrices, right), (-2, -1), (0, 1))
 
 
 def _solved(matrix: Any, right: Any) -> Any:

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from .._methods.interface import Perturbation, Seed, Solver
 from .._numerics.arrays import Flag, Scalar
-from .._numerics.driver import NO, YES, blank, branch, on_host, select, traced_once, when, while_loop, xp
+from .._numerics.driver import NO, YES, blank, on_host, select, traced_once, when, while_loop, xp
 from .._numerics.log import note
 from .._numerics.mesh import occupied, regrade
 from .._problem.model import Model
@@ -148,7 +148,7 @@ def _plan(solver: Solver, model: Model, old: _Round, latest: Attempt, stuck: boo
 
 def _into_the_padding(plan: _Plan, latest: Attempt) -> _Plan:
     """Where the rounds on a padded mesh have ended with too few segments, they begin again on all that fit."""
-    room, none = np.int32(latest.segments), np.int32(0)
+    room, none = xp.int32(latest.segments), xp.int32(0)
     grows = ~plan.again & latest.too_coarse & (plan.segments < room)
     afresh = ~(latest.stationary & latest.accuracy.usable)
     return select(grows, _Plan(YES, room, none, none, afresh), plan)
@@ -190,7 +190,9 @@ def rounds(
         if halts is not None and plan.again and halts(latest):
             plan = plan._replace(again=NO)
         start = when(plan.again, lambda _: next_seed(solver, model, latest, plan.segments), old.seed)
-        start, perturbed = branch(plan.afresh, lambda: (finest, perturbation), lambda: (start, perturbation.removed()))
+        perturbed = perturbation.removed()
+        if finest is not None:
+            start, perturbed = select(plan.afresh, (finest, perturbation), (start, perturbed))
         steps = old.steps + latest.outcome.stats["steps"]
         return _Round(latest, plan.again, start, perturbed, steps, plan.spent, plan.done)
 

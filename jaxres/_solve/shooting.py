@@ -58,7 +58,7 @@ def _checked(model: Model, outcome: Outcome, rtol: float, probe: tuple | None) -
 
 def polish(method: Indirect, model: Model, seed: Seed, probe: tuple | None = None) -> Outcome:
     """From a `seed` that has costates. On the host, with more arcs and tighter steps until those are enough."""
-    solver, arcs, earlier = method._solver, method.segments or _first_arcs(seed), np.int32(0)
+    solver, arcs, earlier = method._solver, method.segments or _first_arcs(seed), xp.int32(0)
     length = ROOM * arcs
     while True:
         note(lambda arcs=arcs: f"Shooting on {arcs} segments:")  # type: ignore[misc]

@@ -26,7 +26,7 @@ class Spectrum(NamedTuple):
 def _jacobians(model: Model, times: np.ndarray, states: np.ndarray) -> Float[Array, "k d d"]:
     """Row i is JᵀG for the i-th unit G. So this needs no kernel of its own."""
     count, d = states.shape
-    point = times[:, None], states[:, None], model.idle, np.eye(d)
+    point: tuple = times[:, None], states[:, None], model.idle, np.eye(d)
     shapes = (count, d), (count, d, d), (count, d, model.field.inputs), (count, d, d)
     return model.rates(*map(np.broadcast_to, point, shapes)).pulled
 

@@ -83,7 +83,7 @@ class Integrator:
     @kernel  # So that it is traced once, for all its uses.
     def advance(self, field: Field, t: Scalar, width: Scalar, force: Float[Array, "q p"], x: State) -> State:
         """The state at the end of the segment that starts at `t`, or NaN if the solve fails."""
-        solution = self._solve(field, t, width, force, x, diffrax.SaveAt(t1=True))
+        solution: Any = self._solve(field, t, width, force, x, diffrax.SaveAt(t1=True))
         return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys[0], jnp.nan)
 
     @kernel

@@ -27,12 +27,12 @@ class Record(NamedTuple):
 
     end: State
     fractions: Float[Array, " room"]  # Of the segment, at which its steps ended,
-    count: Int[Array, ""]  # of which there were this many.
+    steps: Int[Array, ""]  # of which there were this many.
 
     def spans(self) -> Float[Array, "steps 2"]:
         """Of the fixed steps. Those that are not needed have no length."""
-        taken = np.arange(1, _STEPS + 1) * -(-self.count // _STEPS)
-        ends = jnp.where(taken < self.count, self.fractions[taken - 1], 1)
+        taken = np.arange(1, _STEPS + 1) * -(-self.steps // _STEPS)
+        ends = jnp.where(taken < self.steps, self.fractions[taken - 1], 1)
         return jnp.stack([jnp.append(0, ends[:-1]), ends], axis=1)
 
 
