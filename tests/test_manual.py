@@ -18,7 +18,7 @@ MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PAGES = [page for page in MANUAL if BLOCK.search(page.read_text())]
 EXAMPLES = [script for script in sorted(ROOT.glob("examples/*.py")) if script.stem != "common"]
 # How many figures of each kind an example prints, so that a reworded line cannot escape its check.
-EXPECTED = {"greatest_response": 1, "paper_figures": 9}
+EXPECTED = {"greatest_response": 1, "paper_figures": 9, "resonance_by_vmap": 2}
 KNOWN_ACTIONS = {"escape_paths": 2}
 ENSEMBLES = {"robust_ensemble": 1}
 

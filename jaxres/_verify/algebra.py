@@ -6,6 +6,7 @@ deadlock. The algorithms are those of Golub and Van Loan, "Matrix Computations".
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -43,11 +44,17 @@ def qr(matrix: Array) -> tuple[Array, Array]:
 
 
 def inverse(matrices: Float[Array, "*n k k"]) -> Float[Array, "*n k k"]:
-    """By Gauss and Jordan's elimination, with partial pivoting. Not finite if one is singular."""
+    """Not finite if one is singular."""
+    if on_host():
+        return linear_solve(matrices, np.broadcast_to(np.eye(matrices.shape[-1]), matrices.shape))
+    return _eliminated(matrices)
+
+
+@jax.jit  # So that it is traced once, though each node of a window calls it.
+def _eliminated(matrices: Float[Array, "*n k k"]) -> Float[Array, "*n k k"]:
+    """The inverse, by Gauss and Jordan's elimination with partial pivoting."""
     size = matrices.shape[-1]
     numbers, identity = np.arange(size)[:, None], xp.broadcast_to(xp.eye(size), matrices.shape)
-    if on_host():
-        return linear_solve(matrices, identity)
 
     def eliminate(j: Array, both: Array) -> Array:
         sizes = xp.where(numbers >= j, xp.abs(both[..., j, None]), -1)

@@ -34,7 +34,7 @@ def product(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     """`a @ b`, for stacks of matrices."""
     if on_host() or a.shape[-1] > _FUSED:
         return xp.matmul(a, b)
-    terms = [a[..., :, i, None] * b[..., None, i, :] for i in range(a.shape[-1])]
+    terms = [a[..., i : i + 1] * b[..., i : i + 1, :] for i in range(a.shape[-1])]
     return sum(terms[1:], terms[0])
 
 
