@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._numerics.arrays import constant, take
+from .._numerics.batching import WIDE
 from .._numerics.driver import kernel, running, to_host
 from .._numerics.unstable import LANE_OPTIONS
 from .._problem.model import Model
@@ -101,7 +102,8 @@ class Checks(NamedTuple):
     def _in_batches(self, points: Points, outcomes: Outcome, refines: bool) -> Iterator[tuple[np.ndarray, Verdicts]]:
         numbers = numbers_held(self.family.outline, outcomes.path.edges.shape[1] - 1, refines)
         program = _optimised if refines or self.size * numbers >= _REPAYS_OPTIMISING else _hasty
-        lanes = min(lanes_for(numbers, _FEWEST_LANES), self.size)
+        enough = max(1 << (len(points) - 1).bit_length(), WIDE)  # An accelerator has room for far more than there are.
+        lanes = min(lanes_for(numbers, _FEWEST_LANES), enough)
         for rows, block in blocks((points, outcomes), lanes):
             with running(host=False):
                 found = program(self.family, *block, rtol=self.rtol, refines=refines)
