@@ -1,10 +1,11 @@
 """The optimality error, the barrier's update and the test of convergence. Steps are numbered as in `options`."""
 
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from ..._numerics.arrays import Flag, by_precision, magnitudes, norm, ratio
 from ..._numerics.driver import NO, branch, conditional, xp
 from ..._numerics.log import note
+from ..._problem.results import RUNNING
 from .barrier import lowered
 from .options import OPTIONS
 from .radau import STAGES
@@ -45,63 +46,68 @@ def _is_convex(state: NewtonState) -> Flag:
 
 
 def is_acceptable(state: NewtonState) -> Flag:
-    return state.acceptable >= OPTIONS.acceptable_iterations
+    return state.counts.acceptable >= OPTIONS.acceptable_iterations
 
 
-def count_acceptable(setting: Setting, state: NewtonState, before: NewtonState) -> NewtonState:
+def count_acceptable(setting: Setting, state: NewtonState, before: NewtonState) -> Int[Array, ""]:
     """If the point cannot be made feasible in as many iterations again, the count starts afresh."""
     change = xp.abs(state.measures.objective - before.measures.objective)
     counts = (change <= OPTIONS.acceptable_change * setting.solver.rtol) & _is_centred(setting, state)
-    counts &= state.moved & ~state.phase.restoring & (is_acceptable(state) | _is_convex(state))
-    return state._replace(acceptable=xp.where(counts, state.acceptable + 1, 0) % (2 * OPTIONS.acceptable_iterations))
+    counts &= ~state.phase.restoring & (is_acceptable(before) | _is_convex(state))
+    return xp.where(counts, before.counts.acceptable + 1, 0) % (2 * OPTIONS.acceptable_iterations)
 
 
-def drop_drifted_multipliers(state: NewtonState) -> NewtonState:
+def check_drift(state: NewtonState) -> NewtonState:
     """Along a redundant constraint, such as one that the dynamics conserve, λ keeps whatever size the first iterations
     gave it, and overprices the little by which the mesh misses. So if acceptable iterations run out at a large λ, the
     next step estimates it afresh by least squares, as IPOPT's option `recalc_y` does."""
-    iterate, last = state.point.iterate, state.acceptable == 2 * OPTIONS.acceptable_iterations - 1
+    iterate, last = state.point.iterate, state.counts.acceptable == 2 * OPTIONS.acceptable_iterations - 1
     drifted = last & (xp.max(xp.abs(state.point.multiplier)) > OPTIONS.drifted_multiplier)
 
     def dropped() -> NewtonState:
         note(lambda: "         The multipliers have drifted, and are estimated afresh.")
         start = iterate._replace(costates=xp.zeros_like(iterate.costates), multiplier=xp.zeros_like(iterate.multiplier))
-        return state._replace(acceptable=xp.zeros_like(state.acceptable)).restarted(start)
+        return state.restarted(start)
 
-    return conditional(drifted & state.goes_on & ~state.phase.restoring, dropped, lambda: state)
+    return conditional(drifted, dropped, lambda: state)
 
 
 def update_barrier(setting: Setting, state: NewtonState) -> NewtonState:
-    """Step A-3. Restoration has no multipliers, so its error is the decrease that its last step foresaw."""
-    old, errors, tolerance = state.phase, state.errors, OPTIONS.barrier_tolerance * state.phase.barrier
+    """Step A-3."""
+    may_fall = ~state.restart.is_wanted & (state.result == RUNNING) & (state.phase.barrier > 2 * setting.last_barrier)
+    falls = branch(may_fall, lambda: _solves_barrier_problem(setting, state), lambda: NO)
+    return conditional(falls, lambda: _with_lower_barrier(setting, state), lambda: state)
+
+
+def _solves_barrier_problem(setting: Setting, state: NewtonState) -> Flag:
+    """Restoration has no multipliers, so its error is the decrease that its last step foresaw."""
+    errors, barrier = state.errors, state.phase.barrier
+    tolerance = OPTIONS.barrier_tolerance * barrier
     solved = xp.maximum(errors.stationarity, errors.feasibility) <= xp.maximum(tolerance, setting.solver.stationarity)
-    solved &= ~old.restoring & (errors.complementarity <= tolerance)
-    solved = branch(old.restoring & state.moved, lambda: -state.line.slope <= old.barrier, lambda: solved)
+    solved &= errors.complementarity <= tolerance
+    return xp.where(state.phase.restoring, state.last.was_made & (-state.last.slope <= barrier), solved)
 
-    def lower() -> NewtonState:
-        new = old._replace(barrier=lowered(old.barrier, setting.last_barrier), filter=old.filter.emptied())
-        relaxed = state.point.soft & setting.problem.rows.relaxed(setting.model, len(state.point.costates))
-        gaps = state.point.residuals.gaps + xp.where(relaxed, old.relaxation - new.relaxation, 0)
-        point = state.point._replace(residuals=state.point.residuals._replace(gaps=gaps))
-        return state._replace(
-            point=point,
-            phase=new,
-            measures=new.measures(setting.problem, point),
-            errors=errors._replace(
-                feasibility=errors.feasibility + (old.relaxation - new.relaxation) * xp.any(relaxed),
-                complementarity=_complementarity(point, new.barrier),
-            ),
-        )
 
-    return conditional(solved & (old.barrier > 2 * setting.last_barrier), lower, lambda: state)
+def _with_lower_barrier(setting: Setting, state: NewtonState) -> NewtonState:
+    """The inequalities tighten with it, and the filter is emptied."""
+    old, point = state.phase, state.point
+    new = old._replace(barrier=lowered(old.barrier, setting.last_barrier), filter=old.filter.emptied())
+    relaxed = point.soft & setting.problem.rows.relaxed(setting.model, len(point.costates))
+    tightening = xp.where(relaxed, old.relaxation - new.relaxation, 0)
+    point = point._replace(residuals=point.residuals._replace(gaps=point.residuals.gaps + tightening))
+    errors = state.errors._replace(
+        feasibility=state.errors.feasibility + xp.max(tightening),
+        complementarity=_complementarity(point, new.barrier),
+    )
+    at = state.at._replace(point=point, measures=new.measures(setting.problem, point), errors=errors)
+    return state._replace(at=at, phase=new)
 
 
 def _has_decaying_state(state: NewtonState) -> Flag:
     """What a perturbation leaves of a state that should be zero would pass for an error of the mesh, as that is
     measured against the state's own size. So it goes on while a step moves such a trace by more than is left of it."""
     sizes = magnitudes(state.point.iterate.states[:, -1]) / state.units.state
-    moves = xp.max(xp.abs(state.line.trial.step.nodes[..., : len(sizes)]), axis=(0, 1))
-    return xp.any((sizes < _TRACE) & (moves > sizes))
+    return xp.any((sizes < _TRACE) & (state.last.sizes[: len(sizes)] > sizes))
 
 
 def has_converged(setting: Setting, state: NewtonState) -> Flag:
@@ -110,6 +116,6 @@ def has_converged(setting: Setting, state: NewtonState) -> Flag:
     feasible = errors.feasibility <= SHARE * solver.constraint
     feasible &= xp.abs(setting.problem.price_of_violation(point)) <= SHARE * solver.rtol + point.cost_rounding
     stationary = _is_convex(state) & (errors.stationarity <= solver.stationarity)
-    stationary &= ~branch(stationary & state.moved, lambda: _has_decaying_state(state), lambda: NO)
+    stationary &= ~branch(stationary, lambda: _has_decaying_state(state), lambda: NO)
     stationary |= is_acceptable(state) & (errors.stationarity <= OPTIONS.acceptable_stationarity * solver.rtol**0.5)
-    return state.goes_on & ~state.phase.restoring & feasible & stationary & _is_centred(setting, state)
+    return feasible & stationary & _is_centred(setting, state)

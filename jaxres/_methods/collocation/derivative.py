@@ -1,5 +1,6 @@
 """The optimality conditions of `Collocation`, from which its solution is differentiated."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -82,7 +83,8 @@ def _unknowns(problem: Transcription, model: Model, outcome: Outcome) -> Unknown
 
 def _fixed(problem: Transcription, path: CollocationPath, at: Unknowns) -> _Fixed:
     model = problem.model
-    iterate = Iterate(at.states, at.force, path.duration, path.edges, at.costates, at.multiplier, 1 + at.dual, at.dual)
+    multipliers = at.costates, at.multiplier, 1 + at.dual, at.dual, at.dual
+    iterate = Iterate(at.states, at.force, path.duration, path.edges, *multipliers)
     survey = problem.expand(iterate)
     natural = natural_force(model, survey, Couplings.along(model, survey), survey.ranges)
     force = force_sizes(model, at.force, survey.spans)
@@ -133,7 +135,7 @@ def _lagrangian(fixed: _Fixed, outcome: Outcome, unknowns: Unknowns, model: Mode
         chosen = jnp.where(fixed.limited < 0, low, jnp.where(fixed.limited > 0, high, chosen))
     force = force if fixed.events.sides is None else model.pin(force, fixed.events.sides)
     dual = jnp.where(fixed.point.soft, dual, 0)
-    iterate = Iterate(states, force, duration, edges, costates, unknowns.multiplier, dual, dual)
+    iterate = Iterate(states, force, duration, edges, costates, unknowns.multiplier, dual, dual, dual)
     equalities = jnp.where(np.arange(model.constraints) < model.counts[0], unknowns.multiplier, 0)
     multiplier = problem.terminal_multipliers(iterate._replace(multiplier=equalities))
 
@@ -159,7 +161,11 @@ def _lagrangian(fixed: _Fixed, outcome: Outcome, unknowns: Unknowns, model: Mode
     path = CollocationPath.through(
         model, edges, duration, whole, force, with_integral(model, costates, -1), multiplier, problem.densities(iterate)
     )
-    return value, (path, multiplier)
+    if not problem.rows.path:
+        return value, (path, multiplier)
+    refusal = fixed.events.refusal(jnp.sum(states))
+    refused, multiplier = jax.tree.map(lambda leaf: leaf + refusal, (path, multiplier))
+    return value, (refused if model.free else dataclasses.replace(refused, duration=duration), multiplier)
 
 
 def _system(fixed: _Fixed, outcome: Outcome) -> System:

@@ -4,6 +4,8 @@
 - Where the path **touches** a limit on the state, the constraint is that the peak of g be zero. That of the
   parabola at the nearest node is g + ġ²/(−2g̈), which adds a curvature to the Lagrangian. F has a kink
   there, so for a second derivative the mesh must go with the peak as well.
+- Where the path **joins** or leaves a limit that it runs along, the instant is not followed. That changes no first
+  derivative, nor the second of the cost. The second derivatives of the path come largely from it, and are refused.
 """
 
 from collections.abc import Callable
@@ -15,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.arrays import Flag, Scalar, by_precision, ratio
+from ..._numerics.driver import NO, YES
 from ..._numerics.mesh import Edges
 from ..._problem.model import Force, Model, State
 from ..interface import active_bounds
@@ -47,11 +50,28 @@ def _at_nodes(function: Callable, model: Model, *arrays: Array) -> Any:
     return jax.vmap(jax.vmap(lambda *point: function(model, *point)))(*arrays)
 
 
+@jax.custom_jvp
+def _level(x: Scalar, slope: Scalar) -> Scalar:
+    """Zero, with this `slope`."""
+    return jnp.zeros_like(x)
+
+
+@jax.custom_jvp
+def _flat(x: Scalar, curvature: Scalar) -> Scalar:
+    """Zero, with no slope and this `curvature`."""
+    return jnp.zeros_like(x)
+
+
+_level.defjvps(lambda move, _, x, slope: slope * move, None)
+_flat.defjvps(lambda move, _, x, curvature: _level(x, curvature) * move, None)
+
+
 class Touches(NamedTuple):
     stiffness: Float[Array, "n stages r"]  # The multiplier's mass over −g̈, at the node that stands for each.
     rates: Float[Array, "n stages r"]  # ġ,
     bends: Float[Array, "n stages r"]  # and g̈ at those nodes.
     released: Bool[Array, "n stages r"]  # Its neighbours, which are no constraints of their own.
+    curved: Bool[Array, "n stages r"]  # Where g bends too much for the path to be running along the limit.
 
     def delays(self, model: Model, times: Array, states: States, force: Forces) -> Float[Array, "n stages r"]:
         """How much later each peak comes on this path than on the solution."""
@@ -79,15 +99,20 @@ class Events(NamedTuple):
     are_followed: Flag  # Whether the forcing has no other jump, as onto a singular arc.
     touches: Touches | None
     hessian: Array  # What those add to the scaled Hessian of the Lagrangian.
+    has_junction: Flag  # Whether the path joins or leaves a limit that it runs along.
 
     def moved(self, edges: Edges, switches: Float[Array, " j"]) -> Edges:
         return edges.at[self.edges].add(jnp.where(self.used, switches, 0))
+
+    def refusal(self, unknown: Scalar) -> Scalar:
+        """Zero, with no slope. If there is a junction, its curvature by anything that moves `unknown` is NaN."""
+        return _flat(unknown, jnp.where(self.has_junction, jnp.nan, jnp.zeros_like(unknown)))
 
     def touching(self, model: Model, times: Array, states: States, force: Forces, added: Array) -> Scalar | int:
         """What the touches add to the Lagrangian, when their multipliers have these `added` masses."""
         if self.touches is None:
             return 0
-        stiffness, rates, bends, _ = self.touches
+        stiffness, rates, bends = self.touches[:3]
         delays = self.touches.delays(model, times, states, force)
         return jnp.sum(stiffness * (bends * delays) ** 2 / 2 + added * rates * delays)
 
@@ -105,12 +130,28 @@ class Events(NamedTuple):
 
 def find(problem: Transcription, path: CollocationPath, point: Point, survey: Survey, units: Units) -> Events:
     model, none = problem.model, jnp.zeros(0, jnp.int32)
-    found = Events(active_bounds(model, path.node_force), none, none > 0, jnp.asarray(True), None, 0 * units.cost)
+    found = Events(active_bounds(model, path.node_force), none, none > 0, YES, None, 0 * units.cost, NO)
     if model.weight is not None:
         found = _with_switches(found, model, path, units)
     if model.field.state_limits.any():
         found = _with_touches(found, problem, point, survey, units)
+    if problem.rows.path:
+        found = found._replace(has_junction=_has_junction(found, problem.rows, point, survey, units))
     return found
+
+
+def _is_active(rows: Rows, point: Point, survey: Survey, units: Units) -> Bool[Array, "n stages r"]:
+    assert units.path is not None and survey.nodes.excess is not None
+    return rows.path_of(point.dual) * units.path[None, None] > -survey.nodes.excess
+
+
+def _has_junction(found: Events, rows: Rows, point: Point, survey: Survey, units: Units) -> Flag:
+    """An entry of the path inequality holds at several nodes that belong to no touch, but not at all of them."""
+    imposed, active = rows.path_of(point.soft), _is_active(rows, point, survey, units)
+    along = imposed & active
+    if found.touches is not None:
+        along &= ~found.touches.curved
+    return jnp.any((jnp.sum(along, axis=(0, 1)) > 1) & jnp.any(imposed & ~active, axis=(0, 1)))
 
 
 def _with_switches(found: Events, model: Model, path: CollocationPath, units: Units) -> Events:
@@ -161,8 +202,7 @@ def _with_touches(found: Events, problem: Transcription, point: Point, survey: S
             values.shape
         )
 
-    assert units.path is not None and survey.nodes.excess is not None
-    active = rows.path_of(point.dual) * units.path[None, None] > -survey.nodes.excess
+    active = _is_active(rows, point, survey, units)
     peaks = jnp.abs(rates) < -bends * iterate.widths[:, None, None]
     main = curved & active & peaks & (masses > 0) & (masses == around(masses, -np.inf, jax.lax.max))
     stiffness = jnp.where(main, ratio(around(masses, 0.0, jax.lax.add), -bends), 0)
@@ -176,6 +216,5 @@ def _with_touches(found: Events, problem: Transcription, point: Point, survey: S
     followed = found.are_followed & (
         by_precision(True, False) | ~jnp.any(active & model.field.state_limits[None, None])
     )
-    return found._replace(
-        touches=Touches(stiffness, rates, jnp.where(main, bends, 0), released), hessian=hessian, are_followed=followed
-    )
+    touches = Touches(stiffness, rates, jnp.where(main, bends, 0), released, curved)
+    return found._replace(touches=touches, hessian=hessian, are_followed=followed)

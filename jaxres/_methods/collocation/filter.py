@@ -14,7 +14,7 @@ _ENTRIES = 32  # A compiled program needs a fixed number. `Filter.augmented` say
 
 class Measures(NamedTuple):
     violation: Scalar  # θ, of the constraints.
-    objective: Scalar  # φ, the cost with the barrier.
+    objective: Scalar  # φ: the cost and the barrier, with what it would cost to mend the violation.
 
     def with_margins(self) -> "Measures":
         """The corner of the region in which a trial is no clear improvement on this point (18)."""

@@ -78,7 +78,8 @@ def _at_nodes(model: Model, seed: Seed) -> Iterate:
         force = xp.where(xp.any(seed.force != 0), force, model.idle[None, None])
     states, costates = (combine(TO_RADAU, values)[..., : dimension(model)] for values in (seed.states, seed.costates))
     multiplier = xp.where(np.arange(model.constraints) < model.counts[0], seed.multiplier, 0)
-    return Iterate(_with_choices(model, states), force, seed.duration, seed.edges, costates, multiplier, none, none)
+    states = _with_choices(model, states)
+    return Iterate(states, force, seed.duration, seed.edges, costates, multiplier, none, none, none)
 
 
 def _with_choices(model: Model, states: States, values: Array | None = None) -> States:
@@ -168,7 +169,8 @@ def _with_slacks(
         iterate = iterate._replace(states=_with_choices(model, iterate.states, old + move * unit))
         at_end = put(at_end, slice(rows.terminal, -rows.duration), sides.ravel())
     slack = rows.joined(n, bounds, rows.path_of(slack) if rows.path else None, at_end)
-    return iterate._replace(slack=slack * each, dual=barrier / slack * units.cost / each)
+    dual = barrier / slack * units.cost / each
+    return iterate._replace(slack=slack * each, dual=dual, gap_multiplier=dual)
 
 
 def _seeded_duals(problem: Transcription, iterate: Iterate, seed: Seed, density: Array | None) -> Each:

@@ -3,7 +3,7 @@
 Numbers in brackets are those of the equations in A. Wächter and L. T. Biegler, "On the implementation of an
 interior-point filter line-search algorithm for large-scale nonlinear programming", Mathematical Programming 106 (2006),
 25–57. The defaults are theirs. All act on the scaled problem, whose unknowns, constraints and cost are of size 1.
-A pair is for float64 and float32.
+A pair is for float64 and float32. The departures that need no number are listed in docs/architecture.md.
 """
 
 from typing import NamedTuple
@@ -29,7 +29,7 @@ class Options(NamedTuple):
     shortest_step_factor: float = 0.05  # γ_α (23).
     most_corrections: int = 4  # p^max: second-order corrections of one step,
     correction_progress: float = 0.99  # κ_soc: each of which must cut the violation by this factor.
-    error_progress: float = 0.999  # κ_F (Section 3.3): a step that cuts the optimality error by this needs no filter.
+    error_progress: float = 0.999  # κ_F (Section 3.3): after a failed search, a step may cut the error by this.
 
     # Inertia correction (Algorithm IC).
     first_regularisation: float = 1e-4  # δ_w⁰.
@@ -69,9 +69,6 @@ class Options(NamedTuple):
     # effort with no weight, whose forcing need not be accurate at each time: test_standard_problem[fuller].
     warm_barrier: tuple[float, float] = 1e-5, 1e-4
     last_barrier: tuple[float, float] = 1e-4, 1e-2
-    # Below this violation the filter compares Lagrangians, not costs (Ulbrich, Mathematical Programming 100, 2004),
-    # which lets a step follow a curved valley: test_a_shelf_is_no_minimum[isotonic].
-    lagrangian_violation: float = 0.2
     # A step that moves an unknown by more than this is taken only if the linear model holds along it:
     # test_standard_problem[shuttle].
     trust_radius: float = 1
@@ -81,6 +78,8 @@ class Options(NamedTuple):
     short_step: float = 0.4
     damping_by_error: float = 1e-2
     slight_damping: float = 1e-5
+    # Line searches in a row that may fail at a feasible point. By then the damping has grown a million times.
+    most_failures: int = 4
     # After this many iterations that change the Lagrangian by less than a share of `rtol`, stationarity need only be
     # a share of √rtol, which is what F is promised to. For as many more, a damping stops the drift along the valley
     # from breaking the constraints: test_flat_valley[maier-stein-50].
@@ -98,6 +97,10 @@ class Options(NamedTuple):
     # Multipliers this large at a point that is far from feasible start restoration, as IPOPT's option
     # `expect_infeasible_problem` does: test_infeasible_bounds_are_never_a_success.
     diverging_multiplier: float = 1e4
+    # The cost has no lower bound once the path has grown by this factor as the cost fell. One leap counts for no more
+    # than the second, since a true answer may be far from its start: test_a_cost_with_no_lower_bound_is_named.
+    diverging_growth: tuple[float, float] = 1e14, 1e8
+    most_growth_at_once: float = 100
     # With no inequality to get in the way, a free τ is held at its guess while μ is above this, as a start has no
     # multipliers to guide it: test_a_shelf_is_no_minimum[harmonic].
     held_barrier: float = 1e-3

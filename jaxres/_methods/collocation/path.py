@@ -33,6 +33,9 @@ GAUSS = gauss(STAGES)[0]
 TO_GAUSS, TO_RADAU = lagrange(NODES, GAUSS), lagrange(GAUSS, NODES)
 _HALVES = halved(NODES)
 _HIGHEST_TERM = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * SUPPORT - 1, STAGES))[-1:]
+# Of how far the terms in its rate would move it if they did not cancel: the least scale of a state. One that a symmetry
+# holds at zero has only the iteration's noise for a size: test_one_pulse_for_several_qubits.
+_CANCELLED = 1e-4
 LIFT = np.append(0, INTEGRAL[:, -1] / WEIGHTS[-1])  # Radau's polynomial, which rises from 0 to 1, at `SUPPORT`.
 
 
@@ -117,6 +120,15 @@ class CollocationPath(PolynomialPath):
         states, costates, densities = (optional(partial(combine, matrix), values) for matrix, values in pairs)
         return self.seed._replace(states=states, costates=costates, multiplier=multiplier, densities=densities)
 
+    def _least_scale(self, jacobian: Float[Array, "k stages d d+p"], force: Array, widths: Array) -> Float[Array, " d"]:
+        """From the field's derivative on segments of these `widths`. A state follows a push for its response time."""
+        sizes = xp.mean(xp.where(xp.isfinite(jacobian), xp.abs(jacobian), 0), axis=1)
+        sizes = xp.sum(widths[:, None, None] * sizes, axis=0)
+        couplings = sizes[:, : len(sizes)]
+        responses = 1 + xp.sum(xp.sqrt(couplings * couplings.T), axis=1)
+        amplitudes = xp.concatenate([xp.ptp(self.states, axis=0), xp.mean(xp.abs(force), axis=(0, 1))])
+        return _CANCELLED * (sizes @ amplitudes) / responses
+
     def bisect(self, model: Model) -> Bisection:
         """By one Newton step of the collocation equations on each half, from the path's own polynomials."""
         n, d = self.states[1:].shape
@@ -160,4 +172,5 @@ class CollocationPath(PolynomialPath):
         demand = combine(TO_GAUSS, (fine[:, :, None] @ local.jacobian[..., d:])[:, :, 0]).reshape(n, 2 * STAGES, -1)
         errors = xp.concatenate([early, late], axis=1), (fine - costates).reshape(n, -1, d)
         inside = xp.max(xp.abs(errors[0]), axis=1), xp.max(xp.abs(errors[1]), axis=1)
-        return Bisection(self.states[1:] + late[:, -1], edge_costates(earlier), demand, inside)
+        least_scale = self._least_scale(local.jacobian, force, widths)
+        return Bisection(self.states[1:] + late[:, -1], edge_costates(earlier), demand, inside, least_scale)

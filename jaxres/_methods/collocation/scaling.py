@@ -54,6 +54,11 @@ class Units(NamedTuple):
         prices = optional(lambda prices: xp.maximum(prices, SHARE_OF_MOVE), self.scaled_chatter)
         return xp.hstack([part for part in self._replace(cost=xp.sqrt(self.cost), chatter=prices) if part is not None])
 
+    def growth_from(self, old: "Units") -> Scalar:
+        """The logarithm of the factor by which the most changed has grown."""
+        changes = xp.log(self._lengths() / old._lengths())
+        return changes[xp.argmax(xp.abs(changes))]
+
     def differ(self, other: "Units") -> Flag:
         return xp.any(xp.abs(xp.log(self._lengths() / other._lengths())) > np.log(_DRIFT))
 

@@ -54,7 +54,7 @@ def settle(setting: Setting, state: NewtonState) -> NewtonState:
     onwards = xp.stack([probe.offset < 0, probe.offset > 0]) & following.is_pinned
     ends = pressed_ends(state) | onwards & (window.room(iterate.duration) <= tolerance)
 
-    curvature = state.system.factor.last_curvature
+    curvature = state.last.curvature
     own = curvature - SENSITIVITY * state.regularisation.used
     clear = is_clear_minimum(own, _final_power(setting, state), tolerance)
     minimum = ~probe.is_pinned & (probe.bracketed | clear)
@@ -93,7 +93,7 @@ def _at_end_of_window(setting: Setting, state: NewtonState, upper: Flag) -> Newt
         default=RESULTS.duration_vanishes,
     )
     point = state.point._replace(iterate=iterate._replace(duration=end, edges=window.edges_at(iterate.edges, end)))
-    return state._replace(point=point, result=result, interrupted=~at_limit & ~kink)
+    return state._replace(at=state.at._replace(point=point), result=result, interrupted=~at_limit & ~kink)
 
 
 def _probed(setting: Setting, state: NewtonState, probe: Probe) -> NewtonState:
@@ -105,11 +105,13 @@ def _probed(setting: Setting, state: NewtonState, probe: Probe) -> NewtonState:
         lambda: f"         τ is {f'pinned at {duration:.6g}, to tell a shelf from a minimum' if move else 'released'}."
     )
     slack, others = xp.maximum(window.room(duration), state.phase.relaxation), np.s_[:-2]
+    dual = xp.concatenate([iterate.dual[others], state.phase.barrier * state.units.cost / slack])
     start = iterate._replace(
         duration=duration,
         edges=window.edges_at(iterate.edges, duration),
         slack=xp.concatenate([iterate.slack[others], slack]),
-        dual=xp.concatenate([iterate.dual[others], state.phase.barrier * state.units.cost / slack]),
+        dual=dual,
+        gap_multiplier=dual,
     )
     phase = state.phase
     if has_barrier(setting.model):  # At the last μ, the bounds that hold would block each step.

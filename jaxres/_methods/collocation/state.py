@@ -1,29 +1,24 @@
-"""What the interior-point method is given, and what it carries from one pass to the next."""
+"""What the interior-point method is given, and what it carries from one iteration to the next."""
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
-import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from ..._numerics.arrays import Flag, Scalar, by_precision
 from ..._numerics.driver import branch, xp
 from ..._problem.model import Model
-from ..._problem.results import RUNNING
+from ..._problem.results import RESULTS, RUNNING, among
 from ..interface import Solver
 from . import least_violation
-from .direction import System
+from .divergence import Runaway
 from .duration import Probe
 from .filter import Filter, Measures
 from .inequalities import has_barrier
-from .line_search import Line
 from .options import OPTIONS
-from .scaling import Scaling, Units, force_sizes
+from .scaling import Scaling, Survey, Units, force_sizes
 from .transcription import Iterate, Point, Stationarity, Transcription
 
 FAR = 1e-3  # A violation that no error of the mesh explains.
-# What is to be done before the next trial: to begin or end restoration; nothing, as it is a new start; nothing more; or
-# to find a step for it.
-RESTORE, RESUME, RESTART, SEARCH, NEW_DIRECTION, CORRECTION = cast(Any, np.arange(6, dtype=np.int32))
 
 
 def by_weight(model: Model, pair: tuple[float, float]) -> Scalar:
@@ -71,19 +66,27 @@ class Phase(NamedTuple):
         last = xp.minimum(OPTIONS.last_relaxation * self.barrier, by_precision(*OPTIONS.most_last_relaxation))
         return xp.where(self.restoring, 0, xp.maximum(OPTIONS.relaxation * self.barrier, last))
 
+    def violation(self, problem: Transcription, point: Point) -> Scalar:
+        """θ. What rounding explains counts as none. Restoration has no constraints, and so has none."""
+        return xp.where(self.restoring, 0, xp.maximum(problem.violation(point) - point.rounding, 0))
+
     def measures(self, problem: Transcription, point: Point) -> Measures:
-        """A violation that rounding explains counts as none. Restoration has no constraints, and so has none."""
+        """The filter compares Lagrangians, not costs (Ulbrich, Mathematical Programming 100, 2004). That lets a step
+        follow a curved valley: test_a_shelf_is_no_minimum[isotonic]."""
         barrier = -self.barrier * xp.sum(problem.shares * xp.log(point.slack))
+        objective = branch(
+            self.restoring,
+            lambda: least_violation.penalty(problem, point, self.stiffness),
+            lambda: point.objective + problem.price_of_violation(point),
+        )
+        return Measures(self.violation(problem, point), objective + barrier)
 
-        def regular() -> Measures:
-            violation = xp.maximum(problem.violation(point) - point.rounding, 0)
-            price = xp.where(violation < OPTIONS.lagrangian_violation, problem.price_of_violation(point), 0)
-            return Measures(violation, point.objective + price + barrier)
 
-        def restoring() -> Measures:
-            return Measures(0 * barrier, least_violation.penalty(problem, point, self.stiffness) + barrier)
+class Suspended(NamedTuple):
+    """What restoration is to go back to."""
 
-        return branch(self.restoring, restoring, regular)
+    phase: Phase
+    violation: Scalar  # When it began.
 
 
 class Errors(NamedTuple):
@@ -105,36 +108,76 @@ class Regularisation(NamedTuple):
     damping: Scalar  # The least for the next direction.
 
 
-class NewtonState(NamedTuple):
-    task: Int[Array, ""]
-    start: Iterate  # For a `RESTART`.
+class Evaluated(NamedTuple):
     point: Point
-    moved: Flag  # Whether a step led to it.
+    survey: Survey
     measures: Measures
     gradient: Stationarity
     errors: Errors
+
+
+class Restart(NamedTuple):
+    """An iterate to evaluate afresh, as the units, the phase or the iterate itself have been changed."""
+
+    is_wanted: Flag
+    iterate: Iterate
+
+
+class Move(NamedTuple):
+    """The step that led to the present point."""
+
+    was_made: Flag  # Otherwise the point is a start, or the last line search failed.
+    slope: Scalar  # Of the objective along it.
+    sizes: Float[Array, " w"]  # Its largest scaled change in each unknown.
+    curvature: Scalar  # Of its quadratic programme, by log τ if that is free.
+
+
+class Counts(NamedTuple):
+    iterations: Int[Array, ""]
+    acceptable: Int[Array, ""]  # Iterations in a row that have all but left the Lagrangian as it was.
+    failures: Int[Array, ""]  # Line searches in a row that have found no point.
+
+
+class NewtonState(NamedTuple):
+    at: Evaluated
+    restart: Restart
+    last: Move
     units: Units
     negligible: Scalar  # As in `Scaling`, but lowered where a forcing that small has proved to matter.
     phase: Phase
-    suspended: Phase  # During restoration, the phase to go back to,
-    entry_violation: Scalar  # and the violation when it began.
-    system: System
+    suspended: Suspended
     regularisation: Regularisation
-    line: Line
     probe: Probe
-    acceptable: Int[Array, ""]  # Iterations in a row that have all but left the Lagrangian as it was.
-    failures: Int[Array, ""]  # Line searches in a row that have found no point.
-    iterations: Int[Array, ""]
-    steps: Int[Array, ""]  # Passes.
+    runaway: Runaway
+    counts: Counts
+    steps: Int[Array, ""]  # Evaluations of the model.
     result: Int[Array, ""]
     interrupted: Flag  # τ has come to the end of its window, and is to go on in another.
 
     @property
+    def point(self) -> Point:
+        return self.at.point
+
+    @property
+    def measures(self) -> Measures:
+        return self.at.measures
+
+    @property
+    def errors(self) -> Errors:
+        return self.at.errors
+
+    @property
     def goes_on(self) -> Flag:
         """From its point, to which a step has led."""
-        return self.moved & (self.task > RESTART) & (self.result == RUNNING)
+        return self.last.was_made & ~self.restart.is_wanted & (self.result == RUNNING)
+
+    @property
+    def has_new_point(self) -> Flag:
+        """The first, or one that a step has just reached; and no reason to leave it."""
+        is_new = self.last.was_made | (self.steps == 1)
+        return is_new & ~self.restart.is_wanted & ~self.interrupted & ~among(self.result, RESULTS.non_finite)
 
     def restarted(self, iterate: Iterate) -> "NewtonState":
-        """The next pass evaluates `iterate`, and starts a new filter there."""
+        """The next step evaluates `iterate`, and starts a new filter there."""
         phase = self.phase._replace(filter=self.phase.filter.unstarted())
-        return self._replace(start=iterate, phase=phase, task=RESTART, result=xp.asarray(RUNNING))
+        return self._replace(restart=Restart(xp.asarray(True), iterate), phase=phase)

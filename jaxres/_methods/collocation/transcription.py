@@ -45,7 +45,8 @@ class Iterate(NamedTuple):
     costates: States  # G. Times its node's Radau weight, it is the multiplier of the defect there.
     multiplier: Float[Array, " m"]  # λ, with zeros in the terminal rows that are not equalities.
     slack: Each
-    dual: Each  # The multipliers of the inequalities, over their shares.
+    dual: Each  # z, the multipliers of s > 0, over their shares.
+    gap_multiplier: Each  # Those of g + s = 0, which weigh the curvature of g. They equal z at a solution.
 
     @property
     def spans(self) -> Weights:
@@ -90,6 +91,7 @@ class Point(NamedTuple):
     objective: Scalar  # The cost, with any penalty on `chatter`,
     gradient: AtNodes  # and its gradient.
     residuals: Residuals
+    reset: Each  # What the slacks gained, where g had more room than they did.
     soft: Bool[Array, " inequalities"]  # The rows that are neither hard nor switched off.
     rounding: Scalar  # What rounding alone leaves of the violation,
     cost_rounding: Scalar  # and of its price.
@@ -102,6 +104,10 @@ class Point(NamedTuple):
     def is_finite(self) -> Flag:
         parts = *self.residuals, self.gradient, self.jacobian, self.rows, self.hessian, self.normals.at_end
         return xp.isfinite(sum(part.sum() for part in parts) + self.objective)
+
+    @property
+    def before_slack_reset(self) -> "Point":
+        return self._replace(residuals=self.residuals._replace(gaps=self.residuals.gaps - self.reset))
 
     @property
     def overshoot(self) -> Scalar:
@@ -163,11 +169,12 @@ class Transcription(NamedTuple):
     def expand(self, iterate: Iterate) -> Survey:
         """The model along `iterate`, with the Hessians of the Lagrangian."""
         model, (states, force, duration, edges) = self.model, iterate[:4]
+        weighing = iterate._replace(dual=iterate.gap_multiplier)
         by_effort = xp.zeros_like(states[..., :1]) + model.effort_weight
         multipliers = xp.concatenate([with_integral(model, -iterate.costates, 1), by_effort], axis=2)
         times, pace = model.times(edges, duration, NODES), self.window.pace(edges, duration)
-        nodes = expand_nodes(model, times, states, force, multipliers, pace, self.densities(iterate))
-        end = expand_end(model, duration, states[-1, -1], self.terminal_multipliers(iterate))
+        nodes = expand_nodes(model, times, states, force, multipliers, pace, self.densities(weighing))
+        end = expand_end(model, duration, states[-1, -1], self.terminal_multipliers(weighing))
         return surveyed(model, iterate, nodes, end)
 
     def excess(self, iterate: Iterate, survey: Survey, pinned: Flag) -> Each:
@@ -185,7 +192,8 @@ class Transcription(NamedTuple):
         live = excess != -np.inf
         soft, slack = live & ~rows.hard(n), iterate.slack / each
         # The slack reset (Nocedal and Wright, Numerical Optimization, Section 19.3).
-        slack = xp.where(soft, xp.maximum(slack, -excess), slack)
+        reset = xp.where(soft, xp.maximum(-excess - slack, 0), 0)
+        slack = xp.where(reset > 0, -excess, slack)
         starts, widths = edge_states(survey.start, iterate.states)[:-1], iterate.widths
         residuals = Residuals(
             defects(starts, iterate.states, widths, nodes.integrands[..., :d]) / units.state[None, None],
@@ -208,6 +216,7 @@ class Transcription(NamedTuple):
             objective=objective / units.cost,
             gradient=gradient / units.cost,
             residuals=residuals,
+            reset=reset,
             soft=soft,
             rounding=_rounding(n, xp.max(offsets)),
             cost_rounding=_rounding(n, xp.max(xp.abs(costates) * offsets[None, None])),
@@ -245,23 +254,30 @@ class Transcription(NamedTuple):
         if model.free:
             duration = duration * xp.exp(move[-1, -1, d])
             edges = self.window.edges_at(edges, duration)
-        new = point._replace(
-            costates=point.costates + length * step.costates, multiplier=point.multiplier + length * step.multiplier
-        )
-        # A regularisation above 1 inflates the step of the multipliers by as much, so that growth is taken back.
-        before, after = point.largest_multiplier, new.largest_multiplier
-        kept = xp.where(after > before, xp.maximum(before / after, 1 / xp.maximum(regularisation, 1)), 1)
         each = self.rows.units(model, len(old.force), units)
+        before = point.costates, point.multiplier, old.gap_multiplier * each / units.cost
+        changes = step.costates, step.multiplier, point.dual + step.dual - before[2]
+        after = [value + length * change for value, change in zip(before, changes, strict=True)]
+        # A regularisation above 1 inflates the step of the multipliers by as much, so that growth is taken back.
+        was, would_be = self._largest(point, *before), self._largest(point, *after)
+        kept = xp.where(would_be > was, xp.maximum(was / would_be, 1 / xp.maximum(regularisation, 1)), 1)
+        costates, multiplier, gap_multiplier = (kept * value for value in after)
         return Iterate(
             old.states + move[..., :d],
             model.clip(old.force + move[..., -model.field.inputs :]),
             duration,
             edges,
-            kept * new.costates * (units.cost / units.state)[None, None],
-            kept * new.multiplier * (units.cost / units.rows),
+            costates * (units.cost / units.state)[None, None],
+            multiplier * (units.cost / units.rows),
             (point.slack + length * step.slack) * each,
             dual * (units.cost / each),
+            gap_multiplier * (units.cost / each),
         )
+
+    def _largest(self, point: Point, costates: States, multiplier: Array, gap_multiplier: Each) -> Scalar:
+        """Of the scaled multipliers that weigh a curvature."""
+        masses = xp.where(point.soft, self.shares * gap_multiplier, 0)
+        return xp.max(xp.stack([xp.max(xp.abs(part)) for part in (costates, multiplier, masses)]))
 
     def border(self, units: Units, held: Flag) -> Float[Array, "a q"] | None:
         """How the free values move the start, and u too unless τ is `held`."""
