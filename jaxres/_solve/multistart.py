@@ -6,6 +6,7 @@ The search ends with detours to either side of the best path, which no agreement
 """
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,17 +16,20 @@ from .._numerics.arrays import Scalar, constant, take
 from .._numerics.driver import NO, xp
 from .._numerics.log import note
 from .._problem.model import Model
-from .._problem.results import RESULTS, VAGUE, among, succeeded
+from .._problem.results import RESULTS, VAGUE, among, code, succeeded
 from .._problem.solution import Outcome, distinct_efforts
 from . import mesh_size
 from .detours import detours
 from .diagnosis import summary
 from .duration import may_go_on
+from .forecast import warn_if_long
+from .impulses import is_impulsive
 from .iteration import iterate
 from .phase_locked import phase_locked
-from .rounds import first_seed, rounds
+from .rounds import Attempt, first_seed, rounds
 from .schedule import Kind, Situation, kinds_of_start, size_of_start
 from .starts import Start, rank, spectrum_along
+from .switching import has_misplaced_jump, with_jumps_moved
 
 _AGREEING = 4  # The search ends once this many starts in a row have found nothing lower, if all agree,
 _DISAGREEING = 14  # and this many if not. With 4, one of ten random Lorenz problems ends at 90 times its least effort.
@@ -47,6 +51,7 @@ _TRIAL_RTOL = 1e-3
 _TRIAL_STEPS = 40  # With 100, test_agrees_with_ipopt[entrainment] takes over twice the work.
 _BARRIER_TRIAL_STEPS = 100  # With a barrier to bring down: test_a_feasible_problem_is_never_called_infeasible.
 _DETOUR_STEPS = 120  # A detour starts far from any path of the dynamics: benchmarks/reliability.py, "hill on a pass".
+_NEAR = 0.1  # A violation. The cost of an unfinished detour that has more says nothing.
 # For a promising trial, if more starts were asked for. On a chaotic path it settles slowly. Needed by
 # test_a_least_time_that_is_seventy_times_its_guess.
 _EXTRA_STEPS = 120
@@ -62,6 +67,22 @@ _PROMISING = 0.002  # A trial within this share of the least so far may prove th
 def _with_duration_fixed(model: Model, duration: Scalar) -> Model:
     assert model.limits is not None
     return dataclasses.replace(model, limits=xp.full(2, xp.clip(duration, *model.limits)))
+
+
+def _refined(solver: Solver, model: Model, seed: Seed, perturbation: Perturbation) -> Outcome:
+    """On ever finer meshes, but not while it is the forcing that is at fault."""
+
+    def halts(attempt: Attempt) -> bool:
+        return is_impulsive(model, attempt) or has_misplaced_jump(solver, model, attempt)
+
+    latest = rounds(solver, model, seed, perturbation, halts=halts)
+    steps = 0 * latest.outcome.stats["steps"]
+    if has_misplaced_jump(solver, model, latest):
+        varied = with_jumps_moved(solver, model, latest.outcome)
+        seed, steps = solver.seed_of(model, varied), varied.stats["steps"]
+        latest = rounds(solver, model, seed, perturbation.removed(), halts=partial(is_impulsive, model))
+    result = RESULTS.not_attained if is_impulsive(model, latest) else latest.outcome.result
+    return dataclasses.replace(latest.outcome.after(steps), result=xp.asarray(code(result)))
 
 
 class _Multistart:
@@ -107,7 +128,8 @@ class _Multistart:
         for states in detours(model, path):
             note(lambda: "A detour, tried loosely:")
             trial = self.try_loosely(plain._replace(states=states), unperturbed, _DETOUR_STEPS)
-            promising = solver.is_stationary(trial) or among(trial.result, RESULTS.max_steps_reached)
+            is_near = among(trial.result, RESULTS.max_steps_reached) and trial.stats["constraint_error"] < _NEAR
+            promising = solver.is_stationary(trial) or is_near
             if promising and trial.undercuts(min(self.outcomes, key=rank), _SAME):
                 self.solve_in_full(solver, solver.seed_of(model, trial), unperturbed)
 
@@ -189,7 +211,7 @@ class _Multistart:
 
     def solve_in_full(self, solver: Solver, seed: Seed, perturbation: Perturbation) -> None:
         model = self.model
-        self.outcomes.append(outcome := rounds(solver, model, seed, perturbation).outcome)
+        self.outcomes.append(outcome := _refined(solver, model, seed, perturbation))
         self.count(outcome)
         if succeeded(outcome.result):
             finer = mesh_size.for_later_trials(model, self.segments, spectrum_along(model, outcome).oscillation)
@@ -250,6 +272,7 @@ def collocate(
 ) -> list[Outcome]:
     """The `earlier` outcomes, with those of collocation: up to its first success, unless it `searches`."""
     search, improved = _Multistart(solver, model, start, segments, earlier), -1
+    warn_if_long(solver, model, search.segments)
     for i in range(start.count + _MOST):
         before = search.best
         search.attempt(i)

@@ -1,7 +1,9 @@
 """What a solve starts from, and descent from each start on the host, where the mesh can follow what is found."""
 
+from functools import partial
 from typing import NamedTuple
 
+import diffrax
 import numpy as np
 from jaxtyping import Array
 
@@ -12,8 +14,10 @@ from .._problem.model import Model
 from .._problem.results import RESULTS, among, succeeded
 from .._problem.solution import Outcome
 from . import mesh_size
+from .forecast import warn_if_long
 from .rounds import Attempt, first_seed, rounds
 from .spectrum import Spectrum, spectrum
+from .switching import has_misplaced_jump
 
 _SCATTER = 0.5  # The most, in log τ, by which a start's guess of a free duration differs from the user's.
 
@@ -64,9 +68,12 @@ def descend(solver: Solver, model: Model, start: Start, segments: int | None, pa
     def run(number: int, size: int) -> Attempt:
         perturbation = take(start.perturbations, number)
         seed = first_seed(solver, model, start.guess, size + model.breaks)
-        return rounds(solver, model, scattered(model, seed, perturbation), perturbation)
+        halts = None if patient else partial(has_misplaced_jump, solver, model)
+        return rounds(solver, model, scattered(model, seed, perturbation), perturbation, halts=halts)
 
     size = mesh_size.first_for_descent(solver, model, start.guess, segments)
+    implicit = isinstance(getattr(solver, "ode_solver", None), diffrax.AbstractImplicitSolver)
+    warn_if_long(solver, model, size, implicit)
     latest, steps = run(0, size), xp.int32(0)
     while not succeeded(latest.outcome.result) and not among(latest.outcome.result, RESULTS.invalid_problem):
         if (finer := _size_to_start_again(solver, model, latest, size, patient)) == size:

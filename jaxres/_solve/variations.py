@@ -21,6 +21,7 @@ from .._problem.model import Model
 from .._problem.results import RESULTS, code, succeeded
 from .._problem.solution import Outcome
 from .rounds import rounds
+from .switching import with_jumps_moved
 
 _SAMPLES = np.linspace(1e-6, 1 - 1e-6, 9)  # In each segment, on its own side of any jump.
 _DISTANT = 0.05  # Of the forcing's size. A nearer peak of H is the one that the path is on, but for its error.
@@ -78,8 +79,19 @@ def _improved(solver: Solver, model: Model, outcome: Outcome, gains: _Gains) -> 
     return None
 
 
+def _switching_in_time(solver: Solver, model: Model, outcome: Outcome) -> Outcome:
+    """A jump that is far from its best time may show a gain for only an instant."""
+    if (moved := with_jumps_moved(solver, model, outcome)) is outcome:
+        return outcome
+    found = rounds(solver, model, solver.seed_of(model, moved), Perturbation.slight(model).removed()).outcome
+    is_kept = succeeded(found.result) and not outcome.undercuts(found, solver.rtol)
+    return found.after(moved.stats["steps"]) if is_kept else outcome
+
+
 def maximising(solver: Solver, model: Model, outcome: Outcome, improves: bool) -> Outcome:
     """`outcome` if it meets the maximum principle. Otherwise a better one, if `solver` `improves` it; or a failure."""
+    if improves:
+        outcome = _switching_in_time(solver, model, outcome)
     for done in range(_MOST_VARIATIONS * improves + 1):
         gains = _gains(model, outcome)
         excess = relative(outcome.path.duration * gains.total, solver.rtol * outcome.size)
