@@ -115,8 +115,9 @@ def attempt(run: Run, end: Scalar, rate: Callable[[Array, Array], Array]) -> Tri
     width = end - run.t
 
     def by_table(i: Array, slopes: Array) -> Array:
+        """As a reduction, which XLA works out once, and not again in each row of the rate."""
         weights = jnp.asarray(constant(_TO_STAGES))[i]
-        return run.y + width[None] * reduce(jnp.add, (weights[j] * slopes[j] for j in range(len(STAGES) - 1)))
+        return run.y + width[None] * jnp.sum(weights.reshape(-1, *(1,) * run.y.ndim) * slopes, axis=0)
 
     def by_branch(i: Array, slopes: Array) -> Array:
         """Reads only the slopes that count, which is most of the time of lanes on a CPU. A GPU would wait for `i`."""

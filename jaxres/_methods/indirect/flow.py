@@ -27,6 +27,7 @@ from .lanes import Each, Family
 Rows = Float[Any, "rows lanes"]  # x, G, the effort and any running cost's integral; then whatever is carried along.
 # Of a step, times the root of the tolerance: how far past an event it may end. The error of that is of second order.
 _OVERSHOOT = 0.5
+_FUSED = 8
 
 
 class Limits(NamedTuple):
@@ -142,5 +143,11 @@ def in_each(lanes: Bool[Array, " lanes"], chosen: Array, otherwise: Array) -> Ar
 
 
 def stacked(parts: list[Array]) -> Rows:
-    """Rows and blocks of rows, as one array. Each is worked out in a loop of its own, which vectorises."""
-    return jnp.concatenate(stored([jnp.atleast_2d(part) for part in parts]))
+    """Rows and blocks of rows, as one array. Each is worked out in a loop of its own, which vectorises.
+
+    With one lane, the time goes on starting those loops. XLA makes one of up to `_FUSED` parts.
+    """
+    parts = [jnp.atleast_2d(part) for part in parts]
+    if parts[0].shape[1] == 1:
+        parts = [jnp.concatenate(parts[first : first + _FUSED]) for first in range(0, len(parts), _FUSED)]
+    return jnp.concatenate(stored(parts))

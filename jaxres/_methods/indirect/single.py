@@ -91,7 +91,7 @@ def _start(model: Model, seed: Seed, arcs: int) -> Extremals:
     pairs: Values = xp.concatenate([seed.states[..., :d], seed.costates[..., :d]], axis=-1)
     nodes = piecewise(gauss(pairs.shape[1])[0], pairs, *locate(seed.edges, uniform(arcs)[:-1]))
     effort = xp.sum(quadrature(seed.edges, seed.duration, seed.force.shape[1]) * seed.force**2) / 2
-    units = Units.guessed(effort, *xp.split(xp.abs(pairs).max(axis=(0, 1)), 2))
+    units = Units.guessed(effort, *xp.split(xp.abs(nodes).max(axis=0), 2))
     return Extremals(nodes, seed.multiplier[: model.counts[0]], duration, units, Junctions.none())
 
 
