@@ -2,15 +2,14 @@
 
     python benchmarks/receding.py [--output output] [NAME ...]
 
-The plant follows each plan for a fiftieth of the horizon, and is then disturbed by 1% of its size. Every solver gets the
-same states, one call from Python for each, and must find every effort to 1e-6. IPOPT and Fatrop call compiled C, start
-from the last solution and its multipliers, and take the mesh and the tolerance that are fastest at that accuracy.
+The plant follows each plan for a fiftieth of the horizon, and is then disturbed by 1% of its size. Every solver gets
+the same states, one call from Python for each, and must find every effort to 1e-6. IPOPT and Fatrop call compiled C,
+start from the last solution and its multipliers, and take the coarsest mesh and loosest tolerance that are accurate.
 Needs an idle machine.
 """
 
 import argparse
 import dataclasses
-import itertools
 from functools import partial
 from pathlib import Path
 
@@ -24,7 +23,7 @@ import jaxres
 
 jax.config.update("jax_enable_x64", True)
 SOLVES, ADVANCE, DISTURBANCE, ACCURACY = 20, 1 / 50, 0.01, 1e-6
-INTERVALS, TOLERANCES = (4, 6, 8, 12, 16, 24, 32, 48), (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
+INTERVALS, TOLERANCES = (3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 96, 128), (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 
 
 def from_any_state(workload):
@@ -54,7 +53,7 @@ def closed_loop(workload, state):
 
 
 def by_jaxres(workload, states, plan, rtol):
-    """A function that solves at each state but the first, and gives the efforts."""
+    """A generator function, which solves at each state but the first and yields the effort."""
 
     @jax.jit
     def replan(state, guess):
@@ -62,14 +61,12 @@ def by_jaxres(workload, states, plan, rtol):
         return plan, plan.forcing(0.0)
 
     def run(plan):
-        efforts = []
         for state in states[1:]:
             plan, force = replan(state, plan)
             np.asarray(force)  # The plant needs it before there can be a next state.
-            efforts.append(float(plan.effort) if plan.success else np.nan)
-        return efforts
+            yield float(plan.effort) if plan.success else np.nan
 
-    return partial(run, replan(states[0], replan(states[0], plan)[0])[0])
+    return partial(run, replan(states[0], plan)[0])
 
 
 def by_peer(peer, states, plan, tolerance):
@@ -77,39 +74,41 @@ def by_peer(peer, states, plan, tolerance):
     first = peer.pack(float(plan.duration), np.asarray(plan.state(times)), np.asarray(plan.forcing(times)))
 
     def run(solution):
-        efforts = []
         for state in states[1:]:
             solution, effort = peer.solve(solution, state, tolerance, warm=True)
-            efforts.append(effort)
-        return efforts
+            yield effort
 
     return partial(run, peer.solve(first, states[0], tolerance)[0])
 
 
 def is_right(run, efforts):
-    return bool(np.all(np.abs(run() / efforts[1:] - 1) <= ACCURACY))
+    return all(abs(found / least - 1) <= ACCURACY for found, least in zip(run(), efforts[1:], strict=True))
 
 
-def tuned(workload, solver, states, efforts, plan):
-    """On the fewest intervals that are accurate enough, at the loosest tolerance that is."""
-    for intervals in INTERVALS:
-        peer = Shooting(workload, intervals, solver)
-        runs = (by_peer(peer, states, plan, tolerance) for tolerance in TOLERANCES[::-1])
-        if right := list(itertools.takewhile(partial(is_right, efforts=efforts), runs)):
-            peer = Shooting(workload, intervals, solver)
-            peer.compile()
-            return by_peer(peer, states, plan, TOLERANCES[-len(right)])
-    raise RuntimeError(f"{solver} is not accurate enough on any mesh.")
+def fewest_intervals(workload, states, efforts, plan):
+    for intervals in (count for count in INTERVALS if count >= workload.fewest):
+        if is_right(by_peer(Shooting(workload, intervals, "IPOPT"), states, plan, TOLERANCES[-1]), efforts):
+            return intervals
+    raise RuntimeError("IPOPT is not accurate enough on any mesh.")
+
+
+def at_loosest_tolerance(peer, states, efforts, plan):
+    peer.compile()
+    runs = (by_peer(peer, states, plan, tolerance) for tolerance in TOLERANCES)
+    return next(run for run in runs if is_right(run, efforts))
 
 
 def measure(name):
     workload, state = from_any_state(WORKLOADS[name])
     states, efforts, plan = closed_loop(workload, state)
     runs = {f"jaxres at {rtol:g}": by_jaxres(workload, states, plan, rtol) for rtol in (ACCURACY, 1e-9)}
-    runs |= {solver: tuned(workload, solver, states, efforts, plan) for solver in SOLVERS}
     assert all(is_right(run, efforts) for run in runs.values())
-    times = {key: 1e3 * seconds / SOLVES for key, seconds in zip(runs, timing.raced(runs.values(), 3), strict=True)}
-    print(f"{name:10} ms a solve:", "; ".join(f"{key} {ms:.2f}" for key, ms in times.items()), flush=True)
+    intervals = fewest_intervals(workload, states, efforts, plan)
+    for solver in SOLVERS:
+        runs[solver] = at_loosest_tolerance(Shooting(workload, intervals, solver), states, efforts, plan)
+    seconds = timing.raced([lambda run=run: list(run()) for run in runs.values()], 3)
+    times = {key: 1e3 * own / SOLVES for key, own in zip(runs, seconds, strict=True)}
+    print(f"{name}, {intervals} intervals; ms a solve:", "; ".join(f"{key} {ms:.2f}" for key, ms in times.items()))
     return times
 
 
