@@ -1,7 +1,7 @@
 """Gaussian elimination for stacks of matrices in a compiled program, with no batched call of LAPACK.
 
 jaxlib shares such a call out among XLA's own threads and waits for them, so two at once can deadlock. Small matrices
-need only elementwise arithmetic. Large ones go to LAPACK one at a time.
+need only elementwise arithmetic. On a CPU, large ones go to LAPACK one at a time.
 """
 
 from collections.abc import Callable
@@ -13,11 +13,12 @@ from jaxtyping import Array, Float
 _SMALL = 40  # Rows. Past this a call of LAPACK costs less than the loops here, even one matrix at a time.
 
 
-def _one_at_a_time(function: Callable[..., Array], *stacks: Array) -> Array:
-    function = jax.custom_batching.sequential_vmap(function)
+def _by_library(function: Callable[..., Array], *stacks: Array) -> Array:
+    """`function` takes stacks of any depth. A GPU gets them whole."""
+    one_at_a_time = jax.custom_batching.sequential_vmap(function)
     for _ in stacks[0].shape[:-2]:
-        function = jax.vmap(function)
-    return function(*stacks)
+        one_at_a_time = jax.vmap(one_at_a_time)
+    return jax.lax.platform_dependent(*stacks, cpu=one_at_a_time, default=function)
 
 
 def _line(matrices: Array, index: Array, axis: int) -> Array:
@@ -50,7 +51,7 @@ def _triangulated(matrices: Float[Array, "*n k width"], pivoting: bool) -> Float
 def solve(matrices: Float[Array, "*n k k"], right: Float[Array, "*n k r"], definite: bool) -> Float[Array, "*n k r"]:
     """Matrices that are positive `definite` need no search for a pivot."""
     if (size := matrices.shape[-1]) > _SMALL:
-        return _one_at_a_time(jnp.linalg.solve, matrices, right)
+        return _by_library(jnp.linalg.solve, matrices, right)
     both, numbers = _triangulated(jnp.concatenate([matrices, right], axis=-1), not definite), _row_numbers(matrices)
     upper = both[..., :size]
 
@@ -66,5 +67,5 @@ def solve(matrices: Float[Array, "*n k k"], right: Float[Array, "*n k r"], defin
 def is_definite(matrices: Float[Array, "*n k k"]) -> Array:
     """Whether all are positive definite."""
     if matrices.shape[-1] > _SMALL:
-        return jnp.all(jnp.isfinite(_one_at_a_time(jnp.linalg.cholesky, matrices)))
+        return jnp.all(jnp.isfinite(_by_library(jnp.linalg.cholesky, matrices)))
     return jnp.all(jnp.diagonal(_triangulated(matrices, False), axis1=-2, axis2=-1) > 0)

@@ -296,12 +296,12 @@ def assess(solver: Solver, model: Model, outcome: Outcome, stationary: Flag, pro
     return Accuracy(excess_of(errors), xp.sum(overall) < solver.usable_error, shares, unclipped)
 
 
-def shares_of(errors: Float[Array, " n"], power: int, touches: Array | None, count: Any = None) -> Float[Array, " n"]:
+def shares_of(errors: Float[Array, " n"], power: int, touches: Array | None, count: Any) -> Float[Array, " n"]:
     """Splits segments, whose errors go as their width to `power`, so that the errors are even and within the margin.
 
     Any segments after the first `count` are padding, and get no share.
     """
-    count = len(errors) if count is None else xp.maximum(count, 1).astype(errors.dtype)
+    count = xp.maximum(count, 1).astype(errors.dtype)
     errors = xp.maximum(xp.where(errors < _LARGEST, errors, _LARGEST), _NEGLIGIBLE / count)
     padded = xp.pad(errors, 1)
     errors = _MARGIN * xp.maximum(errors, _NEIGHBOURLY * xp.maximum(padded[2:], padded[:-2]))

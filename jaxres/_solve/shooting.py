@@ -7,7 +7,7 @@ import numpy as np
 
 from .._methods.indirect.method import Indirect
 from .._methods.indirect.path import GAUSS
-from .._methods.indirect.single import ROOM, shoot
+from .._methods.indirect.single import FEWEST_ARCS, ROOM, shoot
 from .._methods.interface import Seed
 from .._numerics.arrays import Flag, magnitudes, relative
 from .._numerics.driver import NO, on_host, xp
@@ -20,7 +20,6 @@ from .accuracy import steps_over_a_feature
 from .diagnosis import summary
 from .resolution import unseen_in_derivative
 
-_FEWEST_ARCS = 8  # Enough for an error to grow by e⁴⁰ along the path, and too few to shorten most paths' steps.
 _MOST_ARCS = 4096  # Whose stages see a feature that is as narrow as the dense look at t can find.
 _MORE_ARCS = 8  # Times as many, for another try on the host.
 _SEGMENTS_IN_AN_ARC = 2  # Of a guess by another method, which may each need several steps to be as accurate.
@@ -30,7 +29,7 @@ DERIVATIVE_ERROR = 1e-6  # What the steps may miss of the field's derivative.
 def _first_arcs(seed: Seed) -> int:
     """The same for a compiled solve's answer as for its guess, so that a loop over guesses compiles once."""
     segments, points = seed.force.shape[:2]
-    return max(math.ceil(segments / (ROOM if points == len(GAUSS) else _SEGMENTS_IN_AN_ARC)), _FEWEST_ARCS)
+    return max(math.ceil(segments / (ROOM if points == len(GAUSS) else _SEGMENTS_IN_AN_ARC)), FEWEST_ARCS)
 
 
 def _misses_something(model: Model, outcome: Outcome, rtol: float, probe: tuple | None) -> Flag:

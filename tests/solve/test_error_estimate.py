@@ -68,7 +68,7 @@ def test_errors_add_along_the_path_but_not_across_kinds(on_host):
 def test_shares_even_the_errors_out_below_the_tolerance(on_host):
     """A segment that is cut into k parts leaves each an error of 1/k^power of its own."""
     errors, power = np.array([100.0, 700.0, 3000.0]), 5
-    shares = accuracy.shares_of(errors, power, None)
+    shares = accuracy.shares_of(errors, power, None, len(errors))
     each = errors / shares**power
     assert each == approx(3 * [each.mean()], rel=1e-5)
     assert 0.1 < shares @ each < 1

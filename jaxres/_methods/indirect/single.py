@@ -28,8 +28,8 @@ from .replay import BLOCK, Replay
 
 ROOM = 16  # Segments of a compiled program's path, for each arc.
 _MOST_STEPS = 1024  # On an arc, on the host. Under a trace they are the `BLOCK` that a replay can record.
-# On the host a path is padded to this many segments times a power of two, so that few programs read or differentiate
-_FEWEST, _SPARE = 64, 1.5  # paths; and to this many times its own, so that the same room does for its neighbours.
+FEWEST_ARCS = 8  # Enough for an error to grow by e⁴⁰ along the path, and too few to shorten most paths' steps.
+_SPARE = 1.5  # Times a path's own segments: room that should do for its neighbours too.
 _PATIENCE = 10  # Far from the answer Newton's steps are cut short, and the error may not fall for several.
 _COARSER = 2  # Times the steps that the Jacobi fields took: the longest of a replay, which derivatives go through.
 
@@ -108,8 +108,9 @@ def _in_lanes(solver: IndirectSolver, length: int, stack: Stack, starts: Extrema
 
     longest = _COARSER * shots.extremals.duration / arcs / shots.steps
     replay, room = Replay.of(shooting, points, shots.extremals, longest), ROOM * arcs
-    if on_host():
-        room = _FEWEST * 2 ** int(np.ceil(np.log2(max(_SPARE * replay.counts.max() / _FEWEST, 1))))
+    if on_host():  # Few sizes need few programs, and each is what a compiled solve gives from a guess of that size.
+        least = ROOM * FEWEST_ARCS
+        room = least * 2 ** int(np.ceil(np.log2(max(_SPARE * replay.counts.max() / least, 1))))
     path, multiplier = replay.paths(slice(None), room)
 
     is_lost = among(shots.result, RESULTS.non_finite, RESULTS.invalid_problem)
