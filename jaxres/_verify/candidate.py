@@ -190,7 +190,7 @@ class Candidate:
         """
         widths = (edges[1:] - edges[:-1])[:, None]
         margin = xp.minimum(_ROUNDINGS * epsilon() * (self.claims.origin + edges[1:, None]), widths * NODES[1] / 2)
-        times = edges[:-1, None] + xp.clip(widths * fractions, margin, widths - margin)
+        times = edges[:-1, None] + xp.clip(widths * fractions[None], margin, widths - margin)
         middles = xp.minimum(edges[:-1, None] + widths / 2, edges[-1] * (1 - _ROUNDINGS * epsilon()))
         return times, self.beside_jumps(times, middles)
 

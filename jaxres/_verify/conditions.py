@@ -15,7 +15,7 @@ from .ends import choice_residuals, duration_residual
 from .flow import Dense, Flow
 from .forcing import Ascent, ascent, distant_gain, stationarity
 from .inequalities import inequality_residuals
-from .lobatto import INSIDE, WEIGHTS, apply, product
+from .lobatto import INSIDE, apply, product
 from .report import MEANINGS, Report
 from .stability import amplification, spectrum
 
@@ -68,7 +68,7 @@ def _samples(array: Array) -> Array:
 
 
 def _mean(flow: Flow, values: Float[Array, " n"]) -> Scalar:
-    weights = _samples(flow.windows.widths[:, None] * WEIGHTS)
+    weights = _samples(flow.windows.weights)
     return (weights * values).sum() / weights.sum()
 
 
@@ -102,7 +102,7 @@ def _conservation(flow: Flow, displacement: Array, costates: Array, found: Ascen
     reach = xp.maximum.accumulate(xp.abs(displacement).sum(axis=1), axis=0) * _costate_size(flow, costates)
     # ε may overflow on an unstable path, and from there on P says nothing.
     finite = xp.isfinite(reach) & xp.isfinite(conserved) | (np.arange(len(reach)) == 0)[:, None]
-    counted = (_samples(flow.windows.widths[:, None] * WEIGHTS) > 0)[:, None] & finite
+    counted = (_samples(flow.windows.weights) > 0)[:, None] & finite
     drift = xp.where(counted, relative(xp.abs(conserved - conserved[:1]), reach), 0).max(axis=1)
     return conserved, _drift_norm(flow, drift)
 

@@ -94,7 +94,7 @@ def _bound_penalty(flow: Dense, slopes: Float[Array, "w q p"], shapes: Array) ->
     room = xp.maximum(xp.minimum(windows.forces - low, high - windows.forces), 0)
     stiffest = by_precision(*_PATH_PENALTY) * candidate.curvature_unit / candidate.unit**2
     stiffness = xp.where(room > 0, xp.minimum(ratio(_BOUND_PENALTY * xp.abs(slopes), room), stiffest), 0)
-    gradients = (windows.widths[:, None, None] * WEIGHTS[:, None] * stiffness)[:, :, None] * shapes
+    gradients = (windows.weights[..., None] * stiffness)[:, :, None] * shapes
     blocks = (gradients[:, :, :, None] * shapes[:, :, None]).sum(axis=1)
     if (switches := flow.switches) is not None:
         moving = switches.stiffness(candidate, slopes)[:, None, None] * np.diag([1, 0])[..., None]
@@ -127,7 +127,7 @@ class _Regulated:
         responses = responses * xp.concatenate([self.size, xp.ones(2 * p)])
         controls = (np.eye(p)[:, None] * shapes[:, :, None]).reshape(w, q, p, 2 * p)
         moves = xp.concatenate([responses, xp.concatenate([xp.zeros((w, q, p, d)), controls], axis=-1)], axis=2)
-        weights = (windows.widths[:, None] * WEIGHTS)[..., None, None] / candidate.curvature_unit
+        weights = windows.weights[..., None, None] / candidate.curvature_unit
         largest = (
             apply(xp.abs(hessians[..., :d, :d]), self.size).max(axis=(0, 1)) * self.size / candidate.curvature_unit
         )

@@ -2,6 +2,9 @@
 
 It has order 12 and is L-stable, so stiffness costs it nothing. It is its own adjoint, so one matrix serves ε and G. Its
 nodes include both ends, so no kink can hide next to an edge.
+
+Pass JAX a view of these constants, or `constant` of them. It remembers an array's first conversion, and so fails on the
+same array after `jax_enable_x64` has changed.
 """
 
 import numpy as np

@@ -37,9 +37,13 @@ class Windows(NamedTuple):
     def widths(self) -> Float[Array, " w"]:
         return self.edges[1:] - self.edges[:-1]
 
+    @property
+    def weights(self) -> Float[Array, "w q"]:
+        """Of the quadrature."""
+        return self.widths[:, None] * WEIGHTS[None]
+
     def integral(self, values: Float[Array, "w q ..."]) -> Float[Array, "..."]:
-        weights = self.widths[:, None] * WEIGHTS
-        weights = weights.reshape(*weights.shape, *(1,) * (values.ndim - 2))
+        weights = self.weights.reshape(*self.times.shape, *(1,) * (values.ndim - 2))
         return xp.where(weights == 0, 0, weights * values).sum(axis=(0, 1))
 
 

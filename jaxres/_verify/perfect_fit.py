@@ -12,7 +12,7 @@ from .._numerics.driver import optional, put, xp
 from .._problem.model import Model
 from .algebra import inverse_root
 from .ending import Ending
-from .lobatto import WEIGHTS, apply
+from .lobatto import apply
 from .nodes import Nodes, Windows
 
 _NEARNESS = 1e-6, 1e-4  # To the bottom, in float64 and float32, as a part of how far each variable moves.
@@ -43,7 +43,7 @@ def _running_bowl(model: Model, windows: Windows, moves: Float[Array, " d"]) -> 
     rates, jacobians = nodes.linearised()
     hessians = nodes.hessians(put(xp.zeros_like(windows.states), np.s_[..., -1], 1))
     moves = xp.concatenate([moves, xp.abs(windows.forces).max(axis=(0, 1))])
-    n, weights = len(moves), (windows.widths[:, None] * WEIGHTS).ravel()
+    n, weights = len(moves), windows.weights.ravel()
     gain, depth = _bowl(jacobians[:, :, -1].reshape(-1, n), hessians.reshape(-1, n, n), weights, moves)
     return gain + windows.integral(xp.abs(rates[..., -1])) * model.free, depth
 

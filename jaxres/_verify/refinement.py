@@ -84,7 +84,7 @@ def pieces(flow: Flow, missed: Float[Array, " w"]) -> Int[Array, " w"]:
 
     shares = (windows.forces**2).sum(axis=-1, keepdims=True) * windows.widths[:, None, None] / candidate.unit**2
     errors = tail(shares, 2)
-    gap = xp.abs((shares[..., 0] * WEIGHTS).sum() - 2 * candidate.effort / candidate.unit**2)
+    gap = xp.abs((shares[..., 0] * WEIGHTS[None]).sum() - 2 * candidate.effort / candidate.unit**2)
     effort = _attributable(gap * ratio(errors, errors.sum()), errors, candidate.cost_tolerance)
     if candidate.model.field.cost is not None:
         errors = tail(flow.rates[..., -1:], 2) * windows.widths

@@ -14,7 +14,7 @@ from jaxres._sweep import checks
 from jaxres._sweep.family import Family
 from jaxres._verify.size import numbers_held
 
-from ..helpers import rationed, sampled
+from ..helpers import rationed, run_python, sampled
 
 
 def stacked(solutions):
@@ -97,3 +97,28 @@ def test_a_batch_calls_no_library_on_a_gpu_or_a_cpu():
     program, _ = traced_batch(partial(KINDS["a running cost"], size=41), 4, refines=False)
     for platform in ("cuda", "cpu"):
         assert "custom_call" not in program.lower(lowering_platforms=(platform,)).as_text()
+
+
+@pytest.mark.exhaustive
+def test_a_check_compiles_in_float64_after_one_in_float32():
+    """In a process of its own, since the first precision that JAX sees is what matters."""
+    run_python(
+        """
+        import jax, numpy as np, jaxres
+        from tests.helpers import Curves
+        from tests.verify.test_batches import ring
+
+        def check(rate):
+            problem = ring(
+                rate, 2, 1, running_cost=lambda t, x, F, _: x @ x, path_inequality=lambda t, x, F, _: x[1] - 1,
+                bounds=(-1, 1), effort_weight=0,
+            )
+            force, state = (lambda t, n=n: t[..., None] * np.ones(n) for n in (1, 2))
+            return jaxres.verify(problem, Curves(np.linspace(0, 1, 3), 1.0, 1.0, force, state, state))
+
+        programs = []
+        for double in (False, True):
+            jax.config.update("jax_enable_x64", double)
+            programs.append(jax.jit(check).lower(1.0))
+        """
+    )
