@@ -14,8 +14,6 @@ from .._numerics.arrays import Module, Scalar, by_precision
 from .._numerics.driver import algorithm, is_traced, kernel, on_host, to_device, to_host, xp
 from .._numerics.mesh import Edges, gauss, within
 from .arguments import Recipe
-from .continuation import continued_forcing
-from .dataset import as_dataset
 from .display import html_table
 from .format import describe, table
 from .inputs import real_array
@@ -220,6 +218,8 @@ class Solution(eqx.Module):
 
     def continued_forcing(self, t: ArrayLike) -> Float[Array, "... p"]:
         """F(t), carried on past τ by the model's state and adjoint equations: the waveform that `drive` plays."""
+        from .continuation import continued_forcing
+
         self._require_single("continued_forcing")
         return continued_forcing(self, real_array("t", t))
 
@@ -256,6 +256,8 @@ class Solution(eqx.Module):
 
         A structured or complex state is spread along `component`, whose labels name its real parts.
         """
+        from .dataset import as_dataset
+
         self._require_single("to_dataset")
         return as_dataset(self, ts)
 

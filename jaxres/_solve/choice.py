@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +13,6 @@ from .._methods.collocation.method import Collocation
 from .._methods.collocation.path import CollocationPath
 from .._methods.direct.method import Direct
 from .._methods.indirect.method import Indirect
-from .._methods.indirect.path import IndirectPath
 from .._methods.interface import Method, Perturbation, Seed, Solver
 from .._methods.penalty.method import Penalty
 from .._numerics.arrays import take
@@ -86,7 +85,6 @@ class Policy(NamedTuple):
     searches: bool  # Collocation looks for a lower minimum even after a success.
     doubts_guess: bool  # Collocation checks an answer that descent has barely moved from its guess.
     keeps_path: bool  # If the answer crosses a jump, a better path from smoothing does not replace it.
-    compiles_ahead: bool  # Kernels are compiled on a second thread during descent.
 
 
 def _size(model: Model) -> int:
@@ -130,8 +128,14 @@ def policy_of(method: Method, model: Model, guessed: bool, starts: int) -> Polic
         searches=may_search and (not guessed or starts > 1) and not is_linear(model),
         doubts_guess=isinstance(method, Automatic) and small,
         keeps_path=isinstance(method, Penalty),
-        compiles_ahead=direct is not None,
     )
+
+
+def compiling_ahead(method: Method, model: Model, guessed: bool, starts: int) -> AbstractContextManager:
+    """Compiles kernels on a second thread during descent, unless that has been done for this model."""
+    if not isinstance(method, Direct):
+        return nullcontext()
+    return warming(model, policy_of(method, model, guessed, starts).searches and _size(model) <= _SMALL)
 
 
 def run(method: Method, model: Model, start: Start) -> Outcomes:
@@ -141,7 +145,7 @@ def run(method: Method, model: Model, start: Start) -> Outcomes:
         return _in_one_program(method, model, start)
     policy = policy_of(method, model, start.guess is not None, start.count)
     if isinstance(method, Direct | Penalty):
-        with warming(model, policy.searches and _size(model) <= _SMALL) if policy.compiles_ahead else nullcontext():
+        with compiling_ahead(method, model, start.guess is not None, start.count):
             outcomes = _descend_first(method, policy, model, start)
     else:
         outcomes = _collocate(method._solver, model, start, method.segments, [], policy.searches)
@@ -263,7 +267,7 @@ def refined(method: Method, model: Model, outcome: Outcome, probe: tuple) -> Out
 
 def solver_of(method: Method, outcome: Outcome) -> Any:
     """The solver that `run` got `outcome` from."""
-    if isinstance(method, Penalty) or isinstance(outcome.path, IndirectPath):
+    if isinstance(method, Penalty) or outcome.path.method == "Indirect":
         return method._solver
     if isinstance(outcome.path, CollocationPath):
         return Collocation(rtol=method.rtol)._solver

@@ -147,11 +147,15 @@ def solve(
             or `vmap`, prints nothing.
     """
     model, method = as_model(problem), as_method(method)
-    choice.suited(method, model)  # A method that cannot is refused before anything is compiled.
+    first = choice.suited(method, model)  # A method that cannot is refused before anything is compiled.
     starts = count("starts", starts, 1, MOST_STARTS)
-    if outside_trace() and not is_traced(model):
-        _check_start(model)
-    with nullcontext() if verbose else showing(), logging(verbose):
+    is_known = outside_trace() and not is_traced(model)
+    ahead = (
+        choice.compiling_ahead(first, to_host(model), False, starts) if is_known and guess is None else nullcontext()
+    )
+    with ahead, nullcontext() if verbose else showing(), logging(verbose):
+        if is_known:
+            _check_start(model)
         solution = solve_model(model, method, guess, starts, _as_key(key))
     if not throw:
         return solution
