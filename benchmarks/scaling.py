@@ -8,6 +8,7 @@ import json
 import resource
 import subprocess
 import sys
+import time
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -114,6 +115,24 @@ def time_gradients(large, small):
     return {"large µs": 1e6 * slow, "small µs": 1e6 * fast, "ratio": slow / fast}
 
 
+def time_field(points, constraints, decay):
+    """Processor seconds to solve a field on a ring, forced at every point, with this fastest rate times τ."""
+    jax, np, jaxres = setup(1)
+
+    def rate(t, x, _):
+        return decay / 4 * (jax.numpy.roll(x, 1) + jax.numpy.roll(x, -1) - 2 * x) + x - x**3
+
+    watched = np.arange(constraints) * (points // constraints)
+    goal = 0.3 * np.sin(2 * np.pi * watched / points) - 0.5
+    problem = jaxres.Problem(rate, -np.ones(points), lambda t, x, _: x[watched] - goal, 1.0)
+    start = time.process_time()
+    solution = jaxres.solve(problem)
+    return {"seconds": time.process_time() - start, "method": solution.method, "steps": int(solution.stats["steps"])}
+
+
+FIELDS = (1000, 1, 4), (1000, 8, 4), (32, 32, 4), (64, 64, 4), (128, 128, 4), (64, 64, 10**4), (128, 128, 10**4)
+
+
 def python(call):
     """The arguments of a new process that makes `call`, an expression in this module's functions."""
     command = [sys.executable, "-c", f"from scaling import *; {call}"]
@@ -135,6 +154,7 @@ MEASUREMENTS = {
     "curve": lambda _: {"seconds": fresh("time_curve()")},
     "horizon": lambda _: fresh("time_gradients((2, 640), (2, 64))"),
     "states": lambda _: fresh("time_gradients((1000, 16), (100, 16))"),
+    "sizes": lambda _: {str(field): fresh(f"time_field{field}") for field in FIELDS},
 }
 
 if __name__ == "__main__":

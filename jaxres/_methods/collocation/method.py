@@ -142,8 +142,8 @@ class Collocation(Method):
         segments: The size of the first mesh, and under a trace of the only one. Default: as the system's rates
             suggest, or 64 under a trace.
         rtol: The relative error allowed in the effort. Default: 1e-6 in float64 and 1e-3 in float32.
-        max_steps: The most evaluations of the derivatives on one size of mesh. Default: 400, or outside a trace
-            3,000 from a `guess`.
+        max_steps: The evaluations of the derivatives, on one size of mesh, after which no more iterations begin.
+            Default: 400, or outside a trace 3,000 from a `guess`.
     """
 
     segments: int | None = eqx.field(static=True)
