@@ -51,7 +51,7 @@ _TRIAL_RTOL = 1e-3
 _TRIAL_STEPS = 40  # With 100, test_agrees_with_ipopt[entrainment] takes over twice the work.
 _BARRIER_TRIAL_STEPS = 100  # With a barrier to bring down: test_a_feasible_problem_is_never_called_infeasible.
 _DETOUR_STEPS = 120  # A detour starts far from any path of the dynamics: benchmarks/reliability.py, "hill on a pass".
-_NEAR = 0.1  # A violation. The cost of an unfinished detour that has more says nothing.
+_NEAR = 0.1  # A path with a larger violation, or error from its mesh, says nothing of the problem.
 # For a promising trial, if more starts were asked for. On a chaotic path it settles slowly. Needed by
 # test_a_least_time_that_is_seventy_times_its_guess.
 _EXTRA_STEPS = 120
@@ -114,6 +114,11 @@ class _Multistart:
             self.costs.append(float(trial.cost))
             if self.is_worth_refining(trial, best):
                 self.solve_in_full(self.solver, self.solver.seed_of(self.model, trial), perturbation.removed())
+
+    def begin_again(self) -> None:
+        """For starts that failed on a mesh which has since proved too coarse: test_a_barrier_on_a_very_long_horizon."""
+        self.work = 0
+        self.solve_in_full(self.solver, *self.scheduled(0))
 
     def go_round(self) -> None:
         """Tries the detours about the best path so far, and solves in full from each that costs less by then."""
@@ -262,7 +267,8 @@ class _Multistart:
 
     @property
     def hopeless(self) -> bool:
-        if any(among(outcome.result, RESULTS.degenerate_target) for outcome in self.outcomes):
+        resolved = (outcome for outcome in self.outcomes if outcome.stats["discretisation_error"] < _NEAR)
+        if any(among(outcome.result, RESULTS.degenerate_target) for outcome in resolved):
             return True
         return sum(1 if among(outcome.result, *VAGUE) else 2 for outcome in self.outcomes) >= _FAILURES
 
@@ -274,8 +280,10 @@ def collocate(
     search, improved = _Multistart(solver, model, start, segments, earlier), -1
     warn_if_long(solver, model, search.segments)
     for i in range(start.count + _MOST):
-        before = search.best
+        before, coarser = search.best, search.segments
         search.attempt(i)
+        if searches and before is None and i > 0 and search.segments > coarser:
+            search.begin_again()
         if (best := search.best) is None:
             if search.hopeless and i + 1 >= min(start.count, _DISAGREEING):
                 break
