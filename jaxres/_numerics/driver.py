@@ -19,7 +19,7 @@ from jaxtyping import PyTree
 
 from . import elimination
 from .compile import compiled
-from .unstable import SINGLE_OPTIONS, Tracer, in_any_lane, outside_trace
+from .unstable import SINGLE_OPTIONS, Tracer, eval_context, in_any_lane, outside_trace
 
 T = TypeVar("T")
 C = TypeVar("C")
@@ -60,6 +60,14 @@ def running(host: bool) -> Iterator[None]:
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def eagerly_if_known(tree: PyTree) -> AbstractContextManager:
+    """For a derivative's rule. `jax.grad` and `jax.jacfwd` trace the tangents alone, so the values can go to the host.
+
+    Under `jit`, even a constant's negative is traced.
+    """
+    return nullcontext() if is_traced((tree, jax.lax.neg(np.float32(0)))) else eval_context()
 
 
 def _is_known(leaf: Any) -> bool:

@@ -36,6 +36,8 @@ LANE_OPTIONS = (
     ("xla_cpu_enable_concurrency_optimized_scheduler", False),
     ("xla_backend_optimization_level", 1),
 )
+# With LLVM's optimisation off, a program compiles in under half the time, and runs four times as long.
+HASTY_OPTIONS = tuple(dict(LANE_OPTIONS, xla_backend_optimization_level=0).items())
 
 
 @cache

@@ -13,9 +13,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._methods.interface import Method, Perturbation
 from .._numerics.arrays import Flag, by_precision, zero_tangent
-from .._numerics.driver import YES, algorithm, is_traced, on_host, to_host
+from .._numerics.driver import YES, algorithm, eagerly_if_known, is_traced, on_host, to_host
 from .._numerics.log import logging
-from .._numerics.unstable import eval_context, outside_trace
+from .._numerics.unstable import outside_trace
 from .._problem.inputs import count
 from .._problem.model import Model
 from .._problem.problem import Problem, as_model
@@ -53,9 +53,7 @@ def _run(model: Model, start: Start, probe: tuple | None, *, method: Method) -> 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _differentiable(method: Method, model: Model, start: Start, probe: tuple | None) -> tuple[Outcome, tuple, Flag]:
-    # `jax.jacfwd` maps over tangents alone, so the values are known and the solve can run on the host.
-    known = not is_traced((model, start, probe, jax.lax.neg(np.float32(0))))
-    with eval_context() if known else nullcontext():
+    with eagerly_if_known((model, start, probe)):
         return _run(model, start, probe, method=method)
 
 

@@ -5,7 +5,6 @@ the steps gives their gradients. The crossing then moves by dT = −K_θ/K_T, an
 differentiation take the product with these gradients.
 """
 
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -18,8 +17,8 @@ from jaxtyping import Array, Float, PyTree
 from .._numerics.adaptive import Run, advance
 from .._numerics.arrays import Flag, Scalar, by_precision, constant, take, zero_tangent
 from .._numerics.compile import full_precision, refusing
-from .._numerics.driver import is_traced, kernel
-from .._numerics.unstable import eval_context, reversible_while_loop
+from .._numerics.driver import eagerly_if_known, kernel
+from .._numerics.unstable import reversible_while_loop
 from .._solve.derivative import is_moved
 from .playback import Arrival, Driven, Playback, Setup, respond
 
@@ -115,11 +114,6 @@ def _gradients(moving: Setup, fixed: Setup, arrival: Arrival) -> list[Array]:
     return [gradients(leaf) for leaf in jax.tree.leaves(by_parameters)]
 
 
-def _eagerly_if_known(values: PyTree) -> AbstractContextManager:
-    """Under a derivative alone the values are known, so the host can work on them. Under `jit` they never are."""
-    return nullcontext() if is_traced((values, jax.lax.neg(np.float32(0)))) else eval_context()
-
-
 @jax.custom_jvp
 def respond_with_slopes(setup: Setup) -> tuple[Flag, Arrival]:
     """As `respond`, with the derivatives of the time and the effort."""
@@ -130,7 +124,7 @@ def respond_with_slopes(setup: Setup) -> tuple[Flag, Arrival]:
 @full_precision  # JAX traces a rule when it needs it, after the caller's own setting has ended.
 def _moved_response(primals: tuple[Setup], tangents: tuple[Setup]) -> tuple[tuple, tuple]:
     setup, moves = _only_once(primals[0]), filter(is_moved, jax.tree.leaves(tangents))
-    with _eagerly_if_known(setup):
+    with eagerly_if_known(setup):
         reached, arrival = respond(*setup)
         gradients = _gradients(*eqx.partition(setup, jax.tree.map(is_moved, tangents[0])), arrival)
     time, effort = _changes(gradients, list(moves))

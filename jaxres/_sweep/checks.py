@@ -14,7 +14,7 @@ from jaxtyping import Array
 from .._numerics.arrays import constant, take
 from .._numerics.batching import WIDE
 from .._numerics.driver import kernel, running, to_host
-from .._numerics.unstable import LANE_OPTIONS
+from .._numerics.unstable import HASTY_OPTIONS, LANE_OPTIONS
 from .._problem.model import Model
 from .._problem.solution import Outcome, Solution
 from .._verify.check import residual_names, verify_model, verify_unrefined
@@ -67,8 +67,7 @@ def check_batch(family: Family, points: Points, outcomes: Outcome, *, rtol: floa
 
 
 _optimised = kernel(check_batch, options=LANE_OPTIONS)
-# With LLVM's optimisation off, it compiles in under half the time, and runs four times as long.
-_hasty = kernel(check_batch, options=tuple(dict(LANE_OPTIONS, xla_backend_optimization_level=0).items()))
+_hasty = kernel(check_batch, options=HASTY_OPTIONS)
 
 
 class Checks(NamedTuple):
