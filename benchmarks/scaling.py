@@ -130,7 +130,7 @@ def time_field(points, constraints, decay):
     return {"seconds": time.process_time() - start, "method": solution.method, "steps": int(solution.stats["steps"])}
 
 
-FIELDS = (1000, 1, 4), (1000, 8, 4), (32, 32, 4), (64, 64, 4), (128, 128, 4), (64, 64, 10**4), (128, 128, 10**4)
+FIELDS = (1000, 1, 4), (1000, 8, 4), (64, 64, 4), (128, 128, 4), (256, 256, 4), (64, 64, 10**4), (128, 128, 10**4)
 
 
 def python(call):

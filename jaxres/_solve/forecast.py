@@ -1,6 +1,6 @@
-"""Warns at once of a solve whose size alone will make it take minutes. Only on the host.
+"""Warns at once of a solve whose size alone may make it take minutes. Only on the host.
 
-The rates are those of one core, from `benchmarks/scaling.py sizes`. They leave out the user's own functions.
+The rates are those of one core, on fields like those of `benchmarks/scaling.py`, without the user's functions.
 """
 
 import warnings
@@ -9,8 +9,7 @@ from .._methods.interface import Solver
 from .._problem.model import Model
 
 _PATIENCE = 120  # Seconds.
-# Steps of a typical solve: of descent, and of collocation.
-_DESCENT_STEPS, _NEWTON_STEPS = 200, 40
+_DESCENT_STEPS, _NEWTON_STEPS = 200, 40  # That a nonlinear problem often takes.
 # Seconds for each segment of a step. Descent goes back along the path once for each constraint, and then makes their
 # gradients orthogonal. An implicit step, and collocation, factorise a dense matrix.
 _PER_CONSTRAINT_AND_STATE = 2.5e-7
@@ -19,30 +18,27 @@ _PER_CUBED_STATE = 2e-9
 _PER_CUBED_SIZE = 5e-9
 
 
-def _descent_seconds(model: Model, segments: int, implicit: bool) -> float:
+def _descent_seconds(model: Model, implicit: bool) -> float:
     states, inputs, constraints = model.x0.size, model.field.inputs, model.constraints
-    each = _PER_CONSTRAINT_AND_STATE * constraints * states + _PER_TWO_CONSTRAINTS_AND_INPUT * constraints**2 * inputs
-    return _DESCENT_STEPS * segments * (each + implicit * _PER_CUBED_STATE * states**3)
-
-
-def _collocation_seconds(model: Model, segments: int) -> float:
-    return _NEWTON_STEPS * segments * _PER_CUBED_SIZE * (model.x0.size + model.field.inputs) ** 3
+    gradients = _PER_CONSTRAINT_AND_STATE * constraints * states
+    orthogonal = _PER_TWO_CONSTRAINTS_AND_INPUT * constraints**2 * inputs
+    return gradients + orthogonal + implicit * _PER_CUBED_STATE * states**3
 
 
 def warn_if_long(solver: Solver, model: Model, segments: int, implicit: bool = False) -> None:
     """Of `solver` from a mesh of this many `segments`. Only descent can be `implicit`."""
-    descends = solver.starts_unforced
-    seconds = _descent_seconds(model, segments, implicit) if descends else _collocation_seconds(model, segments)
-    if seconds <= _PATIENCE:
-        return
-    if descends:
-        growth = "with the square of the constraints, and for a stiff system with the cube of the states"
+    if solver.starts_unforced:
+        each, steps = segments * _descent_seconds(model, implicit), _DESCENT_STEPS
+        growth = "the square of the constraints, and for a stiff system the cube of the states"
     else:
-        growth = "with the cube of the states and inputs"
-    warnings.warn(
-        f"This solve is likely to take {seconds / 60:.0f} minutes or more. It has {model.x0.size} states, "
-        f"{model.field.inputs} inputs and {model.constraints} constraints, and the time of {solver.name} grows "
-        f"{growth}. Use a coarser model, force a few modes, or aim at a few moments of the state, not all of it.",
-        RuntimeWarning,
-        stacklevel=2,
-    )
+        each, steps = segments * _PER_CUBED_SIZE * (model.x0.size + model.field.inputs) ** 3, _NEWTON_STEPS
+        growth = "the cube of the states and inputs"
+    if each * steps > _PATIENCE:
+        warnings.warn(
+            f"This solve may take many minutes. With {model.x0.size} states, {model.field.inputs} inputs and "
+            f"{model.constraints} constraints, each step of {solver.name} takes about {each:.2g} s on its first mesh, "
+            f"and a solve takes from ten steps to hundreds. That time grows as {growth}. Use a coarser model, force a "
+            "few modes, or aim at a few moments of the state rather than all of it.",
+            RuntimeWarning,
+            stacklevel=2,
+        )

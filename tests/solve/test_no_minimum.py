@@ -86,7 +86,7 @@ def field(points, constraints):
 def test_a_solve_that_will_take_minutes_says_so_before_it_begins(method):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        with pytest.raises(RuntimeWarning, match=r"minutes or more.* 240 states, 240 inputs and 240 constraints"):
+        with pytest.raises(RuntimeWarning, match=r"many minutes.* 240 states, 240 inputs and 240 constraints"):
             jaxres.solve(field(240, 240), method)
 
 
