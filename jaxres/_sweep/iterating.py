@@ -22,7 +22,6 @@ from .family import Family
 from .grid import Points
 from .paths import Found, Layout, Paths
 
-
 _SPARE = 1.25  # Times the segments that the anchors need, for the points between them.
 
 
@@ -38,7 +37,9 @@ def mesh_for_all(solver: Solver, family: Family, points: Points, outcomes: list[
             if isinstance(outcome.path, CollocationPath) and isinstance(solver, CollocationSolver):
                 needs = assess(solver, model, outcome, YES).shares
             shares = np.maximum(shares, np.diff(edges) * (needs / np.diff(own))[locate(own, middles)[0]])
-        return spread(edges, shares, solver.round_up(_SPARE * shares.sum()))
+        # Where a junction moves, no mesh suits them all, and each point moves the edges for itself.
+        segments = min(shares.sum(), max(len(outcome.path.edges) - 1 for outcome in outcomes))
+        return spread(edges, shares, solver.round_up(_SPARE * segments))
 
 
 def _on_segments(layout: Layout, model: Model, outcome: Outcome, segments: int) -> Paths:

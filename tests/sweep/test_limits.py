@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import brentq
 
 import jaxres
-from jaxres import FreeTime, Problem
+from jaxres import Free, FreeTime, Problem
 from jaxres._methods.indirect.extremals import Extremals, Units
 from jaxres._methods.indirect.junctions import NONE, Junctions
 from jaxres._methods.indirect.lanes import Batch, in_lanes
@@ -89,6 +89,24 @@ def to_a_wall_cost(wall):
     return entry**3 / 6 - entry**3 / 3 - wall * (1 - entry)
 
 
+def landing(duration):
+    """Against gravity. Given more time than 1.5, it is best to be down by then, and rest."""
+    floor = {"forced": [1], "path_inequality": lambda t, x, force, _: -x[0]}
+    return Problem(lambda t, x, _: [x[1], -1], [1, -2], lambda t, x, _: x, duration, **floor)
+
+
+def landing_effort(duration):
+    flight = duration.clip(0, 1.5)
+    return 6 / flight**3 - 12 / flight**2 + 8 / flight + 2 + duration / 2
+
+
+def from_anywhere(speed):
+    """The start is free, but for a condition."""
+    options = {"args": speed, "forced": [1], "path_inequality": lambda t, x, force, speed: x[1] - speed}
+    start = {"x0": [Free(0.0), 0.0], "terminal": lambda t, x, _: x, "boundary": lambda t, start, end, _: start[0] + 1}
+    return Problem(lambda t, x, _: [x[1], 0], duration=1, **start, **options)
+
+
 def thrust(size):
     """Along a diagonal, a limit on |F| acts as a bound would."""
     return Problem(
@@ -123,6 +141,8 @@ CLOSED_FORMS = {
     "a minimum only by its limit": (ridge, (3.5, 9), lambda a: a * (np.pi - a) / 2),
     "a limit on F and a free duration": (hurry, (0.4, 1.5), lambda a: (a.clip(0, 1) + 1 / a.clip(0, 1)) / 2),
     "an arc to the end": (to_a_wall, (0.1, 0.7), to_a_wall_cost),
+    "a landing": (landing, (1, 4), landing_effort),
+    "a free start": (from_anywhere, (1.1, 1.7), cruise_effort),
     "a curved limit on F": (thrust, (4.2, 7), thrust_effort),
     "F in the running cost": (priced, (0.1, 3), lambda a: 2 + 16 * a),
     "a budget": (budgeted, (0.1, 0.9), lambda a: a.clip(0, 0.5) - np.sqrt(2 * a.clip(0, 0.5))),

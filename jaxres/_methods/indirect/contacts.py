@@ -14,7 +14,7 @@ from .lanes import flags, limits_at_end
 
 _SAMPLES = 8  # Of each segment; and states at which the orders are read.
 _ROUNDINGS = 1e3  # Within so many of its terms, a sum counts as zero.
-_NEAR = 1e-3  # Of the range of g: how near to its limit the path is throughout a contact.
+_NEAR, _RESTING = 1e-3, 1e-4  # Of the range of g: how near to its limit the path is on a contact, and on a landing.
 _TAIL = 0.01  # Of a contact's mass: what lies before its start, and after its end.
 _SLIGHT = 1e-5  # Of the cost: a contact whose mass is worth less over the range of g is the barrier's.
 _BRIEF = 0.03  # Of τ. A briefer contact of the second order is first tried as a touch.
@@ -72,10 +72,13 @@ def _contacts(
             shares = np.cumsum(masses[run]) / mass
             start, end = (s[run][np.argmax(shares > share)] for share in (_TAIL, 1 - _TAIL))
             moment = masses[run] @ (s[run] - start)
-            if orders[flag] == 2 and end - start < _BRIEF:
+            if orders[flag] == 1:
+                stays = end >= s[-_SAMPLES] and run.stop == len(s)
+            else:  # μ may be zero all along a landing.
+                stays = values[s > start].min(initial=0) > -_RESTING * size
+            if orders[flag] == 2 and end - start < _BRIEF and not stays:
                 found.append(_Found(start + moment / mass, flag, True, (mass, 0)))
                 continue
-            stays = orders[flag] == 1 and end >= s[-_SAMPLES] and run.stop == len(s)
             if run.start == 0 and start <= s[_SAMPLES - 1] and at_start[flag] > -_SLIGHT * size:
                 first[flag] = True
             else:

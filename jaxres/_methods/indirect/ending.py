@@ -11,6 +11,7 @@ from ..._numerics.arrays import epsilon
 from ..._numerics.driver import xp
 from ..._problem.model import Model
 from . import damping
+from .arrival import Landing
 from .ends import End
 from .extremals import Units
 from .jacobi import Fields, inner
@@ -30,10 +31,13 @@ class Change(NamedTuple):
 
 
 class Ending:
-    def __init__(self, model: Model, marched: March, limits: Float[Any, "2 n"], values: End, slopes: End):
+    def __init__(
+        self, model: Model, marched: March, limits: Float[Any, "2 n"], values: End, slopes: End, landing: Landing | None
+    ):
         extremals, last = marched.extremals, marched.last
         (states, cost), d = extremals.units, len(extremals.units.states)
         self.model, self.marched, self.limits = model, marched, limits  # Those are of τ.
+        self.landing = landing
         self.rates = last.rates[: 2 * d] * extremals.duration / extremals.units.pairs  # By log τ.
 
         self.cost, self._cost_slopes = self.priced(marched.integrals) + values.cost, slopes.cost
@@ -89,6 +93,10 @@ class Ending:
             normals,
             lanes.spread_over(np.eye(len(is_active)), 1) * xp.where(is_active, -damping.give(), 1),
         ]
+        if self.landing is not None:  # What only repeats a landing gives way altogether.
+            repeats = (self.landing.repeats * self.constraint_unit[:, None]).swapaxes(0, 1)
+            repeats = repeats / np.linalg.norm(repeats, axis=1, keepdims=True).clip(epsilon() ** 2)
+            by_multiplier[1] = by_multiplier[1] - inner(repeats, repeats)
         return lanes.inverse(xp.concatenate([xp.concatenate(by_weights), xp.concatenate(by_multiplier)], axis=1))
 
     def change(self) -> Change:

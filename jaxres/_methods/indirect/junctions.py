@@ -49,6 +49,10 @@ class Junctions(NamedTuple):
             return self.first[None]
         return np.logical_xor.accumulate(np.concatenate([self.first[None], self.chosen & ~self.is_touch[:, None]]))
 
+    def resting(self, orders: tuple[int, ...]) -> Bool[np.ndarray, "flags n"]:
+        """The limits of the second order on which the path ends."""
+        return self.modes[-1] & np.equal(orders or 0, 2)[..., None]
+
     def on_arcs(self, values: Float[Any, "slots n"], last: Float[Any, " n"], arcs: int) -> np.ndarray:
         """At the edges of so many equal `arcs` in each phase: what is 0 at the start, these `values`, and `last`."""
         ends = xp.concatenate([0 * last[None], xp.where(self.flag == NONE, last, values), last[None]])

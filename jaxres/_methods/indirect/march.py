@@ -218,6 +218,8 @@ def march(
     edges, modes, count = duration * junctions.edges(arcs), junctions.modes, arcs * (junctions.used + 1)
     all_units, longest, passages = extremals.units.rows(model), longest_step(model, extremals.duration), []
 
+    resting = has_junctions(batch.family) and junctions.resting(batch.family.orders)
+
     def through_junction(phase: int, t: Each, place: _Place) -> _Place:
         assert place.signs is not None
         junction = Junction(junctions.chosen[phase], junctions.is_touch[phase], junctions.jumps[phase])
@@ -230,8 +232,9 @@ def march(
     def leg(old: _Place, row: tuple) -> tuple[_Place, Leg]:
         i, start, end, next_node, is_filled = row
         y, until = _first_rows(old.node, old.columns, all_units), xp.where(old.is_reached, end, np.nan)
+        signs = old.signs and old.signs._replace(rests=resting & modes[i // arcs :].all(axis=0))
         course = Course.begin(start, until, y, old.width, longest)._replace(mode=mode_in(modes, i // arcs))
-        arc = batch.call(shoot, limits, points, course, old.signs, all_units, damping, arrives)
+        arc = batch.call(shoot, limits, points, course, signs, all_units, damping, arrives)
         arc = arc._replace(rates=xp.where(arc.steps > 0, arc.rates, old.rates))  # One of no length has taken no step.
         fields = arc.fields[: 2 * d] / unit[:, None]
         new = _Place(arc.y[: 2 * d], fields, arc.rates, arc.width, arc.signs, arc.is_done, old.gap)

@@ -13,16 +13,18 @@ from ..._numerics.doubling import Doubling
 from ..._numerics.driver import on_host, optional, put, running, while_loop, xp
 from ..._numerics.log import note
 from ..._numerics.unstable import outside_trace
+from ..._problem.field import Terminal
 from ..._problem.model import Model
 from ..._problem.results import RESULTS, RUNNING, first
 from ..._problem.structure import has_hessians, has_kinks, is_affine_in_force
 from . import damping
+from .arrival import Landing, repeated_rows
 from .coasting import Coasting
 from .ending import Ending
-from .ends import Start, constraints, ends, starts
+from .ends import Start, ends, starts
 from .extremals import Extremals, Units
 from .flow import Limits, in_each
-from .lanes import Batch, Each, dimension, has_junctions, in_lanes, limits_at_end
+from .lanes import Batch, Each, dimension, has_junctions, in_lanes
 from .march import March, first_node, march
 from .passage import force_at
 from .step import Step
@@ -45,7 +47,7 @@ def can_shoot(model: Model) -> bool:
         return False
     if model.weightless:
         return is_affine_in_force(model) and model.bounds is not None and model.field.inequality is None
-    if model.field.state_limits.any() and (model.breaks or model.terminal.at_start):  # type: ignore[union-attr]
+    if model.field.state_limits.any() and model.breaks:
         return False  # μ may then have a point mass at a fixed time.
     return model.field.inputs <= _MOST_INPUTS or (is_affine_in_force(model) and model.field.inequality is None)
 
@@ -114,8 +116,9 @@ class Shooting(NamedTuple):
             shots, count = self._pass_where(old.is_wanted, points, start, old.shots), old.count + 1
             shots = shots._replace(passes=xp.where(old.is_wanted, count, shots.passes))
             note(lambda: _describe(shots))
-            # On the way off a saddle the error grows, and with new junctions it starts afresh.
-            least = xp.where(~damping.is_slight(shots.damping) | xp.isinf(shots.error), np.inf, old.least)
+            # On the way off a saddle the error grows, though not to 1. With new junctions it starts afresh.
+            leaves_saddle = ~damping.is_slight(shots.damping) & (shots.error < 1)
+            least = xp.where(leaves_saddle | xp.isinf(shots.error), np.inf, old.least)
             waited = xp.where(shots.error <= _PROGRESS * least, 0, old.waited + 1)
             is_wanted = old.is_wanted & (shots.result == RUNNING) & (waited < self.patience)
             return _Progress(shots, xp.minimum(least, shots.error), waited, is_wanted, count)
@@ -145,7 +148,7 @@ class Shooting(NamedTuple):
         if has_junctions(self.batch.family):
             extremals = tidied(extremals, self.batch.family.orders)
         last_mode = extremals.junctions.modes[-1]
-        ridden = _ridden_to_the_end(model, last_mode)
+        ridden = repeated_rows(model, last_mode)
         multiplier = xp.where(ridden, 0, extremals.multiplier)
         nodes = put(extremals.nodes, 0, first_node(model, start.x0, extremals.nodes[0]))
         duration = xp.where(start.is_valid & start.is_priced, xp.clip(extremals.duration, *start.limits), np.nan)
@@ -160,7 +163,8 @@ class Shooting(NamedTuple):
         at_end = extremals.duration, end[: dimension(model)], extremals.multiplier, extremals.units.cost, force
         values, slopes = self.batch.call(ends, None, points, *at_end)
         values = values._replace(constraints=xp.where(ridden, -1, values.constraints))
-        return Ending(model, marched, start.limits, values, slopes)
+        landing = Landing.of(self.batch, points, extremals, end) if 2 in self.batch.family.orders else None
+        return Ending(model, marched, start.limits, values, slopes, landing)
 
     def _pass(self, points: np.ndarray, start: Start, extremals: Extremals, damped: Each) -> Shots:
         ending = self._integrated(points, start, extremals, damped)
@@ -192,7 +196,7 @@ class Shooting(NamedTuple):
         if has_junctions(family := self.batch.family):
             verdict = judged(marched, moved, family.orders, xp.where(ending.size > 0, step.length, 0), self.rtol)
             moved = amended(moved, family.orders, verdict)
-            converged &= verdict.is_right
+            converged &= verdict.is_right & _has_ordinary_ends(ending, family.orders)
             error, following = xp.where(verdict.changes, np.inf, error), xp.where(verdict.changes, damped, following)
 
         result = first(
@@ -207,12 +211,13 @@ class Shooting(NamedTuple):
         return Shots(moved, result, effort, cost, error, following, marched.growth, marched.steps, passes)
 
 
-def _ridden_to_the_end(model: Model, mode: Bool[Any, "flags n"]) -> Bool[Any, "m n"]:
-    """The constraints at the end that only repeat a limit on which the path arrives. η(τ) is their multiplier."""
-    ridden = np.zeros((constraints(model), mode.shape[1]), bool)
-    if model.field.inequality is not None:
-        ridden[limits_at_end(model)] = mode
-    return ridden
+def _has_ordinary_ends(ending: Ending, orders: tuple[int, ...]) -> Bool[np.ndarray, " n"]:
+    """Whether no contact takes in a free start, and none of the second order takes in τ unless the path lands."""
+    terminal, junctions = ending.model.terminal, ending.marched.extremals.junctions
+    is_wrong = junctions.first & (isinstance(terminal, Terminal) and bool(terminal.at_start))
+    if ending.landing is not None:
+        is_wrong |= junctions.resting(orders) & ~ending.landing.limits
+    return ~is_wrong.any(axis=0)
 
 
 def _is_resolved(marched: March, units: Units, rtol: float) -> Bool[Any, " n"]:

@@ -15,11 +15,12 @@ from ..._numerics.driver import on_host, xp
 from ..._numerics.events import roughness
 from ..._numerics.mesh import lagrange
 from ..._problem.model import Model
+from .arrival import along_target
 from .extremals import Extremals
 from .flow import Course, Flow, Limits, Rows, stacked
 from .hamiltonian import Held
 from .junctions import mode_in
-from .lanes import Each, Family, in_lanes, in_turn, lane_kernel, limits_at_end
+from .lanes import Batch, Each, Family, in_lanes, in_turn, lane_kernel, limits_at_end
 from .march import FIRST_STEP, longest_step
 from .newton import Shooting
 from .path import GAUSS, IndirectPath
@@ -157,7 +158,19 @@ class Replay(NamedTuple):
         order = xp.argsort(widths.T <= 0, axis=1, stable=True)
         starts, widths = (xp.take_along_axis((part / extremals.duration).T, order, axis=1) for part in (starts, widths))
         counts, starts = xp.maximum(xp.count_nonzero(widths > 0, axis=1), 1), xp.where(widths > 0, starts, 1)
-        return cls(family.outline, family.orders, extremals, counts, end.is_done, starts, widths, order, values)
+        replay = cls(family.outline, family.orders, extremals, counts, end.is_done, starts, widths, order, values)
+        return replay._with_landings(shooting.batch, points, end.run.y) if 2 in family.orders else replay
+
+    def _with_landings(self, batch: Batch, points: np.ndarray, end: Rows) -> "Replay":
+        """Where a path lands, λ takes up the difference between G and the costate that was integrated to `end`."""
+        extremals, d, lane = self.extremals, len(self.extremals.units.states), np.arange(len(self.counts))
+        if not (has_landed := extremals.junctions.resting(self.orders).any(axis=0)).any():
+            return self
+        last = self.values[self.order[lane, self.counts - 1], -1, self.model.field.inputs :, lane].T
+        weights = along_target(batch, points, extremals, end[:d], (end[d : 2 * d] - last[d : 2 * d])[:, None])[0]
+        multiplier = extremals.multiplier.copy()
+        multiplier[: len(weights)] += np.where(has_landed, weights[:, 0], 0)
+        return self._replace(extremals=extremals._replace(multiplier=multiplier))
 
     def at(self, fractions: Float[np.ndarray, " s"]) -> tuple[Float[Any, "n s p"], Float[Any, "n s d"]]:
         """F, and the user's own components of x."""
@@ -210,7 +223,7 @@ class Replay(NamedTuple):
         if model.field.inequality is not None:
             spans = (duration[:, None] * np.diff(edges))[..., None, None]
             densities = np.where(model.field.state_limits, np.where(spans > 0, -_SLOPES @ masses / spans, 0), masses)
-            multiplier[:, limits_at_end(model)] += model.field.state_limits * masses[:, -1, -1]
+            multiplier[:, limits_at_end(model)] += np.equal(self.orders, 1) * masses[:, -1, -1]
         at_edges = (xp.concatenate([part[:, :, 0], part[:, -1:, -1]], axis=1) for part in (states, costates))
         inside = (lagrange(NODES, GAUSS) @ part for part in (force, states, costates, densities))
         path = IndirectPath(*(xp.asarray(part, float_dtype()) for part in (edges, duration, *at_edges, *inside)))

@@ -66,11 +66,12 @@ class Signs(NamedTuple):
     reach: Flagged  # and for about how long on either side.
     mass: Flagged  # The least that has been still to come on this contact.
     fault: Flagged  # The most by which that has risen, or g has left zero on the limit.
+    rests: Flagged  # Whether this contact is a landing, on which the mass may have any sign: see `arrival`.
 
     @classmethod
     def none(cls, flags: int, lanes: int) -> "Signs":
         zero = np.zeros((flags, lanes))
-        return cls(zero - np.inf, zero, zero, zero + np.inf, zero)
+        return cls(zero - np.inf, zero, zero, zero + np.inf, zero, zero > 0)
 
     def after(
         self, flow: Flow, course: Course, trial: Trial, held: Held, unit: Rows, tolerance: Scalar
@@ -82,14 +83,16 @@ class Signs(NamedTuple):
         found = flow.at_nodes(function, t, trial, 2 * d)
         found = found.reshape(len(found), -1, *mode.shape)
         masses, values, slopes = found[:, 0], found[:, -d - 1], found[:, -d:]
-        wrong = jnp.where(mode[None], -(values if flow.is_bang_bang else masses), values)
+        may_leave = mode & ~self.rests
+        wrong = jnp.where(may_leave[None], -(values if flow.is_bang_bang else masses), values)
         top, signs = peak(wrong), self
         size = _size_at(top.fraction, slopes)
         scale = 1 / size
         if not flow.is_bang_bang:
-            scale = jnp.where(mode, size / unit[2 * d][None], scale)
+            per_mass = size / unit[2 * d][None]
+            scale = jnp.where(may_leave, per_mass, scale)
             least = jnp.minimum(jax.lax.cummin(masses), self.mass[None])
-            fault = jnp.maximum((masses - least).max(axis=0) * scale, jnp.abs(values).max(axis=0) / size)
+            fault = jnp.maximum((masses - least).max(axis=0) * per_mass, jnp.abs(values).max(axis=0) / size)
             signs = self._replace(mass=least[-1], fault=jnp.maximum(self.fault, jnp.where(mode, fault, 0)))
 
         excess, width = top.value * scale, trial.width[None]

@@ -153,9 +153,7 @@ def judged(marched: March, moved: Extremals, orders: tuple[int, ...], length: Ea
     is_wrong = excess > allowance + _DOUBT * length
     bends_outward = np.reshape([passage.bends_outward for passage in marched.passages], (-1, len(length))).astype(bool)
     changes = is_wrong | bends_outward.any(axis=0) | _is_untidy(moved)
-    # To arrive on a limit of the second order is to obey ġ(τ) = 0 as well, which the problem does not ask.
-    overstays = moved.junctions.modes[-1][np.equal(_orders(orders, moved), 2)].any(axis=0)
-    is_right = (excess + length <= allowance) & (signs.fault.max(axis=0) <= allowance) & ~overstays & ~changes
+    is_right = (excess + length <= allowance) & (signs.fault.max(axis=0) <= allowance) & ~changes
     return Verdict(signs, is_right, is_wrong, bends_outward, changes)
 
 
