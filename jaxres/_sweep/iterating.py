@@ -23,13 +23,15 @@ from .grid import Points
 from .paths import Found, Layout, Paths
 
 _SPARE = 1.25  # Times the segments that the anchors need, for the points between them.
+_ROOM = 2  # Times the most segments that an anchor took, where each path keeps a mesh of its own.
 
 
-def mesh_for_all(solver: Solver, family: Family, points: Points, outcomes: list[Outcome]) -> Edges:
-    """As fine everywhere as any of these paths needs. Most can then stay on it, and only such can be interpolated."""
+def first_mesh(solver: Solver, family: Family, points: Points, outcomes: list[Outcome], is_shared: bool) -> Edges:
+    """If it `is_shared`, as fine everywhere as any of these paths needs. Otherwise only its size counts."""
     with running(host=True):
-        if not outcomes:
-            return uniform(solver.meshes[0])
+        most = max((len(outcome.path.edges) - 1 for outcome in outcomes), default=solver.meshes[0])
+        if not (outcomes and is_shared):
+            return uniform(_ROOM * most)
         edges: Any = np.unique(np.concatenate([outcome.path.edges for outcome in outcomes]))
         middles, shares = (edges[1:] + edges[:-1]) / 2, 0 * edges[1:]
         for model, outcome in zip(map(to_host(family), points), outcomes, strict=True):
@@ -37,24 +39,27 @@ def mesh_for_all(solver: Solver, family: Family, points: Points, outcomes: list[
             if isinstance(outcome.path, CollocationPath) and isinstance(solver, CollocationSolver):
                 needs = assess(solver, model, outcome, YES).shares
             shares = np.maximum(shares, np.diff(edges) * (needs / np.diff(own))[locate(own, middles)[0]])
-        # Where a junction moves, no mesh suits them all, and each point moves the edges for itself.
-        segments = min(shares.sum(), max(len(outcome.path.edges) - 1 for outcome in outcomes))
-        return spread(edges, shares, solver.round_up(_SPARE * segments))
+        return spread(edges, shares, solver.round_up(_SPARE * min(shares.sum(), most)))
 
 
-def _on_segments(layout: Layout, model: Model, outcome: Outcome, segments: int) -> Paths:
-    """On its own mesh, or on one that is graded like it."""
+def on_own_mesh(layout: Layout, model: Model, outcome: Outcome, segments: int, pads: bool) -> Paths:
+    """With so many `segments`: padded to that if it `pads`, and otherwise graded like its own."""
     edges = outcome.path.edges
-    if len(edges) != segments + 1:
+    if pads and len(edges) <= segments:
+        edges = np.pad(edges, (0, segments + 1 - len(edges)), mode="edge")
+    elif len(edges) != segments + 1:
         edges = model.aligned(regrade(edges, segments), outcome.path.duration)
     return layout.sampled(model, outcome, edges)
 
 
-def _iterate(options: tuple[Solver, Layout], _: None, model: Model, start: tuple[Paths, Flag]) -> tuple[Outcome, Paths]:
-    (solver, layout), (path, perturbed), slight = options, start, Perturbation.slight(model)
-    seed = first_seed(solver, model, layout.seed(model, path), segments := len(path.edges) - 1)
+def _iterate(
+    options: tuple[Solver, Layout, bool], _: None, model: Model, start: tuple[Paths, Flag]
+) -> tuple[Outcome, Paths]:
+    (solver, layout, pads), (path, perturbed), slight = options, start, Perturbation.slight(model)
+    guess = layout.seed(model, layout.unpadded(path) if pads else path)
+    seed = first_seed(solver, model, guess, len(guess.force))
     outcome = rounds(solver, model, seed, slight._replace(size=slight.size * perturbed)).outcome
-    return outcome, _on_segments(layout, model, outcome, segments)
+    return outcome, on_own_mesh(layout, model, outcome, len(path.edges) - 1, pads)
 
 
 class Iterating(NamedTuple):
@@ -62,6 +67,8 @@ class Iterating(NamedTuple):
     solver: Solver
     layout: Layout
     batched: bool  # Whether there are enough points to repay compiling the whole iteration.
+    # Whether the paths start on one mesh. Only such can be interpolated, but junctions need edges that move with them.
+    shares_mesh: bool
     keeps_paths: bool = True
 
     def correct(self, points: Points, starts: Paths, doubtful: Bool[np.ndarray, " n"]) -> Found:
@@ -75,7 +82,7 @@ class Iterating(NamedTuple):
         return found._replace(is_news=doubtful | (found.answers.steps > 1))
 
     def _run(self, points: Points, starts: Paths, perturbed: Any, batched: bool) -> Found:
-        model, options = self.family.outline, (self.solver, self.layout)
+        model, options = self.family.outline, (self.solver, self.layout, not self.shares_mesh)
         answers, paths = Answers.none(model, len(points)), Paths(*map(np.empty_like, starts))
         for rows, (outcomes, own) in for_each(
             _iterate, options, None, self.family, points, (starts, perturbed), batched

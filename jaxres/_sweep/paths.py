@@ -11,7 +11,7 @@ from .._methods.collocation.radau import NODES, STAGES, WEIGHTS
 from .._methods.interface import PolynomialPath, Seed
 from .._numerics.arrays import constant
 from .._numerics.driver import xp
-from .._numerics.mesh import Edges, combine, gauss, locate, piecewise, within
+from .._numerics.mesh import Edges, combine, gauss, locate, occupied, piecewise, within
 from .._problem.model import Model
 from .._problem.solution import Outcome
 from .answers import Answers
@@ -93,11 +93,11 @@ class Layout(NamedTuple):
         nodes = [values.reshape(len(edges) - 1, STAGES, values.shape[1]).transpose(1, 2, 0) for values in nodes]
         return Paths(Parts._make([*nodes, multiplier, xp.log(path.duration), 0 * path.duration]).joined(), edges)
 
-    def resampled(self, path: Paths, edges: Edges) -> Paths:
-        parts, places = self.split(path.values, len(path.edges) - 1), locate(path.edges, within(edges, NODES))
-        nodes = piecewise(NODES, xp.concatenate(parts[:4], axis=1).transpose(2, 0, 1), *places).transpose(1, 2, 0)
-        nodes = xp.split(nodes, np.cumsum([self.inputs, self.states, self.states]), axis=1)
-        return Paths(Parts._make([*nodes, *parts[4:]]).joined(), edges)
+    def unpadded(self, path: Paths) -> Paths:
+        parts, count = self.split(path.values, len(path.edges) - 1), occupied(path.edges)
+        return Paths(
+            Parts._make([*(part[..., :count] for part in parts[:4]), *parts[4:]]).joined(), path.edges[: count + 1]
+        )
 
     def seed(self, model: Model, path: Paths) -> Seed:
         parts = self.split(path.values, len(path.edges) - 1)

@@ -5,12 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._methods.collocation.inequalities import has_barrier
 from .._methods.collocation.method import Collocation
+from .._methods.collocation.path import CollocationPath
 from .._methods.indirect.newton import can_shoot
 from .._methods.interface import Method
 from .._numerics.arrays import take
 from .._numerics.driver import running, to_host
-from .._numerics.mesh import Edges, regrade
+from .._numerics.mesh import Edges
+from .._problem.model import Model
 from .._problem.solution import Outcome
 from .._solve.choice import Preferred
 from .._solve.resolution import is_smooth_in_time
@@ -18,7 +21,7 @@ from .anchors import Anchors, Request
 from .answers import Answers
 from .family import Family
 from .grid import Points
-from .iterating import Iterating, mesh_for_all
+from .iterating import Iterating, first_mesh, on_own_mesh
 from .paths import Layout, Paths, stacked
 from .shooting import Corrector
 from .space import Space
@@ -35,7 +38,7 @@ class Road(NamedTuple):
     space: Space
     iterating: Iterating
     force: float  # A typical size of F,
-    mesh: Edges  # and a mesh that suits the anchors.
+    mesh: Edges  # and the mesh of `iterating`.
     shooting: Corrector | None  # Without it, `iterating` is the corrector.
 
     @property
@@ -59,15 +62,22 @@ class Road(NamedTuple):
         """Starts for `iterating`, unless that is the corrector, and so has had them already."""
         if self.shooting is None or not np.isfinite(table.meshes[rows]).all():  # Or shooting has not found them.
             return None
-        points, paths = table.points[rows], []
-        answers = self.no_answers(len(rows))._replace(extremal=table.paths.values[rows])
+        points, answers = table.points[rows], self.no_answers(len(rows))._replace(extremal=table.paths.values[rows])
         groups = list(self.shooting.outcomes(points, answers))
+        order = np.concatenate([own for own, _ in groups])
+        outcomes = [take(stack, i) for own, stack in groups for i in range(len(own))]
+        return take(self._for_iterating(points[order], outcomes), np.argsort(order))
+
+    def _for_iterating(self, points: Points, outcomes: Any) -> Paths:
+        def path(model: Model, outcome: Outcome) -> Paths:
+            if self.iterating.shares_mesh:
+                return self.layout.sampled(model, outcome, model.aligned(self.mesh, outcome.path.duration))
+            return on_own_mesh(
+                self.layout, model, outcome, len(self.mesh) - 1, pads=isinstance(outcome.path, CollocationPath)
+            )
+
         with running(host=True):
-            for own, outcomes in groups:
-                for i, model in enumerate(map(to_host(self.family), points[own])):
-                    outcome = take(outcomes, i)
-                    paths.append(self.layout.sampled(model, outcome, regrade(outcome.path.edges, len(self.mesh) - 1)))
-        return take(stacked(paths), np.argsort(np.concatenate([own for own, _ in groups])))
+            return stacked(list(map(path, map(to_host(self.family), points), outcomes)))
 
     def table(self, points: Points, paths: Paths, coarse: bool) -> Table:
         """Of these paths, each the least at its point."""
@@ -84,13 +94,7 @@ class Road(NamedTuple):
 
     def sampled(self, points: Points, outcomes: Any) -> Paths:
         """The `outcomes`, in the form that the corrector takes."""
-        if self.shooting is not None:
-            return self.shooting.sampled(points, outcomes)
-        with running(host=True):
-            pairs = zip(map(to_host(self.family), points), outcomes, strict=True)
-            return stacked(
-                [self.layout.sampled(model, own, model.aligned(self.mesh, own.path.duration)) for model, own in pairs]
-            )
+        return (self._for_iterating if self.shooting is None else self.shooting.sampled)(points, outcomes)
 
 
 def may_shoot(family: Family, method: Method) -> bool:
@@ -113,18 +117,21 @@ def choose_road(
     model, method, solved = family.outline, request.method, anchors.answers.has_minimum
     outcomes, solver = list(anchors.answers.path[solved]), anchors.solver or method._solver
     dense = _has_narrow_features(family, looked_at, outcomes, solver.rtol)
-    mesh = mesh_for_all(solver, family, anchors.points[solved], outcomes)
     force = max((float(np.sqrt(2 * own.effort / own.path.duration)) for own in outcomes), default=0) or 1
-    shooting, collocation = None, Collocation(rtol=method.rtol)._solver
+    segments, shooting = max((len(own.path.edges) - 1 for own in outcomes), default=0), None
     if shoots and outcomes and not dense:
         shooting = Corrector.fitted(family, size, request.rtol, anchors.points[solved], outcomes)
     if shooting is not None:
         # Descent is the better at finding a distant τ. Otherwise collocation is, as it never ends on a saddle.
-        solver = method._solver if model.free and isinstance(method, Preferred) else collocation
+        solver = (
+            method._solver if model.free and isinstance(method, Preferred) else Collocation(rtol=method.rtol)._solver
+        )
         solver = dataclasses.replace(solver, max_steps=min(solver.max_steps, _WARM_STEPS))
-        iterating = Iterating(family, solver, Layout.whole(model), False)
-        return Road(family, request, space, iterating, force, mesh, shooting)
-    layout = Layout(model.field.inputs) if solver.starts_unforced else Layout.whole(model)
-    batched = len(mesh) <= _LONGEST and size >= _REPAYS_ITERATION[not solver.starts_unforced]
-    solver = dataclasses.replace(solver, dense=dense or not batched)
-    return Road(family, request, space, Iterating(family, solver, layout, batched), force, mesh, None)
+        layout, batched = Layout.whole(model), False
+    else:
+        layout = Layout(model.field.inputs) if solver.starts_unforced else Layout.whole(model)
+        batched = segments <= _LONGEST and size >= _REPAYS_ITERATION[not solver.starts_unforced]
+        solver = dataclasses.replace(solver, dense=dense or not batched)
+    shares_mesh = batched or solver.starts_unforced or not has_barrier(model)
+    mesh = first_mesh(solver, family, anchors.points[solved], outcomes, shares_mesh)
+    return Road(family, request, space, Iterating(family, solver, layout, batched, shares_mesh), force, mesh, shooting)

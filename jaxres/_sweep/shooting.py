@@ -18,7 +18,7 @@ from .._numerics.arrays import constant
 from .._numerics.batching import WIDE
 from .._numerics.driver import running, to_host
 from .._problem.model import Model
-from .._problem.results import succeeded
+from .._problem.results import RESULTS, among, succeeded
 from .._problem.solution import Outcome, distinct_efforts
 from .answers import Answers
 from .devices import lanes_for
@@ -33,6 +33,7 @@ _ARCS = 1, 2, 4, 8, 16, 32, 64  # That are tried in turn.
 # The most that a Jacobi field may grow on an arc, so that Newton's method reaches far from a prediction. The
 # second is for arcs of so few steps that more of them would cost more in calls than they save.
 _MOST_GROWTH, _FEW_STEPS = (30, MOST_GROWTH), 8
+_TAME = 3  # Where the fields grow less, a failure is not for want of arcs.
 _MOST_STEPS = 1024  # On an arc of an anchor. A path that needs more is stiff.
 _SPARE_STEPS = 3, 16  # The other points may take so many times the steps of any anchor, and so many more;
 _SPARE_SLOTS = 2, 6  # and likewise have more junctions.
@@ -97,6 +98,9 @@ class Corrector(NamedTuple):
                 shooting = trial.shooting._replace(steps=_SPARE_STEPS[0] * steps + _SPARE_STEPS[1], length=arcs * steps)
                 with running(host=True):
                     return cls(shooting, arcs, slots, shots.extremals.units.pairs.max(axis=1))
+            is_tame = (shots.growth <= _TAME) & ~among(shots.result, RESULTS.non_finite)
+            if np.any(is_tame & ~is_same) and not arrives:
+                break
         return None
 
     @property
