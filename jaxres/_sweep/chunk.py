@@ -75,7 +75,7 @@ class Task:
 
     @property
     def _polishes_all(self) -> bool:
-        """Whether `Indirect` has been given steps of its own, which the shooting in lanes does not take."""
+        """Whether `Indirect` has been given a solver or segments, which a sweep's own shooting chooses for itself."""
         return isinstance(self.method, Indirect) and (self.method.solver, self.method.segments) != (None, None)
 
     @property

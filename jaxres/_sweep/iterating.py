@@ -35,7 +35,8 @@ def first_mesh(solver: Solver, family: Family, points: Points, outcomes: list[Ou
         edges: Any = np.unique(np.concatenate([outcome.path.edges for outcome in outcomes]))
         middles, shares = (edges[1:] + edges[:-1]) / 2, 0 * edges[1:]
         for model, outcome in zip(map(to_host(family), points), outcomes, strict=True):
-            own, needs = outcome.path.edges, np.ones(len(outcome.path.edges) - 1)
+            own = outcome.path.edges
+            needs: Any = np.ones(len(own) - 1)
             if isinstance(outcome.path, CollocationPath) and isinstance(solver, CollocationSolver):
                 needs = assess(solver, model, outcome, YES).shares
             shares = np.maximum(shares, np.diff(edges) * (needs / np.diff(own))[locate(own, middles)[0]])

@@ -175,5 +175,7 @@ def test_a_narrow_pulse_is_found_at_every_point(count):
 )
 def test_indirect(count, rtol, monkeypatch):
     monkeypatch.setattr("jaxres._sweep.chunk._REPAYS_POLISH", 512)
-    swept = jaxres.sweep(systems.harmonic, {"omega": np.linspace(2, 2.2, count), "eta": [0.3]}, method=Indirect())
+    swept = jaxres.sweep(
+        systems.harmonic, {"omega": np.linspace(2, 2.2, count), "eta": [0.3]}, method=Indirect(rtol=rtol)
+    )
     np.testing.assert_allclose(swept.effort / (0.6 * (3.6 - 5e-5 - swept.omega**2 / 2)), 1, rtol=rtol)
