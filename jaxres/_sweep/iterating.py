@@ -1,21 +1,27 @@
 """Corrects a predicted path by a method's own iteration, with its line search and its loop over meshes."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
+from .._methods.collocation.confirmation import can_confirm, confirmed
 from .._methods.collocation.method import CollocationSolver
 from .._methods.collocation.path import CollocationPath
 from .._methods.interface import Perturbation, Solver
 from .._numerics.arrays import Flag, take
-from .._numerics.driver import YES, running, to_host
+from .._numerics.driver import NO, YES, on_host, running, to_host
 from .._numerics.mesh import Edges, locate, regrade, spread, uniform
 from .._problem.model import Model
-from .._problem.results import RESULTS, among
+from .._problem.results import RESULTS, among, first, succeeded
 from .._problem.solution import Outcome
+from .._problem.structure import may_jump
 from .._solve.accuracy import assess
-from .._solve.rounds import first_seed, rounds
+from .._solve.iteration import Iterated
+from .._solve.jumps import crosses_jump
+from .._solve.rounds import check_accuracy, first_seed, rounds
 from .answers import Answers
 from .devices import for_each
 from .family import Family
@@ -60,33 +66,54 @@ def _iterate(
     guess = layout.seed(model, layout.unpadded(path) if pads else path)
     seed = first_seed(solver, model, guess, len(guess.force))
     outcome = rounds(solver, model, seed, slight._replace(size=slight.size * perturbed)).outcome
+    # Across a jump of the field the conditions fail, and a whole solve must say what holds. A batch has looked already.
+    if on_host() and may_jump(model) and succeeded(outcome.result) and crosses_jump(model, outcome):
+        outcome = dataclasses.replace(outcome, result=first(default=RESULTS.discontinuous))
     return outcome, on_own_mesh(layout, model, outcome, len(path.edges) - 1, pads)
+
+
+def only_confirms(solver: Solver, model: Model) -> bool:
+    """Whether a batch takes just one step, and leaves the rest to the host."""
+    return isinstance(solver, CollocationSolver) and can_confirm(model)
+
+
+def _confirm(
+    options: tuple[Solver, Layout, bool], _: None, model: Model, start: tuple[Paths, Flag]
+) -> tuple[Outcome, Paths]:
+    (solver, layout), path = options[:2], start[0]
+    outcome = confirmed(solver, model, solver.adopt(model, layout.seed(model, path).aligned(model)))
+    outcome = check_accuracy(
+        solver, model, Iterated(outcome, NO, 0 * outcome.effort, outcome.path.duration, None)
+    ).outcome
+    return outcome, layout.sampled(model, outcome, outcome.path.edges)
 
 
 class Iterating(NamedTuple):
     family: Family
     solver: Solver
     layout: Layout
-    batched: bool  # Whether there are enough points to repay compiling the whole iteration.
+    batched: bool  # Whether there are enough points to repay compiling the iteration, or a step that confirms a start.
     # Whether the paths start on one mesh. Only such can be interpolated, but junctions need edges that move with them.
     shares_mesh: bool
     keeps_paths: bool = True
 
     def correct(self, points: Points, starts: Paths, doubtful: Bool[np.ndarray, " n"]) -> Found:
         """A `doubtful` start may be on a saddle, so it is perturbed."""
-        found = self._run(points, starts, doubtful, self.batched)
+        confirms = self.batched and only_confirms(self.solver, self.family.outline)
+        found = self._run(_confirm if confirms else _iterate, points, starts, doubtful, self.batched)
         # A batch has a fixed number of segments. The host can add more.
-        if self.batched and len(rows := np.flatnonzero(among(found.answers.result, RESULTS.mesh_too_coarse))):
-            finer = self._run(points[rows], take(starts, rows), doubtful[rows], False)
+        is_left = ~found.answers.is_settled if confirms else among(found.answers.result, RESULTS.mesh_too_coarse)
+        if self.batched and len(rows := np.flatnonzero(is_left)):
+            finer = self._run(_iterate, points[rows], take(starts, rows), doubtful[rows], False)
             found.answers.replace(rows, finer.answers)
             found.paths.values[rows], found.paths.edges[rows] = finer.paths
-        return found._replace(is_news=doubtful | (found.answers.steps > 1))
+        return found._replace(is_news=doubtful | (found.answers.steps > 1 + confirms))
 
-    def _run(self, points: Points, starts: Paths, perturbed: Any, batched: bool) -> Found:
+    def _run(self, function: Callable, points: Points, starts: Paths, perturbed: Any, batched: bool) -> Found:
         model, options = self.family.outline, (self.solver, self.layout, not self.shares_mesh)
         answers, paths = Answers.none(model, len(points)), Paths(*map(np.empty_like, starts))
         for rows, (outcomes, own) in for_each(
-            _iterate, options, None, self.family, points, (starts, perturbed), batched
+            function, options, None, self.family, points, (starts, perturbed), batched
         ):
             answers.replace(rows, Answers.of(model, outcomes, self.keeps_paths))
             paths.values[rows], paths.edges[rows] = own

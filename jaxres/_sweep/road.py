@@ -21,14 +21,15 @@ from .anchors import Anchors, Request
 from .answers import Answers
 from .family import Family
 from .grid import Points
-from .iterating import Iterating, first_mesh, on_own_mesh
+from .iterating import Iterating, first_mesh, on_own_mesh, only_confirms
 from .paths import Layout, Paths, stacked
 from .shooting import Corrector
 from .space import Space
 from .table import Rows, Table
 
 _LONGEST = 1024  # Segments. On more, one problem's own iteration is as fast as a batch.
-_REPAYS_ITERATION = 1024, 4096  # Points that repay compiling a whole iteration: of descent, and of collocation.
+_REPAYS_ITERATION = 1024, 4096  # Points that repay compiling a whole iteration: of descent, and of collocation;
+_REPAYS_CONFIRMING = 512  # and one step of collocation.
 _WARM_STEPS = 100  # Where the corrector has failed, an iteration that takes more is no quicker than a whole solve.
 
 
@@ -130,7 +131,8 @@ def choose_road(
         layout, batched = Layout.whole(model), False
     else:
         layout = Layout(model.field.inputs) if solver.starts_unforced else Layout.whole(model)
-        batched = segments <= _LONGEST and size >= _REPAYS_ITERATION[not solver.starts_unforced]
+        fewest = _REPAYS_CONFIRMING if only_confirms(solver, model) else _REPAYS_ITERATION[not solver.starts_unforced]
+        batched = segments <= _LONGEST and size >= fewest
         solver = dataclasses.replace(solver, dense=dense or not batched)
     shares_mesh = batched or solver.starts_unforced or not has_barrier(model)
     mesh = first_mesh(solver, family, anchors.points[solved], outcomes, shares_mesh)

@@ -11,8 +11,14 @@ import pytest
 
 import jaxres
 from jaxres import Free, FreeTime, Problem
-from jaxres._sweep import chunk, devices, road, threads
+from jaxres._methods.collocation.confirmation import confirmed
+from jaxres._numerics.driver import running, to_host
+from jaxres._problem.results import succeeded
+from jaxres._sweep import chunk, devices, iterating, road, threads
+from jaxres._sweep.anchors import Request, whole_solve
 from jaxres._sweep.continuation import Continuation
+from jaxres._sweep.family import Family
+from jaxres._sweep.paths import Layout
 
 from .. import general
 from ..helpers import approx, maier_stein, sampled, slide, slide_effort
@@ -40,6 +46,55 @@ def still(t, x, args):
 
 def relaxation(a):
     return jaxres.Problem(lambda t, x, a: -a * x, [0], lambda t, x, _: x - 1, 1, args=a)
+
+
+@pytest.mark.exhaustive
+def test_a_stiff_sweep_is_confirmed_in_batches(monkeypatch, slow):
+    """A fast actuator lags behind the forcing."""
+
+    def matrices(rate):
+        return np.array([[-1, 1], [0, 0]]) - rate * np.array([[0, 0], [0, 1]]), rate * np.array([[0], [1]])
+
+    def family(rate):
+        def dynamics(t, x, rate):
+            return matrices(rate)[0] @ x
+
+        return Problem(dynamics, [0, 0], lambda t, x, _: x[0] - 1, 2, input_matrix=matrices(rate)[1], args=rate)
+
+    iterations, rate = counted(monkeypatch, iterating, "rounds"), np.linspace(5e3, 2e4, 600)
+    swept = jaxres.sweep(family, {"rate": rate})
+    gramian = (rate / (rate - 1)) ** 2 * (-np.expm1(-4) / 2 - 2 / (1 + rate) + 1 / (2 * rate))
+    np.testing.assert_allclose(swept.effort, 1 / (2 * gramian), rtol=1e-6)
+    assert len(iterations) < 30
+    assert not slow
+
+
+@pytest.mark.exhaustive
+def test_one_step_confirms_no_saddle():
+    """The escape along the axis is stationary for any β, and a minimum only for a small one."""
+    family, solver = Family.trace(lambda a: maier_stein(a, 3.0), ("a",)), jaxres.Collocation()._solver
+    layout, points = Layout.whole(family.outline), np.array([[1.0], [2.0], [12.0]])
+    on_the_axis = whole_solve(family, Request(jaxres.Collocation(segments=24), None, 1, 1e-6), points[0]).answers.path[
+        0
+    ]
+    with running(host=True):
+        model = to_host(family)(points[0])
+        seed = layout.seed(model, layout.sampled(model, on_the_axis, on_the_axis.path.edges))
+        outcomes = [confirmed(solver, to_host(family)(point), seed) for point in points]
+    assert [bool(succeeded(outcome.result)) for outcome in outcomes] == [True, True, False]
+
+
+@pytest.mark.exhaustive
+def test_a_singular_arc_goes_to_the_iteration(slow):
+    """It hurries to zero, rests there with F = 0 between its bounds, and leaves at the last moment."""
+
+    def family(start):
+        options = {"bounds": (-1, 1), "effort_weight": 0, "running_cost": lambda t, x, force, _: x @ x}
+        return Problem(still, [start], lambda t, x, _: x - 0.3, 2, **options)
+
+    swept = jaxres.sweep(family, {"start": np.linspace(0.5, 1.2, 20)})
+    np.testing.assert_allclose(swept.cost, (swept.start**3 + 0.3**3) / 3, rtol=2e-6)
+    assert len(slow) <= 2
 
 
 @pytest.mark.exhaustive

@@ -46,7 +46,7 @@ def line_search(setting: Setting, state: NewtonState, direction: Direction) -> S
     def attempt(progress: _Progress) -> _Progress:
         line = when(progress.needs_step, lambda line: solved(line, progress.trials > 0), progress.line)  # A-5.1, 5.6
         iterate = conditional(
-            restarts, lambda: state.restart.iterate, lambda: _trial_point(setting, state, direction, line)
+            restarts, lambda: state.restart.iterate, lambda: trial_point(setting, state, direction, line)
         )
         candidate = evaluate(setting, state, iterate)  # A-5.2
         is_finite = candidate.point.is_finite & xp.isfinite(candidate.measures.objective)
@@ -75,7 +75,7 @@ def line_search(setting: Setting, state: NewtonState, direction: Direction) -> S
     return Search(succeeded, reached, line, verdict, trials)
 
 
-def _trial_point(setting: Setting, state: NewtonState, direction: Direction, line: Line) -> Iterate:
+def trial_point(setting: Setting, state: NewtonState, direction: Direction, line: Line) -> Iterate:
     """The multipliers of the slacks take a step of their own length (14c, 15b, 16)."""
     point, barrier, (step, length) = state.point, state.phase.barrier, line.trial
     dual = point.dual + longest_step(point.dual, step.dual, barrier) * step.dual
