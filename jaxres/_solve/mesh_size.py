@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._methods.interface import Seed, Solver
 from .._numerics.arrays import Flag
-from .._numerics.driver import on_host, xp
+from .._numerics.driver import xp
 from .._numerics.mesh import occupied
 from .._problem.inputs import MAX_SEGMENTS
 from .._problem.model import Model
@@ -36,9 +36,6 @@ _LOW_ORDER_FACTOR = 16  # this many times further.
 # A decay rate times a width, at which the default steps are still stable. Without this, Burgers' equation on 128
 # points is left to collocation, which takes twenty times as long.
 _STABLE = 4
-# For a second try at shooting. Shorter segments amplify the errors of its start less. With 4,
-# test_shooting_tries_a_stiff_problem_again_on_shorter_segments fails.
-_SHOOTING_GROWTH = 8
 
 # The search for the least minimum.
 # Of the fastest oscillation in each segment: fine enough to tell minima apart. Needed by
@@ -67,10 +64,6 @@ def in_one_program(solver: Solver, model: Model, guess: Seed | None, asked: int 
 def first_for_descent(solver: Solver, model: Model, guess: Seed | None, asked: int | None) -> int:
     """Besides one segment for each jump."""
     return asked or solver.round_up(solver.meshes[0] if guess is None else max(occupied(guess.edges) - model.breaks, 1))
-
-
-def first_for_shooting(solver: Solver, seed: Seed, asked: int | None) -> int:
-    return asked or max(solver.meshes[0], occupied(seed.edges) if on_host() else 0)
 
 
 def first_for_trials(model: Model, guess: Seed | None, asked: int | None, radians: float) -> int:
@@ -136,7 +129,3 @@ def for_stability(solver: Solver, segments: int, rates: Spectrum) -> int:
 def for_later_descents(segments: int, reached: int) -> int:
     """After a first start that began on `segments` and ended on `reached`."""
     return max(segments, min(reached, 2 * segments))
-
-
-def for_shooting_again(segments: int) -> int:
-    return _SHOOTING_GROWTH * segments
