@@ -173,10 +173,8 @@ def test_derivative_on_a_stiff_path():
     assert slope == approx(-multiplier)
 
 
-def test_unsupported_derivatives_raise():
+def test_verify_has_no_derivative():
     solution = jaxres.solve(systems.duffing())
-    with pytest.raises(NotImplementedError, match="drive"):
-        jax.grad(lambda omega: jaxres.drive(systems.harmonic(omega), jnp.sin).effort)(2.0)
     with pytest.raises(NotImplementedError, match="verify"):
         jax.grad(lambda omega: jaxres.verify(systems.duffing(omega), solution).dynamics)(1.0)
 

@@ -236,6 +236,16 @@ def test_points_that_need_no_forcing_under_a_limit_stay_in_batches(slow):
     assert len(slow) <= 8
 
 
+@pytest.mark.exhaustive
+def test_a_path_across_a_jump_of_the_field_is_no_success():
+    def family(goal):
+        return Problem(lambda t, x, _: jnp.where(x < 0.5, 0.0, 1.0), [0], lambda t, x, goal: x - goal, 1, args=goal)
+
+    with pytest.warns(RuntimeWarning, match=r"\(3 discontinuous\)"):
+        swept = jaxres.sweep(family, {"goal": np.linspace(0.1, 0.62, 12)})
+    np.testing.assert_allclose(swept.effort, (swept.goal**2 / 2).where(swept.goal < 0.5), rtol=1e-6)
+
+
 def test_a_region_that_is_out_of_reach_is_told_from_the_rest():
     with pytest.warns(RuntimeWarning, match=r"4 of 14 points failed .*\(4 out_of_reach\)"):
         swept = jaxres.sweep(lambda bound: slide(bound), {"bound": np.linspace(3.1, 6.35, 14)})
