@@ -4,8 +4,6 @@ With no loop over steps, trials or meshes, this compiles in a fraction of the it
 waits for another. What it does not confirm is left to the iteration.
 """
 
-import numpy as np
-
 from ..._numerics.driver import YES
 from ..._problem.model import Model
 from ..._problem.results import RESULTS, first
@@ -37,7 +35,7 @@ def _at(setting: Setting, state: NewtonState, iterate: Iterate) -> NewtonState:
 
 def confirmed(solver: Solver, model: Model, seed: Seed) -> Outcome:
     """A success only if the step needed no inertia correction, which proves a minimum."""
-    (setting,), state = begin(solver, model, seed, Perturbation.slight(model)._replace(size=np.float32(0)))
+    (setting,), state = begin(solver, model, seed, Perturbation.slight(model).removed())
     state = _at(setting, state, state.restart.iterate)
 
     none = state.regularisation.used
