@@ -55,6 +55,7 @@ class Course(NamedTuple):
 
     def resumed(self, node: Rows, start: Each, end: Each, mode: Mode) -> "Course":
         """With x and G at `node`, on an arc from `start` to `end`. One that has stopped short of that stays so."""
+        node = xp.where((end > start)[None], node, self.run.y[: len(node)])  # A phase that is not used has none.
         y = xp.concatenate([node, self.run.y[len(node) :]])
         course = self._replace(run=self.run._replace(y=y, steps=0 * self.run.steps), mode=mode)
         return course.until(xp.where(self.run.t >= start, end, np.nan))
