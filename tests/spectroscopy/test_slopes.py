@@ -136,3 +136,12 @@ def test_a_point_of_a_sweep_is_played_from_a_start_that_is_traced():
 @pytest.mark.exhaustive
 def test_slopes_export_for_cuda_at_full_precision():
     assert_ready_for_cuda(jax.grad(lambda omega: jaxres.drive(systems.harmonic(omega), jnp.sin).effort))
+
+
+def test_a_forcing_may_close_over_a_numpy_batch_under_jit():
+    def effort(frequency):
+        return jaxres.drive(jaxres.systems.harmonic(2.0), lambda t: -2 * jnp.sin(frequency * t), horizon=10).effort
+
+    frequencies = np.array([1.9, 2.0])
+    found = jax.jit(lambda: jax.vmap(effort)(frequencies))()
+    np.testing.assert_allclose(found, [effort(frequency) for frequency in frequencies], rtol=1e-8)
