@@ -45,13 +45,11 @@ class Parts(NamedTuple):
     states: Float[Array, "stages d n ..."]
     costates: Float[Array, "stages d n ..."]
     densities: Float[Array, "stages r n ..."]  # μ, the multiplier of the path inequality per unit time.
-    multiplier: Float[Array, "e ..."]  # Of the terminal rows, the limits of any free values, and those of a free τ.
+    multiplier: Float[Array, "e ..."]  # Of the terminal rows.
     log_duration: Float[Array, "..."]
-    curvature: Float[Array, "..."]  # Of the scaled cost by log τ, if that is known.
 
     def joined(self) -> Array:
-        lanes = self.curvature.shape
-        return xp.concatenate([part.reshape(part.size // self.curvature.size, *lanes) for part in self])
+        return xp.concatenate([xp.ravel(part) for part in self])
 
 
 class Layout(NamedTuple):
@@ -60,16 +58,11 @@ class Layout(NamedTuple):
     inputs: int
     states: int = 0
     densities: int = 0
-    multipliers: int = 0
 
     @classmethod
     def whole(cls, model: Model) -> "Layout":
         densities = 0 if model.field.inequality is None else model.field.inequality.shape[0]
-        multipliers = model.constraints + 2 * (model.field.chosen + model.free)
-        return cls(model.field.inputs, dimension(model), densities, multipliers)
-
-    def length(self, segments: int) -> int:
-        return STAGES * segments * (self.inputs + 2 * self.states + self.densities) + self.multipliers + 2
+        return cls(model.field.inputs, dimension(model), densities)
 
     def split(self, values: Array, segments: int) -> Parts:
         parts, start = [], 0
@@ -77,7 +70,7 @@ class Layout(NamedTuple):
             size = STAGES * width * segments
             parts.append(values[start : start + size].reshape(STAGES, width, segments, *values.shape[1:]))
             start += size
-        return Parts._make([*parts, values[start:-2], values[-2], values[-1]])
+        return Parts._make([*parts, values[start:-1], values[-1]])
 
     def sampled(self, model: Model, outcome: Outcome, edges: Edges) -> Paths:
         """The path of any method, on `edges`."""
@@ -89,9 +82,9 @@ class Layout(NamedTuple):
         nodes, multiplier = [demand, *[demand[:, :0]] * 3], outcome.multiplier[:0]
         if self.states:
             nodes[1:] = *(at(model, s)[:, : self.states] for at in (path.state, path.costate)), path.density(model, s)
-            multiplier = xp.pad(model.with_costs(outcome.multiplier), (0, self.multipliers - model.constraints))
+            multiplier = model.with_costs(outcome.multiplier)
         nodes = [values.reshape(len(edges) - 1, STAGES, values.shape[1]).transpose(1, 2, 0) for values in nodes]
-        return Paths(Parts._make([*nodes, multiplier, xp.log(path.duration), 0 * path.duration]).joined(), edges)
+        return Paths(Parts._make([*nodes, multiplier, xp.log(path.duration)]).joined(), edges)
 
     def unpadded(self, path: Paths) -> Paths:
         parts, count = self.split(path.values, len(path.edges) - 1), occupied(path.edges)
@@ -111,7 +104,7 @@ class Layout(NamedTuple):
         return seed._replace(
             states=with_integral(model, states, 0),
             costates=with_integral(model, costates, -1),
-            multiplier=parts.multiplier[: model.constraints],
+            multiplier=parts.multiplier,
             densities=densities,
         )
 

@@ -12,7 +12,7 @@ from .._methods.indirect.arc import may_arrive
 from .._methods.indirect.contacts import junctions_of, orders_of
 from .._methods.indirect.extremals import Extremals
 from .._methods.indirect.lanes import Batch, dimension, has_junctions
-from .._methods.indirect.newton import MOST_GROWTH, Shooting, Shots
+from .._methods.indirect.newton import MOST_GROWTH, MOST_STEPS, Shooting, Shots
 from .._methods.indirect.replay import Replay
 from .._numerics.arrays import constant
 from .._numerics.batching import WIDE
@@ -34,7 +34,6 @@ _ARCS = 1, 2, 4, 8, 16, 32, 64  # That are tried in turn.
 # second is for arcs of so few steps that more of them would cost more in calls than they save.
 _MOST_GROWTH, _FEW_STEPS = (30, MOST_GROWTH), 8
 _TAME = 3  # Where the fields grow less, a failure is not for want of arcs.
-_MOST_STEPS = 1024  # On an arc of an anchor. A path that needs more is stiff.
 _SPARE_STEPS = 3, 16  # The other points may take so many times the steps of any anchor, and so many more;
 _SPARE_SLOTS = 2, 6  # and likewise have more junctions.
 _STAGE, _STAGE_PASSES = 1 / 8, 3  # Of a parameter's range; and Newton's steps at a point that is only on the way.
@@ -88,7 +87,7 @@ class Corrector(NamedTuple):
             most = max(junctions_of(*pair, family.orders).used for pair in pairs)
         slots = (_SPARE_SLOTS[0] * most + _SPARE_SLOTS[1]) * has_junctions(family)
         for arcs, arrives in [*[(1, True)] * may_arrive(model), *((arcs, False) for arcs in _ARCS)]:
-            trial = cls(Shooting(batch, rtol, _MOST_STEPS, arrives), arcs, slots, np.ones(0))
+            trial = cls(Shooting(batch, rtol, MOST_STEPS, arrives), arcs, slots, np.ones(0))
             shots = trial._shots(points, trial.sampled(points, outcomes).values)
             is_same = succeeded(shots.result) & (
                 np.abs(shots.cost - costs) <= max(distinct_efforts(), 10 * rtol) * sizes

@@ -27,7 +27,7 @@ from .lanes import Each, Family
 Rows = Float[Any, "rows lanes"]  # x, G, the effort and any running cost's integral; then whatever is carried along.
 # Of a step, times the root of the tolerance: how far past an event it may end. The error of that is of second order.
 _OVERSHOOT = 0.5
-_FUSED = 8
+_FUSED = 8  # The most parts of a concatenation that XLA works out in one loop.
 
 
 class Limits(NamedTuple):

@@ -38,6 +38,7 @@ _UNIT_DRIFT = 4  # The factor by which the units of a pass may differ from those
 _MOST_INPUTS = 6  # Where Newton's method finds F, whose matrix is written out entry by entry.
 _MOST_PASSES = 20
 MOST_GROWTH = 150  # Of a Jacobi field on an arc. Errors grow as much, and Newton's method reaches the less far.
+MOST_STEPS = 1024  # On an arc, on the host. A path that needs more is stiff.
 _PROGRESS = 0.9  # A pass that does not cut the error by this factor has failed.
 
 

@@ -23,11 +23,10 @@ from .extremals import Extremals, Units
 from .junctions import Junctions
 from .lanes import Batch, dimension
 from .method import IndirectSolver
-from .newton import MOST_GROWTH, Shooting
+from .newton import MOST_GROWTH, MOST_STEPS, Shooting
 from .replay import BLOCK, Replay
 
 ROOM = 16  # Segments of a compiled program's path, for each arc.
-_MOST_STEPS = 1024  # On an arc, on the host. Under a trace they are the `BLOCK` that a replay can record.
 FEWEST_ARCS = 8  # Enough for an error to grow by e⁴⁰ along the path, and too few to shorten most paths' steps.
 _SPARE = 1.5  # Times a path's own segments: room that should do for its neighbours too.
 _PATIENCE = 10  # Far from the answer Newton's steps are cut short, and the error may not fall for several.
@@ -100,7 +99,7 @@ def _in_lanes(solver: IndirectSolver, length: int, stack: Stack, starts: Extrema
     """The lanes are first, in the `starts` and in the result."""
     model, (count, arcs) = stack.outline, starts.nodes.shape[:2]
     points, extremals = np.arange(count, dtype=np.int32)[None], jax.tree.map(lambda a: xp.moveaxis(a, 0, -1), starts)
-    most_steps = _MOST_STEPS if on_host() else BLOCK
+    most_steps = MOST_STEPS if on_host() else BLOCK
     shooting = Shooting(
         Batch(stack, count), solver.rtol, most_steps, length=length, solver=solver.ode_solver, patience=_PATIENCE
     )
