@@ -16,13 +16,13 @@ from ._solve.solve import solve
 
 if _typing.TYPE_CHECKING:
     from . import analytic
-    from ._bench.feedback import Feedback, feedback
-    from ._bench.fit import fit
-    from ._bench.simulate import Simulation, simulate
-    from ._spectroscopy.curve import resonance_curve
-    from ._spectroscopy.drive import Response, drive
-    from ._spectroscopy.identification import Identification
-    from ._spectroscopy.identify import identify
+    from ._experiment.curve import resonance_curve
+    from ._experiment.drive import Response, drive
+    from ._experiment.feedback import Feedback, feedback
+    from ._experiment.fit import fit
+    from ._experiment.identification import Identification
+    from ._experiment.identify import identify
+    from ._experiment.simulate import Simulation, simulate
     from ._sweep.run import sweep
     from ._verify.check import verify
     from ._verify.report import Report
@@ -30,16 +30,16 @@ if _typing.TYPE_CHECKING:
 # Imported on first use, which spares a solve the wait. Matplotlib is also optional.
 _MODULES = "analytic", "plot"
 _HOMES = {
-    "Feedback": "_bench.feedback",
-    "feedback": "_bench.feedback",
-    "fit": "_bench.fit",
-    "Simulation": "_bench.simulate",
-    "simulate": "_bench.simulate",
-    "resonance_curve": "_spectroscopy.curve",
-    "Response": "_spectroscopy.drive",
-    "drive": "_spectroscopy.drive",
-    "Identification": "_spectroscopy.identification",
-    "identify": "_spectroscopy.identify",
+    "Feedback": "_experiment.feedback",
+    "feedback": "_experiment.feedback",
+    "fit": "_experiment.fit",
+    "Simulation": "_experiment.simulate",
+    "simulate": "_experiment.simulate",
+    "resonance_curve": "_experiment.curve",
+    "Response": "_experiment.drive",
+    "drive": "_experiment.drive",
+    "Identification": "_experiment.identification",
+    "identify": "_experiment.identify",
     "sweep": "_sweep.run",
     "verify": "_verify.check",
     "Report": "_verify.report",

@@ -35,7 +35,7 @@ def test_a_solve_imports_no_heavy_library():
     code = """
         import sys, jaxres
         jaxres.solve(jaxres.systems.duffing())
-        print({"pandas", "xarray", "optax", "jaxres._bench", "jaxres._verify"} & set(sys.modules))
+        print({"pandas", "xarray", "optax", "jaxres._experiment", "jaxres._verify"} & set(sys.modules))
     """
     assert run_python(code).strip() == "set()"
 
@@ -84,8 +84,7 @@ LAYERS = {
     "_verify": {"_numerics", "_problem"},
     "_solve": {"_numerics", "_problem", "_methods"},
     "_sweep": {"_numerics", "_problem", "_methods", "_verify", "_solve"},
-    "_spectroscopy": {"_numerics", "_problem", "_methods", "_solve", "_sweep"},
-    "_bench": {"_numerics", "_problem", "_solve", "_sweep", "_spectroscopy"},
+    "_experiment": {"_numerics", "_problem", "_methods", "_solve", "_sweep"},
 }
 
 

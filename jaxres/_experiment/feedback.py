@@ -16,9 +16,9 @@ from .._problem.packing import Packing, as_state
 from .._problem.problem import Problem, as_model
 from .._problem.solution import Solution
 from .._solve.guess import check_solution
-from .._spectroscopy.plant import settled, without_costs
-from .._spectroscopy.sources import Table
+from .plant import settled, without_costs
 from .riccati import regulator
+from .sources import Table
 from .weights import as_matrix
 
 

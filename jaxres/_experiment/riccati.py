@@ -16,7 +16,7 @@ from .._numerics.arrays import Flag, Scalar, constant, ratio, take
 from .._numerics.driver import algorithm, kernel, on_host, pointwise, stop_gradient, xp
 from .._problem.model import Force, Model, State
 from .._problem.solution import Solution
-from .._spectroscopy.sources import Table, next_edge, within_step
+from .sources import Table, next_edge, within_step
 
 Square = Float[Array, "d d"]
 _RESPONSE = 1 / 20  # Defines the default weights: the part of the duration in which they correct an error.

@@ -17,11 +17,11 @@ from .._problem.model import Force, Model, State
 from .._problem.program import Function
 from .._problem.results import RESULTS, code
 from .._problem.solution import Solution
-from .._spectroscopy.sources import Table, next_edge, passed
 from .brownian import Brownian, Noisy, WithNoise, holding_the_cell
 from .cells import Rule, spectral_radius
 from .noise import Strength, is_multiplicative, is_timed, ito_drift
 from .solvers import adapts, is_ito, order_of
+from .sources import Table, next_edge, passed
 from .steps import Controller, Stops, values_of
 
 MOST_STEPS = 2**20  # Enough for 10,000 cycles at 100 samples a cycle. Reverse mode needs a limit.

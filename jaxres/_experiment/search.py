@@ -6,10 +6,10 @@ is twice the last, and starts from its minima. The bounds are scanned again when
 
 import numpy as np
 
-from .._spectroscopy.simulator import Unit
 from .likelihood import Box, Estimate, Likelihood
 from .recordings import Predictor, Recording
 from .residuals import exact, misfits
+from .simulator import Unit
 
 _SCANS = 64, 256, 1024  # Points for each parameter. A denser scan follows one that leaves the data unexplained.
 _BATCH = 64  # A size of buffer: the points whose predictions are held at once.

@@ -10,10 +10,10 @@ import numpy as np
 
 from .._numerics.arrays import constant
 from .._problem.problem import Problem, as_model
-from .._spectroscopy.identification import Identification, as_bounds, progress_bar
-from .._spectroscopy.plant import settled
 from .._sweep.family import Family, check_keywords
+from .identification import Identification, as_bounds, progress_bar
 from .likelihood import Box, Estimate, Likelihood
+from .plant import settled
 from .recordings import Predictor, as_observer, as_recordings
 from .residuals import influences, misfits, standard_errors
 from .search import Search

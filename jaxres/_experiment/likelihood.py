@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._numerics.arrays import by_precision
-from .._spectroscopy.simulator import Unit
 from .recordings import Predictor, Recording
+from .simulator import Unit
 
 # A definition, which the manual states: positive bounds with this ratio or more are searched by the logarithm.
 _DECADES = 100

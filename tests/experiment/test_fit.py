@@ -12,8 +12,8 @@ from scipy.signal import lfilter
 
 import jaxres
 from jaxres import Problem
-from jaxres._bench.likelihood import Estimate
-from jaxres._bench.residuals import misfits, standard_errors
+from jaxres._experiment.likelihood import Estimate
+from jaxres._experiment.residuals import misfits, standard_errors
 
 from ..helpers import approx
 

@@ -24,11 +24,11 @@ from .._problem.program import Function
 from .._problem.results import RESULTS, code, member, message
 from .._problem.solution import Solution
 from .._problem.tables import is_table
-from .._spectroscopy.plant import args_of, settled, without_costs
-from .._spectroscopy.sources import Table, as_source, tabulate
 from .equations import Driven, Run, Sampled, differentiable, longest_step
 from .noise import as_strength
+from .plant import args_of, settled, without_costs
 from .solvers import as_solver
+from .sources import Table, as_source, tabulate
 
 if TYPE_CHECKING:
     import pandas

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import Flag, Scalar, by_precision, magnitudes, ratio
-from .._spectroscopy.sources import next_edge
 from .brownian import Noisy
+from .sources import next_edge
 
 _SAFETY, _SHRINK, _GROW = 0.9, 0.2, 10  # Hairer's safety factor and limits of a change, as in DOPRI5.
 _STRETCH = 1.05  # A step grows by this much to reach a stop, rather than leave a sliver.

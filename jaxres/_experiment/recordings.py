@@ -19,10 +19,10 @@ from .._problem.problem import Problem
 from .._problem.program import Function
 from .._problem.samples import check_clock, check_gaps, read, read_columns
 from .._problem.tables import headings, is_table
-from .._spectroscopy.plant import without_costs
-from .._spectroscopy.sources import Table
 from .._sweep.family import Family
 from .equations import Driven, Run, Sampled, integrate, longest_step
+from .plant import without_costs
+from .sources import Table
 
 _ROUGH, _FINE = 1e-4, 1e-8  # The tolerance of a step: in a scan, and in a descent.
 _LANES = 32  # A size of buffer: the plants that are simulated together.

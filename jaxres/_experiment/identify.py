@@ -18,9 +18,9 @@ from .._solve.solve import as_method
 from .._sweep.family import Family, check_keywords
 from .curve import design_method
 from .drive import as_plant, drive
-from .fit import Fit, best_match, fit_curve, fit_peak, halton, peak_axes
 from .identification import Identification, as_bounds, progress_bar
 from .laboratory import Laboratory, Measurement, as_measurements, log_effort
+from .peak import Fit, best_match, fit_curve, fit_peak, halton, peak_axes
 from .plant import settled
 from .simulator import Simulator, Unit
 

@@ -1,0 +1,1 @@
+"""Experiments on a plant: playing forcings on it, and fitting its parameters to the response."""

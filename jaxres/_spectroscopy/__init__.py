@@ -1,1 +1,0 @@
-"""Resonance spectroscopy: playing a designed forcing on a plant, and reading parameters from the response."""
