@@ -12,6 +12,7 @@ from ._problem.free import Free
 from ._problem.problem import FreeTime, Problem
 from ._problem.results import RESULTS
 from ._problem.solution import Solution, SolveError
+from ._problem.waveforms import Basis, Held, Steps
 from ._solve.solve import solve
 
 if _typing.TYPE_CHECKING:
@@ -48,11 +49,13 @@ _HOMES = {
 __version__ = "0.2.0"
 __all__ = [
     "RESULTS",
+    "Basis",
     "Collocation",
     "Direct",
     "Feedback",
     "Free",
     "FreeTime",
+    "Held",
     "Identification",
     "Indirect",
     "Penalty",
@@ -62,6 +65,7 @@ __all__ = [
     "Simulation",
     "Solution",
     "SolveError",
+    "Steps",
     "analytic",
     "drive",
     "feedback",

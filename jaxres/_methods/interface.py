@@ -88,8 +88,10 @@ class Seed(NamedTuple):
         return jax.tree.map(pad, self._replace(multiplier=None))._replace(multiplier=self.multiplier)
 
     def aligned(self, model: Model) -> "Seed":
-        """With an edge on each jump."""
-        return self.resampled(model.aligned(self.edges, self.duration), self.force.shape[1]) if model.breaks else self
+        """With an edge on each jump, of the field or of a held forcing."""
+        if not model.fixed_edges:
+            return self
+        return self.resampled(model.aligned(self.edges, self.duration), self.force.shape[1])
 
 
 @lru_cache(maxsize=16)
@@ -136,7 +138,10 @@ class Perturbation(NamedTuple):
 
 
 class PolynomialPath(Path):
-    """A path whose forcing is a polynomial on each segment, clipped to the bounds."""
+    """A path whose forcing is a polynomial on each segment, clipped to the bounds.
+
+    With `coefficients`, those polynomials only stand for their combination of the shapes.
+    """
 
     force: Values
 
@@ -145,6 +150,10 @@ class PolynomialPath(Path):
         return Seed(self.edges, self.duration, self.force, 0 * self.duration)
 
     def forcing(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k p"]:
+        if model.shapes is not None:
+            return model.shapes.at(self.duration * s) @ self.coefficients
+        if model.holds is not None:
+            s = xp.asarray(model.holds.middles)[model.holds.interval(s)]
         return model.clip(piecewise(gauss(self.force.shape[1])[0], self.force, *locate(self.edges, s)))
 
 

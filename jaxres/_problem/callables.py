@@ -47,6 +47,7 @@ class Form(NamedTuple):
     inputs: int = 0  # Zero if it takes no F.
     scalar_force: bool = False
     both_ends: bool = False  # It is `boundary`, which gets the start through the place of F.
+    in_steps: bool = False  # It belongs to a map, and gets the integer k in the place of t.
 
     def call(self, name: str) -> str:
         if self.both_ends:
@@ -80,7 +81,7 @@ class _BadOutput(ValueError):
 def _flattened(name: str, output: Any) -> Array:
     """Any pytree of numbers as one vector."""
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(output)]
-    if name in ("terminal", "boundary"):
+    if name.startswith("waypoints") or name in ("terminal", "boundary"):
         leaves = [real_entries(leaf) if leaf.dtype.kind == "c" else leaf for leaf in leaves]
     if not sum(leaf.size for leaf in leaves):
         raise _BadOutput(f"`{name}` must return a scalar or shape (m,) with m >= 1, but returned no numbers.")
@@ -101,7 +102,7 @@ def _output(name: str, output: Any, packing: Packing | None) -> Array:
         output = jnp.asarray(output)
         output = output.reshape(-1, 1) if output.ndim < 2 else output
         output = output if packing is None else real_matrix(output, packing)
-    elif name.endswith(("terminal", "boundary", "inequality", "cost")):
+    elif name.startswith("waypoints") or name.endswith(("terminal", "boundary", "inequality", "cost")):
         output = _flattened(name, output)
     elif isinstance(output, list | tuple) and output:
         output = jnp.hstack([jnp.asarray(item) for item in output])
@@ -258,7 +259,8 @@ def _attempt(
             for slot in slots
         ]
         function, args = jax.tree.unflatten(tree, leaves)
-        return _output(name, function(t, *point, args), form.packing)
+        now = jnp.round(t).astype(int) if form.in_steps else t
+        return _output(name, function(now, *point, args), form.packing)
 
     point = (), (size,), *[(form.inputs,)] * bool(form.inputs)
     inputs = [*(_Input(shape, None) for shape in point), *(slot for slot in slots if isinstance(slot, _Input))]

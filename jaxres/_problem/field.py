@@ -31,7 +31,10 @@ def _in_units(cost: Array, unit: Scalar | None) -> Array:
 
 
 class Field(Module):
-    """(t, x, F) -> f(t, x) + B(t, x) F, or f(t, x, F); then the rates of the states that the model adds."""
+    """(t, x, F) -> f(t, x) + B(t, x) F, or f(t, x, F); then the rates of the states that the model adds.
+
+    For a map it is the change in the state over one step.
+    """
 
     dynamics: Function
     matrix: Function | Float[Array, "d p"] | None
@@ -43,13 +46,14 @@ class Field(Module):
     chosen: int = eqx.field(static=True, default=0)  # The size of q.
     spends: bool = eqx.field(static=True, default=False)  # Whether the effort is a state.
     unforced: tuple[bool, ...] = eqx.field(static=True, default=())  # See `state_limits`.
+    is_map: bool = eqx.field(static=True, default=False)
 
     def __call__(self, t: Scalar, x: State, force: Force, density: Density | None = None) -> State:
         """A `density` adds μ·g to the running cost's derivatives, but not to its value."""
         now, own = self.arguments(t, x)
-        rate = self.dynamics(now, own, force)
-        if not self.dynamics.inputs:
-            rate = rate + self.push(now, own, force)
+        rate = self._stated(now, own, force)
+        if self.is_map:
+            rate = rate - own[: len(rate)]
         if self.chosen:
             rate = jnp.concatenate([rate, jnp.zeros(self.chosen, rate.dtype)])
         if self.spends:
@@ -62,6 +66,15 @@ class Field(Module):
             priced = dot(density, jnp.where(excess == -np.inf, 0, excess))
             cost += priced - jax.lax.stop_gradient(priced)
         return jnp.concatenate([rate, cost])
+
+    def _stated(self, now: Scalar, own: Array, force: Force) -> Array:
+        value = self.dynamics(now, own, force)
+        return value if self.dynamics.inputs else value + self.push(now, own, force)
+
+    def step(self, k: Scalar, x: State, force: Force) -> State:
+        """The next state of a map."""
+        own = self._stated(*self.arguments(k, x), force)
+        return own if len(own) == len(x) else jnp.concatenate([own, (x + self(k, x, force))[len(own) :]])
 
     def arguments(self, t: Scalar, x: State) -> tuple[Scalar, Array]:
         """The time and the state, with q, as the traced functions take them."""
@@ -204,7 +217,8 @@ class Terminal(Module):
 
     @property
     def has_costs(self) -> bool:
-        return self.integrates or self.cost is not None
+        """Waypoints may be the only goal. A cost of zero is then the only row."""
+        return self.integrates or self.cost is not None or not (self.functions or self.budget is not None)
 
     @property
     def counts(self) -> tuple[int, int, int]:

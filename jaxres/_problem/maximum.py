@@ -40,8 +40,8 @@ class Best(NamedTuple):
 
 
 def needs_search(model: Model) -> bool:
-    """Whether any of the user's functions reads F. Otherwise H has one peak."""
-    return any(function.reads_force for function in model.field.functions)
+    """Whether any of the user's functions reads F. Otherwise H has one peak. A waveform need not be on it."""
+    return model.waveform is None and any(function.reads_force for function in model.field.functions)
 
 
 @cache

@@ -19,11 +19,14 @@ from .field import State as State
 from .free import Choices
 from .packing import Packing
 from .program import Function
+from .waveforms import Holds, Shapes
+from .waypoints import Waypoints
 
 # A size of buffer, for one call of a pointwise kernel: about as long to work out as the call takes to make.
 _BLOCK_NUMBERS = 2**10
 _INSIDE = 0.01  # Of the range of an input, or of 1: how far an idle one keeps from a bound, where f may be singular.
 _FORCE_STEPS, _FORCE_LENGTHS = 16, 0.25 ** np.arange(8)  # For Newton's method on the forcing at one time.
+_PROBES = np.sqrt([0.02, 0.11, 0.3, 0.53, 0.87])  # Arbitrary places at which to tell one function from another.
 _ON_LIMIT = 1e-9, 1e-5  # Relative, in float64 and float32: x0 may break the path inequality by this much rounding.
 
 
@@ -65,6 +68,20 @@ class Model(Module):
     weight: Scalar | None = None  # None if it is known to be 1. Otherwise 0, or, if it was traced, 0 or 1.
     weightless: bool = eqx.field(static=True, default=False)  # It is known to be 0.
     arguments: Unseen = eqx.field(static=True, default=Unseen())
+    waveform: Holds | Shapes | None = None  # A map has one hold for each step.
+    waypoints: Waypoints | None = None  # Unless it is a map, their times are among the jumps of the field's clock.
+
+    @property
+    def is_map(self) -> bool:
+        return self.field.is_map
+
+    @property
+    def holds(self) -> Holds | None:
+        return self.waveform if isinstance(self.waveform, Holds) else None
+
+    @property
+    def shapes(self) -> Shapes | None:
+        return self.waveform if isinstance(self.waveform, Shapes) else None
 
     @property
     def effort_weight(self) -> Any:
@@ -79,7 +96,15 @@ class Model(Module):
     def statement(self) -> list[Any]:
         """Those numbers of the problem that show in neither its functions nor its start, times and bounds."""
         choices = [] if self.choices is None else [self.choices.limits, self.choices.placement]
-        return [part for part in (self.weight, self.unit, *choices) if part is not None]
+        parts = [part for part in (self.weight, self.unit, *choices) if part is not None]
+        if self.holds is not None:
+            parts.append(constant([self.holds.count, self.is_map]))
+        if self.shapes is not None:
+            parts.append(self.shapes.at(self.duration * constant(_PROBES)))
+        if self.waypoints is not None:
+            states = self.x0[None] + constant(np.resize(_PROBES, (len(self.waypoints.sizes), self.x0.size)))
+            parts += [self.waypoints.times, self.waypoints(states)]
+        return parts
 
     @property
     def ties_ends(self) -> bool:
@@ -100,6 +125,8 @@ class Model(Module):
             "`Free`": self.choices is not None,
             "`boundary`": isinstance(self.terminal, Terminal) and self.terminal.boundary is not None,
             "`max_effort`": self.field.spends,
+            "`Steps`" if self.is_map else "a `waveform`": self.waveform is not None,
+            "`waypoints`": self.waypoints is not None,
         }
         return [name for name, present in features.items() if present]
 
@@ -145,6 +172,8 @@ class Model(Module):
     @property
     def is_plain(self) -> bool:
         """Whether it is ẋ = f + B F for a real vector from t = 0, with the effort, K and perhaps bounds."""
+        if self.waveform is not None or self.waypoints is not None:
+            return False
         return not isinstance(self.terminal, Terminal) and not self.field.dynamics.inputs and self.packing is None
 
     @property
@@ -157,6 +186,11 @@ class Model(Module):
         """The edges that a mesh needs for the jumps."""
         clock = self.field.clock
         return 0 if clock is None or clock.jump_ts is None else clock.jump_ts.shape[-1]
+
+    @property
+    def fixed_edges(self) -> int:
+        """The edges that a mesh needs for those, and for a held forcing: as many as there are `marks`."""
+        return self.breaks + (0 if self.holds is None else self.holds.count - 1)
 
     @property
     def t0(self) -> Any:
@@ -172,12 +206,26 @@ class Model(Module):
         inset = _INSIDE * xp.minimum(high - low, 1)
         return xp.where(low >= 0, low + inset, xp.where(high <= 0, high - inset, zero))
 
+    def marks(self, duration: Scalar) -> Float[Array, " j"]:
+        """Where the field or a held forcing jumps, in order, as shares of the duration. Some may repeat."""
+        clock = self.field.jumping
+        held = constant([]) if self.holds is None else self.holds.edges[1:-1]
+        if clock is None:
+            return xp.asarray(held)
+        jumps = clock.jumps / duration
+        if not len(held):
+            return jumps
+        nearest = jumps[xp.searchsorted((jumps[1:] + jumps[:-1]) / 2, held)] if len(jumps) > 1 else jumps
+        held = xp.where(xp.abs(nearest - held) <= clock.margin(duration) / duration, nearest, held)
+        return xp.sort(xp.concatenate([jumps, held]))
+
     def aligned(self, edges: Edges, duration: Scalar) -> Edges:
-        """With an edge on each jump."""
-        if (clock := self.field.jumping) is None:
+        """With an edge on each of the `marks`."""
+        if not self.fixed_edges:
             return edges
-        margin = clock.margin(duration)
-        return align(edges, clock.jumps / duration, (margin < clock.jumps) & (clock.jumps < duration - margin))
+        marks, clock = self.marks(duration), self.field.jumping
+        margin = 0 if clock is None else clock.margin(duration) / duration
+        return align(edges, marks, (margin < marks) & (marks < 1 - margin))
 
     def times(self, edges: Edges, duration: Scalar, fractions: np.ndarray) -> Float[Array, "n k"]:
         """At `fractions` of each segment, on its own side of a jump."""
@@ -311,4 +359,16 @@ class Model(Module):
             valid &= xp.isfinite(self.t0)
         if (clock := self.field.jumping) is not None:
             valid &= xp.all(xp.diff(clock.jumps) >= 0) & ~xp.isnan(clock.jumps[0])
+        if self.waypoints is not None:
+            valid &= xp.all(self.has_waypoints_on_path())
         return valid
+
+    def has_waypoints_on_path(self) -> Bool[Array, " k"]:
+        """Whether each is after the start, not after the end, and in a map on a step."""
+        assert self.waypoints is not None
+        times, end = self.waypoints.times, self.duration
+        if self.is_map:
+            return (times > 0) & (times <= end) & (times % 1 == 0)
+        assert self.field.clock is not None
+        margin = self.field.clock.margin(end)
+        return (times > margin) & (times <= end + margin)

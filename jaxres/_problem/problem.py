@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._numerics.arrays import Scalar, by_precision, constant, epsilon, float_dtype
-from .._numerics.driver import algorithm, is_traced, kernel, to_host
+from .._numerics.driver import algorithm, is_traced, kernel, running, to_host
 from .._numerics.unstable import outside_trace
 from .arguments import Recipe, Unseen
 from .callables import Form, Traced, real_matrix, record
@@ -25,6 +25,8 @@ from .inputs import as_pytree, count, finite_array, finite_numbers, positive_sca
 from .model import Model
 from .packing import Packing, as_state, forced_components, is_scalar
 from .program import Function
+from .waveforms import AllShapes, Basis, Held, Holds, Shapes, Steps, WithinBounds
+from .waypoints import Pairs, Waypoints, as_pairs, grouped
 
 Numbers = ArrayLike | Sequence[Any]
 _MOST_INPUTS, _MOST_JUMPS = 2**20, 2**16  # Limits on input.
@@ -62,7 +64,7 @@ class Problem(eqx.Module):
         dynamics: f, as `dynamics(t, x, args)`, returning a rate for each component of x.
         x0: The initial state: a vector, or any pytree of real or complex arrays. Any part may be `Free`.
         terminal: K, as `terminal(t, x, args)`, returning any pytree of numbers. Or None, given a cost or inequality.
-        duration: τ, as a number or a `FreeTime`.
+        duration: τ, as a number or a `FreeTime`. Or `Steps`, for a map.
         forced: The indices of the components that are forced, or the names of leaves of `x0`. Default: all.
         input_matrix: B, in place of `forced`: a (d, p) array, or a function `(t, x, args)` that returns one.
         inputs: The size of F, in place of either. It then enters in any way, through `dynamics(t, x, F, args)`.
@@ -76,6 +78,8 @@ class Problem(eqx.Module):
         max_effort: The most that the effort may be.
         t0: The time of the start. Default: 0.
         jump_ts: The sorted times at which any of the functions jumps.
+        waveform: `Held` or `Basis`: the form that F must have. Default: any.
+        waypoints: Pairs of a time and a function `(t, x, args)`, every entry of which must be zero then.
         args: Any pytree, passed to each function. Any leaf may be `Free`.
 
     The functions are traced here, so a mistake in one shows at once, and what they close over is read now. Copies
@@ -85,7 +89,7 @@ class Problem(eqx.Module):
     dynamics: Callable[..., Any]
     x0: PyTree
     terminal: Callable[..., Any] | None
-    duration: Scalar | FreeTime
+    duration: Scalar | FreeTime | Steps
     forced: tuple[int, ...] | None = eqx.field(static=True)
     input_matrix: Float[Array, "d p"] | Callable[..., Any] | None
     bounds: tuple[Array, Array] | None
@@ -100,6 +104,8 @@ class Problem(eqx.Module):
     boundary: Callable[..., Any] | None = None
     effort_weight: Scalar | None = None  # None stands for 1.
     max_effort: Scalar | None = None
+    waveform: Held | Basis | None = None
+    waypoints: Pairs | None = None
     # The functions as they were traced. As fields, they go with every copy, and through `jit` and `vmap`.
     _traced: tuple[Traced, ...] = eqx.field(static=True, init=False, repr=False, default=())
     _tracers: dict[str, tuple[Array, ...]] | None = eqx.field(init=False, repr=False, default=None)
@@ -109,7 +115,7 @@ class Problem(eqx.Module):
         dynamics: Callable[..., Any],
         x0: PyTree,
         terminal: Callable[..., Any] | None,
-        duration: ArrayLike | FreeTime,
+        duration: ArrayLike | FreeTime | Steps,
         *,
         forced: Sequence[int | str] | int | str | None = None,
         input_matrix: Numbers | Callable[..., Any] | None = None,
@@ -124,6 +130,8 @@ class Problem(eqx.Module):
         max_effort: ArrayLike | None = None,
         t0: ArrayLike | None = None,
         jump_ts: Numbers | None = None,
+        waveform: Held | Basis | None = None,
+        waypoints: Iterable[tuple[ArrayLike, Callable[..., Any]]] | None = None,
         args: PyTree = None,
     ):
         ways = {"forced": forced, "input_matrix": input_matrix, "inputs": inputs}
@@ -136,7 +144,7 @@ class Problem(eqx.Module):
         self.boundary = _function(boundary)
         self.x0 = _start(x0, (dynamics, terminal), self.args)
         state = as_state(guessed(self.x0))
-        self.duration = duration if isinstance(duration, FreeTime) else _length(duration)
+        self.duration = duration if isinstance(duration, FreeTime | Steps) else _length(duration)
         self.inputs = None if inputs is None else count("inputs", inputs, 1, _MOST_INPUTS)
         self.forced = None if given and forced is None else forced_components(forced, state)
         if input_matrix is None or callable(input_matrix):
@@ -150,6 +158,10 @@ class Problem(eqx.Module):
         is_default = effort_weight is None or (type(effort_weight) in (int, float) and effort_weight == 1)
         self.effort_weight = None if is_default else _weight(effort_weight)
         self.max_effort = None if max_effort is None else _budget(max_effort)
+        self.waveform = waveform
+        pairs = () if waypoints is None else as_pairs(waypoints)
+        self.waypoints = tuple((time, _function(function)) for time, function in pairs) or None
+        _check_kinds(self)
         if self.jump_ts is not None:
             _warn_of_close_jumps(jump_ts, self.t0)
 
@@ -211,6 +223,8 @@ def _is_read_as_vector(x0: Any, functions: tuple, args: PyTree) -> bool:
 
 
 def _length(duration: Any) -> Scalar:
+    if isinstance(duration, Held | Basis):
+        raise TypeError(f"`duration` cannot be a `{type(duration).__name__}`. Pass that as the `waveform`.")
     if is_free(duration):
         raise TypeError("`duration` cannot be a `Free`. For one that the solver chooses, use `jaxres.FreeTime(guess)`.")
     if real_array("duration", duration).shape == (2,):
@@ -219,6 +233,29 @@ def _length(duration: Any) -> Scalar:
             "For the span (t0, t1), pass `duration=t1 - t0` and `t0=t0`."
         )
     return positive_scalar("duration", duration)
+
+
+def _check_kinds(problem: Problem) -> None:
+    """Refuses a waveform, or a map, in a statement in which it means nothing."""
+    waveform, has_jumps = problem.waveform, problem.jump_ts is not None
+    if not isinstance(waveform, Held | Basis | None):
+        hint = " For a map, pass it as the `duration`." if isinstance(waveform, Steps) else ""
+        raise TypeError(
+            f"`waveform` must be `jaxres.Held(count)` or `jaxres.Basis(functions)`, but got {waveform!r}.{hint}"
+        )
+    if isinstance(problem.duration, Steps):
+        if waveform is not None:
+            raise ValueError("A map has one value of F for each of its `Steps`, so leave `waveform` out.")
+        if has_jumps:
+            raise ValueError("A map's functions may change at any of its `Steps`, so leave `jump_ts` out.")
+        if problem.t0 is not None and not is_traced(problem.t0) and problem.t0 % 1:
+            raise ValueError(f"`t0` numbers the first of a map's `Steps`, so it must be whole, but got {problem.t0}.")
+    if isinstance(waveform, Held) and isinstance(problem.duration, FreeTime) and (has_jumps or problem.waypoints):
+        raise ValueError(
+            f"With a free `duration`, the samples of a `Held` waveform would move across the times of "
+            f"`{'jump_ts' if has_jumps else 'waypoints'}`, where the cost has a kink. Fix the duration and `sweep` "
+            "over it, or use a `Basis`."
+        )
 
 
 def _weight(effort_weight: Any) -> Scalar:
@@ -275,6 +312,8 @@ def _check_start(model: Model) -> None:
             f"`t0` is {model.t0:g}, beside which {float_dtype()} cannot resolve a duration of {model.duration:g}. "
             + _finer_clock()
         )
+    if model.waypoints is not None:
+        _check_waypoints(model, model.waypoints)
     if not outside_trace():
         return
     if model.packing is not None and not all(model.packing.complex) and callable(model.field.matrix):
@@ -286,6 +325,20 @@ def _check_start(model: Model) -> None:
                 f"`x0` breaks `path_inequality`, whose entries {broken.tolist()} are positive at the start. "
                 "Every entry must be ≤ 0: check the sign, move `x0`, or let the constraint begin at a later t."
             )
+
+
+def _check_waypoints(model: Model, waypoints: Waypoints) -> None:
+    with running(host=True):
+        strays = np.flatnonzero(~to_host(model).has_waypoints_on_path())
+    if len(strays):
+        end = f"the {'guess of the ' if model.free else ''}end, {model.t0 + model.duration:g}"
+        raise ValueError(
+            f"`waypoints[{strays[0]}]` is at {waypoints.instants[strays[0]]:g}, but must be "
+            f"{'on a whole step ' if model.is_map else ''}after the start, {model.t0:g}, and no later than {end}. "
+            "Move it, or change the `duration`."
+        )
+    if model.limits is not None and model.limits[0] > model.limits[1]:
+        raise ValueError("The last of the `waypoints` is later than the `max` of the `duration`. Raise that.")
 
 
 @kernel
@@ -342,17 +395,6 @@ def _input_matrix(problem: Problem, size: int, packing: Packing | None, trace: C
     return matrix
 
 
-def _record(problem: Problem, name: str, x0: Array, args: PyTree, form: Form) -> tuple[Traced, tuple[Array, ...]]:
-    """A function as it was first traced, unless an edit of the pytree, or a new precision, rules that out."""
-    function = getattr(problem, name)
-    for traced in problem._traced:
-        if traced.name == name:
-            if traced.fits(function, x0, args, form):
-                return traced, (problem._tracers or {}).get(name, ())
-            traced.check_unchanged(function)
-    return record(name, function, x0, args, form)
-
-
 class _Tracer:
     """Traces a problem's functions, at the guesses of whatever is free, and keeps a record of each."""
 
@@ -362,21 +404,83 @@ class _Tracer:
         self.x0 = state if self.packing is None else self.packing.pack(state)
         self.layout = Layout.of(problem.x0, problem.args, self.x0.size)
         self.records: list[tuple[Traced, tuple[Array, ...]]] = []
+        self.earlier = {traced.name: traced for traced in problem._traced}
 
-    def __call__(self, name: str, inputs: int = 0) -> Any:
-        if (given := getattr(self.problem, name)) is None and name != "dynamics":
+    def __call__(self, name: str, inputs: int = 0, given: Any = None) -> Any:
+        """The problem's function of this `name`, or one that is `given` in its place."""
+        given = getattr(self.problem, name) if given is None else given
+        if given is None and name != "dynamics":
             return None
+        function = self.of_own_state(name, given, inputs)
+        return function if self.layout is None else reading_choices(function, self.layout, self.positions)
+
+    def of_own_state(self, name: str, given: Any, inputs: int = 0) -> Function:
+        in_steps = isinstance(self.problem.duration, Steps)
+        form = Form(self.packing, inputs, both_ends=name == "boundary", in_steps=in_steps)
+        return self.recorded(name, given, self.x0, self.args, form)
+
+    def recorded(self, name: str, given: Any, x0: Array, args: PyTree, form: Form, call: str | None = None) -> Function:
+        """A function as it was first traced, unless an edit of the pytree, or a new precision, rules that out."""
         if unknowns(given):
             raise TypeError(f"`{name}` holds a `Free`, which may stand only in `x0` and `args`. Move it to `args`.")
-        form = Form(self.packing, inputs, both_ends=name == "boundary")
-        traced, tracers = _record(self.problem, name, self.x0, self.args, form)
+        traced, tracers = self.earlier.get(name), (self.problem._tracers or {}).get(name, ())
+        if traced is None or not traced.fits(given, x0, args, form):
+            if traced is not None:
+                traced.check_unchanged(given)
+            traced, tracers = record(name, given, x0, args, form, call)
         self.records.append((traced, tracers))
-        function = traced.bind(given, self.args, tracers)
-        return function if self.layout is None else reading_choices(function, self.layout, traced.positions(self.args))
+        return traced.bind(given, args, tracers)
+
+    @property
+    def positions(self) -> dict[int, int]:
+        """Of the leaves of `args`, among the arguments of the last function that was traced."""
+        return self.records[-1][0].positions(self.args)
 
     @property
     def recipe(self) -> Recipe:
         return Recipe.of(self.args, self.records[0][0].positions(self.args))
+
+
+def _origin(problem: Problem) -> Scalar:
+    return real_scalar("t0", 0 if problem.t0 is None else problem.t0)
+
+
+def _waypoint_times(waypoints: Pairs) -> Float[Array, " k"]:
+    return real_array("waypoints", [time for time, _ in waypoints])
+
+
+def _clock(problem: Problem) -> Clock | None:
+    """G jumps at a waypoint, so a mesh needs an edge there as it does where the field jumps."""
+    jump_ts = None if problem.jump_ts is None else _jump_times(problem.jump_ts)
+    if problem.waypoints is not None and not isinstance(problem.duration, Steps):
+        parts = [_waypoint_times(problem.waypoints), *([] if jump_ts is None else [jump_ts])]
+        library: Any = jnp if is_traced(parts) else np
+        jump_ts = library.sort(library.concatenate(parts))
+    return None if problem.t0 is None and jump_ts is None else Clock(_origin(problem), jump_ts)
+
+
+def _waveform(problem: Problem, trace: _Tracer) -> Holds | Shapes | None:
+    given = problem.duration if isinstance(problem.duration, Steps) else problem.waveform
+    if not isinstance(given, Basis):
+        return None if given is None else Holds(given.count)
+    call = "`functions(t)`, with t a scalar"
+    return Shapes(trace.recorded("waveform", AllShapes(given), constant([0]), None, Form(), call), _origin(problem))
+
+
+def _waypoints(problem: Problem, trace: _Tracer) -> Waypoints | None:
+    if problem.waypoints is None:
+        return None
+    functions, positions = [], []
+    for i, (_, given) in enumerate(problem.waypoints):
+        functions.append(trace.of_own_state(f"waypoints[{i}]", given))
+        positions.append(trace.positions)
+    groups, reads = grouped(functions, positions, trace.layout), trace.x0.size
+    return Waypoints(
+        _waypoint_times(problem.waypoints),
+        _origin(problem),
+        groups,
+        reads if trace.layout is None else trace.layout.rows.stop,
+    )
 
 
 def _field(problem: Problem, trace: _Tracer, unit: Scalar | None) -> Field:
@@ -387,16 +491,16 @@ def _field(problem: Problem, trace: _Tracer, unit: Scalar | None) -> Field:
             f"{dynamics.shape}."
         )
     field = Field(dynamics, _input_matrix(problem, trace.x0.size, trace.packing, trace), problem.forced)
-    cost, inequality = (trace(name, field.inputs) for name in ("running_cost", "path_inequality"))
-    clock = None
-    if problem.t0 is not None or problem.jump_ts is not None:
-        jump_ts = None if problem.jump_ts is None else _jump_times(problem.jump_ts)
-        clock = Clock(real_scalar("t0", 0 if problem.t0 is None else problem.t0), jump_ts)
+    cost, limits = trace("running_cost", field.inputs), None
+    if isinstance(problem.waveform, Basis) and problem.bounds is not None:
+        limits = WithinBounds(problem.path_inequality, _box(problem.bounds, field.inputs))
+    inequality = trace("path_inequality", field.inputs, limits)
     return dataclasses.replace(
         field,
         cost=cost,
         inequality=inequality,
-        clock=clock,
+        clock=_clock(problem),
+        is_map=isinstance(problem.duration, Steps),
         unit=None if cost is None else unit,
         chosen=0 if trace.layout is None else len(trace.layout.names),
         spends=problem.max_effort is not None,
@@ -416,11 +520,14 @@ def _terminal(problem: Problem, trace: _Tracer, field: Field, unit: Scalar | Non
     target, inequality, cost = map(trace, ("terminal", "terminal_inequality", "terminal_cost"))
     boundary = trace("boundary", trace.x0.size)
     goals = boundary, inequality, cost, field.cost, field.inequality
-    if all(part is None for part in (target, *goals)):
+    if all(part is None for part in (target, *goals, problem.waypoints)):
         raise ValueError(
-            "`terminal` is None, and there is no cost, inequality or `boundary` either, so there is no goal. Give one."
+            "`terminal` is None, and there is no cost, inequality, waypoint or `boundary` either, so there is no goal. "
+            "Give one."
         )
-    if all(part is None for part in (*goals, field.clock, unit, trace.layout, problem.max_effort)):
+    if target is not None and all(
+        part is None for part in (*goals, field.clock, unit, trace.layout, problem.max_effort)
+    ):
         return target
     at_start = _limits_at_start(field, trace.layout)
     return Terminal(
@@ -462,6 +569,7 @@ def _build(problem: Problem) -> tuple[Model, list[tuple[Traced, tuple[Array, ...
     trace, (weight, unit) = _Tracer(problem), _weight_and_unit(problem)
     field = _field(problem, trace, unit)
     terminal = _terminal(problem, trace, field, unit)
+    waveform, waypoints = _waveform(problem, trace), _waypoints(problem, trace)
     parts, choices = [trace.x0], None
     sums = field.spends + field.integrates
     if trace.layout is not None:
@@ -475,17 +583,25 @@ def _build(problem: Problem) -> tuple[Model, list[tuple[Traced, tuple[Array, ...
     if isinstance(duration, FreeTime):
         limits = real_array("duration", list(duration._limits))
         duration = duration.guess
+        if waypoints is not None:
+            library: Any = jnp if is_traced((limits, waypoints)) else np
+            limits = library.stack([library.maximum(limits[0], waypoints.times.max()), limits[1]])
+    if isinstance(duration, Steps):
+        duration = constant(duration.count)
+    has_box = problem.bounds is not None and not isinstance(waveform, Shapes)
     model = Model(
         field,
         terminal,
         x0,
         positive_scalar("duration", duration),
         limits,
-        None if problem.bounds is None else _box(problem.bounds, field.inputs),
+        _box(problem.bounds, field.inputs) if has_box else None,
         trace.packing,
         choices=choices,
         weight=weight,
         weightless=weight is not None and not is_traced(weight),
         arguments=Unseen(trace.recipe),
+        waveform=waveform,
+        waypoints=waypoints,
     )
     return model, trace.records

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
@@ -40,6 +41,9 @@ class Path(Module):
     duration: Scalar
     states: Float[Array, "n+1 d"]
     costates: Float[Array, "n+1 d"]
+    coefficients: Float[Array, "b p"] | None = eqx.field(default=None, kw_only=True)  # Of a basis.
+    # Of the waypoints, as `Waypoints.padded` lays their rows out.
+    waypoint_multiplier: Float[Array, "k m"] | None = eqx.field(default=None, kw_only=True)
 
     @abc.abstractmethod
     def forcing(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k p"]: ...
@@ -115,6 +119,12 @@ def _sample(model: Model, path: Path, times: Array, *, quantity: str, public: bo
     return model.packing.unpack(values) if public and model.packing is not None else values
 
 
+def _coefficients(model: Model, path: Path) -> Float[Array, "... n p"]:
+    if path.duration.ndim:
+        return jax.vmap(_coefficients)(model, path)
+    return path.coefficients if model.holds is None else path.forcing(model, model.holds.middles)
+
+
 def _in_users_units(model: Model, values: Array) -> Array:
     """A cost or multipliers of the model. Any batch axes are in front."""
     values, unit = to_host((values, model.unit))
@@ -123,7 +133,17 @@ def _in_users_units(model: Model, values: Array) -> Array:
     return values if on_host() else to_device(values)
 
 
+def _of_equalities(model: Model, outcome: Outcome) -> Float[Array, "... m"]:
+    """The multipliers that `Solution` shows."""
+    multiplier = to_host(outcome.multiplier)[..., : model.counts[0]]
+    if model.waypoints is not None:
+        parts = multiplier, to_host(outcome.path.waypoint_multiplier)[..., model.waypoints.is_row]
+        multiplier = (jnp if is_traced(parts) else np).concatenate(parts, axis=-1)
+    return _in_users_units(model, multiplier)
+
+
 _sample_one, _sample_batch = algorithm(_sample), kernel(_sample)
+_coefficients_one, _coefficients_batch = algorithm(_coefficients), kernel(_coefficients)
 
 
 class Solution(eqx.Module):
@@ -131,12 +151,13 @@ class Solution(eqx.Module):
 
     `forcing`, `state` and `effective_forcing` take a time or an array of times, and put its shape in front. A
     time outside [t0, t0 + τ] means the nearer end. A solution made under `jax.vmap` has the batch axes in front.
+    For a map they take the step k.
 
     Attributes:
         effort: ½∫|F|² dt.
         cost: What was minimised: the effort times its weight, plus any costs.
         duration: τ.
-        multiplier: λ: for each entry of `terminal`, and then of `boundary`.
+        multiplier: λ: for each entry of `terminal`, then of `boundary`, and then of each of the `waypoints`.
         success: Whether the constraint, stationarity and the estimated discretisation error are within tolerance.
         result: A member of `RESULTS`, which says why not.
         stats: `steps` (evaluations of the derivative), `segments`, and the relative `constraint_error`,
@@ -161,9 +182,10 @@ class Solution(eqx.Module):
         self._recipe = recipe or model.arguments.recipe
         self.effort, self.duration, self.multiplier = outcome.effort, outcome.path.duration, outcome.multiplier
         self._total = outcome.total if model.unit is None else _in_users_units(model, outcome.cost)
-        self._multipliers = None if model.equalities is None and model.unit is None else outcome.multiplier
-        if self._multipliers is not None:
-            self.multiplier = self._rows(slice(model.counts[0]))
+        are_public = model.equalities is None and model.unit is None and model.waypoints is None
+        self._multipliers = None if are_public else outcome.multiplier
+        if not are_public:
+            self.multiplier = _of_equalities(model, outcome)
         result = outcome.result
         success = succeeded(to_host(result))
         self.success = success if on_host() else to_device(success)
@@ -185,6 +207,15 @@ class Solution(eqx.Module):
         """The free values, q."""
         rows = slice(0) if self._model.choices is None else self._model.choices.rows
         return to_host(self._path.states)[..., 0, rows]
+
+    @property
+    def coefficients(self) -> Float[Array, "... n p"]:
+        """The samples of a `Held` waveform, the weights of the shapes of a `Basis`, or the kicks Fₖ of a map."""
+        if self._model.waveform is None:
+            raise AttributeError(
+                "`coefficients` belong to a problem with a `waveform` or with `Steps`. For F itself, call `forcing(t)`."
+            )
+        return (_coefficients_batch if self.duration.ndim else _coefficients_one)(self._model, self._path)
 
     @property
     def method(self) -> str:

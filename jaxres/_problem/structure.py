@@ -73,7 +73,8 @@ def _degree(program: Any, moving: range) -> int:
 
 def _functions(model: Model) -> list[Function]:
     ends = model.terminal.functions if isinstance(model.terminal, Terminal) else [model.terminal]
-    return [f.function if isinstance(f, Smoothed) else f for f in (*model.field.functions, *ends)]
+    along = [] if model.waypoints is None else model.waypoints.functions
+    return [f.function if isinstance(f, Smoothed) else f for f in (*model.field.functions, *ends, *along)]
 
 
 def is_linear(model: Model) -> bool:
@@ -97,6 +98,8 @@ def has_affine_limits(model: Model, in_state: bool) -> bool:
 
 def has_kinks(model: Model) -> bool:
     """Whether f compares x or F with anything, as `where`, `abs`, `maximum` and ReLU do; or the field may jump."""
+    if model.is_map:  # Its steps are exact, wherever they land.
+        return False
     return _degree(model.field.dynamics.program, model.field.dynamics.moving) == _KINKED or may_jump(model)
 
 
@@ -126,7 +129,7 @@ def _may_jump(program: Any, moving: range) -> bool:
 def may_jump(model: Model) -> bool:
     """Whether f, B or the running cost passes x or F through an operation that is not continuous."""
     functions = model.field.dynamics, model.field.matrix, model.field.cost
-    return any(_may_jump(f.program, f.moving) for f in functions if isinstance(f, Function))
+    return not model.is_map and any(_may_jump(f.program, f.moving) for f in functions if isinstance(f, Function))
 
 
 def _has_rules(graph: Graph) -> bool:

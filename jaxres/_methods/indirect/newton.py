@@ -44,6 +44,8 @@ _PROGRESS = 0.9  # A pass that does not cut the error by this factor has failed.
 
 def can_shoot(model: Model) -> bool:
     """Whether F follows from G, by equations that are smooth between the junctions and the events of the steps."""
+    if model.waveform is not None or model.waypoints is not None:
+        return False
     if dimension(model) > _LARGEST or has_kinks(model) or not has_hessians(model):
         return False
     if model.weightless:
