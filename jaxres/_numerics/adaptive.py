@@ -26,7 +26,7 @@ _STRETCH = 1.05  # A step grows by this much to reach a stop, rather than leave 
 PROBED_STEPS = 20  # With this many steps in a duration, the probes below see a pulse 1/20,000 as long.
 _PROBES = 1024  # Evenly spaced times in each step at which a dependence on t is read,
 _PROBE_DEGREE = 8  # and held against a polynomial that the stages could follow.
-_BLOW_UP = 1e-3  # If even the shortest step errs by this part of the largest component so far, the path is lost.
+BLOW_UP = 1e-3  # If even the shortest step errs by this part of the largest component so far, the path is lost.
 # In float64, and in float32:
 _TOLERANCE = 1e-10, 1e-6  # On a step's error, relative to the largest that each component has been.
 _UNSEEN = 1e-8, 1e-5  # The same, on what the stages miss of a dependence on t.
@@ -139,7 +139,9 @@ def attempt(run: Run, end: Scalar, rate: Callable[[Array, Array], Array]) -> Tri
     return Trial(end, width, run.y, run.y + change, jnp.abs(error), slopes)
 
 
-def control(run: Run, trial: Trial, stop: Scalar, excess: Scalar, is_bearable: Flag) -> tuple[Run, Flag]:
+def control(
+    run: Run, trial: Trial, stop: Scalar, excess: Scalar, is_bearable: Flag, order: int = 8
+) -> tuple[Run, Flag]:
     """The run after a trial whose error is `excess` times its tolerance, and whether that was accepted.
 
     The shortest step is accepted with any error that `is_bearable`. Otherwise the run is stuck there.
@@ -149,7 +151,7 @@ def control(run: Run, trial: Trial, stop: Scalar, excess: Scalar, is_bearable: F
     shortest = by_precision(*_SHORTEST) * run.until
     forced = run.width <= shortest
     accepted = run.going & finite & ((excess <= 1) | (forced & is_bearable))
-    proposed = jnp.maximum(trial.width * jnp.clip(_SAFETY * excess ** (-1 / 8), _SHRINK, _GROW), shortest)
+    proposed = jnp.maximum(trial.width * jnp.clip(_SAFETY * excess ** (-1 / order), _SHRINK, _GROW), shortest)
     proposed = jnp.where(accepted & (trial.end == stop), jnp.maximum(proposed, run.width), proposed)
     proposed = jnp.where(run.going, proposed, run.width)
     y = jnp.where(accepted[None], trial.y, run.y)
@@ -201,7 +203,7 @@ def _step(system: System, run: Run) -> tuple[Run, Steps, Flag]:
     if system.reads_time:
         excess = jnp.fmax(excess, _unseen(system, run, width, take(inputs, 0)))
     # Across a jump in the rate from rest, the relative error never shrinks.
-    is_bearable = ratio(trial.error.max(), run.scale.max()) <= _BLOW_UP
+    is_bearable = ratio(trial.error.max(), run.scale.max()) <= BLOW_UP
     new, accepted = control(run, trial, stop, excess, is_bearable)
     return new, Steps(run.t, jnp.where(accepted, width, 0), observed.T), accepted & system.pauses(observed)
 

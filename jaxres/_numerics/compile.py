@@ -9,6 +9,7 @@ from weakref import WeakValueDictionary
 
 import jax
 
+from .placement import on_accelerator
 from .sharding import untyped_call
 from .unstable import outside_trace, supported
 
@@ -86,25 +87,26 @@ def _keep(table: dict, key: Hashable, function: Callable, sources: frozenset[Sou
 
 
 def compiled(function: Callable[..., T], options: tuple) -> Callable[..., T]:
-    """`jax.jit` at full precision. Keyword arguments are static.
+    """`jax.jit` at full precision. Keyword arguments are static. The `options` apply only on a CPU.
 
     JAX keeps what it compiles for as long as the function lives. So each structure of arguments, which is to say each
     model, gets a function of its own, which can be let go.
     """
     table: dict[Hashable, tuple[Callable, _Shelf]] = {}
 
-    def jitted(structure: Any, static: dict[str, Any], outermost: bool) -> Callable:
+    def jitted(structure: Any, static: dict[str, Any], has_options: bool) -> Callable:
         @full_precision
         def flat(*leaves: Any) -> T:
             return function(*jax.tree.unflatten(structure, leaves), **static)
 
         flat.__name__ = flat.__qualname__ = function.__name__
-        return jax.jit(flat, compiler_options=supported(options) if outermost else None)  # No inner jit may set them.
+        return jax.jit(flat, compiler_options=supported(options) if has_options else None)
 
     def call(*args: Any, **static: Any) -> T:
         (leaves, structure), outermost = jax.tree.flatten(args), outside_trace()
-        key = structure, outermost, *static.items()
-        run, shelf = table.get(key) or _keep(table, key, jitted(structure, static, outermost), sources_of(args))
+        has_options = outermost and not on_accelerator()  # No inner jit may set them.
+        key = structure, has_options, *static.items()
+        run, shelf = table.get(key) or _keep(table, key, jitted(structure, static, has_options), sources_of(args))
         shelf.last_used = next(_clock)
         return run(*leaves) if outermost else untyped_call(run, leaves)
 

@@ -9,7 +9,7 @@ On the host, arithmetic may run in float64 whatever the working precision, as ke
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cache, partial, reduce, wraps
+from functools import partial, reduce, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -19,13 +19,13 @@ from jaxtyping import PyTree
 
 from . import elimination
 from .compile import compiled
+from .placement import on_accelerator, on_the_cpu
 from .unstable import SINGLE_OPTIONS, Tracer, eval_context, in_any_lane, outside_trace
 
 T = TypeVar("T")
 C = TypeVar("C")
 YES: Any = np.True_  # Python's own booleans would not do, as `~True` is −2.
 NO: Any = np.False_
-_LARGE = 2**18  # Numbers given to a kernel, from which an accelerator should win. This is an estimate.
 
 
 class _Place(threading.local):
@@ -62,6 +62,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def staged(tree: T) -> T:
+    """For a custom rule. Under `jit`, JAX cannot hand it a NumPy array that `vmap` has mapped, until that is copied."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, Tracer) else leaf, tree)
+
+
 def eagerly_if_known(tree: PyTree) -> AbstractContextManager:
     """For a derivative's rule. `jax.grad` and `jax.jacfwd` trace the tangents alone, so the values can go to the host.
 
@@ -87,27 +92,11 @@ def to_device(tree: T) -> T:
     return jax.tree.unflatten(structure, leaves)
 
 
-def _near_the_host(args: tuple) -> AbstractContextManager:
-    """The host waits for every call, and a trip to an accelerator takes longer than a small model on the CPU."""
-    if not has_accelerator() or sum(np.size(leaf) for leaf in jax.tree.leaves(args)) > _LARGE:
-        return nullcontext()
-    return jax.default_device(jax.local_devices(backend="cpu")[0])
-
-
-@cache
-def has_accelerator() -> bool:
-    """Beside a CPU that JAX may use."""
-    try:
-        return jax.default_backend() != jax.local_devices(backend="cpu")[0].platform
-    except RuntimeError:
-        return False
-
-
 def kernel(function: Callable[..., T], *, options: tuple = SINGLE_OPTIONS) -> Callable[..., T]:
-    """Always compiled, and on the host gives NumPy arrays. Keyword-only arguments are static.
+    """Always compiled. Keyword-only arguments are static, and the `options` are XLA's, for a CPU.
 
-    A new shape compiles anew, so on the host pass it blocks of a fixed size: see `in_blocks`. The `options`
-    are XLA's.
+    The host waits for every call, so there it runs on a CPU, and gives NumPy arrays. A new shape compiles anew, so on
+    the host pass it blocks of a fixed size: see `in_blocks`.
     """
     run = compiled(function, options)
 
@@ -117,7 +106,8 @@ def kernel(function: Callable[..., T], *, options: tuple = SINGLE_OPTIONS) -> Ca
             return run(*args, **static)
         _place.host = False
         try:
-            with _near_the_host(args):
+            args = to_host(args) if on_accelerator() else args  # Or an array that is there would take the call there.
+            with on_the_cpu():
                 return jax.tree.map(np.asarray, run(*args, **static))
         finally:
             _place.host = True
@@ -204,15 +194,19 @@ def fori_loop(start: int, stop: int, body: Callable[[Any, T], T], value: T) -> T
     return value
 
 
-def scan(body: Callable[[C, tuple], tuple[C, tuple]], carry: C, rows: tuple, reverse: bool = False) -> tuple[C, tuple]:
-    """As `jax.lax.scan`, where `rows`, and what `body` gives for each, are flat tuples of arrays."""
+def scan(body: Callable[[C, Any], tuple[C, T]], carry: C, rows: Any, reverse: bool = False) -> tuple[C, T]:
     if not _place.host:
         return jax.lax.scan(body, carry, rows, reverse=reverse)
+    columns, structure = jax.tree.flatten(rows)
     order, found = slice(None, None, -1 if reverse else 1), []
-    for row in zip(*(array[order] for array in rows), strict=True):
-        carry, output = body(carry, row)
+    for row in zip(*(column[order] for column in columns), strict=True):
+        carry, output = body(carry, structure.unflatten(row))
         found.append(output)
-    return carry, tuple(np.array(column) for column in zip(*found[order], strict=True))
+    return carry, jax.tree.map(_stacked, *found[order]) if found else ()
+
+
+def _stacked(*parts: Any) -> np.ndarray:
+    return np.array(parts) if len(parts) > 1 else np.asarray(parts[0])[None]
 
 
 def select(condition: Any, chosen: T, otherwise: T) -> T:

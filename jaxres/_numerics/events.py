@@ -8,11 +8,12 @@ from jaxtyping import Array, Bool, Float
 
 from .adaptive import NODES
 from .arrays import Scalar, constant, ratio
+from .driver import xp
 from .lanes import mixed, stored
 from .mesh import lagrange
 
-_INTERVALS = 24  # Of a step. Over one of them a function that the step follows is all but a parabola.
-_FRACTIONS = np.arange(-1, _INTERVALS + 2) / _INTERVALS  # With one more beyond each end.
+INTERVALS = 24  # Of a step. Over one of them a function that the step follows is all but a parabola.
+_FRACTIONS = np.arange(-1, INTERVALS + 2) / INTERVALS  # With one more beyond each end.
 _RESAMPLED = lagrange(NODES, _FRACTIONS)
 _HIGHEST_TERMS = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * NODES - 1, len(NODES) - 1))[-2:]
 
@@ -25,19 +26,19 @@ def first_zero(
     One that comes so near zero between two samples that it may dip through needs the step to end at its nearest
     approach, unless that is within `margin` of an end already. A function that starts at zero counts as positive.
     """
-    fine = stored(mixed(_RESAMPLED, values) * jnp.where(values[:1] < 0, -1, 1))
+    fine = stored(mixed(_RESAMPLED, values) * xp.where(values[:1] < 0, -1, 1))
     fractions = constant(_FRACTIONS)[1:-1, None, None]
     before, here, after = fine[:-2], fine[1:-1], fine[2:]
 
-    secant = fractions + jnp.maximum(ratio(here, here - after), 0) / _INTERVALS
-    crossing = jnp.where(after < 0, secant, np.inf)[:-1].min(axis=0)
+    secant = fractions + xp.maximum(ratio(here, here - after), 0) / INTERVALS
+    crossing = xp.where(after < 0, secant, np.inf)[:-1].min(axis=0)
 
     bend = before - 2 * here + after
     shift = ratio(before - after, 2 * bend)
-    vertex = fractions + shift / _INTERVALS
-    may_dip = (jnp.abs(shift) <= 0.5) & (here - bend * shift**2 / 2 < bend / 8) & (bend > 0)
-    approach = jnp.where(may_dip & (vertex > margin) & (vertex < 1 - margin), vertex, np.inf).min(axis=0)
-    return jnp.minimum(crossing, approach), (crossing <= approach) & (crossing <= 1)
+    vertex = fractions + shift / INTERVALS
+    may_dip = (xp.abs(shift) <= 0.5) & (here - bend * shift**2 / 2 < bend / 8) & (bend > 0)
+    approach = xp.where(may_dip & (vertex > margin) & (vertex < 1 - margin), vertex, np.inf).min(axis=0)
+    return xp.minimum(crossing, approach), (crossing <= approach) & (crossing <= 1)
 
 
 class Peak(NamedTuple):
@@ -53,7 +54,7 @@ def peak(values: Float[Array, "q events lanes"]) -> Peak:
     slope, bend = (after - before) / 2, before - 2 * here + after
     fractions = constant(_FRACTIONS)[1:-1, None, None]
     shift = jnp.clip(jnp.where(bend < 0, -slope / bend, 0), -1 / 2, 1 / 2)
-    shift = jnp.clip(shift, -fractions * _INTERVALS, (1 - fractions) * _INTERVALS)
+    shift = jnp.clip(shift, -fractions * INTERVALS, (1 - fractions) * INTERVALS)
     tops = stored(here + shift * (slope + shift * bend / 2))
     value = tops.max(axis=0)
 
@@ -61,7 +62,7 @@ def peak(values: Float[Array, "q events lanes"]) -> Peak:
         return jnp.where(tops == value[None], each, -np.inf).max(axis=0)
 
     fall = at_top(jnp.abs(slope + shift * bend)) + jnp.sqrt(jnp.abs(value) * at_top(jnp.abs(bend)) / 2)
-    return Peak(value, at_top(fractions + shift / _INTERVALS), ratio(value, fall) / _INTERVALS)
+    return Peak(value, at_top(fractions + shift / INTERVALS), ratio(value, fall) / INTERVALS)
 
 
 def roughness(values: Float[Array, "q events lanes"]) -> Float[Array, "events lanes"]:

@@ -42,9 +42,7 @@ HASTY_OPTIONS = tuple(dict(LANE_OPTIONS, xla_backend_optimization_level=0).items
 
 @cache
 def supported(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
-    """Those of the CPU `options` that this version of XLA knows."""
-    if jax.default_backend() != "cpu":
-        return {}
+    """Those of the `options` that this version of XLA knows. The default device must be a CPU."""
     try:
         jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:

@@ -14,13 +14,14 @@ from jaxtyping import Array
 from .._numerics.arrays import constant, take
 from .._numerics.batching import WIDE
 from .._numerics.driver import kernel, running, to_host
+from .._numerics.placement import on_accelerator
 from .._numerics.unstable import HASTY_OPTIONS, LANE_OPTIONS
 from .._problem.model import Model
 from .._problem.solution import Outcome, Solution
 from .._verify.check import residual_names, verify_model, verify_unrefined
 from .._verify.report import Report
 from .._verify.size import numbers_held
-from .devices import blocks, for_each, lanes_for, on_accelerator
+from .devices import blocks, for_each, lanes_for
 from .family import Family
 from .grid import Points
 

@@ -12,6 +12,7 @@ from .._methods.indirect.method import Indirect
 from .._methods.interface import Method, Seed
 from .._numerics.arrays import constant, take
 from .._numerics.driver import on_host
+from .._numerics.placement import on_accelerator
 from .._problem.model import Model
 from .._problem.results import NAMES, succeeded
 from .._problem.solution import Outcome
@@ -22,7 +23,7 @@ from .anchors import Request, whole_solve
 from .answers import Answers, joined
 from .checks import Checks
 from .continuation import Continuation
-from .devices import for_each, on_accelerator
+from .devices import for_each
 from .family import Family, cost_units
 from .grid import Points
 from .pilot import FEW_POINTS, Pilot, run_pilot

@@ -12,11 +12,12 @@ from jaxtyping import PyTree
 from .._numerics.arrays import T, take
 from .._numerics.batching import WIDE
 from .._numerics.driver import kernel, running, to_host
+from .._numerics.placement import default_devices, on_accelerator
 from .._numerics.unstable import BATCH_OPTIONS
 from .._problem.model import Model
 from .family import Family, calls_lapack
 from .grid import Points
-from .threads import LAPACK_TURN, batch_device, stop_if_cancelled
+from .threads import LAPACK_TURN, stop_if_cancelled
 
 _MOST_LANES = 16384  # On an accelerator: several for each of its cores.
 _SHARE = 0.25  # Of an accelerator's memory, for each of the two batches that it may have at once.
@@ -25,16 +26,12 @@ _CACHE = 2**22  # Bytes that a batch on a CPU may work in.
 _COPIES = 200  # Of a path, that a whole solver or `verify` holds at once: a generous estimate.
 
 
-def on_accelerator() -> bool:
-    return batch_device().platform != "cpu"
-
-
 def lanes_for(numbers: int, fewest: int = 1, most: int = WIDE) -> int:
     """A power of two, for problems that each work in so many `numbers`. The limits are those on a CPU."""
     memory = float(_CACHE)
     if on_accelerator():
         fewest, most = 1, _MOST_LANES
-        memory = _SHARE * (batch_device().memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
+        memory = _SHARE * (default_devices()[0].memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
     return int(np.clip(2 ** np.floor(np.log2(memory / (8 * numbers))), fewest, most))
 
 

@@ -12,11 +12,11 @@ from jaxtyping import Array, Float
 from .._numerics.arrays import float_dtype
 from .._numerics.compile import sources_of
 from .._numerics.driver import in_blocks, kernel, on_host, running, to_host
+from .._numerics.placement import on_accelerator
 from .._problem.callables import explain
 from .._problem.model import Model
 from .._problem.problem import Problem, as_model
 from .._problem.program import Program, trace_program
-from .threads import batch_device
 
 _BLOCK = 256  # Points in one call.
 _LAPACK = {
@@ -88,7 +88,7 @@ class Family(eqx.Module):
     def runs_in_turn(self) -> bool:
         """On a CPU, a family whose functions call LAPACK does, as large batches of that can deadlock."""
         programs = self.program, *sources_of(self.outline)
-        return batch_device().platform == "cpu" and any(calls_lapack(program.jaxpr) for program in programs)  # type: ignore[attr-defined]
+        return not on_accelerator() and any(calls_lapack(program.jaxpr) for program in programs)  # type: ignore[attr-defined]
 
     def mapped(self, function: Callable, axis: int = 0) -> Callable:
         """`jax.vmap`, or a loop if it `runs_in_turn`."""

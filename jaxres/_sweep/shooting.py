@@ -17,6 +17,7 @@ from .._methods.indirect.replay import Replay
 from .._numerics.arrays import constant
 from .._numerics.batching import WIDE
 from .._numerics.driver import running, to_host
+from .._numerics.placement import on_the_cpu
 from .._problem.model import Model
 from .._problem.results import RESULTS, among, succeeded
 from .._problem.solution import Outcome, distinct_efforts
@@ -55,7 +56,8 @@ def _batch(family: Family, size: int) -> Batch:
     # Wide calls serve the many points sooner, and narrow ones the few that take many steps. A model that calls LAPACK
     # runs lane by lane, so the lanes that only pad its calls cost as much as the others.
     most = _FEWEST_LANES if family.runs_in_turn else max(2 ** (size.bit_length() // 2 - 1), WIDE)
-    return Batch(to_host(family), lanes_for(_COPIES * rows, _FEWEST_LANES, most))
+    with on_the_cpu():
+        return Batch(to_host(family), lanes_for(_COPIES * rows, _FEWEST_LANES, most))
 
 
 def compile_program(

@@ -6,11 +6,8 @@ import threading
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
-import jax
-
-from .._numerics.unstable import chosen_device
+from .._numerics.placement import default_devices, on_accelerator
 
 
 class _Work(threading.local):
@@ -24,18 +21,6 @@ def stop_if_cancelled() -> None:
     """Or a thread would go on with its chunk after Ctrl-C."""
     if work.cancelled.is_set():
         raise CancelledError
-
-
-def batch_devices() -> list[Any]:
-    """The one that `jax.default_device` names, or else all."""
-    chosen = chosen_device()
-    if chosen is None or isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)
-    return [chosen]
-
-
-def batch_device() -> Any:
-    return batch_devices()[0]
 
 
 def cpu_quota(cgroup: Path = Path("/sys/fs/cgroup")) -> float:
@@ -54,9 +39,9 @@ def _cores() -> int:
 
 
 def local_threads() -> int:
-    """On a CPU, one a core, as a batch is too small for XLA to spread. On an accelerator, one prepares a batch while
+    """One a core, as a batch is too small for XLA to spread. An accelerator needs one to prepare a batch while
     another's runs."""
-    return _cores() if batch_device().platform == "cpu" else 2 * len(batch_devices())
+    return max(_cores(), 2 * len(default_devices())) if on_accelerator() else _cores()
 
 
 # In JAX 0.10, batched LAPACK hands its work to XLA's threads and blocks one of them until that is done. If all of them

@@ -15,13 +15,13 @@ import jax
 
 from .._numerics.arrays import by_precision
 from .._numerics.blas import ONE_BLAS_THREAD
+from .._numerics.placement import default_devices, on_accelerator
 from .._numerics.unstable import chosen_device
 from .chunk import Record, Task
-from .devices import on_accelerator
 from .grid import Chunk, Grid
 from .identity import callback_probes, check_callbacks
 from .pilot import CANDIDATES, FEW_POINTS
-from .threads import batch_devices, local_threads, work
+from .threads import local_threads, work
 
 _CHUNKS = 4, 8, 64  # The fewest: in a small sweep, in a large one, and in a large one on a cluster.
 _FEWEST_POINTS = 256  # In a chunk that is cut smaller for a cluster.
@@ -95,7 +95,7 @@ def _pool(threads: int) -> Iterator[futures.Executor]:
 
 def on_threads(task: Task, grid: Grid, chunks: list[Chunk]) -> Finished:
     """The chunks go to the devices in turn."""
-    double, threads, devices = by_precision(True, False), local_threads(), batch_devices()
+    double, threads, devices = by_precision(True, False), local_threads(), default_devices()
     turns = itertools.cycle(devices)
 
     def run(device: Any, function: Callable, *args: Any) -> Any:

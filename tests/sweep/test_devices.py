@@ -10,8 +10,6 @@ import pytest
 import jaxres
 from jaxres._methods.indirect.arc import shoot
 from jaxres._methods.indirect.flow import Course, Limits
-from jaxres._numerics import driver
-from jaxres._sweep import devices
 from jaxres._sweep.family import Family
 
 from ..helpers import DUFFING_EFFORT, approx, run_python
@@ -28,32 +26,6 @@ def test_shooting_exports_for_cuda_with_no_library_and_no_branch():
     cuda, cpu = (traced.lower(lowering_platforms=(platform,)).as_text() for platform in ("cuda", "cpu"))
     assert "custom_call" not in cuda
     assert cuda.count("stablehlo.case") < cpu.count("stablehlo.case")
-
-
-@pytest.mark.parametrize(("gibibytes", "numbers", "lanes"), [(16, 10**6, 512), (2, 10**6, 64), (80, 100, 16384)])
-def test_a_batch_is_sized_by_the_accelerators_memory(monkeypatch, gibibytes, numbers, lanes):
-    class Accelerator:
-        platform = "gpu"
-
-        def memory_stats(self):
-            return {"bytes_limit": gibibytes * 2**30}
-
-    monkeypatch.setattr(devices, "batch_device", Accelerator)
-    assert devices.lanes_for(numbers) == lanes
-
-
-def test_beside_an_accelerator_the_host_keeps_all_but_large_kernels_on_the_cpu(monkeypatch):
-    monkeypatch.setattr(driver, "has_accelerator", lambda: True)
-    chosen = []
-
-    @driver.kernel
-    def doubled(values):
-        chosen.append(jax.default_device.value)
-        return 2 * values
-
-    with driver.running(host=True):
-        assert [doubled(np.ones(size))[0] for size in (3, 2**20)] == [2, 2]
-    assert chosen == [jax.local_devices(backend="cpu")[0], None]
 
 
 @pytest.mark.exhaustive

@@ -2,21 +2,21 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numerics.arrays import T, constant, take
+from ..._numerics.arrays import T, constant
 from ..._numerics.components import Components
 from ..._numerics.driver import kernel, on_host, running
+from ..._numerics.placement import on_the_cpu
 from ..._numerics.unstable import LANE_OPTIONS
 from ..._problem.field import Terminal
 from ..._problem.model import Model
 
-C = TypeVar("C")
 Each = Float[Any, " lanes"]  # In NumPy on the host, and in JAX in a kernel.
 OnLists = Callable[[Each, list[Each], list[Each]], list[Each]]
 lane_kernel = partial(kernel, options=LANE_OPTIONS)
@@ -100,23 +100,12 @@ class Batch(NamedTuple):
             whole = (np.concatenate(parts, axis=-1) if len(parts) > 1 else np.asarray(parts[0]))[..., :count]
             return whole.astype(float, copy=False) if whole.dtype.kind == "f" else whole
 
-        with running(host=False):  # Every call is sent before any result is read, so the device need not wait.
+        with on_the_cpu(), running(host=False):  # Every call is sent before any result is read.
             found = [
                 function(self.family, shared, *jax.tree.unflatten(structure, [block(leaf, start) for leaf in leaves]))
                 for start in range(0, count, self.lanes)
             ]
         return jax.tree.map(joined, *found)
-
-
-def in_turn(body: Callable[[C, Any], tuple[C, T]], carry: C, rows: Any, reverse: bool = False) -> tuple[C, T]:
-    """`jax.lax.scan`, also on the host. Unlike the driver's `scan`, it takes and gives pytrees."""
-    if not on_host():
-        return jax.lax.scan(body, carry, rows, reverse=reverse)
-    order, found = slice(None, None, -1 if reverse else 1), []
-    for i in range(len(jax.tree.leaves(rows)[0]))[order]:
-        carry, output = body(carry, take(rows, i))
-        found.append(output)
-    return carry, jax.tree.map(lambda *parts: np.stack(parts) if len(parts) > 1 else parts[0][None], *found[order])
 
 
 def in_lanes(tree: T, index: Any) -> T:

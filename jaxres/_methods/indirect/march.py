@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._numerics.arrays import take
-from ..._numerics.driver import on_host, put, xp
+from ..._numerics.driver import on_host, put, scan, xp
 from ..._numerics.lanes import contracted, spread_over
 from ..._problem.model import Model
 from ..._problem.structure import has_affine_limits
@@ -20,7 +20,7 @@ from .arc import Arc, shoot
 from .extremals import Columns, Extremals
 from .flow import Course, Limits, Rows
 from .junctions import NONE, mode_in
-from .lanes import Batch, Each, flags, has_junctions, in_turn
+from .lanes import Batch, Each, flags, has_junctions
 from .passage import Junction, Passage, pass_through
 from .signs import Signs
 
@@ -161,7 +161,7 @@ class March(NamedTuple):
             earlier = _earlier_weights(triangle, weights)
             return earlier[:-1], earlier
 
-        on_legs = in_turn(back, weights, legs.triangle, reverse=True)[1]
+        on_legs = scan(back, weights, legs.triangle, reverse=True)[1]
 
         def on_each_leg(columns: Float[Any, "legs rows d+1 n"]) -> Float[Any, "legs rows n"]:
             return contracted(xp.moveaxis(columns, 2, 0), xp.moveaxis(on_legs, 1, 0)[:, :, None])
@@ -254,7 +254,7 @@ def march(
     # The last leg has no node to meet, so whatever stands in for that counts as filled.
     next_nodes = xp.concatenate([nodes[1:count], nodes[:1]])
     is_filled = xp.concatenate([_is_filled(extremals, count)[1:count], everywhere[None]])
-    last, legs = in_turn(leg, first, (np.arange(count), edges[:count], edges[1 : count + 1], next_nodes, is_filled))
+    last, legs = scan(leg, first, (np.arange(count), edges[:count], edges[1 : count + 1], next_nodes, is_filled))
 
     nodes = xp.concatenate([legs.node, xp.zeros_like(nodes[count:])])
     duration = xp.where(arrives, legs.arc.t[-1], duration)

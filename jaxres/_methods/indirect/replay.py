@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.adaptive import NODES, Steps, Trial, polynomial
 from ..._numerics.arrays import T, by_precision, constant, float_dtype, take
-from ..._numerics.driver import on_host, xp
+from ..._numerics.driver import on_host, scan, xp
 from ..._numerics.events import roughness
 from ..._numerics.mesh import lagrange
 from ..._problem.model import Model
@@ -20,7 +20,7 @@ from .extremals import Extremals
 from .flow import Course, Flow, Limits, Rows, stacked
 from .hamiltonian import Held
 from .junctions import mode_in
-from .lanes import Batch, Each, Family, in_lanes, in_turn, lane_kernel, limits_at_end
+from .lanes import Batch, Each, Family, in_lanes, lane_kernel, limits_at_end
 from .march import FIRST_STEP, longest_step
 from .newton import Shooting
 from .path import GAUSS, IndirectPath
@@ -56,7 +56,7 @@ def along_arcs(
         i, node, start, end = row
         return follow(course.resumed(node, start, end, mode_in(modes, i // arcs)))
 
-    return in_turn(along, course, (np.arange(count), extremals.nodes[:count], edges[:count], edges[1 : count + 1]))
+    return scan(along, course, (np.arange(count), extremals.nodes[:count], edges[:count], edges[1 : count + 1]))
 
 
 @lane_kernel
