@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxres import Direct
-from jaxres._methods.direct.rollout import Constraint, linearise
+from jaxres._methods.descent.rollout import Constraint, linearise
 from jaxres._numerics.driver import kernel
 from jaxres._numerics.unstable import BATCH_OPTIONS
 from jaxres._sweep.family import Family

@@ -17,7 +17,7 @@ from numpy.polynomial import legendre
 
 from .._methods.collocation.expansion import linearise
 from .._methods.collocation.radau import STAGES
-from .._methods.direct.method import DEFAULT_SOLVER
+from .._methods.descent.method import DEFAULT_SOLVER
 from .._methods.interface import Seed
 from .._numerics.arrays import Scalar, constant, dot, epsilon, magnitudes
 from .._numerics.driver import kernel, xp

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from jaxres import Direct, Problem
+from jaxres._methods.descent.unknowns import Unknowns
 from jaxres._methods.direct.direction import Direction, Secant
 from jaxres._methods.direct.escape import Escape
 from jaxres._methods.direct.line_search import Line, LineSearch, has_stalled
-from jaxres._methods.direct.merit import Merit
-from jaxres._methods.interface import Seed
+from jaxres._methods.direct.merit import evaluate
 from jaxres._numerics.driver import NO, YES, running, to_host
+from jaxres._numerics.mesh import uniform
 from jaxres._problem.problem import as_model
 
 from ..general import still, to
@@ -35,19 +36,19 @@ class Slider:
     def __init__(self, terminal, **options):
         with running(host=False):
             model = to_host(as_model(Problem(still, [0.0], terminal, 1.0, **options)))
-        solver = Direct()._solver
-        self.merit = Merit.on(solver, model, Seed.unforced(model, SEGMENTS, solver.points))
-        self.level = self.merit.whitening(ONE).ravel()
+        self.solver = Direct()._solver
+        self.unknowns = Unknowns.on(model, uniform(SEGMENTS), ONE, self.solver.points)
+        self.level = self.unknowns.roots.ravel()
         self.wave = self.level * np.where(np.arange(self.level.size) < self.level.size / 2, 1, -1)  # Leaves x(1) alone.
         self.rest = 0 * self.level
 
     def at(self, z):
-        return self.merit.evaluate(z, ONE, ONE if self.merit.model.has_cost else None)
+        return evaluate(self.solver, self.unknowns, z, ONE if self.unknowns.model.has_cost else None)
 
     def step(self, z, radius=UNLIMITED, previous=None):
         trial = self.at(z)
-        secant = Secant.between(self.at(z if previous is None else previous).point, trial, np.bool_(previous is None))
-        return Direction.at(self.merit, z).step(self.merit, trial, secant, radius)
+        secant = Secant.between(self.at(z if previous is None else previous).merit, trial, np.bool_(previous is None))
+        return Direction.at(self.solver, trial.merit).step(self.solver, self.unknowns, trial, secant, radius)
 
     def escape(self, z, perturbation=0.0, step_factor=1.0):
         escape = Escape(self.level, np.float64(step_factor))

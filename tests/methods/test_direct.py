@@ -12,8 +12,8 @@ import pytest
 
 import jaxres
 from jaxres import RESULTS, Direct, FreeTime, Penalty, analytic, systems
-from jaxres._methods.direct import blocks
-from jaxres._methods.direct.rollout import Constraint, linearise
+from jaxres._methods.descent import blocks
+from jaxres._methods.descent.rollout import Constraint, linearise
 from jaxres._numerics.arrays import take
 from jaxres._numerics.batching import WIDE
 from jaxres._numerics.driver import running, to_host

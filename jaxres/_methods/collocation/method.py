@@ -16,8 +16,8 @@ from ..._problem.model import Model
 from ..._problem.results import RESULTS, among
 from ..._problem.solution import Outcome
 from ..._problem.structure import has_hessians
+from ..descent.path import roll_out
 from ..direct.method import Direct
-from ..direct.path import roll_out
 from ..interface import TIGHTEST, Bisection, Method, Optimality, Perturbation, Restarts, Seed, Solver, Stepper
 from . import switches
 from .derivative import optimality

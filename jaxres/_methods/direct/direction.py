@@ -10,13 +10,12 @@ from jax.tree_util import Partial
 
 from ..._numerics.arrays import Flag, Scalar, dot, norm, ratio
 from ..._numerics.driver import xp
-from .merit import Merit, Point, Trial
+from ..descent.orthogonal import Vector
+from ..descent.unknowns import Box, Unknowns
+from .merit import Merit, Trial, merit_along
 from .optimiser import LBFGS, FromOptax, Observation
-from .projection import Box, Vector
 
-# The share of a step's square that must lie along the constraint for it to measure curvature there. Without it,
-# test_dynamical_key_in_a_random_potential takes up to 70% more work.
-_TANGENTIAL = 0.2
+_TANGENTIAL = 0.2  # The share of a step's square that must lie along the constraint for it to measure curvature there.
 _KEPT_SLOPE = 0.01  # Clipped to the bounds, a step must keep this much of the projected gradient's descent.
 
 
@@ -28,19 +27,17 @@ class Secant(NamedTuple):
     informative: Flag  # if this says anything.
 
     @classmethod
-    def between(cls, old: Point, trial: Trial, is_first: Flag) -> "Secant":
+    def between(cls, old: Merit, trial: Trial, is_first: Flag) -> "Secant":
         """At the first trial, `old` has no gradient yet."""
-        new, tangent = trial.point, trial.projection.tangent
-        whole = new.z - old.z
+        new, tangent = trial.merit, trial.projection.tangent
+        whole = new.point.z - old.point.z
         moved = tangent(whole)
-        informative = (new.duration == old.duration) & ~is_first & (dot(moved, moved) > _TANGENTIAL * dot(whole, whole))
+        comparable = (new.point.duration == old.point.duration) & ~is_first
+        informative = comparable & (dot(moved, moved) > _TANGENTIAL * dot(whole, whole))
         return cls(moved, tangent(new.gradient - old.gradient), informative)
 
     def hessian_scale(self, otherwise: Scalar) -> Scalar:
-        """Shanno and Phua's y·y / s·y, if the curvature is positive, and never less than the effort's own of 1.
-
-        Without this, test_a_cost_that_curves_far_more_than_the_effort fails.
-        """
+        """Shanno and Phua's y·y / s·y, if the curvature is positive, and never less than the effort's own of 1."""
         curvature = dot(self.moved, self.change)
         measured = ratio(dot(self.change, self.change), curvature)
         return xp.maximum(xp.where(self.informative & (curvature > 0), measured, otherwise), 1)
@@ -53,28 +50,29 @@ class Direction(NamedTuple):
     hessian_scale: Scalar | None  # The σ of `merit` for the next trial, if there are costs.
 
     @classmethod
-    def at(cls, merit: Merit, z: Vector) -> "Direction":
-        return cls(_optimiser(merit).init(z), xp.ones_like(merit.seed.duration) if merit.model.has_cost else None)
+    def at(cls, solver: Any, start: Merit) -> "Direction":
+        return cls(_optimiser(solver, start).init(start.point.z), start.hessian_scale)
 
-    def step(self, merit: Merit, trial: Trial, secant: Secant, radius: Scalar) -> tuple[Vector, "Direction"]:
+    def step(
+        self, solver: Any, unknowns: Unknowns, trial: Trial, secant: Secant, radius: Scalar
+    ) -> tuple[Vector, "Direction"]:
         """From a `trial` that was accepted. Neither part of the step is longer than `radius`."""
-        point, projection = trial.point, trial.projection
+        z, merit, projection = trial.point.z, trial.merit, trial.projection
         scale = None if self.hessian_scale is None else secant.hessian_scale(self.hessian_scale)
-        seen = Observation(point.z, point.gradient, *secant, Partial(Merit.along, merit, trial), scale)
-        tangential, memory = _optimiser(merit).step(self.memory, seen)
+        seen = Observation(z, merit.gradient, *secant, Partial(merit_along, solver, unknowns, trial), scale)
+        tangential, memory = _optimiser(solver, merit).step(self.memory, seen)
         tangential = projection.tangent(tangential)
-        tangential = xp.where(dot(tangential, point.gradient) < 0, tangential, 0)
-        normal = projection.step + point.scaled(point.gradient)
+        tangential = xp.where(dot(tangential, merit.gradient) < 0, tangential, 0)
+        normal = projection.step + merit.scaled(merit.gradient)
 
         step = _within_radius(normal, radius) + _within_radius(tangential, radius)
-        if (box := merit.box(point.duration)) is not None:
+        if (box := unknowns.box) is not None:
             step = _within_bounds(step, trial, box)
-        return _without_overshoot(step, point.z), Direction(memory, scale)
+        return _without_overshoot(step, z), Direction(memory, scale)
 
 
-def _optimiser(merit: Merit) -> LBFGS | FromOptax:
-    named = merit.solver.optimiser
-    return LBFGS(merit.model.has_cost) if named is None else FromOptax(named)
+def _optimiser(solver: Any, merit: Merit) -> LBFGS | FromOptax:
+    return LBFGS(merit.point.costs is not None) if solver.optimiser is None else FromOptax(solver.optimiser)
 
 
 def _within_radius(step: Vector, radius: Scalar) -> Vector:
@@ -89,9 +87,6 @@ def _within_bounds(step: Vector, trial: Trial, box: Box) -> Vector:
 
 
 def _without_overshoot(step: Vector, z: Vector) -> Vector:
-    """A step far longer than z comes from a constraint that is quadratic near here, and so overshoots by a square.
-
-    Without this, test_a_start_from_rest_takes_few_steps fails.
-    """
+    """A step far longer than z comes from a constraint that is quadratic near here, and overshoots by a square."""
     size, length = norm(z), norm(step)
     return step * xp.where((size > 0) & (length > size), xp.sqrt(size) / xp.sqrt(length), 1)

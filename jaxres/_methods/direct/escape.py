@@ -12,20 +12,15 @@ from typing import NamedTuple
 
 from ..._numerics.arrays import Flag, Scalar, by_precision, norm
 from ..._numerics.driver import select, xp
+from ..descent.orthogonal import Vector
+from ..descent.point import BACK_AT_REST, Point
 from ..interface import SLIGHT
 from .line_search import Line
-from .merit import Point, Trial
-from .projection import Vector
+from .merit import Trial
 
-# Relative to the step. A larger one is meant to go uphill, so the merit does not judge it. Needed by
-# test_a_saved_forcing_saves_steps.
-_LARGE_PERTURBATION = 0.1
+_LARGE_PERTURBATION = 0.1  # Relative to the step. A larger one is meant to go uphill, so the merit does not judge it.
 _FIRST_NUDGE = 1e-30, 1e-12  # In float64 and float32.
-# The nudges span any units in a dozen passes: test_nudges_grow_until_the_target_has_a_gradient.
-_NUDGE_GROWTH, _LARGEST_NUDGE = 1e4, 1e12
-# Of the first step. Errors are relative to |z|, so z must be set to zero to converge there:
-# test_descent_keeps_rest_only_if_it_is_the_minimum.
-_BACK_AT_REST = 1e-8
+_NUDGE_GROWTH, _LARGEST_NUDGE = 1e4, 1e12  # The nudges span any units in a dozen passes.
 
 
 class EscapeState(NamedTuple):
@@ -59,10 +54,10 @@ class Escape(NamedTuple):
     def diagnose(self, state: EscapeState, trial: Trial, is_first: Flag) -> Degeneracy:
         point, size, nudge = trial.point, norm(trial.point.z), state.nudge
         idle = (norm(trial.projection.step) == 0) & (state.perturbation * size == 0)  # There is no step to take.
-        stuck = point.deficient & (nudge > 0) & (~is_first | idle)
+        stuck = trial.merit.deficient & (nudge > 0) & (~is_first | idle)
         if point.costs is not None:
             stationary = is_first & (size == 0) & idle & ~stuck
-            costs = xp.abs(point.costs.value) + (point.costs.value == 0)  # They bound what a forcing could pay.
+            costs = xp.abs(point.costs) + (point.costs == 0)  # They bound what a forcing could pay.
             stuck, nudge = stuck | stationary, xp.where(stationary, SLIGHT * xp.sqrt(costs), nudge)
         hopeless = stuck & (state.nudge > _LARGEST_NUDGE)
         return Degeneracy(stuck, nudge, hopeless, ~stuck & ((state.perturbation == 0) | (size == 0)))
@@ -77,7 +72,7 @@ class Escape(NamedTuple):
         )
         if point.costs is not None:
             size = norm(point.z)
-            returning = (size > 0) & (size < _BACK_AT_REST * norm(state.first_step))
+            returning = (size > 0) & (size < BACK_AT_REST * norm(state.first_step))
             returning &= found.cleared & (point.constraint_error == 0)
             line = select(returning, line._replace(step=-point.z, trusted=returning), line)
         nudged = line._replace(step=found.nudge * self.direction - point.z, trusted=found.stuck)

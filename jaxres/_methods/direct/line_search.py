@@ -9,16 +9,14 @@ import numpy as np
 
 from ..._numerics.arrays import Flag, Scalar, by_precision, epsilon, norm
 from ..._numerics.driver import NO, YES, xp
-from .projection import Vector
+from ..descent.orthogonal import Vector
 
 _ARMIJO = 1e-4  # The share of the predicted fall that a step must achieve (Nocedal and Wright 2006, section 3.1).
 # Limits on the factor that shortens a rejected step, which safeguard the interpolation (the same book, section 3.5).
 _LEAST_FACTOR, _MOST_FACTOR = 0.15, 0.5
-# The lower limit once the step is down to this length, as its scale is then wrong by orders of magnitude:
-# test_backtracking_from_an_overflow_stalls_only_at_rounding.
-_HOPELESS = 0.01
+_HOPELESS = 0.01  # The lower limit once the step is down to this length: its scale is wrong by orders of magnitude.
 _SHORTEST = 1e-60, 1e-30  # The length at which backtracking from z = 0 gives up, in float64 and float32.
-_RADIUS_GROWTH = 1.5  # After a full step: test_the_radius_follows_the_step_that_was_taken.
+_RADIUS_GROWTH = 1.5  # After a full step.
 
 
 class Line(NamedTuple):

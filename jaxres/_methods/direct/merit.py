@@ -10,80 +10,74 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float
 
-from ..._numerics.arrays import Flag, Scalar, dot, epsilon, magnitudes, norm, ratio
-from ..._numerics.driver import optional, put, xp
-from ..._numerics.mesh import Edges, quadrature
-from ..._problem.model import Force, Model
-from ..interface import Seed, Values
-from .path import final_force, linearise, unwhitened
-from .projection import Box, Projection, Vector, project
-from .rollout import advance, integrate
+from ..._numerics.arrays import Flag, Scalar, dot, epsilon, magnitudes, norm
+from ..._numerics.driver import put, xp
+from ..descent.orthogonal import Vector
+from ..descent.path import linearise
+from ..descent.point import Point, constraint_error, violation
+from ..descent.rollout import advance, integrate
+from ..descent.unknowns import Unknowns
+from .projection import Projection, project
 
-# ρ. The effort's own curvature is 1, so this dominates it without making a narrow valley. A penalty of 1 fails
-# test_the_summary_says_when_starts_disagreed.
-_PENALTY = 10.0
-# ρ for a step that only restores the constraint, from no farther off than this share of |z|. Without it,
-# test_saddle_is_reported_and_left[direct] takes over twice the work.
+_PENALTY = 10.0  # ρ. The effort's own curvature is 1, so this dominates it without making a narrow valley.
+# ρ for a step that only restores the constraint, from no farther off than this share of |z|.
 _RESTORATION_PENALTY, _SHORT = 1000.0, 0.05
 _ALREADY_MET = 1e-3  # Of the tolerance. A target met this closely with no forcing needs none.
-_TIGHTER = 10  # The distance to the constraint costs effort at first order, so it is held this much tighter.
 
 
-class Costs(NamedTuple):
-    value: Scalar  # Φ.
-    hessian_scale: Scalar  # σ.
+class Merit(NamedTuple):
+    """The merit function that is frozen at a point."""
 
+    point: Point
+    residual: Float[Array, " m"]  # T c.
+    weights: Float[Array, " m"]  # ν, where λ = −Tᵀν.
+    gradient: Vector  # Of the cost, along the constraint.
+    value: Scalar  # At the point itself.
+    deficient: Flag  # As in `Projection`.
+    hessian_scale: Scalar | None  # σ, if there are costs.
 
-class Point(NamedTuple):
-    z: Vector
-    duration: Scalar
-    states: Float[Array, "n+1 d"]
-    costates: Float[Array, "n+1 d"]
-    transform: Float[Array, "m m"]
-    residual: Float[Array, " m"]
-    weights: Float[Array, " m"]
-    multiplier: Float[Array, " m"]
-    gradient: Vector
-    merit: Scalar
-    constraint_error: Scalar  # The worst constraint, relative to the size of the state.
-    stationarity: Scalar
-    deficient: Flag
-    costs: Costs | None
+    @classmethod
+    def unmeasured(cls, unknowns: Unknowns, z: Vector) -> "Merit":
+        point = Point.unmeasured(unknowns, z)
+        zero = xp.zeros_like(point.duration)
+        scale = None if point.costs is None else zero + 1
+        return cls(point, point.multiplier, point.multiplier, xp.zeros_like(z), zero, xp.array(False), scale)
 
-    def merit_of(self, z: Vector, c: Float[Array, " m"]) -> Scalar:
-        residual, objective = dot(self.transform, c), dot(z, z) / 2
-        if self.costs is not None:
-            objective = (objective + c[-1]) / self.costs.hessian_scale
+    def of(self, z: Vector, c: Float[Array, " m"]) -> Scalar:
+        """`c` ends with Φ, if there are costs."""
+        residual, objective = dot(self.point.transform, c), dot(z, z) / 2
+        if self.hessian_scale is not None:
+            objective = (objective + c[-1]) / self.hessian_scale
         return objective + dot(_PENALTY / 2 * residual - self.weights, residual)
-
-    @property
-    def cost(self) -> Scalar | None:
-        return optional(lambda costs: dot(self.z, self.z) / 2 + costs.value, self.costs)
 
     def scaled(self, vector: Vector) -> Vector:
         """Over σ."""
-        return vector if self.costs is None else vector / self.costs.hessian_scale
+        return vector if self.hessian_scale is None else vector / self.hessian_scale
 
-    def restored_by(self, c: Float[Array, " m"], merit: Scalar) -> Flag:
-        """Whether a short step has halved the distance to the constraint, at a `merit` that a larger penalty accepts.
+    def is_restored_by(self, c: Float[Array, " m"], rise: Scalar) -> Flag:
+        """Whether a short step has halved the distance to the constraint, for a `rise` that a larger penalty accepts.
 
         Across the constraint, the Lagrangian can curve more than the usual penalty, which then cuts back every step.
         """
-        before, after = norm(self.residual), norm(dot(self.transform, c))
-        lower = merit - self.merit < _RESTORATION_PENALTY / 2 * (before**2 - after**2)
-        return lower & (after < before / 2) & (before < _SHORT * norm(self.z))
+        before, after = norm(self.residual), norm(dot(self.point.transform, c))
+        lower = rise < _RESTORATION_PENALTY / 2 * (before**2 - after**2)
+        return lower & (after < before / 2) & (before < _SHORT * norm(self.point.z))
 
 
 class Trial(NamedTuple):
-    point: Point
+    """A point that descent may move to."""
+
+    merit: Merit  # Its own.
     c: Float[Array, " m"]
     projection: Projection
     finite: Flag
     rounding: Scalar  # In the merit.
-    error: Scalar  # The distance from the optimum at this duration, in which `stationarity` is the tolerance.
-    feasible: Flag
     kinked: Flag  # The path is finite, but K or its derivative is not at the end.
     ascent: Vector  # The gradient of the objective.
+
+    @property
+    def point(self) -> Point:
+        return self.merit.point
 
     def slope(self, step: Vector) -> Scalar:
         """The derivative of this point's own merit along `step`."""
@@ -91,95 +85,55 @@ class Trial(NamedTuple):
         return dot(self.ascent, step) - dot(pull, dot(self.projection.rows, step))
 
 
-class Merit(NamedTuple):
-    """On the mesh of `seed`."""
+def evaluate(solver: Any, unknowns: Unknowns, z: Vector, hessian_scale: Scalar | None) -> Trial:
+    """Takes the path and its gradient at the nearest point to z that is within the bounds."""
+    model, box = unknowns.model, unknowns.box
+    z = z if box is None else xp.clip(z, *box)
+    size = norm(z)
+    states, rows, by_state, by_force = linearise(solver.ode_solver, model, unknowns.times, unknowns.force(z))
+    jacobian = unknowns.pulled_back(by_force)
+    scale = dot(xp.abs(by_state[-1]), magnitudes(states))
+    worst = constraint_error(model, rows, scale)
 
-    solver: Any  # A `DirectSolver`.
-    model: Model
-    seed: Seed
-    roots: Float[Array, "n q p"]  # Of the quadrature's weights, for a unit duration.
+    c, costs, ascent = rows, None, z
+    if hessian_scale is not None:
+        # About z, the objective is taken to be half the square of the distance from some point.
+        costs, ascent = rows[-1], (z + jacobian[-1]) / hessian_scale
+        equal = xp.asarray(model.equalities)
+        c, jacobian = xp.where(equal, rows, 0), xp.where(equal[:, None], jacobian, 0)
+        box = None if box is None else box + (ascent - z)[None]
+    c = xp.where((size == 0) & (worst <= _ALREADY_MET * solver.constraint), 0, c)
 
-    @classmethod
-    def on(cls, solver: Any, model: Model, seed: Seed) -> "Merit":
-        roots = xp.sqrt(quadrature(seed.edges, 1, solver.points))
-        return cls(solver, model, seed, xp.broadcast_to(roots, seed.force.shape))
+    projection = project(ascent, c, jacobian, box, solver.constraint * scale)
+    multiplier, gradient = projection.multiplier, projection.tangent(ascent)
+    stationarity = norm(gradient if box is None else projection.step)
+    if hessian_scale is not None:
+        c, multiplier = put(c, -1, costs), model.with_costs(hessian_scale * multiplier)
+        gradient, stationarity = hessian_scale * gradient, hessian_scale * stationarity
 
-    def whitening(self, duration: Scalar) -> Float[Array, "n q p"]:
-        roots = self.roots
-        if self.model.breaks:
-            roots = xp.broadcast_to(xp.sqrt(quadrature(self.edges(duration), 1, self.solver.points)), roots.shape)
-        return roots * xp.sqrt(duration)
+    point = Point(
+        z=z,
+        duration=unknowns.duration,
+        states=states,
+        costates=-xp.sum(by_state * multiplier[None, :, None], axis=1),
+        costs=costs,
+        multiplier=multiplier,
+        transform=projection.transform,
+        stationarity=stationarity,
+        violation=violation(projection.transform, projection.residual, scale),
+        constraint_error=worst,
+    )
+    merit = Merit(point, projection.residual, projection.weights, gradient, size, projection.deficient, hessian_scale)
+    merit = merit._replace(value=merit.of(z, c))
+    everything = merit.value + stationarity + point.violation + xp.sum(states) + xp.sum(c) + xp.sum(by_state[0])
+    terms = size**2 + dot(xp.abs(multiplier), scale) + (0 if costs is None else xp.abs(costs))
+    kinked = xp.isfinite(xp.sum(states)) & ~xp.isfinite(xp.sum(c) + xp.sum(by_state[-1]))
+    return Trial(merit, c, projection, xp.isfinite(everything), merit.scaled(10 * epsilon() * terms), kinked, ascent)
 
-    def edges(self, duration: Scalar) -> Edges:
-        return self.model.aligned(self.seed.edges, duration) if self.model.free else self.seed.edges
 
-    def force(self, z: Vector, duration: Scalar) -> Values:
-        return unwhitened(self.model, z, self.whitening(duration))
-
-    def final_force(self, point: Point) -> Force | None:
-        return final_force(self.model, self.seed.edges, self.force(point.z, point.duration))
-
-    def box(self, duration: Scalar) -> Box | None:
-        if (bounds := self.model.bounds) is None:
-            return None
-        root = self.whitening(duration)[None]
-        return xp.where(root > 0, bounds[:, None, None] * root, 0).reshape(2, -1)
-
-    def unevaluated(self, z: Vector) -> Point:
-        """A point of the right shapes at the seed's duration, for a loop whose first pass fills it in."""
-        m, zero = self.model.constraints, xp.zeros_like(self.seed.duration)
-        path, weights = xp.zeros((len(self.seed.edges), self.model.x0.size), z.dtype), xp.zeros(m, z.dtype)
-        return Point(
-            z, self.seed.duration, path, path, xp.zeros((m, m), z.dtype), weights, weights, weights,
-            xp.zeros_like(z), zero, zero, zero, xp.array(False), Costs(zero, zero + 1) if self.model.has_cost else None,
-        )  # fmt: skip
-
-    def evaluate(self, z: Vector, duration: Scalar, hessian_scale: Scalar | None) -> Trial:
-        solver, model = self.solver, self.model
-        root, box = self.whitening(duration), self.box(duration)
-        z = z if box is None else xp.clip(z, *box)
-        times, force = duration * self.edges(duration), unwhitened(model, z, root)
-        states, c, by_state, by_force = linearise(solver.ode_solver, model, times, force)
-        jacobian = ratio(by_force.transpose(2, 0, 1, 3), root[None]).reshape(len(c), -1)
-        scale = dot(xp.abs(by_state[-1]), magnitudes(states))
-        size, costs, ascent, rows = norm(z), None, z, c
-        if hessian_scale is not None:
-            # About z, the objective is taken to be half the square of the distance from some point.
-            costs, ascent = Costs(c[-1], hessian_scale), (z + jacobian[-1]) / hessian_scale
-            equal = xp.asarray(model.equalities)
-            c, jacobian = xp.where(equal, c, 0), xp.where(equal[:, None], jacobian, 0)
-            box = None if box is None else box + (ascent - z)[None]
-        constraint_error = xp.max(xp.where(c == 0, 0, xp.abs(c) / scale))
-        c = xp.where((size == 0) & (constraint_error <= _ALREADY_MET * solver.constraint), 0, c)
-        projection = project(ascent, c, jacobian, box, solver.constraint * scale)
-        multiplier, gradient = projection.multiplier, projection.tangent(ascent)
-        reach = norm(dot(xp.abs(projection.transform), scale))  # A forcing of this size moves the state by its own.
-        distance = xp.maximum(norm(projection.residual) - 4 * epsilon() * reach, 0)
-        stationarity = norm(gradient if box is None else projection.step)
-        if hessian_scale is not None:
-            c, multiplier = put(c, -1, rows[-1]), model.with_costs(hessian_scale * multiplier)
-            gradient, stationarity = hessian_scale * gradient, hessian_scale * stationarity
-        error = xp.maximum(stationarity, distance * (_TIGHTER * solver.stationarity / solver.constraint))
-        costates = -xp.sum(by_state * multiplier[None, :, None], axis=1)
-        point = Point(
-            z, duration, states, costates, projection.transform, projection.residual, projection.weights, multiplier,
-            gradient, size, constraint_error, ratio(stationarity, size), projection.deficient, costs,
-        )  # fmt: skip
-        point = point._replace(merit=point.merit_of(z, c))
-        finite = xp.isfinite(point.merit + error + xp.sum(states) + xp.sum(c) + xp.sum(by_state[0]))
-        rounding = (
-            10 * epsilon() * (size**2 + dot(xp.abs(multiplier), scale) + (0 if costs is None else xp.abs(costs.value)))
-        )
-        error = xp.where(error == 0, 0, error / size)
-        kinked = xp.isfinite(xp.sum(states)) & ~xp.isfinite(xp.sum(c) + xp.sum(by_state[-1]))
-        feasible = constraint_error <= solver.constraint
-        return Trial(point, c, projection, finite, point.scaled(rounding), error, feasible, kinked, ascent)
-
-    def along(self, trial: Trial, move: Vector) -> Scalar:
-        """Differentiable, for optimisers with a line search of their own."""
-        point, model = trial.point, self.model
-        z = point.z + trial.projection.tangent(move)
-        times = point.duration * self.edges(point.duration)
-        across = partial(advance, self.solver.ode_solver, model.field)
-        end = integrate(across, times, model.x0, self.force(z, point.duration))[-1]
-        return point.merit_of(z, model.terminal(point.duration, end))
+def merit_along(solver: Any, unknowns: Unknowns, trial: Trial, move: Vector) -> Scalar:
+    """After a `move` along the constraint. It is differentiable, for optimisers with a line search of their own."""
+    model, z = unknowns.model, trial.point.z + trial.projection.tangent(move)
+    across = partial(advance, solver.ode_solver, model.field)
+    end = integrate(across, unknowns.times, model.x0, unknowns.force(z))[-1]
+    return trial.merit.of(z, model.terminal(unknowns.duration, end))

@@ -1,6 +1,5 @@
 """The `Direct` method."""
 
-import abc
 import dataclasses
 from typing import Any
 
@@ -14,66 +13,22 @@ from ..._numerics.arrays import Flag, Scalar, constant
 from ..._numerics.driver import xp
 from ..._numerics.mesh import Edges
 from ..._numerics.stepping import check_solver, order
-from ..._problem.inputs import MAX_SEGMENTS, count, tolerance
 from ..._problem.model import Model
 from ..._problem.results import succeeded
 from ..._problem.solution import Outcome
-from ..interface import (
-    TIGHTEST,
-    Bisection,
-    Method,
-    Optimality,
-    Perturbation,
-    PolynomialPath,
-    Restarts,
-    Seed,
-    Solver,
-    Stepper,
-    Values,
-)
-from . import blocks
-from .derivative import optimality
-from .descent import Linearity, begin
-from .merit import Merit
-from .path import DirectPath, roll_out
+from ..descent.blocks import BLOCK
+from ..descent.method import DEFAULT_SOLVER, DescentMethod, DescentSolver, check_problem
+from ..descent.path import DescentPath, roll_out
+from ..interface import Perturbation, Restarts, Seed, Stepper, Values
+from .iteration import Linearity, begin
 
-DEFAULT_SOLVER = diffrax.Dopri8()
 _STEPS, _OPTAX_STEPS = 600, 20_000  # A first-order optimiser needs far more than L-BFGS.
 # An answer less aligned than this with the first step shows a strongly nonlinear problem, whose first minimum is often
-# not the least. Mild problems never show it, and pay nothing: test_restarts_find_a_lower_minimum.
+# not the least. Mild problems never show it, and pay nothing.
 _ALIGNED = 0.75
 # The first step of each restart, as parts (along the linear prediction, random) of the first answer's length.
 _FIRST_STEPS = np.array([[-0.5, 0.05], [-1.2, 0.3], [0.4, 0.3], [0.0, 0.8]])
-# A restart that needs more is seldom on its way to a lower minimum. With no limit,
-# test_saddle_is_reported_and_left[direct] takes 40% more work.
-_RESTART_STEPS = 120
-
-
-class DescentSolver(Solver):
-    """A method whose only unknown is the forcing, with the states following from it."""
-
-    meshes = 16, 64  # Most problems need no more than the first.
-    usable_error = 0.1  # A forcing fitted to a worse path may lead anywhere on the true one.
-
-    @abc.abstractmethod
-    def driven(self, model: Model, edges: Edges, duration: Scalar, force: Values) -> PolynomialPath:
-        """The path under `force`, with no costates."""
-
-    def adopt(self, model: Model, seed: Seed) -> Seed:
-        return seed._replace(states=None, costates=None, multiplier=None)
-
-    def seed_of(self, model: Model, outcome: Outcome) -> Seed:
-        return outcome.path.seed
-
-    def unforced(self, model: Model, edges: Edges, duration: Scalar) -> PolynomialPath:
-        force = xp.zeros((len(edges) - 1, self.points, model.field.inputs), duration.dtype)
-        return self.driven(model, model.aligned(edges, duration), duration, force)
-
-    def bisect(self, model: Model, path: Any) -> Bisection:
-        return path.bisect(model)
-
-    def optimality(self, model: Model, outcome: Outcome) -> Optimality:
-        return optimality(model, outcome)
+_RESTART_STEPS = 120  # A restart that needs more is seldom on its way to a lower minimum.
 
 
 @jax.tree_util.register_static
@@ -89,10 +44,10 @@ class DirectSolver(DescentSolver):
         return order(self.ode_solver)
 
     def round_up(self, segments: float) -> int:
-        return blocks.BLOCK * super().round_up(segments / blocks.BLOCK)
+        return BLOCK * super().round_up(segments / BLOCK)
 
     def init(self, model: Model, seed: Seed, perturbation: Perturbation) -> tuple[Stepper, Any]:
-        return begin(Merit.on(self, model, seed), perturbation)
+        return begin(self, model, seed, perturbation)
 
     def restarts(self, model: Model) -> Restarts | None:
         def wanted(best: Outcome, hint: Linearity) -> Flag:
@@ -106,27 +61,14 @@ class DirectSolver(DescentSolver):
         no_hint = Linearity(constant(1), constant(1))
         return Restarts(len(_FIRST_STEPS), _RESTART_STEPS, wanted, perturbation, no_hint) if cheap else None
 
-    def driven(self, model: Model, edges: Edges, duration: Scalar, force: Values) -> DirectPath:
-        states = roll_out(self.ode_solver, model, duration * edges, force)
-        return DirectPath(edges, duration, states, xp.zeros_like(states), force, self.ode_solver)
+    def roll_out(self, model: Model, times: Array, force: Values) -> Array:
+        return roll_out(self.ode_solver, model, times, force)
+
+    def path(self, edges: Edges, duration: Scalar, states: Array, costates: Array, force: Values) -> DescentPath:
+        return DescentPath(edges, duration, states, costates, force, self.ode_solver)
 
 
-def check_optimiser(optimiser: Any) -> None:
-    if optimiser is not None and not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
-        raise TypeError(f"`optimiser` must be an optax optimiser such as `optax.adam(1e-2)`, but got {optimiser!r}.")
-
-
-def check_problem(name: str, model: Model) -> None:
-    """Refuses what descent, by the method of this `name`, cannot do."""
-    model.check_for_descent(name)
-    if model.counts[1]:
-        raise ValueError(
-            f"`{name}` cannot hold a `path_inequality` or a `terminal_inequality`. "
-            "Use `method=jaxres.Collocation()`, or name no method."
-        )
-
-
-class Direct(Method):
+class Direct(DescentMethod):
     """Descent on the effort plus the penalised constraint, over a piecewise polynomial forcing.
 
     Outside a trace, a problem that defeats descent goes on to `Collocation`, unless an `optimiser` is named.
@@ -140,11 +82,7 @@ class Direct(Method):
         max_steps: The most derivatives on one size of mesh. Default: 600, or 20,000 with an `optimiser`.
     """
 
-    optimiser: Any = eqx.field(static=True)
     solver: diffrax.AbstractSolver | None = eqx.field(static=True)
-    segments: int | None = eqx.field(static=True)
-    rtol: float | None = eqx.field(static=True)
-    max_steps: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -155,13 +93,10 @@ class Direct(Method):
         rtol: float | None = None,
         max_steps: int | None = None,
     ):
-        check_optimiser(optimiser)
+        super().__init__(optimiser, segments, rtol, max_steps)
         if solver is not None:
             check_solver(solver)
-        self.optimiser, self.solver = optimiser, solver
-        self.segments = None if segments is None else count("segments", segments, 1, MAX_SEGMENTS)
-        self.rtol = None if rtol is None else tolerance(rtol, TIGHTEST)
-        self.max_steps = None if max_steps is None else count("max_steps", max_steps, 1, 2**30)
+        self.solver = solver
 
     def _check(self, model: Model) -> None:
         check_problem("Direct", model)

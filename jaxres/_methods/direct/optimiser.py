@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Flag, Scalar, dot, norm, ratio
 from ..._numerics.driver import kernel, select, xp
-from .projection import Vector
+from ..descent.orthogonal import Vector
 
 _PAIRS = 6, 30  # The constraint curves strongly in only a few directions; a cost along the path, in many.
 _FLATTEST = 1e-5  # The least curvature that a pair may claim, which limits the step along it.

@@ -10,47 +10,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics.arrays import Flag, Scalar, by_precision, constant, dot, expand, norm, ratio
-from ..._numerics.driver import fori_loop, linear_solve, while_loop, xp
-
-Vector = Float[Array, " z"]
-Rows = Float[Array, "m z"]
-Box = Float[Array, "2 z"]
+from ..._numerics.driver import linear_solve, while_loop, xp
+from ..descent.orthogonal import Rows, Vector, orthonormalise
+from ..descent.unknowns import Box
 
 # Each pair is for float64 and float32.
-# What must be left of a unit row, after those before it are taken out, to be more than noise. Without this,
-# test_redundant_constraints_solve takes thirty times the work.
-_INDEPENDENT = 1e-9, 1e-4
-# Keeps ν finite where the goal is out of reach, and is too small to matter elsewhere:
-# test_impossible_problem_names_its_cause[bounds too tight].
-_RIDGE = 1e-10, 1e-5
+_RIDGE = 1e-10, 1e-5  # Keeps ν finite where the goal is out of reach, and is too small to matter elsewhere.
 _DUAL_TOLERANCE = 1e-13, 2e-6  # A few hundred roundings, or a few tens.
 _DUAL_LENGTHS = 18, 10  # Trial lengths, each a quarter of the last, which reach down to the ridge.
 _DUAL_STEPS = 30  # The dual is piecewise quadratic, so Newton's method ends once it has found the active set.
-
-
-def orthonormalise(rows: Rows) -> tuple[Rows, Float[Array, "m m"], Bool[Array, " m"]]:
-    """Gram-Schmidt. Gives Q, T and which rows are independent of those before; the others are zero in Q."""
-    m, n = rows.shape
-    size = xp.abs(rows).sum(-1)[:, None]  # Scaled before squaring, which could underflow.
-    shrink = 1 / xp.where(size > 0, size, 1)
-    if m == 1:
-        length = norm(rows[0] * shrink[0])
-        shrink /= xp.where(length > 0, length, 1)
-        return rows * shrink, shrink, (length > 0)[None]
-    both = xp.concatenate([rows, constant(np.eye(m))], axis=1) * shrink
-    index = xp.arange(m)
-
-    def eliminate(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        both, kept = carry
-        length = norm(both[i, :n])
-        independent = length > by_precision(*_INDEPENDENT) / n**0.5
-        pivot = both[i] / xp.where(independent, length, 1)
-        overlap = xp.where(independent & (index > i), dot(both[:, :n], pivot[:n]), 0)
-        both = xp.where((index == i)[:, None], pivot[None], both - overlap[:, None] * pivot[None])
-        return both, xp.where(index == i, independent, kept)
-
-    both, kept = fori_loop(0, m, eliminate, (both, xp.zeros(m, bool)))
-    return xp.where(kept[:, None], both[:, :n], 0), both[:, n:], kept
 
 
 class Projection(NamedTuple):

@@ -21,8 +21,8 @@ from ..._numerics.mesh import gauss, interpolate
 from ..._problem.clock import instant
 from ..._problem.field import Field
 from ..._problem.model import Model, State
-from ..direct.path import DirectPath, Windows
-from ..direct.rollout import advance, integrate
+from ..descent.path import DescentPath, Windows
+from ..descent.rollout import advance, integrate
 from ..interface import Values
 from .replay import Record, replayed
 
@@ -131,7 +131,7 @@ def _segment(shared: tuple[Field, Integrator], t: Scalar, width: Scalar, force: 
     return end, *pull_back(costate)
 
 
-class PenaltyPath(DirectPath):
+class PenaltyPath(DescentPath):
     method = "Penalty"
     solver: Integrator = eqx.field(static=True)  # type: ignore[assignment]
 

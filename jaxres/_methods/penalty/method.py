@@ -7,15 +7,14 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax
+from jaxtyping import Array
 
 from ..._numerics.arrays import Scalar, by_precision
-from ..._numerics.driver import xp
 from ..._numerics.mesh import Edges
 from ..._numerics.stepping import check_solver, order
-from ..._problem.inputs import MAX_SEGMENTS, count, tolerance
 from ..._problem.model import Model
-from ..direct.method import DEFAULT_SOLVER, DescentSolver, check_optimiser, check_problem
-from ..interface import TIGHTEST, Method, Perturbation, Seed, Stepper, Values
+from ..descent.method import DEFAULT_SOLVER, DescentMethod, DescentSolver, check_problem
+from ..interface import Perturbation, Seed, Stepper, Values
 from .integrator import Integrator, PenaltyPath, roll_out
 from .lagrangian import begin
 
@@ -44,9 +43,11 @@ class PenaltySolver(DescentSolver):
     def init(self, model: Model, seed: Seed, perturbation: Perturbation) -> tuple[Stepper, Any]:
         return begin(self, model, seed, perturbation)
 
-    def driven(self, model: Model, edges: Edges, duration: Scalar, force: Values) -> PenaltyPath:
-        states = roll_out(self.integrator, model, duration * edges, force)
-        return PenaltyPath(edges, duration, states, xp.zeros_like(states), force, self.integrator)
+    def roll_out(self, model: Model, times: Array, force: Values) -> Array:
+        return roll_out(self.integrator, model, times, force)
+
+    def path(self, edges: Edges, duration: Scalar, states: Array, costates: Array, force: Values) -> PenaltyPath:
+        return PenaltyPath(edges, duration, states, costates, force, self.integrator)
 
 
 def _check_controller(controller: Any) -> None:
@@ -71,7 +72,7 @@ def _check_adjoint(adjoint: Any) -> None:
         raise ValueError("`adjoint` cannot be `ImplicitAdjoint`, which holds only at a steady state. Leave it out.")
 
 
-class Penalty(Method):
+class Penalty(DescentMethod):
     """An optax optimiser on the effort plus the penalised constraint, with gradients through `diffrax.diffeqsolve`.
 
     It needs only first derivatives of the model, and never hands a problem to another method.
@@ -88,11 +89,7 @@ class Penalty(Method):
         max_steps: The most steps on one size of mesh. Default: 5,000, or 50,000 with an `optimiser`.
     """
 
-    optimiser: Any = eqx.field(static=True)
     _integrator: Integrator = eqx.field(static=True)
-    segments: int | None = eqx.field(static=True)
-    rtol: float | None = eqx.field(static=True)
-    max_steps: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -105,6 +102,7 @@ class Penalty(Method):
         rtol: float | None = None,
         max_steps: int | None = None,
     ):
+        super().__init__(optimiser, segments, rtol, max_steps)
         solver = DEFAULT_SOLVER if solver is None else solver
         if stepsize_controller is None and isinstance(solver, diffrax.AbstractImplicitSolver):
             tight = by_precision(*_IMPLICIT_TOLERANCE)
@@ -114,14 +112,10 @@ class Penalty(Method):
         if adjoint is None:  # A single step needs no checkpoints, and compiles sooner without them.
             fixed = isinstance(stepsize_controller, diffrax.ConstantStepSize)
             adjoint = diffrax.DirectAdjoint() if fixed else diffrax.RecursiveCheckpointAdjoint()
-        check_optimiser(optimiser)
         check_solver(solver)
         _check_controller(stepsize_controller)
         _check_adjoint(adjoint)
-        self.optimiser, self._integrator = optimiser, Integrator(solver, stepsize_controller, adjoint)
-        self.segments = None if segments is None else count("segments", segments, 1, MAX_SEGMENTS)
-        self.rtol = None if rtol is None else tolerance(rtol, TIGHTEST)
-        self.max_steps = None if max_steps is None else count("max_steps", max_steps, 1, 2**30)
+        self._integrator = Integrator(solver, stepsize_controller, adjoint)
 
     @property
     def solver(self) -> diffrax.AbstractSolver:

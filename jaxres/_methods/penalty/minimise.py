@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ..._numerics.arrays import Flag, Scalar, epsilon, norm
-from ..direct.projection import Vector
+from ..descent.orthogonal import Vector
 
 _REDUCTION = 0.03  # The gradient must fall to this share of the distance. More is wasted, as the multipliers then move.
 _MOST_STEPS = 200  # After these the constraints are scaled afresh, since their gradients may have changed by far.

@@ -16,7 +16,7 @@ from ..._numerics.driver import when
 from ..._numerics.stepping import tableau
 from ..._problem.field import Field
 from ..._problem.model import State
-from ..direct.rollout import advance
+from ..descent.rollout import advance
 
 _STEPS = 64  # The most in one segment. If the solve took more, each of these spans several of its own.
 _FAITHFUL = 1e-4, 1e-2  # In float64 and float32: the relative error of a replay that still gives the derivative.

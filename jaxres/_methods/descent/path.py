@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Scalar, constant, ratio
 from ..._numerics.driver import on_host, xp
-from ..._numerics.mesh import Edges, combine, gauss, halved, lagrange, locate, occupied, piecewise, quadrature, within
+from ..._numerics.mesh import combine, gauss, halved, lagrange, locate, piecewise, quadrature, within
 from ..._problem.field import Field
-from ..._problem.model import Force, Model, State
-from ..interface import Bisection, Perturbation, PolynomialPath, Values
+from ..._problem.model import Model, State
+from ..interface import Bisection, PolynomialPath, Values
 from . import blocks, rollout
 
 Windows = tuple[Array, Array, Array]
@@ -33,32 +33,7 @@ def roll_out(solver: diffrax.AbstractSolver, model: Model, times: Array, force: 
     return rollout.linearise(solver, model.field, None, times, model.x0, force).states
 
 
-def unwhitened(model: Model, z: Float[Array, " z"], roots: Values) -> Values:
-    """F, from z = √w F. Padding has no weight, so z is zero there, and F is given a value that the field can take."""
-    return xp.where(roots > 0, ratio(z.reshape(roots.shape), roots), model.idle[None, None])
-
-
-def unit_perturbation(perturbation: Perturbation, edges: Edges, points: int) -> Float[Array, " z"]:
-    """As a unit vector in the whitened forcing: a cosine series in the number of the segment."""
-    nodes, weights = gauss(points)
-    s = constant(np.arange(len(edges) - 1)[:, None, None] + nodes[None, :, None]) / occupied(edges)
-    cosine, later, last = xp.cos(np.pi * s), 0, 0
-    for mode in reversed(range(1, len(perturbation.force))):  # Clenshaw's recurrence, which needs only one cosine.
-        later, last = perturbation.force[mode][None, None] + 2 * cosine * later - last, later
-    series = perturbation.force[0][None, None] + cosine * later - last
-    direction = xp.where(s < 1, series * constant(np.sqrt(weights))[None, :, None], 0).ravel()
-    return direction / xp.linalg.norm(direction)
-
-
-def final_force(model: Model, edges: Edges, force: Values) -> Force | None:
-    """F(τ), unless it is clip(BᵀG)."""
-    if model.field.is_affine:
-        return None
-    last = force[occupied(edges) - 1]
-    return model.clip(combine(lagrange(gauss(len(last))[0], np.ones(1)), last[None])[0, 0])
-
-
-class DirectPath(PolynomialPath):
+class DescentPath(PolynomialPath):
     """Between edges, x and G come from a part of one step, so they are as accurate there as at the edges."""
 
     method = "Direct"

@@ -18,9 +18,10 @@ from ..._numerics.mesh import Edges, quadrature
 from ..._problem.model import Model
 from ..._problem.solution import Outcome
 from ..interface import Optimality, active_bounds, duration_at
-from .path import DirectPath
-from .projection import Vector, orthonormalise
+from .orthogonal import Vector, orthonormalise
+from .path import DescentPath
 from .rollout import integrate
+from .unknowns import Unknowns
 
 _MOST_PRODUCTS = 1000
 _AIM, _ENOUGH = (1e-10, 1e-5), (1e-5, 1e-2)  # The residual that is sought, and accepted, in float64 and float32.
@@ -31,12 +32,11 @@ def _perturbed(model: Model, edges: Edges, outcome: Outcome, sides: Array | None
 
     `jolts` are added to the state at each edge: the derivative of the Lagrangian by them is −G.
     """
-    path: DirectPath = outcome.path
+    path: DescentPath = outcome.path
     duration, points = duration_at(model, outcome, v[-1]), path.force.shape[1]
     edges = model.aligned(edges, duration)
-    weights = quadrature(path.edges, path.duration, points)
-    shaping = jnp.where(weights > 0, jax.lax.rsqrt(jnp.where(weights > 0, weights, 1)), 0)
-    force = path.force + shaping * v[:-1].reshape(path.force.shape)
+    fixed = Unknowns.on(model, *jax.lax.stop_gradient((path.edges, path.duration)), points)
+    force = path.force + fixed.change(v[:-1])
     force = force if sides is None else model.pin(force, sides)
     states = integrate(partial(path.advance, model.field), duration * edges, model.x0, force, jolts)
     effort = jnp.sum(quadrature(edges, duration, points) * force**2) / 2
@@ -75,7 +75,7 @@ def _solve_kkt(product: Callable, rows: Float[Array, "m z"], scale: Vector, righ
 
 
 def optimality(model: Model, outcome: Outcome) -> Optimality:
-    path: DirectPath = outcome.path
+    path: DescentPath = outcome.path
     sides = active_bounds(model, path.force)
     zero, calm = jnp.zeros(path.force.size + 1, path.force.dtype), jnp.zeros_like(path.states)
 
