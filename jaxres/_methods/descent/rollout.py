@@ -26,7 +26,6 @@ from ..._problem.clock import instant
 from ..._problem.field import Field
 from ..._problem.model import Model, State
 from ..interface import Values
-from .single import MOST_STATES, linearise_single
 
 End = Callable | None  # (t, x) -> a value and its derivative by x. None: nothing is pulled back.
 
@@ -217,8 +216,6 @@ def _by_components(
     """`_explicit`, on separate components if there is one wide axis of lanes and the field allows it."""
     table = tableau(solver)
     assert table is not None
-    if x0.ndim == 1 and len(x0) <= MOST_STATES:
-        return Linearisation(*linearise_single(table, field, clock, end, times, x0, force))
     parts = None
     if x0.ndim == 2 and is_wide(x0.shape[1]):
         parts = Components.of(field.function, field.batched, len(x0), force.shape[2], x0.shape[1])
