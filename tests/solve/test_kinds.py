@@ -60,18 +60,19 @@ def test_bistable_population(duration):
     assert solution.effort == approx(-2 * quad(drift, low, 0.5)[0], rel=2e-6)
 
 
-@pytest.mark.exhaustive
-def test_a_crossing_that_must_slide_far():
+def slow_crossing(duration):
     """Neither end is at rest, so the time of the crossing is not free, but it matters only to a part in 10⁵."""
 
     def rates(t, x, _):
         inputs = jnp.array([12 * x[0] - 4 * x[1] - 4.2, 6 * x[0] - 2 * x[1] - 3])
         return (jax.nn.sigmoid(inputs) - x) / jnp.array([1, 2])
 
-    efforts = [
-        solved(Problem(rates, [0.0146, 0.0472], lambda t, x, _: x[0] - 0.95, duration, forced=[0])).effort
-        for duration in (45, 60)
-    ]
+    return Problem(rates, [0.0146, 0.0472], lambda t, x, _: x[0] - 0.95, duration, forced=[0])
+
+
+@pytest.mark.exhaustive
+def test_a_crossing_that_must_slide_far():
+    efforts = [solved(slow_crossing(duration)).effort for duration in (45, 60)]
     assert efforts[0] == approx(efforts[1], rel=1e-5)
 
 
@@ -144,9 +145,13 @@ def test_a_jump_that_the_forcing_cannot_move_does_no_harm():
     assert jaxres.solve(problem).effort == approx(0.7**2 / 2, rel=1e-6)
 
 
+def long_barrier():
+    return Problem(lambda t, x, _: x - x**3, -1, lambda t, x, _: x - 1, 1000)
+
+
 @pytest.mark.exhaustive
 def test_a_barrier_on_a_very_long_horizon():
-    assert solved(Problem(lambda t, x, _: x - x**3, -1, lambda t, x, _: x - 1, 1000)).effort == approx(0.5, rel=1e-6)
+    assert solved(long_barrier()).effort == approx(0.5, rel=1e-6)
 
 
 def test_a_target_with_no_gradient_is_named_and_the_advice_works():

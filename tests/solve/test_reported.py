@@ -36,21 +36,24 @@ def least_effort_through_a_sigmoid(gain, duration, target):
     return effort + price * (time - duration)
 
 
-@pytest.mark.parametrize("shape", sampled([(8, 6.0, 0.95), (10, 9.0, 0.97), (7, 8.0, 0.9)], (8, 6.0, 0.95)))
-def test_an_input_inside_a_sigmoid(shape):
-    """H has two peaks in F. In the last case the best F jumps from one to the other, and in the others it must not."""
-    gain, duration, target = shape
-
+def through_a_sigmoid(gain, duration, target):
     def rate(t, x, F, _):
         return -x + jax.nn.sigmoid(gain * (x - 0.5) + F)
 
-    problem = Problem(rate, [0.02], lambda t, x, _: x - target, duration, inputs=1)
-    assert verified(problem).cost == approx(least_effort_through_a_sigmoid(*shape), rel=1e-4)
+    return Problem(rate, [0.02], lambda t, x, _: x - target, duration, inputs=1)
 
 
-@pytest.mark.exhaustive
-def test_the_fastest_gate_to_a_fidelity():
-    """After QuantumCollocation.jl #88. The truth is SciPy's, on exact steps."""
+SIGMOIDS = (8, 6.0, 0.95), (10, 9.0, 0.97), (7, 8.0, 0.9)
+
+
+@pytest.mark.parametrize("shape", sampled(SIGMOIDS, SIGMOIDS[0]))
+def test_an_input_inside_a_sigmoid(shape):
+    """H has two peaks in F. In the last case the best F jumps from one to the other, and in the others it must not."""
+    assert verified(through_a_sigmoid(*shape)).cost == approx(least_effort_through_a_sigmoid(*shape), rel=1e-4)
+
+
+def fastest_gate():
+    """After QuantumCollocation.jl #88."""
 
     def rates(t, x, F, angle):
         drive = F[0] * SX + F[1] * SY
@@ -60,29 +63,36 @@ def test_the_fastest_gate_to_a_fidelity():
         overlap = 1 + 2 * jnp.exp(-1j * angle) * x["one"][0] - jnp.exp(-2j * angle) * x["two"][0]
         return 0.9999 - (overlap.real**2 + overlap.imag**2) / 16
 
-    problem = Problem(
+    return Problem(
         rates, {"one": np.array([1, 0j]), "two": np.array([1, 0j])}, None, FreeTime(10.0), inputs=2, args=Free(0.0),
         terminal_cost=lambda t, x, _: t, effort_weight=0, path_inequality=lambda t, x, F, _: F @ F - 1,
         terminal_inequality=shortfall,
     )  # fmt: skip
-    assert jaxres.solve(problem).cost == approx(7.56896, rel=2e-5)
+
+
+@pytest.mark.exhaustive
+def test_the_fastest_gate_to_a_fidelity():
+    """The truth is SciPy's, on exact steps."""
+    assert jaxres.solve(fastest_gate()).cost == approx(7.56896, rel=2e-5)
+
+
+def several_qubits():
+    """After QuantumCollocation.jl #89. By symmetry the middle qubit's amplitude stays real."""
+    detuning = np.linspace(-0.2, 0.2, 5)[:, None]
+    return Problem(
+        lambda t, x, F, _: -1j * (detuning * (x @ SZ) + x @ (F[0] * SX + F[1] * SY).T), np.tile([1, 0j], (5, 1)), None,
+        10, inputs=2, bounds=(-1, 1), terminal_inequality=lambda t, x, _: x[:, 0].real ** 2 + x[:, 0].imag ** 2 - 1e-3,
+    )  # fmt: skip
 
 
 @pytest.mark.exhaustive
 def test_one_pulse_for_several_qubits():
-    """After QuantumCollocation.jl #89, with IPOPT's least cost. By symmetry the middle qubit's amplitude stays real."""
-    detuning = np.linspace(-0.2, 0.2, 5)[:, None]
-    problem = Problem(
-        lambda t, x, F, _: -1j * (detuning * (x @ SZ) + x @ (F[0] * SX + F[1] * SY).T), np.tile([1, 0j], (5, 1)), None,
-        10, inputs=2, bounds=(-1, 1), terminal_inequality=lambda t, x, _: x[:, 0].real ** 2 + x[:, 0].imag ** 2 - 1e-3,
-    )  # fmt: skip
-    solution = verified(problem)
-    assert solution.cost < 0.7356
+    solution = verified(several_qubits())
+    assert solution.cost < 0.7356  # IPOPT's least.
     assert solution.stats["segments"] < 100
 
 
-@pytest.mark.exhaustive
-def test_the_alp_rider():
+def alp_rider():
     """Betts's. The path must keep outside a small sphere, along which the problem is not convex."""
 
     def under_peaks(t, x, F, _):
@@ -91,8 +101,12 @@ def test_the_alp_rider():
 
     drift = np.array([[-10, 0, 0, 0], [0, -2, 0, 0], [0, 0, -3, 5], [0, 0, 5, -3]])
     gains = np.array([[1, 1], [1, 2], [1, -1], [1, 3]])
-    problem = Problem(
+    return Problem(
         lambda t, x, F, _: drift @ x + gains @ F, [2, 1, 2, 1], lambda t, x, _: x - np.array([2, 3, 1, -2]), 20,
         inputs=2, effort_weight=0.02, running_cost=lambda t, x, F, _: 100 * x @ x, path_inequality=under_peaks,
     )  # fmt: skip
-    assert verified(problem).cost == approx(2030.856, rel=1e-4)
+
+
+@pytest.mark.exhaustive
+def test_the_alp_rider():
+    assert verified(alp_rider()).cost == approx(2030.856, rel=1e-4)

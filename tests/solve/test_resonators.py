@@ -45,27 +45,36 @@ def test_a_ring_up_of_thousands_of_cycles(cycles):
     assert solution.effort == approx(averaged_effort(cycles), rel=1e-5)
 
 
+RING_UP, DETUNING, AT_REST = 600 * np.pi, np.linspace(-0.01, 0.01, 5), np.zeros(5, complex)
+
+
+def envelopes(t, a, F, _):
+    return (-5e-4 + 1j * DETUNING + 0.01j * (a.real**2 + a.imag**2)) * a - 0.5j * (F[0] + 1j * F[1])
+
+
+def robust_ring_up():
+    """The envelopes of devices that are detuned by up to 1% must all reach 1."""
+    short = {"terminal_inequality": lambda t, a, _: 1 - a.real**2 - a.imag**2}
+    return Problem(envelopes, AT_REST, None, RING_UP, inputs=2, **short)
+
+
+def chirp(t):
+    """It does that for an effort of 0.060."""
+    phase = -0.014 * t + 0.019 * t**2 / RING_UP
+    return 0.008 * jnp.array([jnp.cos(phase), jnp.sin(phase)])
+
+
 @pytest.mark.exhaustive
 def test_a_robust_ring_up_from_a_chirp():
-    """The envelopes of devices that are detuned by up to 1% must all reach 1. The chirp does that for 0.060."""
-    tau, detuning = 600 * np.pi, np.linspace(-0.01, 0.01, 5)
-
-    def chirp(t):
-        phase = -0.014 * t + 0.019 * t**2 / tau
-        return 0.008 * jnp.array([jnp.cos(phase), jnp.sin(phase)])
-
-    def rate(t, a, F, _):
-        return (-5e-4 + 1j * detuning + 0.01j * (a.real**2 + a.imag**2)) * a - 0.5j * (F[0] + 1j * F[1])
-
-    start = np.zeros(len(detuning), complex)
-    problem = Problem(rate, start, None, tau, inputs=2, terminal_inequality=lambda t, a, _: 1 - a.real**2 - a.imag**2)
-    solution = jaxres.solve(problem, guess=chirp)
+    solution = jaxres.solve(robust_ring_up(), guess=chirp)
     assert solution.effort < 0.01
-    times = np.linspace(0, tau, 20_001)
+    times = np.linspace(0, RING_UP, 20_001)
     force = np.asarray(solution.forcing(times)).T
-    replay = solve_ivp(
-        lambda t, a: rate(t, a, [np.interp(t, times, part) for part in force], None), (0, tau), start, rtol=1e-8
-    )
+
+    def driven(t, a):
+        return envelopes(t, a, [np.interp(t, times, part) for part in force], None)
+
+    replay = solve_ivp(driven, (0, RING_UP), AT_REST, rtol=1e-8)
     assert np.abs(replay.y[:, -1]).min() == approx(1, abs=2e-3)
 
 
