@@ -46,7 +46,7 @@ _HOMES = {
     "Report": "_verify.report",
 }
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "RESULTS",
     "Basis",
