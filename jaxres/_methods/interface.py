@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 
 from .._numerics.arrays import Flag, Scalar, by_precision, constant, take
 from .._numerics.driver import NO, to_host, xp
-from .._numerics.mesh import Edges, gauss, locate, piecewise, uniform, within
+from .._numerics.mesh import Edges, combine, gauss, lagrange, locate, piecewise, regrade, uniform, within
 from .._problem.inputs import tolerance
 from .._problem.model import Force, Model, State
 from .._problem.results import RESULTS, among, succeeded
@@ -91,7 +91,10 @@ class Seed(NamedTuple):
         """With an edge on each jump, of the field or of a held forcing."""
         if not model.fixed_edges:
             return self
-        return self.resampled(model.aligned(self.edges, self.duration), self.force.shape[1])
+        edges = self.edges
+        if len(self.force) <= model.fixed_edges:
+            edges = regrade(edges, model.segments_for(len(self.force)))
+        return self.resampled(model.aligned(edges, self.duration), self.force.shape[1])
 
 
 @lru_cache(maxsize=16)
@@ -148,6 +151,17 @@ class PolynomialPath(Path):
     @property
     def seed(self) -> Seed:
         return Seed(self.edges, self.duration, self.force, 0 * self.duration)
+
+    @property
+    def end_costates(self) -> Float[Array, "n d"]:
+        """G just before the end of each segment."""
+        return self.costates[1:]
+
+    def force_at_fractions(self, model: Model, fractions: np.ndarray) -> Float[Array, "n k p"]:
+        """F, at these fractions of each segment."""
+        if model.shapes is not None and self.coefficients is not None:
+            return model.shapes.at(model.times(self.edges, self.duration, fractions)) @ self.coefficients[None]
+        return model.clip(combine(lagrange(gauss(self.force.shape[1])[0], fractions), self.force))
 
     def forcing(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k p"]:
         if model.shapes is not None:

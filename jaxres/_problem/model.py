@@ -26,6 +26,9 @@ from .waypoints import Waypoints
 _BLOCK_NUMBERS = 2**10
 _INSIDE = 0.01  # Of the range of an input, or of 1: how far an idle one keeps from a bound, where f may be singular.
 _FORCE_STEPS, _FORCE_LENGTHS = 16, 0.25 ** np.arange(8)  # For Newton's method on the forcing at one time.
+# In float64 and float32: an error as large as the forcing, for so long, is within tolerance. Needed by
+# test_a_limit_that_changes_abruptly_has_its_multiplier_at_that_instant.
+_SLIVER = 1e-11, 1e-6
 _PROBES = np.sqrt([0.02, 0.11, 0.3, 0.53, 0.87])  # Arbitrary places at which to tell one function from another.
 _ON_LIMIT = 1e-9, 1e-5  # Relative, in float64 and float32: x0 may break the path inequality by this much rounding.
 
@@ -190,7 +193,35 @@ class Model(Module):
     @property
     def fixed_edges(self) -> int:
         """The edges that a mesh needs for those, and for a held forcing: as many as there are `marks`."""
-        return self.breaks + (0 if self.holds is None else self.holds.count - 1)
+        if self.holds is None:
+            return self.breaks
+        return self.breaks + self.holds.count * (1 + len(self._sliver_sides)) - 1
+
+    def segments_for(self, segments: int) -> int:
+        """A mesh that has so many to follow the system with, besides those that jumps and shapes take up."""
+        if self.is_map:
+            return self.fixed_edges + 1
+        return segments + self.fixed_edges + (0 if self.shapes is None else self.shapes.count)
+
+    @property
+    def has_mixed_limits(self) -> bool:
+        """Whether an entry of the path inequality reads F, and also x or t."""
+        if (limits := self.field.inequality) is None:
+            return False
+        moves = limits.reads_time | entries_reading(limits, state=np.ones(self.size + self.field.chosen, bool))
+        return bool((moves & ~self.field.state_limits).any())
+
+    @property
+    def _sliver_sides(self) -> tuple[int, ...]:
+        """Those of each jump of a held forcing on which the path inequality can hold for just an instant."""
+        if self.is_map or self.field.inequality is None:
+            return ()
+        return (-1, 1) if self.has_mixed_limits else (-1,) * bool(self.field.state_limits.any())
+
+    def sliver(self, duration: Scalar) -> Any:
+        """The width, as a share of the duration, of the segment that holds a point mass of μ next to a jump."""
+        least, clock = by_precision(*_SLIVER), self.field.jumping
+        return least if clock is None else xp.maximum(4 * clock.margin(duration) / duration, least)
 
     @property
     def t0(self) -> Any:
@@ -207,17 +238,21 @@ class Model(Module):
         return xp.where(low >= 0, low + inset, xp.where(high <= 0, high - inset, zero))
 
     def marks(self, duration: Scalar) -> Float[Array, " j"]:
-        """Where the field or a held forcing jumps, in order, as shares of the duration. Some may repeat."""
+        """Where the field or a held forcing jumps, in order, as shares of the duration. Some may repeat.
+
+        Each held interval may also have a sliver at either end.
+        """
         clock = self.field.jumping
-        held = constant([]) if self.holds is None else self.holds.edges[1:-1]
-        if clock is None:
-            return xp.asarray(held)
-        jumps = clock.jumps / duration
-        if not len(held):
+        jumps = constant([]) if clock is None else clock.jumps / duration
+        if self.holds is None:
             return jumps
-        nearest = jumps[xp.searchsorted((jumps[1:] + jumps[:-1]) / 2, held)] if len(jumps) > 1 else jumps
-        held = xp.where(xp.abs(nearest - held) <= clock.margin(duration) / duration, nearest, held)
-        return xp.sort(xp.concatenate([jumps, held]))
+        held = self.holds.edges
+        if clock is not None:
+            nearest = jumps[xp.searchsorted(xp.append((jumps[1:] + jumps[:-1]) / 2, np.inf), held)]
+            held = xp.where(xp.abs(nearest - held) <= clock.margin(duration) / duration, nearest, held)
+        ends = {-1: held[1:], 1: held[:-1]}
+        slivers = [ends[side] + side * self.sliver(duration) for side in self._sliver_sides]
+        return xp.sort(xp.concatenate([jumps, held[1:-1], *slivers]))
 
     def aligned(self, edges: Edges, duration: Scalar) -> Edges:
         """With an edge on each of the `marks`."""

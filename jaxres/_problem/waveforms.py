@@ -16,7 +16,7 @@ from .inputs import count as whole_number
 from .program import Function
 
 _MOST_SAMPLES = 2**18  # A limit on input, which leaves a mesh room for several segments in each.
-_ROUNDINGS = 8  # A time this near the start of an interval is taken to be in it.
+_ROUNDINGS = 3  # A time this near the start of an interval is taken to be in it.
 _BLOCK = 2**10  # Times in one call of the shapes.
 
 

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._methods.collocation.inequalities import sliver
 from .._methods.collocation.path import CollocationPath
 from .._methods.collocation.radau import NODES
 from .._methods.collocation.scaling import CHEAP
@@ -34,7 +33,7 @@ from .._numerics.mesh import (
 from .._problem.model import Model
 from .._problem.solution import Outcome
 from .feasibility import mesh_errors, violation_of
-from .resolution import unseen_in_derivative, unseen_in_time
+from .resolution import unseen_in_derivative, unseen_in_shapes, unseen_in_time
 from .saturation import unseen_force
 from .tolerances import TOLERANCES, state_scale
 
@@ -111,7 +110,7 @@ def _unseen_switches(model: Model, path: PolynomialPath, curvature: Array) -> Fl
             model.times(path.edges, path.duration, np.arange(2.0)),
             _both_ends(path.states),
             ends,
-            _both_ends(path.costates),
+            xp.stack([path.costates[:-1], path.end_costates], axis=1),
         )
         densities = optional(partial(combine, lagrange(NODES, np.arange(2.0))), getattr(path, "node_densities", None))
         demand = model.rates(*point, densities).demand
@@ -138,6 +137,8 @@ def _forcing_errors(model: Model, outcome: Outcome, hamiltonian: _Hamiltonian) -
     Then it is bang-bang or singular, and not determined at each time. So what counts is the cost that it loses.
     """
     path, force = outcome.path, hamiltonian.force
+    if model.waveform is not None:  # The mesh then has no part in the form of F.
+        return xp.zeros_like(path.edges[1:]), NO
     weights = xp.tile(quadrature(path.edges, path.duration, path.force.shape[1]), (1, 2, 1)) / 2
     mismatch = xp.sum(weights * (force - model.clip(hamiltonian.peak)) ** 2, axis=(1, 2))
     effort = outcome.effort if outcome.least_size is None else xp.maximum(outcome.effort, outcome.least_size)
@@ -174,10 +175,30 @@ def interior_errors(errors: Float[Array, "n d"], scale: Float[Array, "1 d"], rto
     return (state_errors(errors, scale) / (TOLERANCES.inside_state * TOLERANCES.of_state(rtol))) ** 2
 
 
+def _can_saturate(model: Model) -> bool:
+    """Whether a bound can take hold at any time, where F then has a kink."""
+    return model.bounds is not None and model.waveform is None
+
+
+def _quadrature_errors(model: Model, path: PolynomialPath) -> Errors:
+    """Of the effort of a basis, which is not that of the polynomials that stand for it."""
+    points = path.force.shape[1]
+    weights, exact = (
+        quadrature(path.edges, path.duration, points),
+        path.force_at_fractions(model, halved(gauss(points)[0])),
+    )
+    on_halves = xp.sum(xp.tile(weights, (1, 2, 1)) * exact**2, axis=(1, 2)) / 2
+    return xp.abs(on_halves - xp.sum(weights * path.force**2, axis=(1, 2))) / 2
+
+
 def effort_errors(model: Model, outcome: Outcome, local: Float[Array, "n d"], curvature: Array) -> Errors:
     """Relative to the cost. To first order, an error δx in the state costs G·δx."""
-    switches = 0 if model.bounds is None else _unseen_switches(model, outcome.path, curvature)
-    return ratio(xp.abs(dot(outcome.path.costates[1:], local)) + switches, outcome.size)
+    errors = xp.abs(dot(outcome.path.end_costates, local))
+    if model.shapes is not None:
+        errors += model.effort_weight * _quadrature_errors(model, outcome.path)
+    if _can_saturate(model):
+        errors += _unseen_switches(model, outcome.path, curvature)
+    return ratio(errors, outcome.size)
 
 
 def magnified_errors(model: Model, outcome: Outcome, local: Float[Array, "n d"]) -> Errors:
@@ -228,9 +249,7 @@ def _violation_errors(model: Model, outcome: Outcome, scale: Float[Array, "1 d"]
 
 def _shares_between_jumps(model: Model, path: PolynomialPath) -> Float[Array, " n"]:
     """The least shares that leave a segment to each stretch between two jumps, and one more if it ends in a sliver."""
-    clock = model.field.jumping
-    assert clock is not None
-    marks = xp.concatenate([constant([0]), xp.clip(clock.jumps / path.duration, 0, 1), constant([1])])
+    marks = xp.concatenate([constant([0]), xp.clip(model.marks(path.duration), 0, 1), constant([1])])
     k = xp.searchsorted(marks[1:-1], (path.edges[1:] + path.edges[:-1]) / 2)
     return (1 + _has_slivers(model)) * ratio(xp.diff(path.edges), marks[k + 1] - marks[k])
 
@@ -247,6 +266,8 @@ def assess(solver: Solver, model: Model, outcome: Outcome, stationary: Flag, pro
     With a `probe`, the mesh must also follow the field's derivative along it.
     """
     path: PolynomialPath = outcome.path
+    if model.is_map:  # Its steps are exact.
+        return Accuracy(0 * path.duration, xp.isfinite(xp.sum(path.states)), xp.ones_like(path.edges[1:]), None)
     rtol, state_tolerance = solver.rtol, TOLERANCES.of_state(solver.rtol)
     scale = state_scale(path.states, model.scale(path.states, outcome.size))[None]
     fine = solver.bisect(model, path)
@@ -259,7 +280,7 @@ def assess(solver: Solver, model: Model, outcome: Outcome, stationary: Flag, pro
 
     # The relative errors that every problem has. Their sum says whether a finer mesh can start from this path.
     in_state = state_errors(local, scale)
-    if model.bounds is not None and isinstance(path, CollocationPath):
+    if _can_saturate(model) and isinstance(path, CollocationPath):
         in_state += state_errors(_unseen_moves(model, path), scale)
     in_effort = effort_errors(model, outcome, local, hamiltonian.curvature)
     in_forcing, cheap = _forcing_errors(model, outcome, hamiltonian)
@@ -276,6 +297,8 @@ def assess(solver: Solver, model: Model, outcome: Outcome, stationary: Flag, pro
         in_effort += unseen_cost
         # A narrow feature spoils only its own segment.
         overall = xp.where((kinds[-1] > 1) & xp.isfinite(overall), 0, overall)
+    if model.shapes is not None:
+        kinds.append(unseen_in_shapes(model, path, solver.dense) / state_tolerance)
     if model.field.inequality is not None:
         violation, saving = _violation_errors(model, outcome, scale, rtol)
         kinds.append(if_stationary(mesh_errors(violation)))
@@ -290,9 +313,9 @@ def assess(solver: Solver, model: Model, outcome: Outcome, stationary: Flag, pro
 
     errors = xp.stack(kinds)
     shares = shares_of(xp.max(errors, axis=0), solver.order + 1, touches, occupied(path.edges))
-    if model.field.jumping is not None:
+    if model.fixed_edges:
         shares = xp.maximum(shares, _shares_between_jumps(model, path))
-    unclipped = None if model.bounds is None else xp.where(cheap, np.nan, hamiltonian.peak)
+    unclipped = xp.where(cheap, np.nan, hamiltonian.peak) if _can_saturate(model) else None
     return Accuracy(excess_of(errors), xp.sum(overall) < solver.usable_error, shares, unclipped)
 
 
@@ -313,21 +336,21 @@ def shares_of(errors: Float[Array, " n"], power: int, touches: Array | None, cou
 
 
 def _has_slivers(model: Model) -> bool:
+    """Before the jumps of the field. Those of a held forcing are among the model's marks."""
     return bool(model.breaks and model.field.state_limits.any())
 
 
-def _on_jumps(model: Model, edges: Edges, duration: Scalar) -> Array:
-    assert model.field.clock is not None
-    marks = model.field.clock.jumps / duration
+def _among(marks: Float[Array, " j"], edges: Edges) -> Array:
     return marks[xp.minimum(xp.searchsorted(marks, edges), len(marks) - 1)] == edges
 
 
 def _with_slivers(model: Model, edges: Edges, duration: Scalar) -> Edges:
     """Where the model jumps on a limit of the state, so does G. The spike of μ that makes it jump rings through its
     segment, so the edge before each jump moves up to it."""
-    on_jump, inner = _on_jumps(model, edges, duration), edges[1:-1]
-    moves = on_jump[2:] & ~on_jump[1:-1] & (edges[2:] < 1)
-    inner = xp.where(moves, xp.maximum(inner, edges[2:] - sliver(model, duration)), inner)
+    assert model.field.clock is not None
+    on_jump, inner = _among(model.field.clock.jumps / duration, edges), edges[1:-1]
+    moves = on_jump[2:] & ~_among(model.marks(duration), inner) & (edges[2:] < 1)
+    inner = xp.where(moves, xp.maximum(inner, edges[2:] - model.sliver(duration)), inner)
     return xp.concatenate([edges[:1], inner, edges[-1:]])
 
 
@@ -336,6 +359,8 @@ def better_mesh(model: Model, path: PolynomialPath, accuracy: Accuracy, segments
 
     Under a trace it is padded to the size of the path's.
     """
+    if model.is_map:
+        return path.edges
     room = None if on_host() else len(accuracy.shares)
     edges = model.aligned(spread(path.edges, accuracy.shares, segments, room), path.duration)
     snapped = edges
@@ -344,10 +369,10 @@ def better_mesh(model: Model, path: PolynomialPath, accuracy: Accuracy, segments
         unclipped = combine(lagrange(gauss(halves.shape[1])[0], _SWITCH_SAMPLES), halves)
         times = within(path.edges, halved(_SWITCH_SAMPLES)).ravel()
         snapped = snap(edges, *crossings(times, unclipped.reshape(len(times), -1), model.bounds))
-    if isinstance(path, CollocationPath) and model.has_cost:
+    if isinstance(path, CollocationPath) and model.has_cost and model.waveform is None:
         force = model.clip(path.node_force)
         snapped = snap(snapped, *jump_times(path.edges, force))
         if model.field.state_limits.any():
             snapped = snap(snapped, *junction_times(path.edges, force))
-    edges = xp.where(_on_jumps(model, edges, path.duration), edges, snapped) if model.breaks else snapped
+    edges = xp.where(_among(model.marks(path.duration), edges), edges, snapped) if model.fixed_edges else snapped
     return _with_slivers(model, edges, path.duration) if _has_slivers(model) else edges

@@ -115,7 +115,8 @@ def tangent(solver: Solver, model: Model, outcome: Outcome, change: Change) -> O
     step, (path, multiplier) = respond(shifts)
     if following is not None:
         shifts = along(lambda model, unknowns: following(unknowns, model, edges), model, change, (unknowns,), (step,))
-    if has_switches := model.bounds is not None and len(edges) > 2 and not model.weightless:
+    has_switches = model.bounds is not None and len(edges) > 2 and not model.weightless and model.waveform is None
+    if has_switches:
         shifts = _moving_switches(model, outcome.path, change, path, shifts)
     if has_switches or following is not None:
         _, (path, multiplier) = respond(shifts)

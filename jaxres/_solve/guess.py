@@ -53,7 +53,7 @@ def _free_names(model: Model) -> tuple[str, ...]:
 def _outline(model: Model) -> tuple:
     """Two models with the same outline can share costates and multipliers."""
     limits = None if model.field.inequality is None else model.field.inequality.shape
-    return model.counts, model.x0.shape, limits, _free_names(model), model.field.spends
+    return model.counts, model.x0.shape, limits, _free_names(model), model.field.spends, model.is_map
 
 
 @algorithm

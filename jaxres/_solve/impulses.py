@@ -18,6 +18,8 @@ def is_impulsive(model: Model, attempt: Attempt) -> bool:
     path = attempt.outcome.path
     if model.effort_weight > 0 or not isinstance(path, CollocationPath) or not attempt.too_coarse:
         return False
+    if model.waveform is not None:
+        return False
     if not attempt.stationary or model.field.spends or not model.field.state_limits.all():
         return False
     force = model.clip(path.node_force)

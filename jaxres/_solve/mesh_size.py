@@ -47,34 +47,38 @@ _FEWEST_TRIAL_SEGMENTS = 20
 
 def capped(model: Model, segments: int) -> int:
     """At most the finest mesh that the host goes to."""
-    if segments <= MOST_SEGMENTS:
+    if segments <= MOST_SEGMENTS + 2 * model.fixed_edges:
         return segments
     radians = spectrum(model, float(model.duration), np.asarray(model.x0)[None]).oscillation
-    return min(segments, int(np.clip(_PER_RADIAN * radians, MOST_SEGMENTS, MAX_SEGMENTS)) + model.breaks)
+    return min(segments, int(np.clip(_PER_RADIAN * radians, MOST_SEGMENTS, MAX_SEGMENTS)) + 2 * model.fixed_edges)
 
 
 def in_one_program(solver: Solver, model: Model, guess: Seed | None, asked: int | None) -> tuple[int, ...]:
     """The meshes that a compiled solve tries in turn. `asked` is the user's `segments`, here and below."""
-    meshes = tuple(n + model.breaks for n in (solver.meshes if asked is None else (asked,)))
+    meshes = tuple(map(model.segments_for, solver.meshes if asked is None else (asked,)))
+    if model.is_map:
+        return meshes[:1]
     if asked is None and guess is not None and len(guess.force) > meshes[-1]:
         return (solver.round_up(len(guess.force)),)
     return meshes
 
 
 def first_for_descent(solver: Solver, model: Model, guess: Seed | None, asked: int | None) -> int:
-    """Besides one segment for each jump."""
-    return asked or solver.round_up(solver.meshes[0] if guess is None else max(occupied(guess.edges) - model.breaks, 1))
+    """Besides one segment for each of the model's `fixed_edges`."""
+    return asked or solver.round_up(
+        solver.meshes[0] if guess is None else max(occupied(guess.edges) - model.fixed_edges, 1)
+    )
 
 
 def first_for_trials(model: Model, guess: Seed | None, asked: int | None, radians: float) -> int:
-    segments = (asked or capped(model, max(int(radians / _TRIAL_RADIANS), _FEWEST_TRIAL_SEGMENTS))) + model.breaks
-    return segments if asked or guess is None else max(segments, occupied(guess.edges))
+    segments = model.segments_for(asked or capped(model, max(int(radians / _TRIAL_RADIANS), _FEWEST_TRIAL_SEGMENTS)))
+    return segments if asked or guess is None or model.is_map else max(segments, occupied(guess.edges))
 
 
 def for_later_trials(model: Model, segments: int, radians: float) -> int:
     """A path may pass where the system is far faster than at x0. Trials that miss those `radians` mean nothing."""
     needed = capped(model, int(radians / _TRIAL_RADIANS_ANYWHERE))
-    return needed + model.breaks if needed > 2 * segments else segments
+    return model.segments_for(needed) if needed > 2 * segments else segments
 
 
 def for_detours(segments: int, best: int) -> int:
@@ -106,7 +110,7 @@ def between_kinks(model: Model, shares: Shares, edges: int) -> int:
     Unlike other meshes it may shrink, and it grows slowly, since it is laid out again in every pass. On the test case
     "impact", a mesh that must grow takes 76% more work, and one that may grow by `_MOST_GROWTH` takes 14% more.
     """
-    return max(int(_as_estimated(shares, edges / 2, _HEADROOM * edges)), model.breaks + 1)
+    return max(int(_as_estimated(shares, edges / 2, _HEADROOM * edges)), model.fixed_edges + 1)
 
 
 def without_estimate(solver: Solver, segments: int, rates: Spectrum, patient: bool) -> int:

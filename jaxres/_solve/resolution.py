@@ -34,9 +34,10 @@ def _interpolation_errors(
     model: Model, function: Callable, path: PolynomialPath, nodes: np.ndarray, samples: int
 ) -> tuple[Float[Array, "n d"], Float[Array, "n d"]]:
     """Over each segment, the integrals of |g − its polynomial| and of |g|, for g = `function(segment, fraction)`."""
-    n, d = path.states[1:].shape
+    n = len(path.edges) - 1
     segments = xp.broadcast_to(xp.arange(n)[:, None], (n, len(nodes)))
     values = function(segments, within(constant([0, 1]), nodes).repeat(n, axis=0))
+    d = values.shape[2]
     noise = _ROUNDINGS * epsilon() * xp.max(xp.abs(values), axis=1)
     if model.field.clock is not None:  # A late start rounds t itself.
         slopes = ratio(xp.ptp(values, axis=1), path.duration * xp.diff(path.edges)[:, None])
@@ -79,6 +80,21 @@ def unseen_in_time(model: Model, path: PolynomialPath) -> Float[Array, "n d"]:
     return _errors_in_time(model, path)[0]
 
 
+def unseen_in_shapes(model: Model, path: PolynomialPath, dense: bool) -> Float[Array, " n"]:
+    """The relative error that each segment leaves in the worst shape of a basis, used or not."""
+    shapes = model.shapes
+    assert shapes is not None
+
+    def values(k: Array, fraction: Array) -> Array:
+        return shapes.at(_time(model, path, k, fraction))
+
+    return _relative(*_interpolation_errors(model, values, path, _BISECTED, SAMPLES if dense else _AUTONOMOUS_SAMPLES))
+
+
+def _relative(errors: Float[Array, "n d"], size: Float[Array, "n d"]) -> Float[Array, " n"]:
+    return xp.max(ratio(errors, xp.sum(size + errors, axis=0)[None]), axis=1)
+
+
 def is_smooth_in_time(model: Model, rtol: float, longest: float) -> bool:
     """Whether the field has no narrow feature, at a state near x0. A free duration counts as `longest`. Host only."""
     random, (d, p) = np.random.RandomState(0), (model.x0.size, model.field.inputs)
@@ -104,6 +120,8 @@ def unseen_in_derivative(model: Model, path: PolynomialPath, probe: tuple) -> Fl
 
     That has a move, or None, for each leaf of the field.
     """
+    if model.is_map:
+        return xp.zeros_like(path.edges[1:])
 
     def response(k: Array, fraction: Array) -> Array:
         x = path.states[k] + fraction[..., None] * (path.states[k + 1] - path.states[k])
@@ -113,4 +131,4 @@ def unseen_in_derivative(model: Model, path: PolynomialPath, probe: tuple) -> Fl
     errors, size = _interpolation_errors(
         model, response, path, _WHOLE, SAMPLES if model.field.reads_time else _AUTONOMOUS_SAMPLES
     )
-    return xp.max(ratio(errors, xp.sum(size + errors, axis=0)[None]), axis=1)
+    return _relative(errors, size)

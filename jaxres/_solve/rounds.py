@@ -68,7 +68,7 @@ def check_accuracy(solver: Solver, model: Model, iterated: Iterated, probe: tupl
         interrupted |= among(outcome.result, RESULTS.max_steps_reached)
     if model.free and (solver.searches_duration or not solver.starts_unforced):
         interrupted &= may_go_on(model, outcome.path.duration)
-        if model.counts[0] and not model.has_cost and model.choices is None:
+        if model.counts[0] and not model.has_cost and model.choices is None and model.waypoints is None:
             outcome, coasts = prefer_coasting(solver, model, outcome, iterated.longest)
             interrupted &= ~coasts
     solved, stationary = succeeded(outcome.result), solver.is_stationary(outcome)

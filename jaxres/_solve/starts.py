@@ -46,6 +46,8 @@ def scattered(model: Model, seed: Seed, perturbation: Perturbation) -> Seed:
 
 def spectrum_along(model: Model, outcome: Outcome | None) -> Spectrum:
     """At the start, and along the path of `outcome` unless that is not to be trusted."""
+    if model.is_map:  # Its steps are exact, however fast it is.
+        return Spectrum(0, 0)
     if outcome is None or not succeeded(outcome.result):
         return spectrum(model, float(model.duration), np.asarray(model.x0)[None])
     states = outcome.path.states
@@ -67,7 +69,7 @@ def descend(solver: Solver, model: Model, start: Start, segments: int | None, pa
 
     def run(number: int, size: int) -> Attempt:
         perturbation = take(start.perturbations, number)
-        seed = first_seed(solver, model, start.guess, size + model.breaks)
+        seed = first_seed(solver, model, start.guess, model.segments_for(size))
         halts = None if patient else partial(has_misplaced_jump, solver, model)
         return rounds(solver, model, scattered(model, seed, perturbation), perturbation, halts=halts)
 
@@ -82,6 +84,6 @@ def descend(solver: Solver, model: Model, start: Start, segments: int | None, pa
         latest = run(0, size)
     outcomes = [latest.outcome.after(steps)]
     if patient or latest.stationary:
-        size = mesh_size.for_later_descents(size, latest.segments - model.breaks)
+        size = mesh_size.for_later_descents(size, latest.segments - model.fixed_edges)
         outcomes += [run(number, size).outcome for number in range(1, start.count)]
     return outcomes

@@ -34,6 +34,8 @@ _ROOM = 2  # Times the most segments that an anchor took, where each path keeps 
 
 def first_mesh(solver: Solver, family: Family, points: Points, outcomes: list[Outcome], is_shared: bool) -> Edges:
     """If it `is_shared`, as fine everywhere as any of these paths needs. Otherwise only its size counts."""
+    if family.outline.is_map:
+        return uniform(family.outline.segments_for(1))
     with running(host=True):
         most = max((len(outcome.path.edges) - 1 for outcome in outcomes), default=solver.meshes[0])
         if not (outcomes and is_shared):

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._numerics.arrays import Flag, dot, ratio
-from ..._numerics.driver import put, xp
+from ..._numerics.driver import optional, put, xp
 from ..._problem.results import RESULTS, RUNNING, among, first
 from ..._problem.solution import Outcome
 from .convergence import SHARE
@@ -34,7 +34,7 @@ def _unclipped_force(problem: Transcription, point: Point, units: Units) -> Forc
     by_effort = model.effort_weight * units.force**2 * point.iterate.duration / units.cost
     curvature = xp.maximum(curvature, xp.where(by_effort > _LEAST_CURVATURE, by_effort, np.inf)[None, None])
     duals = xp.where(xp.isfinite(model.bounds.ravel())[None, None], problem.rows.nodes_of(point.dual)[..., : 2 * p], 0)
-    return force + units.force[None, None] * (duals[..., p:] - duals[..., :p]) / curvature
+    return force + units.force[None, None] * point.iterate.projected((duals[..., p:] - duals[..., :p]) / curvature)
 
 
 def _with_true_multipliers(problem: Transcription, point: Point, kept: Flag) -> Iterate:
@@ -72,15 +72,18 @@ def outcome_of(setting: Setting, state: NewtonState) -> Outcome:
     iterate = _with_true_multipliers(problem, point._replace(iterate=answer.iterate), ~restoring & priced)
     force = xp.where(restoring, iterate.force, _unclipped_force(problem, point, state.units))
     multiplier = problem.terminal_multipliers(iterate)
+    force = xp.where(forced, force, 0)
     path = CollocationPath.through(
         model,
         iterate.edges,
         iterate.duration,
         with_integral(model, iterate.states, running_integral(iterate.widths, cost.running)),
-        xp.where(forced, force, 0),
+        force,
         with_integral(model, iterate.costates, -1),
         multiplier,
         problem.densities(iterate),
+        optional(lambda subspace: subspace.coefficients(force), iterate.subspace),
+        problem.waypoint_multiplier(iterate),
     )
     stats = {
         "steps": state.steps,

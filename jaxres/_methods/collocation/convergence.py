@@ -25,9 +25,12 @@ def errors_at(setting: Setting, state: NewtonState, point: Point, gradient: Stat
     """In norms that mean the same on every mesh. The adjoint equation is measured against G, as in (6)."""
     problem, model, d = setting.problem, setting.model, len(state.units.state)
     size = xp.maximum(xp.max(xp.abs(point.costates)), 1)
-    by_force = xp.sqrt(xp.sum(ratio(gradient.nodes[..., -model.field.inputs :] ** 2, problem.weights)))
+    pulls = gradient.nodes[..., -model.field.inputs :]
+    by_force = xp.sqrt(xp.sum(problem.weights * point.iterate.projected(ratio(pulls, problem.weights)) ** 2))
     by_states = xp.maximum(norm(gradient.nodes[..., :d]).sum() / size - STAGES * point.rounding, 0)
     by_duration = xp.sum(gradient.nodes[..., d]) if model.free else 0 * size
+    if point.force_slopes is not None:
+        by_duration += xp.sum(pulls * point.force_slopes[:, :, 0])
     stationarity = by_force + by_states + xp.where(setting.is_held(state), 0, xp.abs(by_duration))
     if model.choices is not None and (border := problem.border(state.units, NO)) is not None:
         stationarity += norm((gradient.start @ border)[: model.field.chosen]) / size

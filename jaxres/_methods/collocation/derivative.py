@@ -18,12 +18,13 @@ from ..._problem.solution import Outcome
 from ..interface import Optimality, duration_at
 from . import direction, events, riccati
 from .direction import System
-from .events import Events
-from .expansion import dimension, with_integral
-from .inequalities import Each, added_at_end
+from .equalities import added_at_end
+from .events import Along, Events
+from .expansion import as_counted, dimension, where_read, with_integral
+from .inequalities import Each
 from .options import OPTIONS
 from .path import CollocationPath
-from .radau import NODES, WEIGHTS, Forces, States, defects, edge_states, running_integral
+from .radau import NODES, Forces, States, defects, edge_states, running_integral, unweighted, weighted
 from .scaling import Couplings, Scaling, Units, force_sizes, natural_force
 from .transcription import Iterate, Point, Residuals, Stationarity, Transcription
 
@@ -69,11 +70,20 @@ def _unknowns(problem: Transcription, model: Model, outcome: Outcome) -> Unknown
     rows, d, spans = problem.rows, dimension(model), outcome.path.spans
     at_end = jnp.pad(outcome.multiplier[model.inequalities], (0, rows.choices + rows.duration))
     masses = rows.joined(len(spans), 0 * spans, optional(lambda density: density * spans, path.node_densities), at_end)
+    force = model.clip(path.node_force)
+    if model.shapes is not None:  # The unknown stands for the coefficients, so it does not move with the shapes.
+        force = (
+            jax.lax.stop_gradient(model.shapes.at(model.times(path.edges, path.duration, NODES)))
+            @ path.coefficients[None]
+        )
+    multiplier = jnp.where(np.arange(model.constraints) < model.counts[0], outcome.multiplier, 0)
+    if path.waypoint_multiplier is not None:
+        multiplier = jnp.append(multiplier, path.waypoint_multiplier)
     return Unknowns(
         states=path.node_states[..., :d],
-        force=model.clip(path.node_force),
+        force=force,
         costates=path.node_costates[..., :d],
-        multiplier=jnp.where(np.arange(model.constraints) < model.counts[0], outcome.multiplier, 0),
+        multiplier=multiplier,
         dual=ratio(masses, problem.shares),
         chosen=path.states[0, model.size : model.size + model.field.chosen],
         stretch=jnp.zeros((), path.duration.dtype),
@@ -84,7 +94,7 @@ def _unknowns(problem: Transcription, model: Model, outcome: Outcome) -> Unknown
 def _fixed(problem: Transcription, path: CollocationPath, at: Unknowns) -> _Fixed:
     model = problem.model
     multipliers = at.costates, at.multiplier, 1 + at.dual, at.dual, at.dual
-    iterate = Iterate(at.states, at.force, path.duration, path.edges, *multipliers)
+    iterate = problem.conforming(Iterate(at.states, at.force, path.duration, path.edges, *multipliers))
     survey = problem.expand(iterate)
     natural = natural_force(model, survey, Couplings.along(model, survey), survey.ranges)
     force = force_sizes(model, at.force, survey.spans)
@@ -113,7 +123,9 @@ def _following_jumps(model: Model, edges: Edges, duration: Scalar) -> Edges:
     """With each edge that is on a jump kept there, and the others stretched evenly between those."""
     if (clock := model.field.jumping) is None:
         return edges
-    marks, fixed = clock.jumps / duration, jax.lax.stop_gradient(edges)
+    if model.holds is not None:
+        edges = edges + events.refusal_at_samples(model.holds.count * clock.jumps / duration, model.holds.count)
+    marks, fixed = model.marks(duration), jax.lax.stop_gradient(edges)
     places = jnp.clip(jax.lax.stop_gradient(marks), 0, 1)
     nearest = jnp.searchsorted((fixed[1:] + fixed[:-1]) / 2, places)
     moves = jnp.where((fixed[nearest] > 0) & (fixed[nearest] < 1), marks - edges[nearest], 0)
@@ -133,34 +145,46 @@ def _lagrangian(fixed: _Fixed, outcome: Outcome, unknowns: Unknowns, model: Mode
     if model.choices is not None and fixed.limited is not None:
         low, high = model.choices.limits
         chosen = jnp.where(fixed.limited < 0, low, jnp.where(fixed.limited > 0, high, chosen))
+    solved, coefficients = fixed.point.iterate, None
+    times = model.times(edges, duration, solved.tableau.nodes)
+    force = solved.projected(force)
+    if model.shapes is not None and solved.subspace is not None:
+        coefficients = solved.subspace.coefficients(force)
+        force = model.shapes.at(times) @ coefficients[None]
     force = force if fixed.events.sides is None else model.pin(force, fixed.events.sides)
     dual = jnp.where(fixed.point.soft, dual, 0)
     iterate = Iterate(states, force, duration, edges, costates, unknowns.multiplier, dual, dual, dual)
-    equalities = jnp.where(np.arange(model.constraints) < model.counts[0], unknowns.multiplier, 0)
-    multiplier = problem.terminal_multipliers(iterate._replace(multiplier=equalities))
+    own = jnp.where(np.arange(model.constraints) < model.counts[0], unknowns.multiplier[: model.constraints], 0)
+    multiplier, passing = (
+        problem.terminal_multipliers(iterate._replace(multiplier=own)),
+        problem.waypoint_multiplier(iterate),
+    )
 
-    times, whole, spans = model.times(edges, duration, NODES), with_integral(model, states, 0), iterate.spans
-    rates = model.rates(times, whole, force, with_integral(model, costates, -1))
+    whole, spans = with_integral(model, states, 0), iterate.spans
+    read = where_read(model, times), where_read(model, whole), force
+    rates = model.rates(*read, with_integral(model, costates, -1))
+    rates = rates._replace(rate=as_counted(model, rates.rate))
     start = model.starting(chosen)
     gaps = defects(edge_states(start[:d], states)[:-1], states, iterate.widths, rates.rate[..., :d])
     running, rows = rates.rate[..., -1] * model.field.integrates, model.terminal(duration, whole[-1, -1])
     value = model.effort_weight * jnp.sum(spans * force**2) / 2 + jnp.sum(spans[..., 0] * running)
-    value += jnp.sum(constant(WEIGHTS)[None, :, None] * costates * gaps)
+    value += jnp.sum(weighted(costates) * gaps)
     value += dot(multiplier, jnp.where(rows == -np.inf, 0, rows))
+    if model.waypoints is not None:
+        value += jnp.sum(passing * model.waypoints.padded(states[problem.waypoint_segments, -1]))
     if problem.rows.path:
-        excess = jnp.where(problem.rows.path_of(fixed.point.soft), model.excess(times, whole, force).value, 0)
+        excess = jnp.where(problem.rows.path_of(fixed.point.soft), model.excess(*read).value, 0)
         value += jnp.sum(problem.rows.path_of(problem.shares * dual) * excess)
         added = problem.rows.path_of(problem.shares * (dual - fixed.point.iterate.dual))
-        value += fixed.events.touching(model, times, whole, force, added)
+        value += fixed.events.touching(model, Along(times, whole, force, coefficients), added)
     moved, compliance = dual - fixed.point.iterate.dual, fixed.compliance * fixed.each**2 / fixed.units.cost
     value -= jnp.sum(jnp.where(fixed.point.soft, problem.shares * moved * (fixed.excess + compliance * moved / 2), 0))
 
-    if model.bounds is not None:
+    if model.bounds is not None and model.waveform is None:
         force = jnp.where((fixed.events.sides == 0) | (model.effort_weight == 0), force, rates.demand)
     whole = with_integral(model, states, running_integral(iterate.widths, running))
-    path = CollocationPath.through(
-        model, edges, duration, whole, force, with_integral(model, costates, -1), multiplier, problem.densities(iterate)
-    )
+    at_nodes, densities = (whole, force, with_integral(model, costates, -1)), problem.densities(iterate)
+    path = CollocationPath.through(model, edges, duration, *at_nodes, multiplier, densities, coefficients, passing)
     if not problem.rows.path:
         return value, (path, multiplier)
     refusal = fixed.events.refusal(jnp.sum(states))
@@ -181,6 +205,7 @@ def _system(fixed: _Fixed, outcome: Outcome) -> System:
     compliance = fixed.compliance + jnp.where(point.soft, direction.least_compliance(problem), 0)
     point = point._replace(hessian=point.hessian + fixed.events.hessian)
     regulator = direction.condense(problem, point, border, delta_c, compliance)
+    regulator = fixed.events.with_coupling(regulator)
     return System(regulator, riccati.factorise(regulator, constant(0)), delta_c, compliance)
 
 
@@ -189,11 +214,14 @@ def _cancelling(fixed: _Fixed, system: System, left: Unknowns) -> Unknowns:
     problem, units, model, each = fixed.problem, fixed.units, fixed.problem.model, fixed.each
     scale, d, rows = units.at_nodes(model), len(units.state), slice(model.size, model.size + model.field.chosen)
     by_duration = jnp.zeros((*left.states.shape[:2], int(model.free)), scale.dtype)
-    nodes = jnp.concatenate([left.states, added_at_end(by_duration, left.stretch), left.force], axis=2)
+    # The linear system's forcing moves with u as well as with a basis's coefficients, which are the unknowns here.
+    carried = 0 if fixed.point.force_slopes is None else fixed.point.force_slopes[:, :, 0] * units.force[None, None]
+    by_duration = added_at_end(by_duration, left.stretch - jnp.sum(left.force * carried))
+    nodes = jnp.concatenate([left.states, by_duration, left.force], axis=2)
     start = jnp.zeros(d + model.free, scale.dtype).at[rows].set(left.chosen * units.state[rows])
     residuals = Residuals(
-        left.costates / constant(WEIGHTS)[None, :, None] / units.state[None, None],
-        left.multiplier / units.rows,
+        unweighted(left.costates) / units.state[None, None],
+        left.multiplier / units.equalities,
         ratio(left.dual, problem.shares) / each,
     )
     gradient = Stationarity(nodes * scale[None, None] / units.cost, start / units.cost)
@@ -201,9 +229,9 @@ def _cancelling(fixed: _Fixed, system: System, left: Unknowns) -> Unknowns:
     moves = step.nodes * scale[None, None]
     return Unknowns(
         states=moves[..., :d],
-        force=moves[..., -model.field.inputs :],
+        force=moves[..., -model.field.inputs :] - carried * moves[-1, -1, d],
         costates=step.costates * (units.cost / units.state)[None, None],
-        multiplier=step.multiplier * units.cost / units.rows,
+        multiplier=step.multiplier * units.cost / units.equalities,
         dual=jnp.where(fixed.point.soft, step.dual * units.cost / each, 0),
         chosen=start[rows] * units.state[rows],
         stretch=moves[-1, -1, d] * model.free,
@@ -266,10 +294,10 @@ def optimality(model: Model, outcome: Outcome) -> Optimality:
         assert touches is not None
         path = evaluate(unknowns, model, edges)[1][0]
         times = model.times(path.edges, path.duration, NODES)
-        delays = touches.delays(model, times, path.node_states, model.clip(path.node_force))
+        delays = touches.delays(model, Along(times, path.node_states, model.clip(path.node_force), None))
         return touches.shifts(fixed_outcome.path.edges, delays / fixed_outcome.path.duration)
 
     touches = fixed.events.touches
     conditions = jax.grad(evaluate, has_aux=True)
-    follows = optional(lambda _: following, touches)
+    follows = None if touches is None or model.waveform is not None else following  # A waveform has no kink there.
     return Optimality(unknowns, lambda *given: evaluate(*given)[0], conditions, solve, following=follows)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from ..._numerics.arrays import Flag, Scalar, by_precision, dot
+from ..._numerics.arrays import Flag, Scalar, by_precision
 from ..._numerics.driver import NO, blank, optional, while_loop, xp
 from . import chatter, riccati
-from .inequalities import Each, added_at_end
+from .inequalities import Each
 from .options import OPTIONS
 from .riccati import Factor, Regulator
 from .scaling import Units
@@ -33,10 +33,20 @@ def least_compliance(problem: Transcription) -> Each:
     return by_precision(*OPTIONS.inequality_regularisation) * problem.shares
 
 
+def within_waveform(regulator: Regulator, point: Point, inputs: int) -> Regulator:
+    if (subspace := point.iterate.subspace) is None:
+        return regulator
+    return subspace.restricted(regulator, inputs, optional(lambda slopes: slopes[:, :, 0], point.force_slopes))
+
+
 def condense(problem: Transcription, point: Point, border: Border, delta_c: Scalar, compliance: Each) -> Regulator:
     hessian = point.normals.added_to_hessian(point.hessian, problem.shares / compliance)
-    hessian = added_at_end(hessian, point.rows.T @ point.rows / delta_c)
-    return riccati.eliminate_states(point.jacobian, hessian, problem.weights, border, problem.model.field.inputs)
+    hessian, inputs = point.rows.added_to_hessian(hessian, 1 / delta_c), problem.model.field.inputs
+    regulator = riccati.eliminate_states(point.jacobian, hessian, problem.weights, border, inputs)
+    regulator = within_waveform(regulator, point, inputs)
+    if (subspace := point.iterate.subspace) is None or point.force_slopes is None:
+        return regulator
+    return subspace.curved(regulator, problem.stationarity(point).nodes[..., -inputs:], point.force_slopes[:, :, 1])
 
 
 def correct_inertia(regulator: Regulator, least: Scalar, last: Scalar) -> Factor:
@@ -65,8 +75,8 @@ def factorise(problem: Transcription, point: Point, units: Units, held: Flag, le
     delta_c = delta_c / xp.maximum(1, xp.maximum(least, last))  # So that K stays stiff beside a large δ_w.
     compliance = point.slack / point.dual + xp.where(point.soft, least_compliance(problem), 0)
     regulator = condense(problem, point, problem.border(units, held), delta_c, compliance)
-    coupling = optional(lambda prices: chatter.hessian(prices, problem.weights), units.scaled_chatter)
-    regulator = regulator._replace(coupling=coupling)
+    if (prices := units.scaled_chatter) is not None:
+        regulator = regulator._replace(coupling=chatter.hessian(prices, problem.weights))
     return System(regulator, correct_inertia(regulator, least, last), delta_c, compliance)
 
 
@@ -76,9 +86,9 @@ def solve(
     """The step that cancels `gradient` and `residuals`, in which a gap closes by its compliance. Also the start's."""
     defects, terminal, gaps = residuals
     loaded = point.normals.added_to_gradient(gradient.nodes, problem.shares * gaps / system.compliance)
-    loaded = added_at_end(loaded, terminal @ point.rows / system.delta_c)
+    loaded = point.rows.added_to_gradient(loaded, terminal / system.delta_c)
     nodes, costates, start = riccati.solve(system.regulator, system.factor, loaded, gradient.start, defects)
-    multiplier = (dot(point.rows, nodes[-1, -1]) + terminal) / system.delta_c
+    multiplier = (point.rows.times(nodes) + terminal) / system.delta_c
     dual = (point.normals.times(nodes) + gaps) / system.compliance
     return Step(nodes, costates, multiplier, -point.slack / point.dual * dual, dual, 0 * point.iterate.edges), start
 

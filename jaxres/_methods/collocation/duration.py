@@ -61,10 +61,10 @@ class Window(NamedTuple):
         times = self.times + self.stretch * xp.maximum(duration - self.anchor, 0)
         return xp.where(self.stretch == 1, 1, xp.minimum(times / duration, 1))
 
-    def pace(self, edges: Edges, duration: Scalar) -> Float[Array, "n stages 2"]:
+    def pace(self, edges: Edges, duration: Scalar, nodes: np.ndarray = NODES) -> Float[Array, "n stages 2"]:
         """The derivatives by log τ of each node's time, and of the logarithm of its segment's width."""
         stretch = edges if self.stretch is None else self.stretch
-        times = duration * within(stretch, NODES)
+        times = duration * within(stretch, nodes)
         widths = ratio(stretch[1:] - stretch[:-1], edges[1:] - edges[:-1])
         return xp.stack([times, xp.broadcast_to(widths[:, None], times.shape)], axis=2)
 

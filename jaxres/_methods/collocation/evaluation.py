@@ -18,6 +18,7 @@ class Candidate(NamedTuple):
 def evaluate(setting: Setting, state: NewtonState, iterate: Iterate) -> Candidate:
     """In the units and the phase of `state`."""
     problem, phase = setting.problem, state.phase
+    iterate = problem.conforming(iterate)
     survey = problem.expand(iterate)
     point = problem.point(iterate, survey, state.units, setting.is_pinned(state), phase.relaxation)
     return Candidate(point, survey, phase.measures(problem, point))

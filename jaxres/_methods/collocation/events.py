@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.arrays import Flag, Scalar, by_precision, ratio
+from ..._numerics.arrays import Flag, Scalar, by_precision, epsilon, ratio
 from ..._numerics.driver import NO, YES
 from ..._numerics.mesh import Edges
 from ..._problem.model import Force, Model, State
@@ -25,6 +25,7 @@ from .expansion import with_integral
 from .inequalities import Each, Rows
 from .path import CollocationPath
 from .radau import NODES, STAGES, Forces, States
+from .riccati import Regulator
 from .scaling import Survey, Units
 from .switches import jump_times
 from .transcription import Point, Transcription
@@ -33,21 +34,43 @@ _MOST_SWITCHES = 16  # Each costs a solve.
 # Of an input's unit: what the barrier leaves of a bound that holds, in float64 and float32; and next to a switch, where
 # the slope of H is too small to hold it closer.
 _ON_BOUND, _NEAR_BOUND = (1e-4, 1e-2), 0.02
+_ON_SAMPLE = 16  # Roundings of the duration.
 _CURVED = 0.02  # Of the largest |g̈|. With less, the path runs along the limit.
 _NEIGHBOURS = 3  # Nodes on each side of a touch, among which its multiplier may be spread.
 
 
 def most_switches(model: Model) -> int:
-    return _MOST_SWITCHES if model.weight is not None and model.bounds is not None else 0
+    return _MOST_SWITCHES if model.weight is not None and model.bounds is not None and model.waveform is None else 0
 
 
-def _rate_of_excess(model: Model, t: Scalar, x: State, force: Force) -> Float[Array, " r"]:
-    moves = jnp.ones_like(t), model.field(t, x, force)
-    return jax.jvp(lambda t, x: model.field.excess(t, x, force), (t, x), moves)[1]
+class Along(NamedTuple):
+    """A path at its nodes."""
+
+    times: Float[Array, "n stages"]
+    states: States
+    force: Forces
+    coefficients: Float[Array, "b p"] | None  # Of a basis.
 
 
-def _at_nodes(function: Callable, model: Model, *arrays: Array) -> Any:
-    return jax.vmap(jax.vmap(lambda *point: function(model, *point)))(*arrays)
+def _rate_of_excess(model: Model, t: Scalar, x: State, force: Force, force_rate: Force) -> Float[Array, " r"]:
+    moves = jnp.ones_like(t), model.field(t, x, force), force_rate
+    return jax.jvp(model.field.excess, (t, x, force), moves)[1]
+
+
+def _by_time(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    return lambda times: jax.jvp(function, (times,), (jnp.ones_like(times),))[1]
+
+
+def _force_rates(model: Model, path: Along, order: int = 1) -> Forces:
+    """A derivative of F by t. Only under a basis is one needed: otherwise F is held, or no touch feels it."""
+    if model.shapes is None or path.coefficients is None:
+        return jnp.zeros_like(path.force)
+    slopes = _by_time(model.shapes.at)
+    return (slopes if order == 1 else _by_time(slopes))(path.times) @ path.coefficients[None]
+
+
+def _at_nodes(function: Callable, model: Model, path: Along) -> Any:
+    return jax.vmap(jax.vmap(lambda *point: function(model, *point)))(*path[:3], _force_rates(model, path))
 
 
 @jax.custom_jvp
@@ -66,6 +89,13 @@ _level.defjvps(lambda move, _, x, slope: slope * move, None)
 _flat.defjvps(lambda move, _, x, curvature: _level(x, curvature) * move, None)
 
 
+def refusal_at_samples(places: Float[Array, " j"], count: int) -> Scalar:
+    """Zero. Its slope is NaN by each of `places`, in held intervals, that is on the edge between two: a kink."""
+    nearest = jnp.round(jax.lax.stop_gradient(places))
+    on_edge = (jnp.abs(places - nearest) <= _ON_SAMPLE * epsilon() * count) & (nearest > 0) & (nearest < count)
+    return jnp.sum(_level(places, jnp.where(on_edge, jnp.nan, jnp.zeros_like(nearest))))
+
+
 class Touches(NamedTuple):
     stiffness: Float[Array, "n stages r"]  # The multiplier's mass over −g̈, at the node that stands for each.
     rates: Float[Array, "n stages r"]  # ġ,
@@ -73,9 +103,9 @@ class Touches(NamedTuple):
     released: Bool[Array, "n stages r"]  # Its neighbours, which are no constraints of their own.
     curved: Bool[Array, "n stages r"]  # Where g bends too much for the path to be running along the limit.
 
-    def delays(self, model: Model, times: Array, states: States, force: Forces) -> Float[Array, "n stages r"]:
+    def delays(self, model: Model, path: Along) -> Float[Array, "n stages r"]:
         """How much later each peak comes on this path than on the solution."""
-        change = _at_nodes(_rate_of_excess, model, times, states, force) - self.rates
+        change = _at_nodes(_rate_of_excess, model, path) - self.rates
         return ratio(jnp.where(self.stiffness > 0, change, 0), -self.bends)
 
     def shifts(self, edges: Edges, delays: Float[Array, "n stages r"]) -> Edges:
@@ -100,6 +130,14 @@ class Events(NamedTuple):
     touches: Touches | None
     hessian: Array  # What those add to the scaled Hessian of the Lagrangian.
     has_junction: Flag  # Whether the path joins or leaves a limit that it runs along.
+    coupling: Float[Array, "n k k"] | None = None  # What the touches add to that Hessian by a basis's coordinates.
+
+    def with_coupling(self, regulator: Regulator) -> Regulator:
+        if self.coupling is None or regulator.coupling is None:
+            return regulator
+        size = self.coupling.shape[1]
+        own = jnp.pad(regulator.coupling, ((0, 0), *[(max(size - regulator.coupling.shape[1], 0), 0)] * 2))
+        return regulator._replace(coupling=own.at[:, -size:, -size:].add(self.coupling))
 
     def moved(self, edges: Edges, switches: Float[Array, " j"]) -> Edges:
         return edges.at[self.edges].add(jnp.where(self.used, switches, 0))
@@ -108,12 +146,12 @@ class Events(NamedTuple):
         """Zero, with no slope. If there is a junction, its curvature by anything that moves `unknown` is NaN."""
         return _flat(unknown, jnp.where(self.has_junction, jnp.nan, jnp.zeros_like(unknown)))
 
-    def touching(self, model: Model, times: Array, states: States, force: Forces, added: Array) -> Scalar | int:
+    def touching(self, model: Model, path: Along, added: Array) -> Scalar | int:
         """What the touches add to the Lagrangian, when their multipliers have these `added` masses."""
         if self.touches is None:
             return 0
         stiffness, rates, bends = self.touches[:3]
-        delays = self.touches.delays(model, times, states, force)
+        delays = self.touches.delays(model, path)
         return jnp.sum(stiffness * (bends * delays) ** 2 / 2 + added * rates * delays)
 
     def compliance(self, rows: Rows, given: Each, slackest: float) -> Each:
@@ -131,13 +169,17 @@ class Events(NamedTuple):
 def find(problem: Transcription, path: CollocationPath, point: Point, survey: Survey, units: Units) -> Events:
     model, none = problem.model, jnp.zeros(0, jnp.int32)
     found = Events(active_bounds(model, path.node_force), none, none > 0, YES, None, 0 * units.cost, NO)
-    if model.weight is not None:
+    if model.weight is not None and model.waveform is None:
         found = _with_switches(found, model, path, units)
-    if model.field.state_limits.any():
+    elif model.weight is not None and model.bounds is not None:
+        room, side = _nearer_bound(model, path.node_force, units)
+        held = jnp.where(room < by_precision(*_ON_BOUND), side, 0)
+        found = found._replace(sides=jnp.where(model.effort_weight == 0, held, found.sides))
+    if model.is_map or not problem.rows.path:
+        return found
+    if model.field.state_limits.any() or model.waveform is not None:
         found = _with_touches(found, problem, point, survey, units)
-    if problem.rows.path:
-        found = found._replace(has_junction=_has_junction(found, problem.rows, point, survey, units))
-    return found
+    return found._replace(has_junction=_has_junction(found, problem.rows, point, survey, units))
 
 
 def _is_active(rows: Rows, point: Point, survey: Survey, units: Units) -> Bool[Array, "n stages r"]:
@@ -154,6 +196,13 @@ def _has_junction(found: Events, rows: Rows, point: Point, survey: Survey, units
     return jnp.any((jnp.sum(along, axis=(0, 1)) > 1) & jnp.any(imposed & ~active, axis=(0, 1)))
 
 
+def _nearer_bound(model: Model, force: Forces, units: Units) -> tuple[Forces, Int[Array, "n stages p"]]:
+    """The scaled distance to it, and its side."""
+    assert model.bounds is not None
+    rooms = jnp.abs(model.clip(force)[None] - model.bounds[:, None, None]) / units.force[None, None, None]
+    return jnp.min(rooms, axis=0), jnp.where(rooms[0] < rooms[1], -1, 1)
+
+
 def _with_switches(found: Events, model: Model, path: CollocationPath, units: Units) -> Events:
     """Only a forcing with no weight jumps, but for those of the model."""
     force, weightless = model.clip(path.node_force), model.effort_weight == 0
@@ -165,9 +214,7 @@ def _with_switches(found: Events, model: Model, path: CollocationPath, units: Un
     if model.bounds is None or found.sides is None:
         return found._replace(are_followed=~jnp.any(jumps))
 
-    values = force.reshape(-1, force.shape[2])
-    rooms = jnp.abs(values[None] - model.bounds[:, None]) / units.force[None, None]
-    room, side = jnp.min(rooms, axis=0), jnp.where(rooms[0] < rooms[1], -1, 1)
+    room, side = (part.reshape(-1, force.shape[2]) for part in _nearer_bound(model, force, units))
     outer = jnp.pad(jnp.where(room < _NEAR_BOUND, side, 0), ((1, 1), (0, 0)), mode="edge")
     switches = jumps & (outer[:-3] * outer[3:] < 0)
     beside = jnp.pad(switches, ((1, 0), (0, 0))) | jnp.pad(switches, ((0, 1), (0, 0)))
@@ -182,19 +229,24 @@ def _with_switches(found: Events, model: Model, path: CollocationPath, units: Un
 
 
 def _with_touches(found: Events, problem: Transcription, point: Point, survey: Survey, units: Units) -> Events:
-    """A path can touch only a limit whose rate does not read F. It runs along any other."""
+    """A path can touch only a limit whose rate does not read F. It runs along any other, if no waveform stops it."""
     model, rows, iterate = problem.model, problem.rows, point.iterate
     times, states = model.times(iterate.edges, iterate.duration, NODES), with_integral(model, iterate.states, 0)
+    subspace = iterate.subspace
+    path = Along(times, states, iterate.force, None if subspace is None else subspace.coefficients(iterate.force))
 
-    def expansion(model: Model, t: Scalar, x: State, force: Force) -> tuple:
-        return _rate_of_excess(model, t, x, force), jax.jacfwd(_rate_of_excess, (1, 2, 3))(model, t, x, force)
+    def expansion(model: Model, *point: Array) -> tuple:
+        return _rate_of_excess(model, *point), jax.jacfwd(_rate_of_excess, (1, 2, 3, 4))(model, *point)
 
-    rates, (by_time, by_state, by_force) = _at_nodes(expansion, model, times, states, iterate.force)
+    rates, (by_time, by_state, by_force, by_force_rate) = _at_nodes(expansion, model, path)
     d = len(units.state)
     bends = by_time + jnp.sum(by_state[..., :d] * survey.nodes.integrands[:, :, None, :d], axis=3)
+    for slopes, order in ((by_force, 1), (by_force_rate, 2)) if model.shapes is not None else ():
+        bends += jnp.sum(slopes * _force_rates(model, path, order)[:, :, None], axis=3)
     masses = rows.path_of(problem.shares * iterate.dual)
-    curved = (-bends > _CURVED * jnp.max(jnp.abs(bends), axis=(0, 1))[None, None]) & jnp.all(by_force == 0, axis=3)
-    curved &= model.field.state_limits[None, None]
+    curved = -bends > _CURVED * jnp.max(jnp.abs(bends), axis=(0, 1))[None, None]
+    if model.waveform is None:
+        curved &= jnp.all(by_force == 0, axis=3) & model.field.state_limits[None, None]
 
     def around(values: Array, start: float | bool, reduce: Callable) -> Array:
         flat = values.reshape(-1, values.shape[2])
@@ -212,9 +264,16 @@ def _with_touches(found: Events, problem: Transcription, point: Point, survey: S
     normals = jnp.concatenate([by_state[..., :d], by_duration[..., : int(model.free)], by_force], axis=3)
     normals = jnp.where(main[..., None], normals * units.at_nodes(model)[None, None, None], 0)
     hessian = normals.mT @ (stiffness[..., None] * normals) / units.cost
+    coupling = None
+    if model.shapes is not None and subspace is not None and subspace.combinations is not None:
+        slopes = _by_time(model.shapes.at)(times) @ subspace.combinations[None]
+        by_shapes = slopes[:, :, None, :, None] * (by_force_rate * units.force[None, None, None])[:, :, :, None]
+        by_shapes = jnp.where(main[..., None, None], by_shapes, 0).reshape(len(times), stiffness[0].size, -1)
+        by_shapes = jnp.pad(by_shapes, ((0, 0), (0, 0), (0, 1)))
+        coupling = by_shapes.mT @ (stiffness.reshape(len(times), -1, 1) * by_shapes) / units.cost
     # float32's barrier and mesh blur where the path meets a limit, by enough to put a derivative out by a large factor.
     followed = found.are_followed & (
         by_precision(True, False) | ~jnp.any(active & model.field.state_limits[None, None])
     )
     touches = Touches(stiffness, rates, jnp.where(main, bends, 0), released, curved)
-    return found._replace(touches=touches, hessian=hessian, are_followed=followed)
+    return found._replace(touches=touches, hessian=hessian, are_followed=followed, coupling=coupling)

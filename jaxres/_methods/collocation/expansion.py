@@ -12,10 +12,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Scalar
-from ..._numerics.driver import pointwise, xp
+from ..._numerics.driver import kernel, pointwise, xp
 from ..._problem.field import Density
 from ..._problem.model import Force, Model, State
-from .radau import Forces, States, exact
+from ..._problem.waypoints import Waypoints
+from .radau import GAINS, Forces, States, exact
 
 _BLOCK_NUMBERS, _BLOCK = 2**19, 160  # In the Hessians of one call; and the nodes of a usual mesh.
 
@@ -78,6 +79,60 @@ def expand_nodes(
     point = jnp.concatenate([x, jnp.zeros(free, x.dtype), force])
     ((jacobian, normals), hessian), (integrands, excess) = jax.jacfwd(with_gradient, has_aux=True)(point)
     return Nodes(integrands, jacobian, hessian, excess, normals)
+
+
+def where_read(model: Model, values: Array) -> Array:
+    """The times or the states at which the model is read, from those of the nodes. A map's is read at its first."""
+    return values[:, [0, 0]] if model.is_map else values
+
+
+def as_counted(model: Model, values: Array) -> Array:
+    """Values of the field at the nodes, as they count in the defects."""
+    return values * exact(GAINS).reshape(1, 2, *[1] * (values.ndim - 2)) if model.is_map else values
+
+
+def expand_along(
+    model: Model, times: Array, states: States, force: Forces, multipliers: Array, pace: Array, density: Array | None
+) -> Nodes:
+    """`expand_nodes`, at all the nodes of a mesh."""
+    if not model.is_map:
+        return expand_nodes(model, times, states, force, multipliers, pace, density)
+
+    def counted(rows: Array) -> Array:
+        """All but the effort."""
+        return xp.concatenate([as_counted(model, rows[:, :, :-1]), rows[:, :, -1:]], axis=2)
+
+    density = None if density is None else as_counted(model, density) / GAINS.max().item()
+    point = where_read(model, times), where_read(model, states), force
+    nodes = expand_nodes(model, *point, counted(multipliers), pace, density)
+    return nodes._replace(integrands=counted(nodes.integrands), jacobian=counted(nodes.jacobian))
+
+
+class Passing(NamedTuple):
+    """The waypoints' rows, and their derivatives by the state at each."""
+
+    value: Float[Array, "k m"]
+    rows: Float[Array, "k m d"]
+    hessian: Float[Array, "k d d"]  # Of the rows times their multipliers.
+
+
+@kernel
+def _expand_waypoints(waypoints: Waypoints, states: Float[Array, "k d"], multiplier: Float[Array, "k m"]) -> Passing:
+    """Each reads only its own state, so one move of all the states gives a column of every derivative."""
+
+    def with_gradient(move: State) -> tuple[tuple[Array, Array], Array]:
+        value, pull_back = jax.vjp(waypoints.padded, states + move[None])
+        return (value, pull_back(multiplier)[0]), value
+
+    (rows, hessian), value = jax.jacfwd(with_gradient, has_aux=True)(jnp.zeros_like(states[0]))
+    return Passing(value, rows, hessian)
+
+
+def expand_waypoints(model: Model, states: Float[Array, "k d"], multiplier: Array | None = None) -> Passing:
+    assert model.waypoints is not None
+    shape = model.waypoints.is_row.shape
+    multiplier = xp.zeros(shape, states.dtype) if multiplier is None else multiplier.reshape(shape)
+    return _expand_waypoints(model.waypoints, states, multiplier.astype(states.dtype))
 
 
 @pointwise(lambda model: 1)

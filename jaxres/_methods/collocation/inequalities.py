@@ -14,19 +14,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics.arrays import Scalar, by_precision, dot
-from ..._numerics.driver import put, xp
+from ..._numerics.arrays import Scalar, dot
+from ..._numerics.driver import xp
 from ..._numerics.mesh import Edges
 from ..._problem.model import Model
+from .equalities import added_at_end
 from .expansion import End, dimension
-from .radau import STAGES, Forces, Weights, exact
+from .radau import STAGES, Forces, Weights, exact, tableau_for
 from .riccati import AtNodes
 from .scaling import Survey, Units
 
 Each = Float[Array, " inequalities"]
-# In float64 and float32: an error as large as the forcing, for so long, is within tolerance. Needed by
-# test_a_limit_that_changes_abruptly_has_its_multiplier_at_that_instant.
-_SLIVER = 1e-11, 1e-6
 _NARROW = 5e-3  # Of the duration: about the mean share of a node on a usual mesh. `Rows.shares` says what it is for.
 
 
@@ -35,24 +33,27 @@ def has_barrier(model: Model) -> bool:
     return model.bounds is not None or bool(model.counts[1]) or model.choices is not None
 
 
-def sliver(model: Model, duration: Scalar) -> Scalar:
-    """The width, as a share of the duration, of the segment that holds a point mass of μ just before a jump."""
-    assert model.field.clock is not None
-    return xp.maximum(4 * model.field.clock.margin(duration) / duration, by_precision(*_SLIVER))
-
-
 def imposed(model: Model, edges: Edges, duration: Scalar) -> Bool[Array, "n stages r"] | None:
     """Where each entry of the path inequality is a row. A limit on the state is one only once at each instant.
 
-    So it is none at the last node, as it has a terminal row; and in or next to a `sliver`, only at that one's end.
+    So it is none at the last node, as it has a terminal row; and in or next to a sliver, only at that one's end. Under
+    a held forcing every entry is such a limit, but for its two sides of each jump. A map's entries are rows at xₖ.
     """
     if model.field.inequality is None:
         return None
+    state_limits = model.field.state_limits[None, None]
+    if model.is_map:
+        is_start = (np.arange(len(edges) - 1) == 0)[:, None, None]
+        return xp.asarray((np.arange(2) == 0)[None, :, None] & ~(is_start & state_limits))
     widths, last = xp.diff(edges)[:, None, None], (np.arange(STAGES) == STAGES - 1)[None, :, None]
     following = xp.concatenate([widths[1:], 0 * widths[:1]])
-    thin = 2 * sliver(model, duration) if model.breaks else 0
-    repeated = xp.where(last, following <= thin, widths <= thin) & ~(last & (widths <= thin) & (following > 0))
-    return (widths > 0) & ~(repeated & model.field.state_limits[None, None])
+    thin = 2 * model.sliver(duration) if model.fixed_edges else 0
+    repeated = xp.where(last, following <= thin, widths <= thin)
+    ends_sliver = last & (widths <= thin)
+    repeated &= ~(ends_sliver & ((following > thin) | ~state_limits))
+    if model.holds is None or not model.has_mixed_limits:
+        repeated &= state_limits
+    return (widths > 0) & ~repeated
 
 
 class Rows(NamedTuple):
@@ -63,12 +64,13 @@ class Rows(NamedTuple):
     terminal: int
     choices: int
     duration: int
+    stages: int
 
     @classmethod
     def of(cls, model: Model) -> "Rows":
         bounds = 0 if model.bounds is None else 2 * model.field.inputs
         path = 0 if model.field.inequality is None else model.field.inequality.shape[0]
-        return cls(bounds, path, model.counts[1], 2 * model.field.chosen, 2)
+        return cls(bounds, path, model.counts[1], 2 * model.field.chosen, 2, len(tableau_for(model).nodes))
 
     @property
     def at_node(self) -> int:
@@ -81,11 +83,11 @@ class Rows(NamedTuple):
     def joined(self, segments: int, bounds: Array | None, path: Array | None, end: Array) -> Each:
         """From a value for each row, of which those at the nodes are broadcast."""
         kinds = (bounds, self.bounds), (path, self.path)
-        parts = [xp.broadcast_to(part, (segments, STAGES, count)) for part, count in kinds if count]
+        parts = [xp.broadcast_to(part, (segments, self.stages, count)) for part, count in kinds if count]
         return xp.concatenate([xp.concatenate(parts, axis=2).ravel(), end]) if parts else end
 
     def nodes_of(self, each: Each) -> Float[Array, "n stages rows"]:
-        return each[: -self.at_end].reshape(-1, STAGES, self.at_node)
+        return each[: -self.at_end].reshape(-1, self.stages, self.at_node)
 
     def path_of(self, each: Each) -> Float[Array, "n stages r"]:
         return self.nodes_of(each)[..., self.bounds :]
@@ -94,12 +96,12 @@ class Rows(NamedTuple):
         return each[-self.at_end :]
 
     def hard(self, segments: int) -> Bool[np.ndarray, " inequalities"]:
-        at_nodes = np.tile(np.arange(self.at_node) < self.bounds, segments * STAGES)
-        return np.append(at_nodes, np.repeat([False, True, False], self[2:]))
+        at_nodes = np.tile(np.arange(self.at_node) < self.bounds, segments * self.stages)
+        return np.append(at_nodes, np.repeat([False, True, False], [self.terminal, self.choices, self.duration]))
 
     def relaxed(self, model: Model, segments: int) -> Bool[np.ndarray, " inequalities"]:
         """All but the limits of a τ that lies between jumps. Past those by however little, the field is another."""
-        others = segments * STAGES * self.at_node + self.at_end - self.duration
+        others = segments * self.stages * self.at_node + self.at_end - self.duration
         return np.repeat([True, not (model.free and model.breaks)], [others, self.duration])
 
     def shares(self, model: Model, weights: Weights) -> Each:
@@ -109,7 +111,7 @@ class Rows(NamedTuple):
         a slack in inverse proportion to its density would be lost to rounding. But uneven slacks bend the path along
         a limit, which a forcing with no weight would follow at any size: test_least_time_under_a_speed_limit.
         """
-        narrow = xp.where((model.effort_weight > 0) | bool(model.breaks), _NARROW, 0)
+        narrow = xp.where((model.effort_weight > 0) | bool(model.fixed_edges), _NARROW, 0)
         return self.joined(len(weights), weights, xp.maximum(weights, narrow), xp.ones(self.at_end, weights.dtype))
 
     def units(self, model: Model, segments: int, units: Units) -> Each:
@@ -133,7 +135,7 @@ class Rows(NamedTuple):
         return self.joined(len(force), bounds, path, xp.concatenate([*at_end, -room]))
 
     def normals(self, model: Model, survey: Survey, units: Units, live: Each) -> "Normals":
-        scale, d, (nodes, end) = units.at_nodes(model), dimension(model), survey[-2:]
+        scale, d, (nodes, end) = units.at_nodes(model), dimension(model), (survey.nodes, survey.end)
         identity, parts = np.eye(len(scale)), []
         if self.bounds:
             inputs = identity[-model.field.inputs :]
@@ -155,10 +157,6 @@ def scaled_rows(model: Model, end: End, units: Units) -> Float[Array, "m w"]:
     """The derivatives of the terminal rows, by all the unknowns of the last node."""
     rows = xp.concatenate([end.rows, xp.zeros((len(end.rows), model.field.inputs), end.rows.dtype)], axis=1)
     return rows * units.at_nodes(model)[None] / units.rows[:, None]
-
-
-def added_at_end(values: Array, addition: Array) -> Array:
-    return put(values, np.s_[-1, -1], values[-1, -1] + addition)
 
 
 class Normals(NamedTuple):

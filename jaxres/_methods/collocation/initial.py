@@ -1,5 +1,6 @@
 """From a seed to the first iterate: the curve to start from, the units, and a point inside all the bounds."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,20 +8,20 @@ from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Flag, Scalar, constant, ratio
 from ..._numerics.driver import blank, optional, put, when, while_loop, xp
-from ..._numerics.mesh import combine, within
+from ..._numerics.mesh import combine, lagrange, within
 from ..._problem.model import Force, Model, State
 from ..interface import MODES, Perturbation, Seed, Solver
 from .barrier import between_bounds, central_slack
 from .duration import across_jump
-from .expansion import dimension, expand_end, expand_nodes, with_integral
+from .expansion import as_counted, dimension, with_integral
 from .inequalities import Each, has_barrier
 from .options import OPTIONS
-from .path import TO_RADAU
-from .radau import NODES, Forces, States, edge_costates, exact
+from .path import GAUSS
+from .radau import Forces, States, edge_costates, exact, tableau_for
 from .scaling import Couplings, Scaling, Survey, Units, force_sizes, natural_force, state_units
-from .start import towards_target
+from .start import least_multipliers, through_waypoints, towards_target
 from .state import Setting, by_weight
-from .transcription import Iterate, Transcription, start_of, surveyed
+from .transcription import Iterate, Transcription, start_of
 
 # Of a perturbation, for a forcing by which the field may have no slope: test_a_plain_solve[squared-input].
 _NUDGE = 0.1
@@ -43,6 +44,7 @@ class _Curve(NamedTuple):
 def begin(solver: Solver, model: Model, seed: Seed, perturbation: Perturbation) -> Beginning:
     seed, perturbed = across_jump(model, seed), perturbation.size > 0
     problem, iterate = Transcription.on(model, seed.edges, seed.duration), _at_nodes(model, seed)
+    iterate = problem.conforming(iterate)
     given = _Curve(iterate.states, xp.zeros_like(iterate.states[0, 0]), xp.zeros_like(iterate.force[0, 0]))
     curve = when(perturbed, lambda _: _bent_to_target(problem, iterate, perturbation), given)
     survey = _finite_survey(problem, iterate._replace(states=curve.states))
@@ -55,7 +57,8 @@ def begin(solver: Solver, model: Model, seed: Seed, perturbation: Perturbation) 
     units = scaling.first_units(model, survey, force, xp.where(warm, 0, sizes), warm)
     setting = Setting(solver, problem, scaling._replace(least=scaling.negligible * units.state))
 
-    iterate = _nudged(model, iterate._replace(states=survey.states), natural, perturbation)
+    iterate = problem.conforming(_nudged(model, iterate._replace(states=survey.states), natural, perturbation))
+    iterate = _with_waypoint_multipliers(problem, iterate, survey, units)
     barrier = _first_barrier(setting, seed, warm)
     return Beginning(setting, _with_slacks(problem, iterate, seed, survey, units, barrier), units, barrier)
 
@@ -69,14 +72,26 @@ def _first_barrier(setting: Setting, seed: Seed, warm: Flag) -> Scalar:
     return xp.where(warm, by_weight(model, OPTIONS.warm_barrier), cold) + 0 * last
 
 
+def _at(fractions: np.ndarray, values: Array) -> Array:
+    """From those of a seed."""
+    return combine(_from_gauss(tuple(fractions)), values)
+
+
+@cache
+def _from_gauss(fractions: tuple[float, ...]) -> np.ndarray:
+    return lagrange(GAUSS, np.array(fractions))
+
+
 def _at_nodes(model: Model, seed: Seed) -> Iterate:
     """As yet with no slacks."""
     assert seed.states is not None and seed.costates is not None and seed.multiplier is not None
     none: Any = None
-    force = model.clip(combine(TO_RADAU, seed.force))
+    tableau = tableau_for(model)
+    force = model.clip(_at(tableau.nodes, seed.force))
     if not model.field.is_affine:
         force = xp.where(xp.any(seed.force != 0), force, model.idle[None, None])
-    states, costates = (combine(TO_RADAU, values)[..., : dimension(model)] for values in (seed.states, seed.costates))
+    states = _at(tableau.nodes, seed.states)[..., : dimension(model)]
+    costates = _at(tableau.costate_nodes, seed.costates)[..., : dimension(model)]
     multiplier = xp.where(np.arange(model.constraints) < model.counts[0], seed.multiplier, 0)
     states = _with_choices(model, states)
     return Iterate(states, force, seed.duration, seed.edges, costates, multiplier, none, none, none)
@@ -91,20 +106,19 @@ def _with_choices(model: Model, states: States, values: Array | None = None) -> 
     return put(states, np.s_[..., rows], xp.broadcast_to(values, (*states.shape[:2], len(values))))
 
 
-def _survey(problem: Transcription, iterate: Iterate) -> Survey:
-    """The model along `iterate`, with the Hessians of the costs alone."""
-    model, (states, force, duration, edges) = problem.model, iterate[:4]
-    nothing = xp.zeros_like(states[..., :1])
-    multipliers = xp.concatenate([with_integral(model, xp.zeros_like(states), 1), nothing], axis=2)
-    density = optional(lambda g: nothing * exact(np.zeros((1, 1, *g.shape))), model.field.inequality)
-    times, pace = model.times(edges, duration, NODES), problem.window.pace(edges, duration)
-    nodes = expand_nodes(model, times, states, force, multipliers, pace, density)
-    end = expand_end(model, duration, states[-1, -1], model.with_costs(xp.zeros_like(iterate.multiplier)))
-    return surveyed(model, iterate, nodes, end)
+def _with_waypoint_multipliers(problem: Transcription, iterate: Iterate, survey: Survey, units: Units) -> Iterate:
+    """Those that best explain how G jumps."""
+    if survey.passing is None or (segments := problem.waypoint_segments) is None:
+        return iterate
+    before = iterate.costates[:, np.argmax(iterate.tableau.costate_nodes)]
+    after = xp.concatenate([edge_costates(iterate.costates)[1:], before[-1:]])
+    rows, jumps = survey.passing.rows * units.state[None, None], (after - before)[segments] * units.state[None]
+    found = least_multipliers(rows, (rows @ jumps[..., None])[..., 0]).ravel()
+    return iterate._replace(multiplier=xp.concatenate([iterate.multiplier, xp.where(xp.isfinite(found), found, 0)]))
 
 
 def _bent_to_target(problem: Transcription, iterate: Iterate, perturbation: Perturbation) -> _Curve:
-    model, survey = problem.model, _survey(problem, iterate)
+    model, survey = problem.model, problem.expand_costs(iterate)
     couplings = Couplings.along(model, survey)
     least = xp.maximum(survey.ranges, couplings.drift(survey))
 
@@ -116,8 +130,12 @@ def _bent_to_target(problem: Transcription, iterate: Iterate, perturbation: Pert
         sizes, force = reaching(goal)
         return state_units(model, sizes, couplings.moves(force), goal)
 
-    s = within(iterate.edges, NODES)
+    s = within(iterate.edges, iterate.tableau.nodes)
     states, goal = towards_target(model, iterate.duration, s, iterate.states, units_to, perturbation)
+    if (segments := problem.waypoint_segments) is not None:
+        states = through_waypoints(model, s, segments, states, units_to(goal))
+        distances = xp.abs(xp.concatenate([states[segments, -1], goal[None]]) - survey.start[None])
+        goal = survey.start + xp.max(distances, axis=0)
     return _Curve(_with_choices(model, states), *reaching(goal))
 
 
@@ -129,17 +147,19 @@ def _finite_survey(problem: Transcription, iterate: Iterate) -> Survey:
         count = carry[1]
         share = xp.where(count < _RETREATS, 0.5**count, 0).astype(iterate.states.dtype)
         states = xp.where(count == 0, iterate.states, start + share * (iterate.states - start))
-        survey = _survey(problem, iterate._replace(states=states))
+        survey = problem.expand_costs(iterate._replace(states=states))
         return xp.isfinite(xp.sum(survey.nodes.integrands) + xp.sum(survey.end.value[:equalities])), count + 1, survey
 
-    first = xp.asarray(False), xp.int32(0), blank(_survey, problem, iterate)
+    first = xp.asarray(False), xp.int32(0), blank(Transcription.expand_costs, problem, iterate)
     return while_loop(lambda carry: ~carry[0] & (carry[1] <= _RETREATS), retreat, first)[2]
 
 
 def _nudged(model: Model, iterate: Iterate, size: Force, perturbation: Perturbation) -> Iterate:
     if model.field.is_affine:
         return iterate
-    waves = xp.cos(within(iterate.edges, NODES)[..., None] * constant(np.pi * np.arange(MODES))[None, None])
+    waves = xp.cos(
+        within(iterate.edges, iterate.tableau.nodes)[..., None] * constant(np.pi * np.arange(MODES))[None, None]
+    )
     force = iterate.force + _NUDGE * perturbation.size * size[None, None] * (waves @ perturbation.force[None])
     return iterate._replace(force=xp.where(model.clip(force) == force, force, iterate.force))
 
@@ -149,14 +169,16 @@ def _with_slacks(
 ) -> Iterate:
     """On the central path, as near as can be to the seed's constraints and multipliers."""
     model, rows, n = problem.model, problem.rows, len(iterate.force)
-    each, density = rows.units(model, n, units), optional(lambda d: xp.maximum(combine(TO_RADAU, d), 0), seed.densities)
+    each = rows.units(model, n, units)
+    density = optional(lambda d: as_counted(model, xp.maximum(_at(iterate.tableau.nodes, d), 0)), seed.densities)
     excess = problem.excess(iterate, survey, problem.window.is_closed) / each
     duals = _seeded_duals(problem, iterate, seed, density) * each / units.cost
     slack = central_slack(xp.where(excess == -np.inf, 1, -excess - duals), barrier)
     bounds, at_end = None, rows.end_of(slack)
     if model.bounds is not None:
         unit = units.force[None, None]
-        push = _slope_of_hamiltonian(model, iterate, survey, density) * unit * iterate.duration / units.cost
+        slope = iterate.projected(_slope_of_hamiltonian(model, iterate, survey, density))
+        push = slope * unit * iterate.duration / units.cost
         limits = xp.broadcast_to((model.bounds / units.force[None])[:, None, None], (2, *push.shape))
         force, sides = between_bounds(limits, iterate.force / unit, xp.any(seed.multiplier != 0) * push, barrier)
         iterate, bounds = iterate._replace(force=model.clip(force * unit)), xp.concatenate(list(sides), axis=2)

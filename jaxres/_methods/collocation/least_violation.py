@@ -12,8 +12,8 @@ from ..._numerics.arrays import Scalar, dot, ratio
 from ..._numerics.driver import xp
 from . import riccati
 from .barrier import central_slack
-from .direction import Border
-from .inequalities import Each, added_at_end
+from .direction import Border, within_waveform
+from .inequalities import Each
 from .options import OPTIONS
 from .radau import States, exact
 from .riccati import AtNodes
@@ -51,6 +51,7 @@ def _with_slips(
     jacobian = point.jacobian @ own + _widths(problem)[..., None] * slips
     hessian = own.mT @ hessian @ own + price * problem.weights[..., None] * (slips.mT @ slips)
     regulator = riccati.eliminate_states(jacobian, hessian, problem.weights, border, problem.model.field.inputs + d)
+    regulator = within_waveform(regulator, point, problem.model.field.inputs)
     factor, by_start = riccati.factorise(regulator, 0 * price), xp.zeros(d + problem.model.free, gradient.dtype)
     both = riccati.solve(regulator, factor, gradient @ own[0], by_start, point.residuals.defects)[0]
     return both[..., :w], both[..., w:]
@@ -66,14 +67,14 @@ def direction(
     gradient = normals.added_to_gradient(xp.zeros_like(point.gradient), problem.shares * pulls)
     hessian = damping * problem.weights[..., None] * exact(np.eye(gradient.shape[2]))[None, None]
     hessian = normals.added_to_hessian(hessian, problem.shares / compliance)
-    gradient = added_at_end(gradient, rho * terminal @ point.rows)
-    hessian = added_at_end(hessian, rho * point.rows.T @ point.rows)
+    gradient = point.rows.added_to_gradient(gradient, rho * terminal)
+    hessian = point.rows.added_to_hessian(hessian, rho)
     nodes, slips = _with_slips(problem, point, border, gradient, hessian, stiffness * rho)
 
     moves, before = normals.times(nodes), _slips(problem, point)
     dual = pulls + moves / compliance - point.dual
     slack = barrier / point.dual - point.slack - point.slack / point.dual * dual
     by_penalty = stiffness * xp.sum(problem.weights * before * (slips - before))
-    by_penalty += dot(terminal, dot(point.rows, nodes[-1, -1])) + xp.sum(problem.shares * gaps * (moves + slack))
+    by_penalty += dot(terminal, point.rows.times(nodes)) + xp.sum(problem.shares * gaps * (moves + slack))
     slope = rho * by_penalty - barrier * xp.sum(problem.shares * slack / point.slack)
     return Step(nodes, 0 * point.costates, 0 * point.multiplier, slack, dual, 0 * point.iterate.edges), slope

@@ -6,11 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Flag, Scalar, constant
-from ..._numerics.driver import optional, when, xp
-from ..._numerics.mesh import Edges, combine, within
+from ..._numerics.driver import kernel, optional, when, xp
+from ..._numerics.mesh import Edges, combine, lagrange, within
 from ..._problem.inputs import MAX_SEGMENTS, count, tolerance
 from ..._problem.model import Model
 from ..._problem.results import RESULTS, among
@@ -23,8 +23,8 @@ from . import switches
 from .derivative import optimality
 from .inequalities import has_barrier
 from .newton import begin
-from .path import TO_GAUSS, CollocationPath
-from .radau import NODES, STAGES, States
+from .path import GAUSS, TO_GAUSS, CollocationPath
+from .radau import NODES, STAGES, States, tableau_for
 from .state import NewtonState
 
 LARGEST = 500  # States plus inputs. A step then needs gigabytes and about a minute, and grows as their cube.
@@ -39,8 +39,21 @@ _RESTART_SIZES = np.array([0.1, 0.3, 0.5, 0.2, 0.7])
 _NEARLY = 1e-2, 1e-3  # Stationarity and feasibility at which a kink, or a drifting invariant, may hold Newton's method.
 
 
+@kernel
+def _iterated(model: Model, kicks: Float[Array, "n p"]) -> States:
+    """A map's states, at both ends of each step."""
+
+    def step(x: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+        following = model.field.step(given[0], x, given[1])
+        return following, xp.stack([x, following])
+
+    return jax.lax.scan(step, model.x0, (constant(np.arange(len(kicks))), kicks))[1]
+
+
 def _driven(model: Model, seed: Seed) -> States:
     """The states at the nodes under the forcing of `seed`, by an explicit step from each node to the next."""
+    if model.is_map:
+        return _iterated(model, model.clip(xp.mean(seed.force, axis=1)))
     solver, s = Direct()._solver, xp.concatenate([seed.edges[:1], within(seed.edges, NODES).ravel()])
     force = model.clip(seed.resampled(s, solver.points).force)
     return roll_out(solver.ode_solver, model, seed.duration * s, force)[1:].reshape(len(seed.force), STAGES, -1)
@@ -82,7 +95,8 @@ class CollocationSolver(Solver):
         """A forcing alone gives the path that it drives. With none, or if that blows up, the path rests on x0."""
         if seed.states is None:
             rest = xp.broadcast_to(model.x0, (len(seed.force), STAGES, model.x0.size))
-            states = when(xp.any(seed.force != 0), lambda _: combine(TO_GAUSS, _driven(model, seed)), rest)
+            to_gauss = lagrange(tableau_for(model).nodes, GAUSS)
+            states = when(xp.any(seed.force != 0), lambda _: combine(to_gauss, _driven(model, seed)), rest)
             seed = seed._replace(states=xp.where(xp.all(xp.isfinite(states)), states, rest))
         if seed.costates is None or seed.multiplier is None:
             seed = seed._replace(costates=xp.zeros_like(seed.states), multiplier=constant(np.zeros(model.constraints)))
@@ -102,7 +116,7 @@ class CollocationSolver(Solver):
         """Restoration has no multipliers to hand on, so the next round starts cold, at the first barrier."""
         seed, restoring = super().seed_on(model, outcome, edges), xp.isinf(outcome.stats["stationarity_error"])
         seed = seed._replace(multiplier=xp.where(restoring, 0, seed.multiplier))
-        if not model.has_cost:
+        if not model.has_cost or model.waveform is not None:
             return seed
         force = switches.resampled(outcome.path.edges, outcome.path.node_force, edges)
         return seed._replace(force=combine(TO_GAUSS, force))
@@ -123,7 +137,11 @@ class CollocationSolver(Solver):
         states = _driven(model, seed)
         multiplier = constant(np.zeros(model.constraints))
         densities = optional(lambda g: xp.zeros((*states.shape[:2], *g.shape), states.dtype), model.field.inequality)
-        return CollocationPath.through(model, edges, duration, states, seed.force, 0 * states, multiplier, densities)
+        force = xp.zeros((*states.shape[:2], model.field.inputs), states.dtype)
+        coefficients = optional(lambda shapes: xp.zeros((shapes.count, force.shape[2]), force.dtype), model.shapes)
+        passing = optional(lambda waypoints: xp.zeros(waypoints.is_row.shape, force.dtype), model.waypoints)
+        at_nodes = states, force, 0 * states
+        return CollocationPath.through(model, edges, duration, *at_nodes, multiplier, densities, coefficients, passing)
 
     def bisect(self, model: Model, path: CollocationPath) -> Bisection:
         return path.bisect(model)
@@ -161,6 +179,11 @@ class Collocation(Method):
             fix = "No other method takes such a problem, so reduce it" if needed else "Use `jaxres.Direct()`"
             raise ValueError(
                 f"`Collocation` takes at most {LARGEST} states and inputs together, but this problem has {size}. {fix}."
+            )
+        if model.shapes is not None and (size := model.shapes.count * model.field.inputs) > LARGEST:
+            raise ValueError(
+                f"`Collocation` takes a `waveform` with at most {LARGEST} coefficients, but this `Basis` has {size}. "
+                "Use fewer shapes, or `jaxres.Held`."
             )
         if not has_hessians(model):
             other = "" if model.counts[1] else ", or use `method=jaxres.Direct()`"

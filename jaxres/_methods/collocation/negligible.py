@@ -29,11 +29,11 @@ def _unnoticed(setting: Setting) -> State:
 
 def _farthest_move(point: Point, units: Units) -> State:
     """How far the forcing moves each state, by the dynamics linearised about the path. Infinite if that overflows."""
-    (n, _, d), inputs = point.iterate.states.shape, len(units.force)
+    (n, stages, d), inputs = point.iterate.states.shape, len(units.force)
     force = point.iterate.force / units.force[None, None]
     pushes = point.jacobian[..., -inputs:] @ force[..., None]
     to_end = inverses(point.jacobian[..., :d])[:, -d:]
-    transitions = to_end @ exact(on_each_component(d)[1])[None]
+    transitions = to_end @ exact(on_each_component(stages, d)[1])[None]
     offsets = to_end @ pushes.reshape(n, -1, 1)
     last, earlier = affine_recursion(xp.zeros_like(offsets[0]), transitions, offsets, reverse=False)
     moves = xp.maximum(xp.max(xp.abs(earlier), axis=0), xp.abs(last))[:, 0]

@@ -5,17 +5,19 @@ from functools import partial
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numerics.arrays import Scalar, ratio
-from ..._numerics.driver import optional, put, xp
+from ..._numerics.arrays import Scalar, epsilon, ratio
+from ..._numerics.driver import add_at, optional, put, xp
 from ..._numerics.mesh import Edges, combine, gauss, halved, lagrange, locate, piecewise
 from ..._problem.model import Model
 from ..interface import Bisection, PolynomialPath, Seed
-from .expansion import linearise
+from .equalities import waypoint_segments
+from .expansion import dimension, expand_waypoints, linearise, with_integral
 from .radau import (
     FROM_START,
     INTEGRAL,
     NODES,
     STAGES,
+    STEP,
     SUPPORT,
     WEIGHTS,
     Forces,
@@ -27,6 +29,7 @@ from .radau import (
     exact,
     inverses,
     node_weights,
+    tableau_with,
 )  # fmt: skip
 
 GAUSS = gauss(STAGES)[0]
@@ -36,6 +39,7 @@ _HIGHEST_TERM = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * SUPPORT - 1
 # Of how far the terms in its rate would move it if they did not cancel: the least scale of a state. One that a symmetry
 # holds at zero has only the iteration's noise for a size: test_one_pulse_for_several_qubits.
 _CANCELLED = 1e-4
+_SNAP = 4  # Roundings, by which k / count * count may miss k.
 LIFT = np.append(0, INTEGRAL[:, -1] / WEIGHTS[-1])  # Radau's polynomial, which rises from 0 to 1, at `SUPPORT`.
 
 
@@ -54,10 +58,10 @@ class CollocationPath(PolynomialPath):
     node_states: States
     node_costates: States
     node_densities: Float[Array, "n stages r"] | None = None
+    costate_jumps: Float[Array, "n d"] | None = None  # G just before each segment's end, less G just after.
 
-    @classmethod
+    @staticmethod
     def through(
-        cls,
         model: Model,
         edges: Edges,
         duration: Scalar,
@@ -66,17 +70,40 @@ class CollocationPath(PolynomialPath):
         costates: States,
         multiplier: Float[Array, " m"],
         densities: Array | None,
+        coefficients: Float[Array, "b p"] | None,
+        waypoint_multiplier: Float[Array, "k m"] | None,
     ) -> "CollocationPath":
         """From values at the nodes. The `demand` is the forcing before it is clipped."""
         start = model.starting(None if model.choices is None else states[0, 0, model.choices.rows])
         final = -multiplier @ model.target(duration, states[-1, -1]).by_state
         at_edges = edge_states(start, states), xp.concatenate([edge_costates(costates), final[None]])
-        return cls(edges, duration, *at_edges, combine(TO_GAUSS, demand), states, costates, densities)
+        jumps = None
+        if waypoint_multiplier is not None:
+            segments = waypoint_segments(model, edges, duration)
+            rows = expand_waypoints(model, states[segments, -1, : dimension(model)]).rows
+            pulls = with_integral(model, (waypoint_multiplier[:, None] @ rows)[:, 0], 0)
+            jumps = add_at(xp.zeros_like(states[:, 0]), segments, -pulls)
+        kind, force = (StepsPath, demand[:, :1]) if model.is_map else (CollocationPath, combine(TO_GAUSS, demand))
+        at_nodes = states, costates, densities
+        return kind(
+            edges,
+            duration,
+            *at_edges,
+            force,
+            *at_nodes,
+            jumps,
+            coefficients=coefficients,
+            waypoint_multiplier=waypoint_multiplier,
+        )
 
     @property
     def spans(self) -> Weights:
         """Of an integral over time."""
-        return self.duration * node_weights(self.edges)
+        return self.duration * node_weights(self.edges, tableau_with(self.node_states.shape[1]))
+
+    @property
+    def end_costates(self) -> Float[Array, "n d"]:
+        return self.costates[1:] if self.costate_jumps is None else self.costates[1:] + self.costate_jumps
 
     @property
     def node_force(self) -> Forces:
@@ -99,7 +126,7 @@ class CollocationPath(PolynomialPath):
     def costate(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k d"]:
         if self.node_densities is None:
             return piecewise(NODES, self.node_costates, *locate(self.edges, s))
-        return piecewise(SUPPORT, _joined(self.node_costates, self.costates[1:]), *locate(self.edges, s))
+        return piecewise(SUPPORT, _joined(self.node_costates, self.end_costates), *locate(self.edges, s))
 
     def density(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k r"]:
         if self.node_densities is None:
@@ -109,7 +136,7 @@ class CollocationPath(PolynomialPath):
     def at_fractions(self, model: Model, fractions: np.ndarray) -> tuple[Float[Array, "n k d"], Float[Array, "n k p"]]:
         """x and F, at these fractions of each segment."""
         states = combine(lagrange(SUPPORT, fractions), self._state_values)
-        return states, model.clip(combine(lagrange(GAUSS, fractions), self.force))
+        return states, self.force_at_fractions(model, fractions)
 
     def seed_with(self, multiplier: Float[Array, " m"]) -> Seed:
         pairs = (
@@ -137,7 +164,8 @@ class CollocationPath(PolynomialPath):
             return combine(lagrange(nodes, _HALVES), values).reshape(2 * n, STAGES, -1)
 
         states, costates = on_halves(SUPPORT, self._state_values), on_halves(NODES, self.node_costates)
-        force, times = model.clip(on_halves(GAUSS, self.force)), model.times(self.edges, self.duration, _HALVES)
+        force = self.force_at_fractions(model, _HALVES).reshape(2 * n, STAGES, -1)
+        times = model.times(self.edges, self.duration, _HALVES)
         densities = optional(partial(on_halves, NODES), self.node_densities)
         local = linearise(model, times.reshape(2 * n, STAGES), states, force, densities)
         widths = xp.repeat(self.duration * xp.diff(self.edges) / 2, 2)
@@ -162,15 +190,58 @@ class CollocationPath(PolynomialPath):
 
         early = forward(first, -gaps[:, 0])
         late = forward(second, exact(FROM_START)[None, :, None] * early[:, -1:] - gaps[:, 1])
-        later = backward(second, self.costates[1:])
+        later = backward(second, self.end_costates)
         earlier = backward(first, edge_costates(later))
         halves = earlier, later
         if densities is not None:
-            halves = _joined(earlier, edge_costates(later))[:, 1:], _joined(later, self.costates[1:])[:, 1:]
-            costates = on_halves(SUPPORT, _joined(self.node_costates, self.costates[1:]))
+            halves = _joined(earlier, edge_costates(later))[:, 1:], _joined(later, self.end_costates)[:, 1:]
+            costates = on_halves(SUPPORT, _joined(self.node_costates, self.end_costates))
         fine = xp.concatenate(halves, axis=1).reshape(costates.shape)
         demand = combine(TO_GAUSS, (fine[:, :, None] @ local.jacobian[..., d:])[:, :, 0]).reshape(n, 2 * STAGES, -1)
         errors = xp.concatenate([early, late], axis=1), (fine - costates).reshape(n, -1, d)
         inside = xp.max(xp.abs(errors[0]), axis=1), xp.max(xp.abs(errors[1]), axis=1)
         least_scale = self._least_scale(local.jacobian, force, widths)
         return Bisection(self.states[1:] + late[:, -1], edge_costates(earlier), demand, inside, least_scale)
+
+
+class StepsPath(CollocationPath):
+    """That of a map, whose nodes are the ends of each step. Between those it is straight."""
+
+    @property
+    def node_force(self) -> Forces:
+        return xp.repeat(self.force, 2, axis=1)
+
+    @property
+    def roughness(self) -> Scalar:
+        return 0 * self.duration
+
+    def _between(self, values: Float[Array, "n 2 k"], s: Float[Array, " k"]) -> Array:
+        """At a whole k, exactly the value at the end of the step before."""
+        steps = s * len(values)
+        steps = xp.where(xp.abs(steps - xp.round(steps)) <= _SNAP * epsilon() * steps, xp.round(steps), steps)
+        k = xp.clip(xp.ceil(steps) - 1, 0, len(values) - 1).astype(np.int32)
+        fraction, (first, last) = (steps - k)[:, None], xp.moveaxis(xp.asarray(values)[k], 1, 0)
+        return (1 - fraction) * first + fraction * last
+
+    def state(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k d"]:
+        return self._between(xp.stack([self.states[:-1], self.states[1:]], axis=1), s)
+
+    def costate(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k d"]:
+        return self._between(xp.stack([self.costates[:-1], self.end_costates], axis=1), s)
+
+    def density(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k r"]:
+        if self.node_densities is None or model.holds is None:
+            return super().density(model, s)
+        return xp.mean(self.node_densities, axis=1)[model.holds.interval(s)]
+
+    def seed_with(self, multiplier: Float[Array, " m"]) -> Seed:
+        def constant_on_each(values: Array) -> Array:
+            return xp.repeat(xp.mean(values, axis=1)[:, None], STAGES, axis=1)
+
+        return self.seed._replace(
+            force=constant_on_each(self.force),
+            states=combine(lagrange(STEP.nodes, GAUSS), self.node_states),
+            costates=combine(lagrange(STEP.costate_nodes, GAUSS), self.node_costates),
+            multiplier=multiplier,
+            densities=optional(constant_on_each, self.node_densities),
+        )

@@ -6,6 +6,7 @@ which is not upset by an unstable path. The unknowns q that hold for the whole p
 border it: they set its start, and are its last pivot. The inertia is right if and only if all pivots are positive.
 
 With a = the states and u, all that moves in a segment is linear in v = (δa at its start, δF at its nodes).
+A `subspace` puts the coordinates of a waveform in place of δF, and carries them on with a.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from jaxtyping import Array, Float
 from ..._numerics.arrays import Flag, Scalar
 from ..._numerics.driver import is_definite, put, solve_stack, xp
 from ..._numerics.recursion import recursion
-from .radau import STAGES, WEIGHTS, States, Weights, exact, inverses, on_each_component
+from .radau import States, Weights, exact, inverses, on_each_component, unweighted
 
 AtNodes = Float[Array, "n stages w"]
 
@@ -30,7 +31,7 @@ class Regulator(NamedTuple):
     moves: Float[Array, "n stages*w v"]  # δw, from v.
     transitions: Float[Array, "n a v"]  # δa at the segment's end.
     border: Float[Array, "a q"] | None  # δa at the start, from δq. A column of zeros holds its unknown fixed.
-    coupling: Float[Array, "n controls controls"] | None = None  # More of the Hessian, within each segment's forcing.
+    coupling: Float[Array, "n k k"] | None = None  # More of the Hessian, by the last entries of v. They move no x.
 
 
 class Factor(NamedTuple):
@@ -52,18 +53,19 @@ def eliminate_states(
     jacobian: Float[Array, "n stages d w"], hessian: Array, weights: Weights, border: Array | None, inputs: int
 ) -> Regulator:
     """`jacobian` is that of the field times the segment's width."""
-    n, _, d, w = jacobian.shape
-    a, controls = w - inputs, STAGES * inputs
+    n, stages, d, w = jacobian.shape
+    a, controls = w - inputs, stages * inputs
     inverse = inverses(jacobian[..., :d])
-    by_force = jacobian[:, :, :, None, a:] * exact(np.eye(STAGES))[None, :, None, :, None]
-    sources = [xp.broadcast_to(exact(on_each_component(d)[1]), (n, STAGES * d, d)), by_force.reshape(n, -1, controls)]
+    by_force = jacobian[:, :, :, None, a:] * exact(np.eye(stages))[None, :, None, :, None]
+    by_start = xp.broadcast_to(exact(on_each_component(stages, d)[1]), (n, stages * d, d))
+    sources = [by_start, by_force.reshape(n, -1, controls)]
     if a > d:
         sources.insert(1, jacobian[..., d].reshape(n, -1, 1))
-    states = (inverse @ xp.concatenate(sources, axis=2)).reshape(n, STAGES, d, a + controls)
+    states = (inverse @ xp.concatenate(sources, axis=2)).reshape(n, stages, d, a + controls)
     identity = np.eye(a + controls)
-    own = np.concatenate([np.tile(identity[d:a], (STAGES, 1, 1)), identity[a:].reshape(STAGES, inputs, -1)], axis=1)
+    own = np.concatenate([np.tile(identity[d:a], (stages, 1, 1)), identity[a:].reshape(stages, inputs, -1)], axis=1)
     moves = xp.concatenate([states, xp.broadcast_to(exact(own), (n, *own.shape))], axis=2)
-    return Regulator(hessian, weights, inverse, moves.reshape(n, STAGES * w, -1), moves[:, -1, :a], border)
+    return Regulator(hessian, weights, inverse, moves.reshape(n, stages * w, -1), moves[:, -1, :a], border)
 
 
 def _regularised(regulator: Regulator, regularisation: Scalar) -> Array:
@@ -83,17 +85,19 @@ def _step_back(value: Float[Array, "a a"], segment: tuple) -> tuple[Array, tuple
 def factorise(regulator: Regulator, regularisation: Scalar) -> Factor:
     moves, transitions, border = regulator.moves, regulator.transitions, regulator.border
     n, a, v = transitions.shape
-    costs = moves.mT @ (_regularised(regulator, regularisation) @ moves.reshape(n, STAGES, -1, v)).reshape(n, -1, v)
+    hessian = _regularised(regulator, regularisation)
+    costs = moves.mT @ (hessian @ moves.reshape(*hessian.shape[:3], v)).reshape(n, -1, v)
     pads = xp.where(regulator.weights[:, :1] == 0, 1, 0).astype(costs.dtype)  # Segments of no width.
     costs = costs + pads * exact(np.diag(np.arange(v) >= a) * 1.0)[None]
     if regulator.coupling is not None:
-        costs = put(costs, np.s_[:, a:, a:], costs[:, a:, a:] + regulator.coupling)
+        first = v - regulator.coupling.shape[1]
+        costs = put(costs, np.s_[:, first:, first:], costs[:, first:, first:] + regulator.coupling)
     last = xp.zeros_like(costs[0, :a, :a])
-    first, (values, pivots, gains) = recursion(_step_back, last, (costs, transitions), reverse=True)
+    at_start, (values, pivots, gains) = recursion(_step_back, last, (costs, transitions), reverse=True)
     if border is None:
         return Factor(regularisation, values, pivots, gains, None, is_definite(pivots))
     held = xp.all(border == 0, axis=0)
-    corner = border.T @ first @ border + xp.where(held[None], exact(np.eye(len(held))), 0)
+    corner = border.T @ at_start @ border + xp.where(held[None], exact(np.eye(len(held))), 0)
     return Factor(regularisation, values, pivots, gains, corner, is_definite(pivots) & is_definite(corner))
 
 
@@ -116,13 +120,16 @@ def solve(
     Vectors here are columns.
     """
     values, gains = factor.values, factor.gains
-    (n, _, d), a, hessian = defects.shape, len(by_start), _regularised(regulator, factor.regularisation)
+    (n, stages, d), hessian = defects.shape, _regularised(regulator, factor.regularisation)
     transitions, moves = regulator.transitions, regulator.moves
+    own, a = len(by_start), transitions.shape[1]
 
     # The step is the move that mends the defects with v = 0, plus `moves` times v.
-    mending = -(regulator.inverses @ defects.reshape(n, -1, 1)).reshape(n, STAGES, d)
+    mending = -(regulator.inverses @ defects.reshape(n, -1, 1)).reshape(n, stages, d)
     mending = xp.concatenate([mending, xp.zeros_like(gradient[..., d:])], axis=2)[..., None]
-    drift = mending[:, -1, :a]
+    drift = mending[:, -1, :own]
+    if a > own:
+        drift, by_start = xp.pad(drift, ((0, 0), (0, a - own), (0, 0))), xp.pad(by_start, (0, a - own))
     slopes = moves.mT @ (gradient[..., None] + hessian @ mending).reshape(n, -1, 1) + transitions.mT @ (values @ drift)
 
     closed = transitions[:, :, :a] - transitions[:, :, a:] @ gains
@@ -134,9 +141,13 @@ def solve(
     if (border := regulator.border) is not None:
         start = -border @ solve_stack(factor.corner, border.T @ (first + by_start[:, None]), definite=True)
     _, starts = affine_recursion(start, closed, drift + transitions[:, :, a:] @ feedforward, reverse=False)
-    step = mending + (moves @ xp.concatenate([starts, feedforward - gains @ starts], axis=1)).reshape(mending.shape)
+    v = xp.concatenate([starts, feedforward - gains @ starts], axis=1)
+    step = mending + (moves @ v).reshape(mending.shape)
+    ends = step[:, -1, :own]
+    if a > own:
+        ends = xp.concatenate([ends, transitions[:, own:] @ v], axis=1)
 
     pull = (gradient[..., None] + hessian @ step)[:, :, :d, 0]
-    pull = put(pull, np.s_[:, -1], pull[:, -1] + (values @ step[:, -1, :a] + later)[:, :d, 0])
-    costates = -(pull.reshape(n, 1, -1) @ regulator.inverses).reshape(n, STAGES, d) / exact(WEIGHTS)[None, :, None]
-    return step[..., 0], costates, start[:, 0]
+    pull = put(pull, np.s_[:, -1], pull[:, -1] + (values @ ends + later)[:, :d, 0])
+    costates = -unweighted((pull.reshape(n, 1, -1) @ regulator.inverses).reshape(n, stages, d))
+    return step[..., 0], costates, start[:own, 0]

@@ -14,7 +14,7 @@ from ..._numerics.driver import fori_loop, optional, put, xp
 from ..._problem.field import Terminal
 from ..._problem.model import Force, Model, State
 from . import chatter
-from .expansion import End, Nodes, dimension
+from .expansion import End, Nodes, Passing, dimension
 from .options import OPTIONS
 from .radau import Forces, States, Weights
 
@@ -45,6 +45,11 @@ class Units(NamedTuple):
     rows: Float[Array, " m"]  # Of the terminal rows,
     path: Float[Array, " r"] | None  # and of the path inequality.
     chatter: Force | None  # Its price, which is renewed with the units. Only a problem with costs has one.
+    waypoints: Float[Array, " rows"] | None = None
+
+    @property
+    def equalities(self) -> Float[Array, " equalities"]:
+        return self.rows if self.waypoints is None else xp.concatenate([self.rows, self.waypoints])
 
     @property
     def scaled_chatter(self) -> Force | None:
@@ -82,6 +87,7 @@ class Survey(NamedTuple):
     spans: Weights  # Of an integral over time.
     nodes: Nodes
     end: End
+    passing: Passing | None = None
 
     @property
     def ranges(self) -> State:
@@ -252,13 +258,18 @@ class Scaling(NamedTuple):
             moves = xp.mean(dot(_finite(xp.abs(nodes.normals)), at_nodes), axis=(0, 1))
             path = _constraint_units(moves, xp.max(nodes.excess, axis=(0, 1)))
         rows, duration = put(rows, -1, 1) if model.counts[2] else rows, xp.sum(survey.spans)
-        effort = model.effort_weight * force[0] ** 2 * duration
+        effort, waypoints = model.effort_weight * force[0] ** 2 * duration, None
+        if (passing := survey.passing) is not None:
+            waypoints = _constraint_units(dot(xp.abs(passing.rows), state), passing.value).ravel()
         if not model.has_cost:
-            return Units(state, force, xp.where(effort > 0, effort, 1), rows, path, None)
+            return Units(state, force, xp.where(effort > 0, effort, 1), rows, path, None, waypoints)
         costs = xp.maximum(dot(survey.cost_slopes(model), at_nodes), _FLAT * dot(self.bends, at_nodes**2))
-        prices = xp.where(effort < CHEAP * costs, chatter.price(nodes, len(state), len(force), duration), 0)
+        prices = None
+        if model.waveform is None:
+            price = chatter.price(nodes, len(state), len(force), duration)
+            prices = _finite(xp.where(effort < CHEAP * costs, price, 0))
         cost = xp.maximum(effort, costs)
-        return Units(state, force, xp.where(cost > 0, cost, 1), rows, path, _finite(prices))
+        return Units(state, force, xp.where(cost > 0, cost, 1), rows, path, prices, waypoints)
 
 
 def _moved_by(model: Model, survey: Survey, force: Force, least: State) -> State:

@@ -30,6 +30,8 @@ _BENDS = np.diff(np.eye(_PIECES + 1)[:, 1:-1], axis=0)
 
 def applies(model: Model) -> bool:
     """Whether a shift in time leaves the equations as they are, and meets no barrier."""
+    if model.waveform is not None:
+        return False
     return model.bounds is None and model.field.inequality is None and not model.field.reads_time and not model.breaks
 
 

@@ -7,35 +7,43 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..._numerics.arrays import Scalar, by_precision, constant, norm, ratio
-from ..._numerics.driver import select, solve_stack, while_loop, xp
+from ..._numerics.driver import fori_loop, select, solve_stack, while_loop, xp
+from ..._numerics.mesh import locate
 from ..._problem.model import Model, State
 from ..interface import MODES, Perturbation
-from .expansion import with_integral
+from .expansion import expand_waypoints, with_integral
 from .radau import States, exact
 
 # Each at most doubles or about halves the distance, so these span any units. With 8, a path round an obstacle can take
 # four times the work.
 _PROJECTIONS = 80
+_PASSES = 8  # Of Gauss and Newton's method towards the waypoints, which a start need not meet.
 _MET = 1e-4  # A step this short, relative to the distance gone, is more than a start needs.
 _RIDGE = 1e-8, 1e-4  # For constraints that repeat each other, in float64 and float32.
 
 
+def least_multipliers(rows: Float[Array, "*k m d"], values: Float[Array, "*k m"]) -> Float[Array, "*k m"]:
+    """Those of the rows whose sum is the least step that changes them by `values`."""
+    weights = ratio(1, norm(rows))
+    rows = rows * weights[..., None]
+    gram = rows @ rows.mT
+    ridge = xp.broadcast_to(by_precision(*_RIDGE) * constant(np.eye(rows.shape[-2])), gram.shape)
+    return weights * solve_stack(gram + ridge, (weights * values)[..., None], definite=True)[..., 0]
+
+
 def nearest_on_target(model: Model, t: Scalar, x: State, units: State) -> tuple[State, Any]:
     """By the Gauss-Newton method, in `units`. Gives `x` itself, and False, if that finds no such point."""
-    ridge, number = by_precision(*_RIDGE) * constant(np.eye(model.constraints)), np.arange(model.constraints)
+    number = np.arange(model.constraints)
 
     def project(carry: tuple[State, Any, int]) -> tuple[State, Any, int]:
         move, _, done = carry
         value, _, rows = model.target(t, with_integral(model, x + move * units, 0))
         counts = (number < model.counts[0]) | (number < model.inequalities.stop) & (value > 0)
         value, rows = xp.where(counts, value, 0), xp.where(counts[:, None], rows[:, : len(x)] * units[None], 0)
-        weights = ratio(1, norm(rows))
-        rows = rows * weights[:, None]
-        step = solve_stack(rows @ rows.T + ridge, (weights * value)[:, None], definite=True)[:, 0] @ rows
-        lost = xp.any((weights == 0) & (value != 0))
+        step, lost = least_multipliers(rows, value) @ rows, xp.any((norm(rows) == 0) & (value != 0))
         length = xp.where(lost, np.nan, norm(step) / xp.maximum(norm(move), _MET))
         return move - step / xp.maximum(1, norm(step) / (1 + norm(move) ** 2)), length, done + 1
 
@@ -72,3 +80,22 @@ def towards_target(
         line += (1 - s[..., None]) * (placement @ move[rows])[None, None]
         curves *= exact(1.0 * ((np.arange(d) < rows.start) | (np.arange(d) >= rows.stop)))[None, None]
     return states + line + curves, select(found, plain, goal)
+
+
+def through_waypoints(
+    model: Model, s: Float[Array, "n stages"], segments: Int[Array, " k"], states: States, units: State
+) -> States:
+    """`states`, bent to pass through the nearest point of each waypoint, by moves that are linear between them."""
+    given = states[segments, -1]
+    units = xp.where(np.arange(len(units)) < model.size, units, 0)[None]
+
+    def project(_: int, moves: Array) -> Array:
+        value, rows, _hessian = expand_waypoints(model, given + moves * units)
+        rows = rows * units[None]
+        step = (least_multipliers(rows, value)[:, None] @ rows)[:, 0]
+        return moves - xp.where(xp.isfinite(step), step, 0)
+
+    moves, order = fori_loop(0, _PASSES, project, xp.zeros_like(given)) * units, xp.argsort(segments)
+    knots = xp.concatenate([constant([0]), s[segments[order], -1], constant([1])])
+    moves, (k, fraction) = xp.pad(moves[order], ((1, 1), (0, 0))), locate(knots, s)
+    return states + moves[k] + fraction[..., None] * (moves[k + 1] - moves[k])

@@ -8,31 +8,35 @@ An `Iterate` is in the model's units, so that it outlasts a change of scaling. A
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.arrays import Flag, Scalar, dot, epsilon, norm, ratio
-from ..._numerics.driver import put, xp
+from ..._numerics.driver import optional, put, xp
 from ..._numerics.mesh import Edges
 from ..._problem.model import Model, State
 from . import chatter
 from .duration import Window
-from .expansion import End, Nodes, dimension, expand_end, expand_nodes, with_integral
-from .inequalities import Each, Normals, Rows, added_at_end, imposed, scaled_rows
+from .equalities import Equalities, added_at_end, added_at_waypoints, waypoint_segments
+from .expansion import Passing, dimension, expand_along, expand_end, expand_waypoints, with_integral
+from .inequalities import Each, Normals, Rows, imposed, scaled_rows
 from .radau import (
-    DERIVATIVE,
-    NODES,
-    WEIGHTS,
+    STEP,
     Forces,
     States,
+    Tableau,
     Weights,
     defects,
     edge_costates,
     edge_states,
     exact,
     node_weights,
+    tableau_for,
+    tableau_with,
+    weighted,
 )
 from .riccati import AtNodes
 from .scaling import Survey, Units
+from .subspace import Subspace
 
 _MOST_ROUNDING = 1e-2  # Of a unit. A larger violation is never excused, however few digits a state has.
 
@@ -43,19 +47,28 @@ class Iterate(NamedTuple):
     duration: Scalar
     edges: Edges
     costates: States  # G. Times its node's Radau weight, it is the multiplier of the defect there.
-    multiplier: Float[Array, " m"]  # λ, with zeros in the terminal rows that are not equalities.
+    multiplier: Float[Array, " equalities"]  # λ, and then ν of the waypoints.
     slack: Each
     dual: Each  # z, the multipliers of s > 0, over their shares.
     gap_multiplier: Each  # Those of g + s = 0, which weigh the curvature of g. They equal z at a solution.
+    subspace: Subspace | None = None  # That of a waveform, in which the forcing lies.
+
+    @property
+    def tableau(self) -> Tableau:
+        return tableau_with(self.states.shape[1])
 
     @property
     def spans(self) -> Weights:
         """Of an integral over time."""
-        return self.duration * node_weights(self.edges)
+        return self.widths[:, None, None] * exact(self.tableau.weights)[None, :, None]
 
     @property
     def widths(self) -> Float[Array, " n"]:
-        return self.duration * (self.edges[1:] - self.edges[:-1])
+        widths = self.duration * (self.edges[1:] - self.edges[:-1])
+        return xp.ones_like(widths) if self.tableau is STEP else widths
+
+    def projected(self, force: Forces) -> Forces:
+        return force if self.subspace is None else self.subspace.projected(force)
 
 
 class Step(NamedTuple):
@@ -69,7 +82,7 @@ class Step(NamedTuple):
 
 class Residuals(NamedTuple):
     defects: States
-    terminal: Float[Array, " m"]  # K.
+    terminal: Float[Array, " equalities"]  # K, and then W of the waypoints.
     gaps: Each  # g + s.
 
 
@@ -96,14 +109,15 @@ class Point(NamedTuple):
     rounding: Scalar  # What rounding alone leaves of the violation,
     cost_rounding: Scalar  # and of its price.
     jacobian: Float[Array, "n stages d w"]  # Of the field times its segment's width.
-    rows: Float[Array, "m w"]  # Of K.
+    rows: Equalities
     normals: Normals
     hessian: Float[Array, "n stages w w"]  # Of the Lagrangian.
+    force_slopes: Float[Array, "n stages 2 p"] | None  # As in `Subspace`.
 
     @property
     def is_finite(self) -> Flag:
-        parts = *self.residuals, self.gradient, self.jacobian, self.rows, self.hessian, self.normals.at_end
-        return xp.isfinite(sum(part.sum() for part in parts) + self.objective)
+        parts = *self.residuals, self.gradient, self.jacobian, *self.rows[:2], self.hessian, self.normals.at_end
+        return xp.isfinite(sum(part.sum() for part in parts if part is not None) + self.objective)
 
     @property
     def before_slack_reset(self) -> "Point":
@@ -137,21 +151,31 @@ def start_of(model: Model, states: States) -> State:
     return model.starting(chosen)[: dimension(model)]
 
 
-def surveyed(model: Model, iterate: Iterate, nodes: Nodes, end: End) -> Survey:
-    return Survey(start_of(model, iterate.states), iterate.states, iterate.spans, nodes, end)
-
-
 class Transcription(NamedTuple):
     model: Model
     window: Window
     weights: Weights  # Of the first mesh, which a step may stretch. They weigh the norms and the regularisation.
     shares: Each
     imposed: Bool[Array, "n stages r"] | None
+    waypoint_segments: Int[Array, " k"] | None
 
     @classmethod
     def on(cls, model: Model, edges: Edges, duration: Scalar) -> "Transcription":
-        weights, window = node_weights(edges), Window.around(model, edges, duration)
-        return cls(model, window, weights, Rows.of(model).shares(model, weights), imposed(model, edges, duration))
+        weights, window = node_weights(edges, tableau_for(model)), Window.around(model, edges, duration)
+        shares, segments = Rows.of(model).shares(model, weights), waypoint_segments(model, edges, duration)
+        return cls(model, window, weights, shares, imposed(model, edges, duration), segments)
+
+    def conforming(self, iterate: Iterate) -> Iterate:
+        """With the nearest forcing that any waveform allows. The shapes of a basis move with a free τ."""
+        model, subspace = self.model, iterate.subspace
+        if model.waveform is None:
+            return iterate
+        if subspace is None or subspace.slopes is not None:
+            subspace = Subspace.of(model, iterate.edges, iterate.duration, self._pace(iterate))
+        return iterate._replace(force=model.clip(subspace.projected(iterate.force)), subspace=subspace)
+
+    def _pace(self, iterate: Iterate) -> Float[Array, "n stages 2"]:
+        return self.window.pace(iterate.edges, iterate.duration, iterate.tableau.nodes)
 
     @property
     def rows(self) -> Rows:
@@ -164,18 +188,38 @@ class Transcription(NamedTuple):
     def terminal_multipliers(self, iterate: Iterate) -> Float[Array, " m"]:
         """Of all the model's terminal rows."""
         inequalities = self.rows.end_of(iterate.dual)[: self.rows.terminal]
-        return self.model.with_costs(put(iterate.multiplier, self.model.inequalities, inequalities))
+        own = iterate.multiplier[: self.model.constraints]
+        return self.model.with_costs(put(own, self.model.inequalities, inequalities))
+
+    def waypoint_multiplier(self, iterate: Iterate) -> Float[Array, "k m"] | None:
+        own = iterate.multiplier[self.model.constraints :]
+        return optional(lambda segments: own.reshape(len(segments), -1), self.waypoint_segments)
 
     def expand(self, iterate: Iterate) -> Survey:
         """The model along `iterate`, with the Hessians of the Lagrangian."""
-        model, (states, force, duration, edges) = self.model, iterate[:4]
         weighing = iterate._replace(dual=iterate.gap_multiplier)
-        by_effort = xp.zeros_like(states[..., :1]) + model.effort_weight
+        multipliers = self.terminal_multipliers(weighing), self.waypoint_multiplier(iterate)
+        return self._survey(iterate, self.model.effort_weight, self.densities(weighing), *multipliers)
+
+    def expand_costs(self, iterate: Iterate) -> Survey:
+        """The same, with the Hessians of the costs alone."""
+        model, zero = self.model, xp.zeros_like(iterate.states[..., :1])
+        density = optional(lambda g: zero * exact(np.zeros((1, 1, *g.shape))), model.field.inequality)
+        at_end = model.with_costs(xp.zeros_like(iterate.multiplier[: model.constraints]))
+        return self._survey(iterate._replace(costates=xp.zeros_like(iterate.states)), 0, density, at_end, None)
+
+    def _survey(
+        self, iterate: Iterate, weight: Scalar | int, density: Array | None, at_end: Array, at_waypoints: Array | None
+    ) -> Survey:
+        """The Hessians are weighed by G, the effort's `weight`, and those multipliers."""
+        model, (states, force, duration, edges) = self.model, iterate[:4]
+        by_effort = xp.zeros_like(states[..., :1]) + weight
         multipliers = xp.concatenate([with_integral(model, -iterate.costates, 1), by_effort], axis=2)
-        times, pace = model.times(edges, duration, NODES), self.window.pace(edges, duration)
-        nodes = expand_nodes(model, times, states, force, multipliers, pace, self.densities(weighing))
-        end = expand_end(model, duration, states[-1, -1], self.terminal_multipliers(weighing))
-        return surveyed(model, iterate, nodes, end)
+        times = model.times(edges, duration, iterate.tableau.nodes)
+        nodes = expand_along(model, times, states, force, multipliers, self._pace(iterate), density)
+        end = expand_end(model, duration, states[-1, -1], at_end)
+        passing = optional(lambda k: expand_waypoints(model, states[k, -1], at_waypoints), self.waypoint_segments)
+        return Survey(start_of(model, states), states, iterate.spans, nodes, end, passing)
 
     def excess(self, iterate: Iterate, survey: Survey, pinned: Flag) -> Each:
         """g, not scaled. A `pinned` τ has no window."""
@@ -183,7 +227,7 @@ class Transcription(NamedTuple):
         return self.rows.values(self.model, iterate.force, room, survey, self.imposed)
 
     def point(self, iterate: Iterate, survey: Survey, units: Units, pinned: Flag, relaxation: Scalar | int) -> Point:
-        model, rows, (n, _, d), (nodes, end) = self.model, self.rows, iterate.states.shape, survey[-2:]
+        model, rows, (n, _, d), (nodes, end) = self.model, self.rows, iterate.states.shape, (survey.nodes, survey.end)
         scale, each = units.at_nodes(model), rows.units(model, n, units)
         terminal, equal = scaled_rows(model, end, units), np.arange(model.constraints) < model.counts[0]
         cost, objective, gradient = self._cost(iterate, survey, units, terminal[-1] * units.rows[-1])
@@ -195,22 +239,33 @@ class Transcription(NamedTuple):
         reset = xp.where(soft, xp.maximum(-excess - slack, 0), 0)
         slack = xp.where(reset > 0, -excess, slack)
         starts, widths = edge_states(survey.start, iterate.states)[:-1], iterate.widths
+        values, equalities = (
+            xp.where(equal, end.value, 0),
+            Equalities(xp.where(equal[:, None], terminal, 0), None, None),
+        )
+        hessian = survey.spans[..., None] * nodes.hessian
+        if (passing := survey.passing) is not None:
+            values = xp.concatenate([values, passing.value.ravel()])
+            equalities, hessian = self._with_waypoints(passing, units, equalities, hessian)
         residuals = Residuals(
             defects(starts, iterate.states, widths, nodes.integrands[..., :d]) / units.state[None, None],
-            xp.where(equal, end.value / units.rows, 0),
+            values / units.equalities,
             xp.where(soft, excess + slack, 0),
         )
         # A state that is far from its origin has fewer digits for its range.
         offsets = xp.abs(iterate.states[-1, -1]) / units.state
         costates = iterate.costates * (units.state / units.cost)[None, None]
 
-        hessian, last = survey.spans[..., None] * nodes.hessian, np.s_[-1, -1, : len(end.hessian), : len(end.hessian)]
+        slopes = (
+            None if iterate.subspace is None else iterate.subspace.force_slopes(iterate.force / units.force[None, None])
+        )
+        last = np.s_[-1, -1, : len(end.hessian), : len(end.hessian)]
         jacobian = widths[:, None, None, None] * nodes.jacobian[:, :, :d]
         return Point(
             iterate=iterate._replace(slack=slack * each),
             cost=cost,
             costates=costates,
-            multiplier=iterate.multiplier * units.rows / units.cost,
+            multiplier=iterate.multiplier * units.equalities / units.cost,
             slack=slack,
             dual=iterate.dual * each / units.cost,
             objective=objective / units.cost,
@@ -221,11 +276,23 @@ class Transcription(NamedTuple):
             rounding=_rounding(n, xp.max(offsets)),
             cost_rounding=_rounding(n, xp.max(xp.abs(costates) * offsets[None, None])),
             jacobian=jacobian * (scale[None] / units.state[:, None])[None, None],
-            rows=xp.where(equal[:, None], terminal, 0),
+            rows=equalities,
             normals=rows.normals(model, survey, units, live),
             hessian=put(hessian, last, hessian[last] + end.hessian)
             * (scale[None] * scale[:, None] / units.cost)[None, None],
+            force_slopes=slopes,
         )
+
+    def _with_waypoints(
+        self, passing: Passing, units: Units, equalities: Equalities, hessian: Array
+    ) -> tuple[Equalities, Array]:
+        """Their scaled rows, and the Hessian in the model's units."""
+        assert units.waypoints is not None and self.waypoint_segments is not None
+        others = 0, hessian.shape[-1] - len(units.state)
+        rows = passing.rows * units.state[None, None] / units.waypoints.reshape(*passing.value.shape, 1)
+        rows, bends = xp.pad(rows, ((0, 0), (0, 0), others)), xp.pad(passing.hessian, ((0, 0), others, others))
+        equalities = equalities._replace(at_waypoints=rows, segments=self.waypoint_segments)
+        return equalities, added_at_waypoints(hessian, self.waypoint_segments, bends)
 
     def _cost(self, iterate: Iterate, survey: Survey, units: Units, by_end: Array) -> tuple[Cost, Scalar, AtNodes]:
         """Also the objective, and its gradient by the scaled unknowns. `by_end` is that of the terminal cost."""
@@ -268,10 +335,11 @@ class Transcription(NamedTuple):
             duration,
             edges,
             costates * (units.cost / units.state)[None, None],
-            multiplier * (units.cost / units.rows),
+            multiplier * (units.cost / units.equalities),
             (point.slack + length * step.slack) * each,
             dual * (units.cost / each),
             gap_multiplier * (units.cost / each),
+            old.subspace,
         )
 
     def _largest(self, point: Point, costates: States, multiplier: Array, gap_multiplier: Each) -> Scalar:
@@ -290,17 +358,17 @@ class Transcription(NamedTuple):
         return xp.concatenate(columns, axis=1) if columns else None
 
     def stationarity(self, point: Point) -> Stationarity:
-        d, weighted = point.costates.shape[2], exact(WEIGHTS)[None, :, None] * point.costates
+        d, multipliers = point.costates.shape[2], weighted(point.costates)
         handed = edge_costates(point.costates)
-        by_states = exact(DERIVATIVE).T[None] @ weighted
+        by_states = exact(point.iterate.tableau.derivative).T[None] @ multipliers
         by_states = put(by_states, np.s_[:-1, -1], by_states[:-1, -1] - handed[1:])
-        nodes = point.gradient - (weighted[:, :, None] @ point.jacobian)[:, :, 0]
-        nodes = added_at_end(put(nodes, np.s_[..., :d], nodes[..., :d] + by_states), point.multiplier @ point.rows)
+        nodes = point.gradient - (multipliers[:, :, None] @ point.jacobian)[:, :, 0]
+        nodes = point.rows.added_to_gradient(put(nodes, np.s_[..., :d], nodes[..., :d] + by_states), point.multiplier)
         start = xp.concatenate([-handed[0], xp.zeros(int(self.model.free), handed.dtype)])
         return Stationarity(point.normals.added_to_gradient(nodes, self.shares * point.dual), start)
 
     def defect(self, point: Point) -> Scalar:
-        return dot(norm(point.residuals.defects), exact(WEIGHTS)).sum()
+        return dot(norm(point.residuals.defects), exact(point.iterate.tableau.weights)).sum()
 
     def violation(self, point: Point) -> Scalar:
         """θ. The defects add up along the path, and the inequalities at the nodes count as their mean."""
@@ -310,5 +378,5 @@ class Transcription(NamedTuple):
     def price_of_violation(self, point: Point) -> Scalar:
         """About what it would cost to mend: the Lagrangian less the objective."""
         defects, terminal, gaps = point.residuals
-        by_defects = xp.sum(exact(WEIGHTS)[None, :, None] * point.costates * defects)
+        by_defects = xp.sum(weighted(point.costates) * defects)
         return by_defects + dot(point.multiplier, terminal) + xp.sum(self.shares * point.dual * gaps)
