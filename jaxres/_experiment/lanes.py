@@ -16,7 +16,7 @@ from .._methods.indirect.replay import along_arcs, replay_limits
 from .._numerics.adaptive import Trial
 from .._numerics.arrays import Module, Scalar, dot, magnitudes, ratio
 from .._numerics.compile import sources_of
-from .._numerics.components import Components
+from .._problem.components import Components
 from .._problem.model import Force, Model, State
 from .._problem.structure import is_affine_in_force
 from .._sweep.family import calls_lapack

@@ -1,10 +1,10 @@
 """Every interface of JAX, XLA, Equinox and diffrax that the package uses and that may change in any release.
 
 No other module imports these from their libraries. `tests/numerics/test_unstable.py` has a test for each, and for the
-layout of the jaxprs that the package's interpreters read.
+layout of the jaxprs that `graph` reads.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -16,7 +16,7 @@ from jax.extend import core
 
 Tracer, ShapedArray = jax.core.Tracer, jax.core.ShapedArray
 Jaxpr, ClosedJaxpr, Literal, Primitive = core.Jaxpr, core.ClosedJaxpr, core.Literal, core.Primitive
-eval_context, jaxprs_in_params = jax.core.eval_context, core.jaxprs_in_params
+eval_context = jax.core.eval_context
 tangent_dtype = core.primal_dtype_to_tangent_dtype
 
 # A solve is a few hundred tiny loops. XLA's CPU library for reductions is slower on those than its own code, and its
@@ -73,13 +73,6 @@ def varying_axes(kind: Any) -> frozenset:
 def bind(primitive: Any, parameters: dict[str, Any], *operands: Any) -> Any:
     """Applies a primitive with the parameters of one of its equations."""
     return primitive.bind(*operands, **primitive.get_bind_params(parameters))
-
-
-def evaluate_equation(owner: Any, equation: Any, operands: Sequence[Any]) -> list[Any]:
-    """The results of one equation of the jaxpr `owner`, in the context in which it was traced."""
-    alone = equation.replace(invars=[core.Var(atom.aval) for atom in equation.invars])
-    program = owner.replace(constvars=[], invars=alone.invars, outvars=equation.outvars, eqns=[alone])
-    return jax.core.eval_jaxpr(program, [], *operands)
 
 
 def is_sentinel(value: Any) -> bool:

@@ -3,8 +3,11 @@
 A jaxpr will not do. It does not pickle, it shares NumPy arrays with the user, and it holds custom derivative rules as
 Python functions that are traced later, with whatever they close over then. A `Graph` holds copies and traced rules, and
 no names. Equal graphs compute the same thing, because the graph is what gets evaluated.
+
+Only `_capture` reads a jaxpr. Evaluation, and every analysis or rewriting of a model, is a `Graph.fold`.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,10 +19,22 @@ import numpy as np
 
 from .._numerics import unstable
 from .._numerics.unstable import bind
+from .primitives import CALLS
 
 _MOST_ORDERS = 4  # Of rules that never repeat. The second derivative of a solve takes the third of the dynamics.
 _INLINED = {"jit": "jaxpr", "custom_vmap_call": "call"}  # A batching rule only says how to do the same thing faster.
 _CUSTOM = "custom_jvp_call", "custom_vjp_call"
+
+
+class Kind(NamedTuple):
+    """Of an array."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,12 +66,36 @@ Operand = int | Constant  # Values are numbered: the inputs, then the results of
 class Step(NamedTuple):
     operation: "Primitive | Custom"
     operands: tuple[Operand, ...]
-    results: int
+    kinds: tuple[Kind, ...]  # Of its results.
+
+    @property
+    def results(self) -> int:
+        return len(self.kinds)
+
+    @property
+    def name(self) -> str | None:
+        """Of its primitive, if it is one."""
+        return self.operation.primitive.name if isinstance(self.operation, Primitive) else None
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return dict(self.operation.parameters) if isinstance(self.operation, Primitive) else {}
+
+    @property
+    def callee(self) -> "Graph | None":
+        """The graph that gives its results from its operands, if it is no more than a call."""
+        if isinstance(self.operation, Custom):
+            return self.operation.primal
+        return next(iter(parts(self.operation)), None) if self.name in CALLS else None
+
+    def apply(self, *operands: Any) -> list[Any]:
+        """For a step that is not part of a custom rule."""
+        return self.operation((), *operands)
 
 
 @dataclass(frozen=True, slots=True)
 class Graph:
-    inputs: tuple[tuple[tuple[int, ...], Any], ...]  # Shapes and dtypes.
+    inputs: tuple[Kind, ...]
     steps: tuple[Step, ...]
     outputs: tuple[Operand, ...]
 
@@ -78,6 +117,35 @@ class Graph:
     def evaluate(self, enclosing: tuple["Custom", ...], *inputs: Any) -> list[Any]:
         """`enclosing` lists the functions whose rules this graph is part of."""
         return self.fold(inputs, lambda c: c.value, lambda step, operands: step.operation(enclosing, *operands))
+
+    def typed_steps(self) -> list[tuple[Step, list[Kind]]]:
+        """Each step, with the kinds of its operands."""
+        found: list[tuple[Step, list[Kind]]] = []
+
+        def note(step: Step, operands: list[Kind]) -> tuple[Kind, ...]:
+            found.append((step, operands))
+            return step.kinds
+
+        self.fold(self.inputs, _kind, note)
+        return found
+
+    @property
+    def output_shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(*kind) for kind in self.fold(self.inputs, _kind, lambda step, _: step.kinds)]
+
+    def sources(self, visit: Callable[[Step, list[set[int]]], None] = lambda step, operands: None) -> list[set[int]]:
+        """For each output, the inputs that reach it. `visit` is given the same for the operands of each step."""
+
+        def reach(step: Step, operands: list[set[int]]) -> list[set[int]]:
+            visit(step, operands)
+            return [set().union(*operands)] * step.results
+
+        return self.fold([{i} for i in range(len(self.inputs))], lambda _: set(), reach)
+
+
+def _kind(value: Any) -> Kind:
+    """Of anything with a shape and a dtype. A token, which orders effects, has neither."""
+    return Kind(getattr(value, "shape", ()), getattr(value, "dtype", None))
 
 
 @dataclass(frozen=True, slots=True)
@@ -302,7 +370,7 @@ def _capture(traced: Any, enclosing: tuple | None, arrays: list[Any] | None = No
 
     Closed-over arrays are added to `arrays` and become the first inputs. Without that list they become constants.
     """
-    inputs = [(var.aval.shape, var.aval.dtype) for var in getattr(traced, "jaxpr", traced).invars]
+    inputs = [_kind(var.aval) for var in getattr(traced, "jaxpr", traced).invars]
     steps: list[Step] = []
     leading: list[Any] = []
     count = len(inputs)
@@ -311,7 +379,7 @@ def _capture(traced: Any, enclosing: tuple | None, arrays: list[Any] | None = No
         if arrays is None:
             return Constant.of(value, aval.dtype)
         arrays.append(value if isinstance(value, jax.Array) else np.array(value, aval.dtype))
-        leading.append((aval.shape, aval.dtype))
+        leading.append(_kind(aval))
         return -len(arrays)
 
     def walk(closed: Any, operands: Sequence[Operand]) -> tuple[Operand, ...]:
@@ -336,7 +404,7 @@ def _capture(traced: Any, enclosing: tuple | None, arrays: list[Any] | None = No
             else:
                 freeze = partial(_map_parameter, partial(as_body, enclosing))
                 operation = Primitive(eqn.primitive, tuple((key, freeze(value)) for key, value in eqn.params.items()))
-            steps.append(Step(operation, read(eqn.invars), results))
+            steps.append(Step(operation, read(eqn.invars), tuple(_kind(var.aval) for var in eqn.outvars)))
             names.update(zip(eqn.outvars, range(count, count + results), strict=True))
             count += results
         return read(jaxpr.outvars)
@@ -357,6 +425,11 @@ def capture(function: Callable[..., Any], inputs: Sequence[Any]) -> tuple[Graph,
     return _capture(jax.make_jaxpr(lambda *values: function(*values))(*inputs), (), arrays), tuple(arrays)
 
 
+def sketch(function: Callable[..., Any], *inputs: Any) -> Graph:
+    """The graph of `function` without its custom rules, which is quick to make, and enough to see what it computes."""
+    return _capture(jax.make_jaxpr(function)(*inputs), None, [])
+
+
 def without_python_rules(graph: Graph) -> Graph:
     """If it holds a rule that had to be left in Python, the whole as one function with a reverse rule."""
     if not any(step.primitive.name in _CUSTOM for step in primitives(graph)):
@@ -374,6 +447,5 @@ def without_python_rules(graph: Graph) -> Graph:
     primal, outputs = jax.make_jaxpr(function, return_shape=True)(*inputs)
     whole = Custom(True, _capture(primal, None), _capture(jax.make_jaxpr(rule)(inputs, _inexact(outputs)), None))
     count = len(inputs)
-    return Graph(
-        graph.inputs, (Step(whole, tuple(range(count)), len(outputs)),), tuple(range(count, count + len(outputs)))
-    )
+    call = Step(whole, tuple(range(count)), tuple(map(_kind, outputs)))
+    return Graph(graph.inputs, (call,), tuple(range(count, count + len(outputs))))

@@ -16,14 +16,10 @@ from jaxtyping import Array
 
 from .._numerics.arrays import Module
 from .._numerics.compile import Source, full_precision
-from .graph import Constant, Graph, Primitive, Step, capture, parts, primitives, without_python_rules
+from .graph import Constant, Graph, Step, capture, parts, primitives, without_python_rules
 from .pickling import dumps, loads
 
 _programs: WeakValueDictionary[Graph, "Program"] = WeakValueDictionary()
-
-
-def _name(step: Step) -> str | None:
-    return step.operation.primitive.name if isinstance(step.operation, Primitive) else None
 
 
 class Program(Source):
@@ -42,24 +38,27 @@ class Program(Source):
 
     @cached_property
     def reads(self) -> list[bool]:
-        """Whether each input is used."""
-        used = {id(var) for var in (*self.jaxpr.outvars, *(var for eqn in self.jaxpr.eqns for var in eqn.invars))}
-        return [id(var) in used for var in self.jaxpr.invars]
+        """Whether each input reaches a result."""
+        reached = set().union(*self.graph.sources())
+        return [i in reached for i in range(len(self.graph.inputs))]
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """Of the first result."""
+        return self.graph.output_shapes[0].shape
 
     @cached_property
     def exponents(self) -> frozenset[int]:
         """The inputs that may reach the exponent of a power."""
         found: set[int] = set()
 
-        def apply(step: Step, sources: list[set[int]]) -> list[set[int]]:
-            reached = set().union(*sources)
-            if _name(step) == "pow":
+        def visit(step: Step, sources: list[set[int]]) -> None:
+            if step.name == "pow":
                 found.update(sources[1])
             elif any(p.primitive.name == "pow" for part in parts(step.operation) for p in primitives(part)):
-                found.update(reached)
-            return [reached] * step.results
+                found.update(*sources)
 
-        self.graph.fold([{i} for i in range(len(self.graph.inputs))], lambda _: set(), apply)
+        self.graph.sources(visit)
         return frozenset(found)
 
     def index_past_end(self, vector: int) -> int | None:
@@ -67,10 +66,10 @@ class Program(Source):
         found, (length,) = [], self.graph.inputs[vector][0]
 
         def apply(step: Step, known: list[Constant | None]) -> list[Constant | None]:
-            if _name(step) == "dynamic_slice" and step.operands[0] == vector and known[1] is not None:
+            if step.name == "dynamic_slice" and step.operands[0] == vector and known[1] is not None:
                 found.append(int(known[1].value))
             # JAX passes such an index through a select that wraps negative ones.
-            return [known[1] if _name(step) == "select_n" else None] * step.results
+            return [known[1] if step.name == "select_n" else None] * step.results
 
         self.graph.fold([None] * len(self.graph.inputs), lambda constant: constant, apply)
         return next((index for index in found if index >= length), None)
@@ -127,7 +126,7 @@ class Function(Module):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.program.jaxpr.outvars[0].aval.shape
+        return self.program.shape
 
     @property
     def reads_time(self) -> bool:

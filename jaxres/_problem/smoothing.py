@@ -1,25 +1,24 @@
-"""A field with its kinks rounded off: each comparison that reads x or F becomes a smooth step across a narrow band."""
+"""A field with its kinks rounded off: each comparison that reads x or F becomes a smooth ramp across a narrow band."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._numerics.arrays import Scalar
-from .._numerics.unstable import ClosedJaxpr, Literal, evaluate_equation, jaxprs_in_params
+from .graph import Custom, Graph, Step
 from .model import Force, State
 from .program import Function
 
-Step = Callable[[Array], Array]  # From the gap between the two sides of a comparison, to how true it is.
+Ramp = Callable[[Array], Array]  # From the gap between the two sides of a comparison, to how true it is.
 _SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
-_CALLS = {"jit", "closed_call", "custom_jvp_call"}
 _ROUNDED: dict[str, Callable[..., Array]] = {
-    "abs": lambda step, a: a * (2 * step(a) - 1),
-    "sign": lambda step, a: 2 * step(a) - 1,
-    "max": lambda step, a, b: b + (a - b) * step(a - b),
-    "min": lambda step, a, b: a - (a - b) * step(a - b),
+    "abs": lambda ramp, a: a * (2 * ramp(a) - 1),
+    "sign": lambda ramp, a: 2 * ramp(a) - 1,
+    "max": lambda ramp, a, b: b + (a - b) * ramp(a - b),
+    "min": lambda ramp, a, b: a - (a - b) * ramp(a - b),
 }
 _LOGIC: dict[str, Callable[..., Array]] = {
     "and": jnp.multiply,
@@ -28,38 +27,43 @@ _LOGIC: dict[str, Callable[..., Array]] = {
 }
 
 
-def _compares(jaxpr: Any) -> bool:
+def _compares(graph: Graph) -> bool:
     return any(
-        eqn.primitive.name in _SIGNS.keys() | _ROUNDED.keys() or any(map(_compares, jaxprs_in_params(eqn.params)))
-        for eqn in jaxpr.eqns
+        step.name in _SIGNS or step.name in _ROUNDED or (step.callee is not None and _compares(step.callee))
+        for step in graph.steps
     )
 
 
-class _Value(eqx.Module):
+class _Value(NamedTuple):
     exact: Any
     moves: bool = False  # With x.
     truth: Array | None = None  # Of a boolean, from 0 to 1.
 
 
-def _apply(owner: Any, eqn: Any, step: Step, inputs: list[_Value]) -> list[_Value]:
-    name, values, moves = eqn.primitive.name, [v.exact for v in inputs], any(v.moves for v in inputs)
-    inner = next((value for value in eqn.params.values() if isinstance(value, ClosedJaxpr)), None)
-    if moves and name in _CALLS and inner is not None and _compares(inner.jaxpr):
-        return _evaluate(inner.jaxpr, step, [*map(_Value, inner.consts), *inputs])
-    found = evaluate_equation(owner, eqn, values)
-    return [_rounded(name, step, inputs, found[0])] if moves and len(found) == 1 else [_Value(v, moves) for v in found]
+def _evaluate(graph: Graph, ramp: Ramp, inputs: list[_Value]) -> list[_Value]:
+    def apply(step: Step, operands: list[_Value]) -> list[_Value]:
+        moves = any(operand.moves for operand in operands)
+        has_reverse_rule = isinstance(step.operation, Custom) and step.operation.reverse  # Which may be its only one.
+        if moves and step.callee is not None and not has_reverse_rule and _compares(step.callee):
+            return _evaluate(step.callee, ramp, operands)
+        results = step.apply(*(operand.exact for operand in operands))
+        if moves and step.name is not None and len(results) == 1:
+            return [_rounded(step.name, ramp, operands, results[0])]
+        return [_Value(result, moves) for result in results]
+
+    return graph.fold(inputs, lambda constant: _Value(constant.value), apply)
 
 
-def _rounded(name: str, step: Step, inputs: list[_Value], exact: Array) -> _Value:
+def _rounded(name: str, ramp: Ramp, inputs: list[_Value], exact: Array) -> _Value:
     values, truths = [value.exact for value in inputs], [value.truth for value in inputs]
     real, soft = jnp.result_type(values[-1]).kind == "f", any(truth is not None for truth in truths)
     if name in _SIGNS and real:
-        return _Value(exact, True, step(_SIGNS[name] * jnp.subtract(*values)))
+        return _Value(exact, True, ramp(_SIGNS[name] * jnp.subtract(*values)))
     if name in _LOGIC and soft:
         return _Value(exact, True, _LOGIC[name](*(1.0 * v.exact if v.truth is None else v.truth for v in inputs)))
     smooth = exact
     if name in _ROUNDED and real:
-        smooth = _ROUNDED[name](step, *values)
+        smooth = _ROUNDED[name](ramp, *values)
     elif name == "convert_element_type" and truths[0] is not None and exact.dtype.kind == "f":
         smooth = truths[0].astype(exact.dtype)
     elif name == "select_n" and truths[0] is not None and real:
@@ -74,24 +78,13 @@ def _rounded(name: str, step: Step, inputs: list[_Value], exact: Array) -> _Valu
     )
 
 
-def _evaluate(jaxpr: Any, step: Step, inputs: list[_Value]) -> list[_Value]:
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-    def read(atom: Any) -> _Value:
-        return _Value(atom.val) if isinstance(atom, Literal) else known[atom]
-
-    for eqn in jaxpr.eqns:
-        known.update(zip(eqn.outvars, _apply(jaxpr, eqn, step, list(map(read, eqn.invars))), strict=True))
-    return list(map(read, jaxpr.outvars))
-
-
-def _run(function: Function, step: Step, t: Scalar, x: State, force: Force) -> Array:
+def _run(function: Function, ramp: Ramp, t: Scalar, x: State, force: Force) -> Array:
     inputs = (
         *map(_Value, (*function.closed_over, jnp.asarray(t, x.dtype))),
         *(_Value(part, True) for part in (x, force)[: len(function.moving)]),
         *map(_Value, function.arguments),
     )
-    return _evaluate(function.program.jaxpr, step, list(inputs))[0].exact
+    return _evaluate(function.program.graph, ramp, list(inputs))[0].exact
 
 
 def gaps(function: Function, t: Scalar, x: State, force: Force) -> list[Array]:
@@ -115,14 +108,14 @@ class Smoothed(eqx.Module):
     def __call__(self, t: Scalar, x: State, force: Force) -> Array:
         widths: Iterator[Array] = iter(self.widths)
 
-        def step(gap: Array) -> Array:
+        def ramp(gap: Array) -> Array:
             """It has two continuous derivatives, and overshoots so that a rounded kink has the right mean."""
             width = next(widths)
             inside = jnp.abs(gap) < width
             s = jnp.where(inside, gap, 0) / jnp.where(inside, width, 1)
             return jnp.where(inside, 0.5 + s * (105 - s**2 * (175 - s**2 * (147 - 45 * s**2))) / 64, gap > 0)
 
-        return _run(self.function, step, t, x, force)
+        return _run(self.function, ramp, t, x, force)
 
     @property
     def reads_time(self) -> bool:

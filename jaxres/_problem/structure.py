@@ -2,31 +2,23 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from .._numerics.arrays import T
-from .._numerics.unstable import Literal, jaxprs_in_params
 from .field import Terminal
-from .graph import Custom, Graph, Step, parts
+from .graph import Custom, Graph, Kind, Step, parts
 from .model import Model
+from .primitives import CONTINUOUS, CUT, KINKED, LINEAR, PRODUCTS
 from .program import Function, Program
 from .smoothing import Smoothed
 
-_CONSTANT, _AFFINE, _SMOOTH, _KINKED = range(4)
-_LINEAR = {
-    "add", "add_any", "broadcast_in_dim", "complex", "concatenate", "conj", "copy", "cumsum", "dynamic_slice",
-    "dynamic_update_slice", "fft", "gather", "imag", "neg", "pad", "real", "reduce_sum", "reshape", "rev", "scatter",
-    "scatter-add", "select_n", "slice", "split", "squeeze", "stack", "sub", "transpose", "unstack",
-}  # fmt: skip
-_PRODUCTS = {"conv_general_dilated", "dot_general", "mul"}
-_KINKS = {"abs", "clamp", "ge", "gt", "le", "lt", "max", "min", "reduce_max", "reduce_min", "sign", "sort"}
-_JUMPS = {
-    "argmax", "argmin", "atan2", "bitcast_convert_type", "ceil", "floor", "ge", "gt", "le", "le_to", "lt", "lt_to",
-    "pure_callback", "rem", "round", "sign", "sort", "top_k",
-}  # fmt: skip
+_CONSTANT, _AFFINE, _NONLINEAR = range(3)
+_MODULUS = "modulus"  # Of a complex number. It is mostly squared, and then has no kink.
 
 
 def _remembered(function: Callable[[Program, range], T]) -> Callable[[Program, range], T]:
@@ -43,32 +35,72 @@ def _remembered(function: Callable[[Program, range], T]) -> Callable[[Program, r
     return wrapped
 
 
-def _degrees(jaxpr: Any, inputs: list[int]) -> list[int]:
-    """What is not known to be affine counts as not being so. An index or a condition that reads x is never affine."""
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
+class _Dependence(NamedTuple):
+    """Of a value, on the inputs that move."""
 
-    def read(atom: Any) -> int:
-        return _CONSTANT if isinstance(atom, Literal) else known.get(atom, _CONSTANT)
+    degree: int  # What is not known to be affine counts as not being so.
+    operations: frozenset[str] = frozenset()  # Those that they pass through on the way.
 
-    for eqn in jaxpr.eqns:
-        name, degrees = eqn.primitive.name, list(map(read, eqn.invars))
-        inner = next(iter(jaxprs_in_params(eqn.params)), None)
-        if inner is not None and len(inner.invars) == len(degrees) and len(inner.outvars) == len(eqn.outvars):
-            least = _CONSTANT if name == "jit" else min(max(degrees, default=_CONSTANT) * _SMOOTH, _SMOOTH)
-            known.update(zip(eqn.outvars, (max(least, degree) for degree in _degrees(inner, degrees)), strict=True))
-            continue
-        degree, kept = max(degrees, default=_CONSTANT), name in _LINEAR or (name == "div" and not degrees[1])
-        kept |= name == "convert_element_type" and eqn.outvars[0].aval.dtype.kind in "fc"
-        if degree and not kept and not (name in _PRODUCTS and min(degrees) == _CONSTANT):
-            kinked = name in _KINKS and eqn.invars[0].aval.dtype.kind != "c"  # A complex modulus is mostly squared.
-            degree = _KINKED if kinked else max(degree, _SMOOTH)
-        known.update(dict.fromkeys(eqn.outvars, degree))
-    return list(map(read, jaxpr.outvars))
+    @property
+    def may_jump(self) -> bool:
+        """An operation that is not known to be continuous counts as not being so."""
+        is_signum = "div" in self.operations and bool(self.operations & {"abs", _MODULUS})  # As in v/|v|.
+        return is_signum or not self.operations <= CONTINUOUS | {_MODULUS}
+
+
+def _name(step: Step, operands: list[Kind]) -> str:
+    """Of the primitive of a step; or where the types give it another meaning, of that."""
+    assert step.name is not None
+    is_complex = any(kind.dtype in (np.complex64, np.complex128) for kind in operands)
+    if step.name == "convert_element_type" and jnp.issubdtype(step.kinds[0].dtype, jnp.integer):
+        return "floor"
+    if is_complex and step.name == "abs":
+        return _MODULUS
+    return "atan2" if is_complex and step.name in CUT else step.name
+
+
+def _operations(graph: Graph) -> set[str]:
+    """All that may have a part in its values, at any depth."""
+    found = set()
+    for step, operands in graph.typed_steps():
+        if step.name is not None:
+            found.add(_name(step, operands))
+        found.update(*map(_operations, parts(step.operation) if step.callee is None else [step.callee]))
+    return found
+
+
+def _degree_after(name: str, degrees: list[int]) -> int:
+    is_linear = name in LINEAR or (name in PRODUCTS and _CONSTANT in degrees)
+    return max(degrees) if is_linear or (name == "div" and degrees[1] == _CONSTANT) else _NONLINEAR
+
+
+def _follow(graph: Graph, inputs: list[_Dependence]) -> list[_Dependence]:
+    kinds = (operands for _, operands in graph.typed_steps())
+
+    def apply(step: Step, operands: list[_Dependence]) -> list[_Dependence]:
+        operand_kinds, degrees = next(kinds), [operand.degree for operand in operands]
+        if not any(degrees):
+            return [_Dependence(_CONSTANT)] * step.results
+        if step.callee is not None:
+            found = _follow(step.callee, operands)
+            # A custom rule need not be the derivative of what is computed.
+            return found if step.name is not None else [value._replace(degree=_NONLINEAR) for value in found]
+        name = _name(step, operand_kinds)
+        earlier = (operand.operations for operand in operands)
+        operations = frozenset([name]).union(*earlier, *map(_operations, parts(step.operation)))
+        return [_Dependence(_degree_after(name, degrees), operations)] * step.results
+
+    return graph.fold(inputs, lambda _: _Dependence(_CONSTANT), apply)
 
 
 @_remembered
-def _degree(program: Any, moving: range) -> int:
-    return _degrees(program.jaxpr, [_AFFINE if i in moving else _CONSTANT for i in range(len(program.graph.inputs))])[0]
+def _dependence(program: Program, moving: range) -> _Dependence:
+    degrees = (_AFFINE if i in moving else _CONSTANT for i in range(len(program.graph.inputs)))
+    return _follow(program.graph, list(map(_Dependence, degrees)))[0]
+
+
+def _degree(program: Program, moving: range) -> int:
+    return _dependence(program, moving).degree
 
 
 def _functions(model: Model) -> list[Function]:
@@ -100,36 +132,14 @@ def has_kinks(model: Model) -> bool:
     """Whether f compares x or F with anything, as `where`, `abs`, `maximum` and ReLU do; or the field may jump."""
     if model.is_map:  # Its steps are exact, wherever they land.
         return False
-    return _degree(model.field.dynamics.program, model.field.dynamics.moving) == _KINKED or may_jump(model)
-
-
-def _operations(step: Step) -> set[str]:
-    """The names of the primitives that make its value, at any depth. A cast to a whole number counts as a `floor`."""
-    operation = step.operation
-    if isinstance(operation, Custom):
-        return set().union(*map(_operations, operation.primal.steps))
-    name = operation.primitive.name
-    if name == "convert_element_type" and dict(operation.parameters)["new_dtype"].kind in "iu":
-        name = "floor"
-    return {name}.union(*(_operations(inner) for part in parts(operation) for inner in part.steps))
-
-
-@_remembered
-def _may_jump(program: Any, moving: range) -> bool:
-    used: set[str] = set()
-
-    def apply(step: Step, moves: list[bool]) -> list[bool]:
-        used.update(_operations(step) if any(moves) else ())
-        return [any(moves)] * step.results
-
-    program.graph.fold([i in moving for i in range(len(program.graph.inputs))], lambda _: False, apply)
-    return bool(used & _JUMPS) or {"abs", "div"} <= used  # As in v/|v|.
+    dynamics = model.field.dynamics
+    return bool(_dependence(dynamics.program, dynamics.moving).operations & KINKED) or may_jump(model)
 
 
 def may_jump(model: Model) -> bool:
-    """Whether f, B or the running cost passes x or F through an operation that is not continuous."""
-    functions = model.field.dynamics, model.field.matrix, model.field.cost
-    return not model.is_map and any(_may_jump(f.program, f.moving) for f in functions if isinstance(f, Function))
+    """Whether f, B or the running cost passes x or F through an operation that is not known to be continuous."""
+    functions = [f for f in (model.field.dynamics, model.field.matrix, model.field.cost) if isinstance(f, Function)]
+    return not model.is_map and any(_dependence(f.program, f.moving).may_jump for f in functions)
 
 
 def _has_rules(graph: Graph) -> bool:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import lineax
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 
 from jaxres._numerics import unstable
 
@@ -103,17 +104,12 @@ def test_the_names_of_jax_call_primitives_and_their_parameters(name):
     found = equation(lambda x: function(x), 1.0)
     assert found.primitive.name == name
     assert parameters <= found.params.keys()
-    assert next(iter(unstable.jaxprs_in_params(found.params))).eqns
+    assert next(iter(jaxprs_in_params(found.params))).eqns
 
 
 def test_jax_primitive_bind_and_get_bind_params():
     found = equation(lambda x: jax.nn.relu(x), 1.0)
     assert unstable.bind(found.primitive, found.params, jnp.array(-2.0)) == [0]
-
-
-def test_jax_core_eval_jaxpr_and_jaxpr_replace():
-    jaxpr = jax.make_jaxpr(lambda x: jnp.sin(x) * 3.0)(1.0).jaxpr
-    assert unstable.evaluate_equation(jaxpr, jaxpr.eqns[-1], [2.0, 5.0]) == [10]
 
 
 def test_equinox_internal_while_loop():
@@ -165,7 +161,7 @@ def test_the_flatten_parameter_and_the_sentinels_of_an_equinox_primitive():
     def equations(jaxpr):
         for found in jaxpr.eqns:
             yield found
-            for inner in unstable.jaxprs_in_params(found.params):
+            for inner in jaxprs_in_params(found.params):
                 yield from equations(inner)
 
     (found,) = (e for e in equations(jax.make_jaxpr(solve)(np.ones(2)).jaxpr) if e.primitive.name == "linear_solve")

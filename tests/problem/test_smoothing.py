@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 import jaxres
 from jaxres import RESULTS, Problem
@@ -161,3 +163,33 @@ def test_a_jump_is_no_success_under_a_trace_or_in_a_sweep():
 def test_a_jump_is_no_success_in_a_system_too_large_to_collocate():
     problem = one_way(lambda t, x, _: 0.2 * SIGNS["integers"](x), 301, forced=[0])
     assert jaxres.solve(problem, jaxres.Direct(rtol=1e-3), throw=False).result == RESULTS.discontinuous
+
+
+def test_a_jump_in_a_primitive_that_is_not_known_is_found():
+    """A user's own primitive, which is the sign of its operand, and whose name says nothing."""
+    relay = Primitive("relay")
+    relay.def_impl(jnp.sign)
+    relay.def_abstract_eval(lambda kind: kind)
+    mlir.register_lowering(relay, mlir.lower_fun(jnp.sign, multiple_results=False))
+    ad.defjvp(relay, lambda tangent, _: 0 * tangent)
+    batching.defvectorized(relay)
+    assert finds_jump(one_way(lambda t, x, _: jnp.sin(3 * x) + 1e-3 * relay.bind(x - 0.5)))
+    in_a_loop = one_way(lambda t, x, _: jax.lax.fori_loop(0, 2, lambda _, y: relay.bind(y - 0.5), x))
+    assert may_jump(as_model(in_a_loop))
+    assert not may_jump(as_model(one_way(lambda t, x, _: x * relay.bind(t - 0.5))))
+
+
+@pytest.mark.parametrize(
+    ("function", "jumps"),
+    [
+        (lambda x: jax.lax.reduce_precision(x, 5, 2), True),
+        (lambda x: jnp.log(-1 + 1j * (x - 0.5)).imag, True),
+        (lambda x: jax.nn.softmax(x) + jax.nn.gelu(x) + jax.nn.relu(x) + jnp.sinc(x), False),
+        (lambda x: jnp.fft.fft(jnp.exp(1j * x)).real + jnp.convolve(x, x) + jnp.cumprod(x), False),
+        (lambda x: jax.lax.scan(lambda y, _: (jnp.tanh(y), None), x, length=3)[0] + jax.checkpoint(jnp.sin)(x), False),
+        (lambda x: (jnp.sign(x), x**2)[1], False),
+    ],
+    ids=["rounding", "branch cut", "activations", "transforms", "loop", "unused"],
+)
+def test_only_what_is_known_to_be_continuous_counts_as_such(function, jumps):
+    assert may_jump(as_model(one_way(lambda t, x, _: function(x)))) == jumps

@@ -9,7 +9,7 @@ import pytest
 import jaxres
 from jaxres._methods.descent.rollout import Constraint, linearise
 from jaxres._numerics.batching import WIDE
-from jaxres._numerics.components import Components, sine_and_cosine
+from jaxres._problem.components import Components, sine_and_cosine
 from jaxres._problem.problem import as_model
 
 from ..helpers import sampled

@@ -16,13 +16,13 @@ from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Scalar, T, constant, dot, take
 from ..._numerics.batching import is_wide, lanes_last, over_segments
-from ..._numerics.components import Components
 from ..._numerics.driver import kernel
 from ..._numerics.mesh import combine, gauss, interpolate, lagrange
 from ..._numerics.padding import ending_with, scan_first
 from ..._numerics.stepping import Tableau, accumulate, explicit_step, step, tableau
 from ..._numerics.unstable import most_in_any_lane
 from ..._problem.clock import instant
+from ..._problem.components import Components
 from ..._problem.field import Field
 from ..._problem.model import Model, State
 from ..interface import Values

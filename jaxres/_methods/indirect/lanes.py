@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import T, constant
-from ..._numerics.components import Components
 from ..._numerics.driver import kernel, on_host, running
 from ..._numerics.placement import on_the_cpu
 from ..._numerics.unstable import LANE_OPTIONS
+from ..._problem.components import Components
 from ..._problem.field import Terminal
 from ..._problem.model import Model
 

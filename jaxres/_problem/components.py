@@ -15,15 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .arrays import float_dtype
-from .unstable import Literal, bind
+from .._numerics.arrays import float_dtype
+from .graph import Custom, Graph, Kind, Step, capture, sketch
+from .primitives import ENTRYWISE
 
 _MOST_STATES, _MOST_OPERATIONS = 6, 400  # Beyond these, compiling a loop for each component costs more than it saves.
-_ELEMENTWISE = {
-    "abs", "add", "add_any", "and", "atan", "atan2", "convert_element_type", "cos", "cosh", "div", "eq", "erf", "exp",
-    "expm1", "ge", "gt", "integer_pow", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not",
-    "or", "pow", "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh",
-}  # fmt: skip
 _DTYPES = bool, np.int32, np.int64, np.float32, np.float64  # Narrower sums may be accumulated in a wider type.
 _TERMS = 11  # Of each Taylor series: the next is below 1e-17 within π/2 of zero.
 _PI_HEAD = math.floor(math.pi * 2**24) / 2**24  # Short enough for its multiples to be exact.
@@ -60,30 +56,29 @@ def _each(function: Callable, *arrays: np.ndarray) -> np.ndarray:
     return result
 
 
-def _known(value: Any, atom: Any) -> np.ndarray:
-    return _each(lambda element: element, np.asarray(value, atom.aval.dtype))
+def _known(value: Any) -> np.ndarray:
+    return _each(lambda element: element, np.asarray(value))
 
 
 def _is(value: Any, number: int) -> bool:
     return isinstance(value, np.generic) and value == number
 
 
-def _apply(eqn: Any, given: set[int], *values: Any) -> Any:
-    """An elementwise equation on scalars. Known zeros, as in a column of B, drop out.
+def _apply(step: Step, given: set[int], *values: Any) -> Any:
+    """An entrywise step on scalars. Known zeros, as in a column of B, drop out.
 
     In a product they do so only beside an input, whose `id` is in `given`. Any other factor might be NaN or infinite.
     """
-    name, dtype = eqn.primitive.name, eqn.outvars[0].aval.dtype
+    name, dtype = step.name, step.kinds[0].dtype
     if name == "convert_element_type" and (_is(values[0], 0) or _is(values[0], 1)):
         return values[0].astype(dtype)
     if name in ("sin", "cos") and dtype == np.float64:
         return sine_and_cosine(values[0])[name == "cos"]
-    if name in ("add", "add_any", "mul") and all(atom.aval.dtype == dtype for atom in eqn.invars):
+    if name in ("add", "add_any", "mul") and all(value.dtype == dtype for value in values):
         for known, other in (values, values[::-1]):
             if _is(known, 0) and (name != "mul" or id(other) in given):
                 return known if name == "mul" else other
-    result = bind(eqn.primitive, eqn.params, *values)
-    return result[0] if eqn.primitive.multiple_results else result
+    return step.apply(*values)[0]
 
 
 def _broadcast(array: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple) -> np.ndarray:
@@ -145,74 +140,51 @@ def _keywords(name: str) -> list[str]:
     return [parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY]
 
 
-def _is_moot(eqn: Any, name: str) -> bool:
-    """Whether a parameter of an equation has no bearing on its value."""
-    value = eqn.params[name]
+def _is_moot(name: str, value: Any) -> bool:
+    """Whether a parameter of a step has no bearing on its value."""
     if name == "precision":
         return value is None or isinstance(value, tuple | jax.lax.Precision)  # Not an algorithm, which may round.
     return value is None or name.endswith("sharding") or name == "preferred_element_type"  # That shows in the dtypes.
 
 
-def _is_elementwise(eqn: Any) -> bool:
-    if eqn.primitive.name != "custom_jvp_call":
-        return eqn.primitive.name in _ELEMENTWISE
-    scalar = len(eqn.outvars) == 1 and all(atom.aval.shape == () for atom in (*eqn.invars, *eqn.outvars))
-    return scalar and _operations(eqn.params["call_jaxpr"].jaxpr) < math.inf
+def _is_known(step: Step, operands: list[Kind]) -> bool:
+    """Whether a rule here does exactly what the step does."""
+    kinds = [*operands, *step.kinds]
+    if not all(0 < kind.size <= _MOST_OPERATIONS and kind.dtype in _DTYPES for kind in kinds):
+        return False
+    if isinstance(step.operation, Custom):
+        is_scalar = step.results == 1 and all(kind.shape == () for kind in kinds)
+        return is_scalar and not step.operation.reverse and _operations(step.operation.primal) < math.inf
+    if step.name == "convert_element_type" and jnp.issubdtype(kinds[1].dtype, jnp.integer):
+        return not jnp.issubdtype(kinds[0].dtype, jnp.floating)  # Out of range, NumPy and XLA give different integers.
+    if step.name not in _REARRANGING:
+        return step.name in ENTRYWISE
+    others = (item for item in step.parameters.items() if item[0] not in _keywords(step.name))
+    return len({kind.dtype for kind in kinds}) == 1 and all(_is_moot(*item) for item in others)
 
 
-def _is_known(eqn: Any) -> bool:
-    """Whether a rule here does exactly what the equation does."""
-    name, dtypes = eqn.primitive.name, [atom.aval.dtype for atom in (*eqn.invars, *eqn.outvars)]
-    if name == "convert_element_type" and jnp.issubdtype(dtypes[1], jnp.integer):
-        return not jnp.issubdtype(dtypes[0], jnp.floating)  # Out of range, NumPy and XLA give different integers.
-    if name not in _REARRANGING:
-        return _is_elementwise(eqn)
-    return len(set(dtypes)) == 1 and all(_is_moot(eqn, key) for key in eqn.params.keys() - _keywords(name))
+def _operations(graph: Graph) -> float:
+    """The scalar operations that a graph would become: infinitely many if it has a step with no rule here."""
 
-
-def _evaluate(closed: Any, arguments: list[np.ndarray], given: set[int]) -> list[np.ndarray]:
-    jaxpr = closed.jaxpr
-    values = dict(
-        zip([*jaxpr.constvars, *jaxpr.invars], [*map(_known, closed.consts, jaxpr.constvars), *arguments], strict=True)
-    )
-
-    def read(atom: Any) -> np.ndarray:
-        return _known(atom.val, atom) if isinstance(atom, Literal) else values[atom]
-
-    for eqn in jaxpr.eqns:
-        name, operands = eqn.primitive.name, list(map(read, eqn.invars))
-        results: Any
-        if name == "jit":
-            results = _evaluate(eqn.params["jaxpr"], operands, given)
-        elif name in _REARRANGING:
-            results = _REARRANGING[name](*operands, **{key: eqn.params[key] for key in _keywords(name)})
-        else:
-            results = _each(partial(_apply, eqn, given), *operands)
-        values.update(zip(eqn.outvars, results if isinstance(results, list) else [results], strict=True))
-    return list(map(read, jaxpr.outvars))
-
-
-def _operations(jaxpr: Any) -> float:
-    """The scalar operations that a program would become: infinitely many if it has no rule here."""
-
-    def count(eqn: Any) -> float:
-        name, avals = eqn.primitive.name, [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
-        if name == "jit":
-            return _operations(eqn.params["jaxpr"].jaxpr)
-        if not _is_known(eqn) or not all(0 < aval.size <= _MOST_OPERATIONS and aval.dtype in _DTYPES for aval in avals):
+    def count(step: Step, operands: list[Kind]) -> float:
+        if not _is_known(step, operands):
             return math.inf
-        return max(a.size for a in avals) if name not in _REARRANGING or name in ("reduce_sum", "dot_general") else 0
+        only_moves = step.name in _REARRANGING and step.name not in ("reduce_sum", "dot_general")
+        return 0 if only_moves else max(kind.size for kind in (*operands, *step.kinds))
 
-    return sum(map(count, jaxpr.eqns))
+    return sum(count(*typed) for typed in graph.typed_steps())
 
 
-def _readers(jaxpr: Any, variable: Any) -> list[int]:
-    """The outputs that depend on `variable`."""
-    reached = {id(variable)}
-    for eqn in jaxpr.eqns:
-        if not reached.isdisjoint(map(id, eqn.invars)):
-            reached.update(map(id, eqn.outvars))
-    return [k for k, output in enumerate(jaxpr.outvars) if id(output) in reached]
+def _evaluate(graph: Graph, arguments: list[np.ndarray], given: set[int]) -> list[np.ndarray]:
+    """On arrays whose elements are scalars of JAX's, or known numbers."""
+
+    def apply(step: Step, operands: list[np.ndarray]) -> list[np.ndarray]:
+        if step.name not in _REARRANGING:
+            return [_each(partial(_apply, step, given), *operands)]
+        results = _REARRANGING[step.name](*operands, **{key: step.parameters[key] for key in _keywords(step.name)})
+        return results if isinstance(results, list) else [results]
+
+    return graph.fold(arguments, lambda constant: _known(constant.value), apply)
 
 
 class Components(NamedTuple):
@@ -232,20 +204,22 @@ class Components(NamedTuple):
             jax.ShapeDtypeStruct(leaf.shape[flag:], leaf.dtype) for leaf, flag in zip(leaves, batched, strict=True)
         ]
         point = [jax.ShapeDtypeStruct(shape, float_dtype()) for shape in ((), (states,), (inputs,))]
-        closed = jax.make_jaxpr(lambda leaves, *point: jax.tree.unflatten(tree, leaves)(*point))(shapes, *point)
-        if _operations(closed.jaxpr) + sum(shape.size for shape in shapes) > _MOST_OPERATIONS:
+        graph, closed_over = capture(lambda leaves, *point: jax.tree.unflatten(tree, leaves)(*point), (shapes, *point))
+        if _operations(graph) + sum(shape.size for shape in shapes) > _MOST_OPERATIONS:
             return None
+        kinds = graph.inputs[len(closed_over) :]
 
         def program(*arguments: list[Array]) -> list[Array]:
             arrays = [
-                _each(scalars.__getitem__, np.arange(len(scalars)).reshape(aval.shape))
-                for scalars, aval in zip(arguments, closed.in_avals, strict=True)
+                _each(scalars.__getitem__, np.arange(len(scalars)).reshape(kind.shape))
+                for scalars, kind in zip(arguments, kinds, strict=True)
             ]
-            return list(_evaluate(closed, arrays, {id(scalar) for group in arguments for scalar in group})[0])
+            given = {id(scalar) for group in arguments for scalar in group}
+            return list(_evaluate(graph, [*map(_known, closed_over), *arrays], given)[0])
 
-        scalars = [[jax.ShapeDtypeStruct((), aval.dtype)] * aval.size for aval in closed.in_avals]
-        flat = jax.make_jaxpr(program)(*scalars).jaxpr
-        readers = [_readers(flat, variable) for variable in flat.invars[-states - inputs :]]
+        flat = sketch(program, *([jax.ShapeDtypeStruct((), kind.dtype)] * kind.size for kind in kinds))
+        sources, point_inputs = flat.sources(), range(len(flat.inputs))[-states - inputs :]
+        readers = [[k for k, reached in enumerate(sources) if i in reached] for i in point_inputs]
         spread = (jnp.broadcast_to(leaf, (lanes, *shape.shape)) for leaf, shape in zip(leaves, shapes, strict=True))
         # Under `jit`, JAX differentiates the program once, not at each of its uses.
         return cls(

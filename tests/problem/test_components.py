@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 from jax.tree_util import Partial
 
-from jaxres._numerics.components import Components
+from jaxres._problem.components import Components
 
 from ..helpers import sampled
 
