@@ -36,6 +36,10 @@ class Kind(NamedTuple):
     def size(self) -> int:
         return math.prod(self.shape)
 
+    def __repr__(self) -> str:
+        """A store's fingerprint spells out the inputs of a graph in this way."""
+        return repr(tuple(self))
+
 
 @dataclass(frozen=True, slots=True)
 class Constant:

@@ -23,6 +23,7 @@ import jaxres
 from jaxres import Problem
 from jaxres._numerics import compile
 from jaxres._numerics.driver import kernel
+from jaxres._problem.graph import capture
 from jaxres._problem.problem import as_model
 
 from ..helpers import approx, run_python, sampled
@@ -397,3 +398,8 @@ def test_a_model_that_holds_a_solve_of_its_own_pickles():
 
     problem = pickle.loads(cloudpickle.dumps(jaxres.Problem(dynamics, 0, lambda t, x, _: x - 1, 1)))
     assert jaxres.solve(problem).effort == approx(0.25 / -np.expm1(-0.5), rel=1e-6)
+
+
+def test_a_graph_is_spelt_as_in_released_stores():
+    graph, _ = capture(lambda x: x, [jax.ShapeDtypeStruct((2,), np.float64)])
+    assert repr(graph.inputs) == "(((2,), dtype('float64')),)"
