@@ -16,23 +16,35 @@ from .ending import Ending, ending
 from .lobatto import INSIDE, NODES, apply
 from .nodes import Nodes, Windows, is_dense
 from .perfect_fit import perfect_fit
+from .rule import rule_of
+from .waypoints import Waypoints, by_window, read_waypoints
 
 # A forcing this near a bound, relatively, is on it: in float64, and in float32. Needed by test_bounds.
 _ON_BOUND = 1e-8, 1e-5
-# From this far off, a function is read on one definite side of a jump. Needed by
-# test_a_solution_that_keeps_clear_of_the_wall_or_crosses_it.
+# From this far off, a function is read on one definite side of a jump.
 _ROUNDINGS = 8
+_HELD_ROUNDINGS = 32  # The same for a held forcing, which takes a time just short of a sample to be on it.
 
 
-def _with_jumps(model: Model, mesh: Float[Array, " n+1"]) -> Float[Array, " k"]:
-    """A jump that needs no new edge adds a window of no width at the end."""
-    if (clock := model.field.jumping) is None:
+def _margin(model: Model, times: Array) -> Array:
+    """Times that differ by half of this are the same."""
+    return _ROUNDINGS * epsilon() * (xp.abs(model.t0) + times)
+
+
+def _is_among(model: Model, times: Array, others: Float[Array, " n"]) -> Array:
+    """The `others` are sorted."""
+    k = xp.minimum(xp.searchsorted(others, times), len(others) - 1)
+    nearest = xp.minimum(xp.abs(others[k] - times), xp.abs(times - others[xp.maximum(k - 1, 0)]))
+    return nearest <= _margin(model, times) / 2
+
+
+def _with_edges(model: Model, mesh: Float[Array, " n+1"], times: Float[Array, " j"]) -> Float[Array, " n+j+1"]:
+    """A time that needs no new edge adds a window of no width at the end."""
+    if not len(times):
         return mesh
-    jumps = xp.clip(clock.jumps, 0, mesh[-1])
-    k = xp.clip(xp.searchsorted(mesh, jumps), 1, len(mesh) - 1)
-    known = xp.minimum(mesh[k] - jumps, jumps - mesh[k - 1]) <= clock.margin(jumps) / 2
-    known |= xp.concatenate([np.zeros(1, bool), jumps[1:] == jumps[:-1]])
-    return xp.sort(xp.concatenate([mesh, xp.where(known, mesh[-1], jumps)]))
+    times = xp.sort(xp.clip(times, 0, mesh[-1]))
+    repeats = xp.concatenate([np.zeros(1, bool), xp.diff(times) <= _margin(model, times[1:]) / 2])
+    return xp.sort(xp.concatenate([mesh, xp.where(_is_among(model, times, mesh) | repeats, mesh[-1], times)]))
 
 
 class Candidate:
@@ -58,9 +70,7 @@ class Candidate:
         self.cost = self.claims.in_cost_units("cost") if model.has_cost else None
         self.chosen, given = self.claims.chosen(), self._given_multipliers()
         self._budget_multiplier = self._multiplier_of_budget(given)
-        self.mesh = _with_jumps(model, self.duration * self.claims.edges)
-        if on_host() and self.duration > 0 and np.isfinite(self.mesh).all():
-            self.mesh = xp.unique(self.mesh)
+        self.mesh, self.waypoints = self._mesh(), self._waypoints()
         self.segments = self.sample(self.mesh)
         nodes = Nodes(model, xp.ones(model.x0.size), self.segments)
         self.linearised = nodes.linearised() if is_dense(model) else None
@@ -72,10 +82,31 @@ class Candidate:
             self.size = xp.where(self.fits_perfectly, xp.maximum(self.size, self.cost_tolerance * depth), self.size)
         self.scale, self.moves = self._scales(own, nodes)
 
+    def _mesh(self) -> Float[Array, " n+1"]:
+        """The solution's own, with an edge wherever the problem lets F or G jump."""
+        model, holds = self.model, self.model.holds
+        if holds is not None and model.is_map:
+            return xp.asarray(np.arange(holds.count + 1), float)
+        times = xp.zeros(0) if model.field.jumping is None else model.field.jumping.jumps
+        if holds is not None and (on_host() or not self.claims.holds(holds.count)):  # Under a trace, each takes room.
+            times = xp.concatenate([times, self.duration * (np.arange(1, holds.count) / holds.count)])
+        mesh = _with_edges(model, self.duration * self.claims.edges, times)
+        return xp.unique(mesh) if on_host() and self.duration > 0 and np.isfinite(mesh).all() else mesh
+
+    def _waypoints(self) -> Waypoints | None:
+        if (waypoints := self.model.waypoints) is None:
+            return None
+        return read_waypoints(self.model, self.states(waypoints.times), self.claims.multipliers()[1])
+
+    def stays(self, times: Float[Array, " n"]) -> Array:
+        """Whether each is that of a jump or a waypoint, which does not move with τ."""
+        clock = self.model.field.jumping
+        return xp.zeros(len(times), bool) if clock is None else _is_among(self.model, times, clock.jumps)
+
     def _given_multipliers(self) -> Float[Array, " m"] | None:
         """Of all the terminal rows, if the solution has them."""
         equalities, inequalities, costs = self.model.counts
-        given = self.claims.in_cost_units("multiplier")
+        given = self.claims.multipliers()[0]
         if given.shape != (equalities,) and (self.model.equalities is None or self.model.choices is not None):
             raise mismatch("multiplier", given.shape, (equalities,))
         others = self.claims.in_cost_units("inequality_multiplier") if inequalities else xp.zeros(0)
@@ -94,14 +125,15 @@ class Candidate:
         model, numbers = self.model, np.arange(self.model.constraints)
         known, fitted = model.with_costs(xp.zeros(model.constraints)), numbers < model.inequalities.stop
         if model.choices is not None:
-            known = put(known, slice(model.counts[0]), self.claims.in_cost_units("multiplier"))
+            known = put(known, slice(model.counts[0]), self.claims.multipliers()[0])
             fitted &= numbers >= model.counts[0]
         end = self.ending(known)
         rows = end.jacobian[:, 1 : 1 + model.size] * scale
         lengths = xp.abs(rows).sum(axis=1)
         active = fitted & ((numbers < model.counts[0]) | (end.value > -self.cost_tolerance * lengths))
         normals = xp.where(active[:, None] & xp.isfinite(rows), ratio(rows, lengths[:, None]), 0)
-        left = -self.segments.costates[-1, : model.size] * scale - known @ rows
+        last = self.segments.costates[-1] - (0 if self.segments.jumps is None else self.segments.jumps[-1])
+        left = -last[: model.size] * scale - known @ rows
         return known + ratio(apply(row_space(normals, epsilon() ** 0.5).inverse, left), lengths)
 
     def _size(self, scale: Float[Array, " n"], running: Scalar) -> Scalar:
@@ -131,7 +163,7 @@ class Candidate:
             if choices.layout.slots:
                 rows = slice(choices.rows.start + len(components), choices.rows.stop)
                 sensitivity = scales.parameter_sensitivity(
-                    nodes, self.ending(self.multiplier), self.multiplier, self.size, rows
+                    nodes, self.ending(self.multiplier), self.multiplier, self.waypoints, self.size, rows
                 )
                 magnitude = xp.maximum(xp.abs(self.chosen[len(components) :]), xp.abs(model.x0[rows]))
                 scale.append(scales.parameter_scale(sensitivity, magnitude, self.size, self.cost_tolerance))
@@ -189,7 +221,10 @@ class Candidate:
         The model reads t0 + t, which is coarser than t. So near a jump it may have to be read outside a narrow window.
         """
         widths = (edges[1:] - edges[:-1])[:, None]
-        margin = xp.minimum(_ROUNDINGS * epsilon() * (self.claims.origin + edges[1:, None]), widths * NODES[1] / 2)
+        if self.model.is_map:
+            return (edges[:-1, None] + 0 * fractions[None],) * 2
+        roundings = _ROUNDINGS if self.model.holds is None else _HELD_ROUNDINGS
+        margin = xp.minimum(roundings * epsilon() * (self.claims.origin + edges[1:, None]), widths * NODES[1] / 2)
         times = edges[:-1, None] + xp.clip(widths * fractions[None], margin, widths - margin)
         middles = xp.minimum(edges[:-1, None] + widths / 2, edges[-1] * (1 - _ROUNDINGS * epsilon()))
         return times, self.beside_jumps(times, middles)
@@ -208,16 +243,32 @@ class Candidate:
         return _followed_by(self.claims.at("state", times), xp.concatenate([self.chosen, xp.zeros(sums)]))
 
     def sample(self, edges: Float[Array, " w+1"]) -> Windows:
-        claims, field, (times, model_times) = self.claims, self.model.field, self.times(edges, NODES)
+        rule = rule_of(self.model)
+        claims, field, (times, model_times) = self.claims, self.model.field, self.times(edges, rule.nodes)
         states = self.states(xp.concatenate([edges, times[:, INSIDE].ravel()]))
         ends, inside = states[: len(edges), None], states[len(edges) :].reshape(len(times), -1, self.model.x0.size)
         states = xp.concatenate([ends[:-1], inside, ends[1:]], axis=1)
         constants = xp.zeros(field.chosen), -self._budget_multiplier * xp.ones(int(field.spends))
         costates = _followed_by(
-            claims.at("costate", edges), xp.concatenate([*constants, -xp.ones(int(field.integrates))])
+            claims.at("costate", self._before(edges)), xp.concatenate([*constants, -xp.ones(int(field.integrates))])
         )
         densities = optional(lambda _: claims.at("density", times), field.inequality)
-        return Windows(edges, model_times, states, claims.at("forcing", times), costates, densities)
+        forces = claims.at("forcing", times)
+        return Windows(rule, edges, model_times, states, forces, costates, densities, *self._arrivals(edges))
+
+    def _before(self, edges: Float[Array, " w+1"]) -> Float[Array, " w+1"]:
+        """At which to read G, which may jump there."""
+        if self.waypoints is None or self.model.is_map:
+            return edges
+        return xp.maximum(edges - _ROUNDINGS * epsilon() * (self.claims.origin + edges), 0)
+
+    def _arrivals(self, edges: Float[Array, " w+1"]) -> tuple[Array | None, Array | None]:
+        """The last window that ends on each waypoint, and the jump of G at the end of each window."""
+        if self.waypoints is None:
+            return None, None
+        times = self.model.waypoints.times
+        arrivals = xp.maximum(xp.searchsorted(edges[1:], times + _margin(self.model, times), side="right") - 1, 0)
+        return arrivals, by_window(len(edges) - 1, arrivals, self.waypoints.jumps)
 
     def clip(self, forces: Float[Array, "*n p"]) -> Float[Array, "*n p"]:
         return forces if self.model.bounds is None else xp.clip(forces, *self.model.bounds)
@@ -228,13 +279,6 @@ class Candidate:
             return xp.ones(forces.shape, bool)
         margin = by_precision(*_ON_BOUND) * xp.abs(forces)
         return (bounds[0] + margin < forces) & (forces < bounds[1] - margin)
-
-    def variations(self, windows: Windows) -> Float[Array, "w q 2 p"]:
-        """Two orthogonal shapes of δF on each window, of size `unit`, for each input that is not on a bound."""
-        widths = windows.widths
-        heights = xp.where(widths > 0, self.unit / xp.sqrt(xp.where(widths > 0, widths, 1)), 0)
-        shapes = np.column_stack([np.ones_like(NODES), 3**0.5 * (2 * NODES - 1)])
-        return (heights[:, None, None] * shapes)[..., None] * self.is_free(windows.forces)[:, :, None]
 
 
 def _followed_by(values: Float[Array, "... n"], added: Float[Array, " k"]) -> Float[Array, "... n+k"]:

@@ -120,6 +120,8 @@ def _refine_in_room(candidate: Candidate) -> Report:
 def _verify(model: Model, solution: Any, *, rtol: float) -> Report:
     with _broadcasting():
         candidate = Candidate(model, solution.solution if isinstance(solution, _Opaque) else solution, rtol)
+        if model.is_map:  # Its steps are exact.
+            return _Look.at(candidate, candidate.segments, {}).report()
         return _refine_on_host(candidate) if on_host() else _refine_in_room(candidate)
 
 

@@ -48,6 +48,21 @@ class Claims:
         """A cost or a multiplier, in the model's units."""
         return optional(self._in_units, self.number(name))
 
+    def multipliers(self) -> tuple[Array, Array]:
+        """Those of the equalities at the end, and those of the waypoints."""
+        given, waypoints = self.in_cost_units("multiplier"), self._model.waypoints
+        if waypoints is None:
+            return given, xp.zeros(0)
+        count = self._model.counts[0]
+        if given.shape != (expected := (count + sum(waypoints.sizes),)):
+            raise mismatch("multiplier", given.shape, expected)
+        return given[:count], given[count:]
+
+    def holds(self, count: int) -> bool:
+        """Whether it was solved with `count` held samples, so that its mesh has an edge on each."""
+        holds = self._solution._model.holds if isinstance(self._solution, Solution) else None
+        return holds is not None and holds.count == count
+
     def _in_units(self, values: Array) -> Array:
         return values if self._model.unit is None else values / self._model.unit
 

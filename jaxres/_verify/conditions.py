@@ -18,6 +18,7 @@ from .inequalities import inequality_residuals
 from .lobatto import INSIDE, apply, product
 from .report import MEANINGS, Report
 from .stability import amplification, spectrum
+from .waveforms import departure, kind_of
 
 # Where B falls to this part of its largest square, it has lost rank and determines nothing of G. Needed by
 # test_case[grushin].
@@ -25,8 +26,8 @@ _RIDGE = 1e-3
 _DURATION_SLACK = 10  # cost″(τ) is a difference of large terms, so it gets this many times a curvature's tolerance.
 _MOST_WIDENING = 100  # The tolerance on an effort that hardly counts in the cost is widened, by up to this factor.
 # The residuals that change the cost in proportion, and those that any feasible path must meet.
-_FIRST_ORDER = "constraint", "dynamics", "effort", "cost", "feasibility", "complementarity", "maximum"
-_FEASIBILITY = "constraint", "dynamics", "effort", "cost", "feasibility", "bounds"
+_FIRST_ORDER = "constraint", "waypoints", "dynamics", "effort", "cost", "feasibility", "complementarity", "maximum"
+_FEASIBILITY = "constraint", "waypoints", "dynamics", "effort", "cost", "feasibility", "bounds", "waveform"
 # Allowances for rounding, in float64 and in float32:
 _SAME_TIME = 1e-9, 1e-5  # Durations that differ by this part are the same.
 _ROUNDING = 1e-12, 1e-6  # By this part, F may exceed a bound, and the cost is unknown.
@@ -36,9 +37,11 @@ def residual_names(model: Model) -> list[str]:
     layout = None if model.choices is None else model.choices.layout
     applies = {
         "bounds": model.bounds is not None,
-        "hamiltonian": not model.field.reads_time,
+        "waypoints": model.waypoints is not None,
+        "waveform": model.waveform is not None and not model.is_map,
+        "hamiltonian": not model.field.reads_time and model.waveform is None and model.waypoints is None,
         "cost": model.has_cost,
-        "maximum": needs_search(model),
+        "maximum": needs_search(model) and model.waveform is None,  # Neither a waveform nor a map allows a brief pulse.
         "start": layout is not None and bool(layout.components),
         "parameters": layout is not None and bool(layout.slots),
     }
@@ -96,9 +99,19 @@ def _costate_size(flow: Flow, costates: Array) -> Scalar:
     return xp.maximum(xp.abs(costates).max(), by_precision(*_ROUNDING) * flow.candidate.size)
 
 
-def _conservation(flow: Flow, displacement: Array, costates: Array, found: Ascent) -> tuple[Array, Scalar]:
-    """P, and its drift."""
+def _displacement(flow: Flow, tangents: Float[Array, "w q d r"]) -> Float[Array, "n d r"]:
+    """ε at the samples. The G of a map's step is that just after it, and so is this."""
+    return tangents[:, -1] if flow.candidate.model.is_map else _samples(tangents)
+
+
+def _conservation(flow: Flow, tangents: Array, costates: Array, found: Ascent) -> tuple[Array, Scalar]:
+    """P, with what it has lost at the waypoints put back; and its drift."""
+    displacement = _displacement(flow, tangents)
     conserved = apply(displacement.mT, _samples(_with_own_forcing(flow, costates, -found.projected)))
+    if (jumps := flow.windows.jumps) is not None:
+        losses = apply(tangents[:-1, -1].mT, jumps[:-1] * flow.candidate.scale)
+        lost = xp.cumsum(xp.pad(losses, ((1, 0), (0, 0))), axis=0)
+        conserved = conserved + xp.repeat(lost, len(conserved) // len(lost), axis=0)
     reach = xp.maximum.accumulate(xp.abs(displacement).sum(axis=1), axis=0) * _costate_size(flow, costates)
     # ε may overflow on an unstable path, and from there on P says nothing.
     finite = xp.isfinite(reach) & xp.isfinite(conserved) | (np.arange(len(reach)) == 0)[:, None]
@@ -134,6 +147,27 @@ def _cost_residuals(flow: Flow, end: Ending, effort: Scalar) -> dict[str, Scalar
     return residuals
 
 
+def _waypoint_miss(flow: Flow, gaps: Float[Array, "w q d"]) -> Scalar:
+    """By the replay, which is `gaps` from the solution's path."""
+    candidate, waypoints = flow.candidate, flow.candidate.waypoints
+    assert waypoints is not None and flow.windows.arrivals is not None
+    moves = (gaps[:, -1] * candidate.scale * flow.own)[flow.windows.arrivals][waypoints.owners]
+    values = waypoints.value + (waypoints.jacobian * moves).sum(axis=1)
+    return relative(xp.abs(values), candidate.units(waypoints.jacobian)).max()
+
+
+def _with_stretch(flow: Flow, end: Ending, costates: Array, gaps: Array, found: Ascent) -> Ending:
+    """With what stands for H(τ) under a waveform. Only a longer τ gets past a jump or a waypoint at the very end."""
+    if flow.stretch is None:
+        return end
+    assert end.terms is not None
+    terms = flow.stretch.hamiltonian_terms(costates, gaps, found.gradients)
+    step = end.terms[-1].sum() - end.terms[0].sum()
+    if (jumps := flow.windows.jumps) is not None:
+        step = step - (jumps[-1] * end.rate).sum()
+    return end._replace(terms=xp.stack([terms, terms + step * np.array([1, 0])]))
+
+
 def _is_unforced(flow: Flow) -> Array:
     """Whether the free values do it all. With no cost but the effort, nothing can beat that, and F and G are noise."""
     candidate, windows = flow.candidate, flow.windows
@@ -159,8 +193,8 @@ def evaluate_conditions(flow: Flow, missed: Scalar) -> Report:
     )
     hessians = flow.hessians(costates) if isinstance(flow, Dense) else None
     found = ascent(flow, costates, _input_curvatures(flow, costates, hessians))
+    end = _with_stretch(flow, end, costates, gaps, found)
 
-    displacement = _samples(tangents.values)
     residuals = _cost_residuals(flow, end, effort) | choice_residuals(candidate, costates)
     miss = open_loop.miss(flow)
     arrival = end.value + apply(end.jacobian[:, 1:], miss.beyond_forcing * scale)
@@ -170,23 +204,28 @@ def evaluate_conditions(flow: Flow, missed: Scalar) -> Report:
     residuals["dynamics"] = xp.maximum(dynamics, miss.beyond_motion) + missed
     residuals["stationarity"] = stationarity(flow, found)
     residuals["adjoint"] = relative(adjoint, _costate_size(flow, costates))
-    conserved, residuals["conservation"] = _conservation(flow, displacement, costates, found)
+    conserved, residuals["conservation"] = _conservation(flow, tangents.values, costates, found)
     residuals["duration"], held = duration_residual(candidate, end)
     if "feasibility" in names:
         residuals |= inequality_residuals(candidate, end, arrival)
     if "bounds" in names:
         residuals["bounds"] = relative(xp.abs(forces - candidate.clip(forces)).max(), xp.abs(forces).max())
+    if "waypoints" in names:
+        residuals["waypoints"] = _waypoint_miss(flow, gaps)
+    if flow.waveform is not None:
+        residuals["waveform"] = departure(flow.waveform, windows)
     if "hamiltonian" in names:
         residuals["hamiltonian"] = _hamiltonian_drift(flow, costates, gaps)
     if "maximum" in names:
         residuals["maximum"] = distant_gain(flow, costates, found)
 
     shape = candidate.shape_tolerance
-    limits = dict.fromkeys(_FIRST_ORDER, candidate.cost_tolerance) | {"bounds": by_precision(*_ROUNDING)}
+    limits = dict.fromkeys(_FIRST_ORDER, candidate.cost_tolerance)
+    limits |= {"bounds": by_precision(*_ROUNDING), "waveform": candidate.rtol}
     limits["duration"] = shape / 2 if model.free else by_precision(*_SAME_TIME)
     tolerances = {name: xp.asarray(limits.get(name, shape), float) for name in residuals}
     passed = {name: residuals[name] <= tolerances[name] for name in residuals}
-    curvature, duration_curvature = curvatures(flow, costates, hessians, found.slopes, end)
+    curvature, duration_curvature = curvatures(flow, costates, hessians, found, end)
     passed["curvature"] = curvature >= -shape
     if duration_curvature is not None:
         passed["duration_curvature"] = held | (duration_curvature >= -_DURATION_SLACK * shape)
@@ -209,7 +248,8 @@ def evaluate_conditions(flow: Flow, missed: Scalar) -> Report:
         forcing=_samples(forces),
         optimal_forcing=_samples(candidate.clip(forces + found.steps)),
         effective_forcing=unit * _samples(costates)[:, own] / scale,
-        displacement=displacement[:, own] * scale[:, None] / columns,
+        displacement=_displacement(flow, tangents.values)[:, own] * scale[:, None] / columns,
         conserved=unit * conserved / columns,
         floquet_multipliers=xp.exp(logs) * phases if phases is not None and model.ties_ends else None,
+        _kind=kind_of(model),
     )

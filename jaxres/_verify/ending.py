@@ -60,12 +60,13 @@ def _rows(model: Model, t: Scalar, x: State, force: Force) -> Float[Array, " m"]
 
 def _hamiltonian_terms(model: Model, t: Scalar, x: State, force: Force, costate: State) -> Float[Array, " 2"]:
     """Where F only adds to the rate, it is the one that maximises H. Otherwise it is the solution's own; but
-    where the field may jump, so may that F, and it is searched for."""
-    if model.breaks and not model.field.is_affine:
+    where the field may jump, so may that F, and it is searched for. A waveform is not chosen at each time."""
+    is_free = model.waveform is None
+    if is_free and model.breaks and not model.field.is_affine:
         force = best_force(model, t, x, force, costate).force
     rate, pull_back = jax.vjp(lambda force: model.field(t, x, force), force)
     (by_force,), weight, best = pull_back(costate), model.effort_weight, force
-    if model.field.is_affine:
+    if is_free and model.field.is_affine:
         best = jnp.where((weight > 0) | (by_force == 0), by_force, jnp.sign(by_force) * np.inf)
         best = best if model.bounds is None else jnp.clip(best, *model.bounds)
         best = jnp.where(jnp.isfinite(best), best, force)

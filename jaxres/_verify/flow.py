@@ -11,14 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Scalar, by_precision, constant
+from .._numerics.arrays import Scalar, by_precision, constant, ratio
 from .._numerics.driver import kernel, on_host, xp
 from .._problem.model import Model, State
 from .candidate import Candidate
-from .lobatto import BACKWARD, FORWARD, NODES, apply, product
+from .lobatto import apply, product
 from .nodes import Nodes, Windows, each, is_dense, scaled
-from .stages import solve_stages
+from .rule import rule_of
+from .stages import solve_stages, solve_step
+from .stretch import Stretch
 from .switches import Switches, find_switches
+from .waveforms import waveform_on
 
 _AT_ONCE = 2**17  # The most entries of the windows' matrices that the host holds together: what fits in a cache.
 _ITERATIONS = 60  # Enough for h·|J| up to about 5. A window that needs more is split.
@@ -30,13 +33,14 @@ def _iterate(
     shared: tuple[Model, State], width: Scalar, times: Array, points: Array, known: Array, *, backward: bool
 ) -> Float[Array, "q d"]:
     """Solves y = known + h·A·Jy on one window by Picard iteration. NaN if that does not converge."""
-    d = known.shape[1]
+    d, rule = known.shape[1], rule_of(shared[0])
+    tableau = constant(rule.backward if backward else rule.forward)
     rates = jax.vmap(lambda t, x, force: scaled(*shared, t)(x, force))
     linear = (jax.vjp if backward else jax.linearize)(lambda x: rates(times, x, points[:, d:]), points[:, :d])[1]
 
     def improve(carry: tuple) -> tuple:
         y, _, count = carry
-        new = known + width * constant(BACKWARD if backward else FORWARD) @ (linear(y)[0] if backward else linear(y))
+        new = known + width * tableau @ (linear(y)[0] if backward else linear(y))
         return new, jnp.abs(new - y).max() <= by_precision(*_CONVERGED) * jnp.abs(new).max(), count + 1
 
     y, converged, _ = jax.lax.while_loop(lambda c: ~c[1] & (c[2] < _ITERATIONS), improve, (known, False, 0))
@@ -45,15 +49,26 @@ def _iterate(
 
 class _Flow(Nodes):
     switches: Switches | None = None
+    stretch: Stretch | None = None
 
     def __init__(self, candidate: Candidate, windows: Windows):
         super().__init__(candidate.model, candidate.scale, windows)
         self.candidate, self.own = candidate, np.arange(self.d) < candidate.model.size
+        self.waveform = waveform_on(candidate.model, windows)
+
+    def sized(self, shapes: Float[Array, "w q s"]) -> Float[Array, "w q s p"]:
+        """Orthonormal `shapes` as variations of F, of size `unit`, in each input that is not on a bound."""
+        return self.candidate.unit * shapes[..., None] * self.candidate.is_free(self.windows.forces)[:, :, None]
+
+    @property
+    def local_shapes(self) -> Float[Array, "w q s"]:
+        """Orthonormal, and each within one window."""
+        return ratio(self.windows.rule.shapes[None], xp.sqrt(self.windows.widths)[:, None, None])
 
     def defects(self, rates: Float[Array, "w q d"]) -> Float[Array, "w q d"]:
         """How far the solution's state is from the integral of its rate."""
-        states = self.points[..., : self.d]
-        defects = states[:, :1] - states + self.windows.widths[:, None, None] * product(FORWARD, rates)
+        states, windows = self.points[..., : self.d], self.windows
+        defects = states[:, :1] - states + windows.widths[:, None, None] * product(windows.rule.forward, rates)
         return xp.where(self.own, defects, 0)
 
 
@@ -65,7 +80,7 @@ class Dense(_Flow):
         finite: Whether those and J are.
         gaps: The replay less that path, where the two start each window together.
         steps: What `across` and `back` need, with a row for each window.
-        responses: Of x at each node to its own start in the window, and to the `variations` of F.
+        responses: Of x at each node to its own start in the window, to the `variations` of F, and to any `stretch`.
     """
 
     def __init__(self, candidate: Candidate, windows: Windows, known: dict[bytes, Any]):
@@ -73,22 +88,16 @@ class Dense(_Flow):
         d, (self.rates, jacobians) = self.d, self._rates_and_jacobians()
         self.jacobians, self.matrices = jacobians[..., :d], jacobians[..., d:]
         self.finite = xp.isfinite(self.rates).all() & xp.isfinite(jacobians).all()
-        widths = windows.widths[:, None, None, None]
-        self.variations, self.switches = candidate.variations(windows), find_switches(candidate, windows, self.matrices)
+        self.variations = self.sized(self.local_shapes if self.waveform is None else self.waveform.shapes)
+        self.switches = find_switches(candidate, windows, self.matrices)
         if self.switches is not None:
             self.variations = self.switches.variations(self.variations)
-        controls = self.matrices[..., None, :] * self.variations[:, :, None]
-        rows = widths * self.jacobians, widths * controls.reshape(*self.rates.shape, -1), self.defects(self.rates)
-
-        def one(times: Array, *row: Array) -> Array:
-            if not on_host():
-                return self._solve(*(array[None] for array in row))[0]
-            if times.tobytes() not in known:
-                known[times.tobytes()] = self._solve(*(array[None] for array in row))[0]
-            return known[times.tobytes()]
-
-        together = on_host() and self.jacobians.size * len(NODES) <= _AT_ONCE
-        solved = self._solve(*rows) if together else each(one, windows.times, *rows)
+        controls = (self.matrices[..., None, :] * self.variations[:, :, None]).reshape(*self.rates.shape, -1)
+        if self.waveform is not None and candidate.model.free:
+            self.stretch = Stretch(self)
+            controls = xp.concatenate([controls, self.stretch.source[..., None]], axis=-1)
+        widths = windows.widths[:, None, None, None]
+        solved = self._solve_all(known, widths * self.jacobians, widths * controls, self.defects(self.rates))
         self.responses, self.gaps, self._adjoints = solved[..., : -d - 1], solved[..., -d - 1], solved[..., -d:]
         self.steps = (self.responses[:, -1, :, :d],)
 
@@ -99,12 +108,24 @@ class Dense(_Flow):
         (rates, jacobians), scale = candidate.linearised, candidate.scale
         return rates / scale, jacobians * (xp.append(scale, xp.ones(candidate.model.field.inputs)) / scale[:, None])
 
-    @staticmethod
-    def _solve(jacobians: Array, controls: Array, defects: Array) -> Array:
+    def _solve_all(self, known: dict[bytes, Any], *rows: Array) -> Array:
+        """The host takes as many windows at once as fit in a cache."""
+        if not on_host():
+            return each(lambda *row: self._solve(*(array[None] for array in row))[0], *rows)
+        count, q, d = self.rates.shape
+        size, solved = max(_AT_ONCE // (q * d) ** 2, 1), []
+        for first in range(0, count, size):
+            times = self.windows.times[first : first + size].tobytes()
+            solved.append(known[times] if times in known else self._solve(*(a[first : first + size] for a in rows)))
+            if self.waveform is None:  # Its variations depend on the other windows.
+                known[times] = solved[-1]
+        return np.concatenate(solved)
+
+    def _solve(self, jacobians: Array, controls: Array, defects: Array) -> Array:
         w, q, d = defects.shape
-        integrated = product(FORWARD, controls.reshape(w, q, -1)).reshape(w, q, d, -1)
+        integrated = product(self.windows.rule.forward, controls.reshape(w, q, -1)).reshape(w, q, d, -1)
         known = xp.concatenate([xp.broadcast_to(np.eye(d), (w, q, d, d)), integrated, defects[..., None]], axis=-1)
-        return xp.concatenate(solve_stages(jacobians, known), axis=-1)
+        return xp.concatenate((solve_step if self.candidate.model.is_map else solve_stages)(jacobians, known), axis=-1)
 
     def across(self, step: Any, starts: Float[Array, "d r"]) -> Float[Array, "d r"]:
         """ε at the end of one window."""
@@ -151,10 +172,12 @@ class MatrixFree(_Flow):
         self.steps = windows.widths, windows.given, self.points
         (self.rates, _), (changes, _) = self.products(0 * windows.states, 1 + 0 * self.points)
         self.finite = xp.isfinite(self.rates).all() & xp.isfinite(changes).all()
+        if self.waveform is not None and candidate.model.free:
+            self.stretch = Stretch(self)
         self.gaps = each(lambda *row: self.solve(row[:-1], row[-1]), *self.steps, self.defects(self.rates))
 
     def solve(self, step: Any, known: Array, backward: bool = False) -> Float[Array, "q d"]:
-        return _iterate(self.shared, *step, known + xp.zeros((len(NODES), self.d)), backward=backward)
+        return _iterate(self.shared, *step, known + xp.zeros((self.points.shape[1], self.d)), backward=backward)
 
     def _tangents(self, step: Any, starts: Float[Array, "d r"]) -> Float[Array, "q d r"]:
         return xp.moveaxis(each(lambda start: self.solve(step, start), starts.T), 0, -1)

@@ -9,6 +9,7 @@ from .._numerics.arrays import Scalar, ratio, relative, take
 from .._numerics.driver import xp
 from .._problem.maximum import best_force
 from .flow import Flow
+from .waveforms import Values
 
 _COSTATE_ERROR = 0.5  # The error in G that is allowed for, as a part of the tolerance on the cost.
 _SEARCHED = np.s_[:, 1::2]  # The nodes of each window at which a distant forcing is looked for.
@@ -16,13 +17,12 @@ _SEARCHED = np.s_[:, 1::2]  # The nodes of each window at which a distant forcin
 # test_an_input_that_enters_nonlinearly.
 _NEARBY = 2
 
-Values = Float[Array, "w q p"]
-
 
 class Ascent(NamedTuple):
-    """Newton's step on H in each input, within the bounds."""
+    """Newton's step on H in each input, within the bounds and any waveform."""
 
-    slopes: Values  # ∂H/∂F, which with no weight on the effort is the switching function.
+    gradients: Values  # ∂H/∂F, which with no weight on the effort is the switching function.
+    slopes: Values  # Their projection onto the waveform.
     steps: Values
     gains: Values  # In H, less what an allowed error in G would explain.
     projected: Values  # The part of the slope that no bound holds back.
@@ -45,8 +45,11 @@ def _room_and_span(flow: Flow, slopes: Values, sizes: Values) -> tuple[Values, F
 def ascent(flow: Flow, costates: Float[Array, "w q d"], input_curvatures: Values) -> Ascent:
     """`input_curvatures` is how much −H curves in each input beside the effort's own weight, if at all."""
     candidate, forces, weight = flow.candidate, flow.windows.forces, flow.candidate.model.effort_weight
-    slopes, curvature = flow.input_gradients(costates) - weight * forces, weight + input_curvatures
+    gradients, curvature = flow.input_gradients(costates) - weight * forces, weight + input_curvatures
     sizes = flow.input_gradient_sizes(xp.abs(costates).max(axis=(0, 1)))
+    slopes = gradients
+    if (waveform := flow.waveform) is not None:
+        slopes, curvature, sizes = waveform.project(gradients), waveform.average(curvature), waveform.average(sizes)
     room, span = _room_and_span(flow, slopes, sizes)
     farthest = xp.where((curvature == 0) & (room == np.inf), span, room)
 
@@ -59,9 +62,11 @@ def ascent(flow: Flow, costates: Float[Array, "w q d"], input_curvatures: Values
     singular = (significant == 0) & (curvature == 0)
     steps = xp.where(singular, 0, xp.sign(slopes) * length(steep))
     if not candidate.model.has_cost:  # F is then determined at each time. G is made to agree with it off the bounds.
-        return Ascent(slopes, steps, gains, xp.where(candidate.is_free(forces), slopes / curvature, 0))
-    wanted = xp.where(curvature * span > steep, ratio(steep, curvature), span)
-    return Ascent(slopes, steps, gains, slopes * xp.where(room < wanted, ratio(room, wanted), 1))
+        projected = xp.where(candidate.is_free(forces), slopes / curvature, 0)
+    else:
+        wanted = xp.where(curvature * span > steep, ratio(steep, curvature), span)
+        projected = slopes * xp.where(room < wanted, ratio(room, wanted), 1)
+    return Ascent(gradients, slopes, steps, gains, projected)
 
 
 def stationarity(flow: Flow, found: Ascent) -> Scalar:

@@ -1,7 +1,5 @@
 """The conditions on inequalities: each holds, its multiplier is not negative, and that acts only where it is tight."""
 
-from math import comb
-
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -10,12 +8,11 @@ from .._numerics.driver import xp
 from .._problem.model import Excess
 from .candidate import Candidate
 from .ending import Ending
-from .lobatto import NODES, WEIGHTS, product
+from .lobatto import product
 from .nodes import Windows, each
 
 _FRACTIONS = np.linspace(0, 1, 24)  # Of each segment, at which the path inequality is read;
 _GRID = (4, 1024), (32, 1024)  # and blocks of even times beside those, the more if it reads t.
-_BERNSTEIN = np.array([comb(4, k) * NODES**k * (1 - NODES) ** (4 - k) * WEIGHTS for k in range(5)])
 
 
 def path_excess(candidate: Candidate, times: Array, states: Array, forces: Array) -> tuple[Excess, Array]:
@@ -30,6 +27,12 @@ def path_excess(candidate: Candidate, times: Array, states: Array, forces: Array
     return found, candidate.units(found.by_state) + by_force
 
 
+def excess_at_nodes(candidate: Candidate, windows: Windows) -> tuple[Excess, Array]:
+    """A map is read only at the start of each step."""
+    states = xp.broadcast_to(windows.states[:, :1], windows.states.shape) if candidate.model.is_map else windows.states
+    return path_excess(candidate, windows.times, states, windows.forces)
+
+
 def _path_violation(candidate: Candidate) -> Scalar:
     model, claims = candidate.model, candidate.claims
     assert model.field.inequality is not None
@@ -38,6 +41,8 @@ def _path_violation(candidate: Candidate) -> Scalar:
         found, units = path_excess(candidate, model_times, candidate.states(times), claims.at("forcing", times))
         return relative(xp.maximum(found.value, 0), units).max()
 
+    if model.is_map:
+        return worst(candidate.mesh[:-1], candidate.mesh[:-1])
     shape = _GRID[model.field.inequality.reads_time]
     grid = candidate.duration * ((np.arange(np.prod(shape)) + 0.5) / np.prod(shape)).reshape(shape)
     evenly = each(worst, grid, candidate.beside_jumps(grid, grid))
@@ -51,10 +56,10 @@ def _along_path(candidate: Candidate, windows: Windows) -> tuple[Scalar, Scalar]
     Bernstein polynomials of each segment, which are positive.
     """
     assert windows.densities is not None
-    found, units = path_excess(candidate, windows.times, windows.states, windows.forces)
+    found, units = excess_at_nodes(candidate, windows)
     masses = windows.widths[:, None, None] * windows.densities
-    negative = xp.maximum(-product(_BERNSTEIN, masses), 0) * units.max(axis=1, keepdims=True)
-    return negative.sum(), xp.abs(product(WEIGHTS[None], masses * found.value)).sum()
+    negative = xp.maximum(-product(windows.rule.bumps, masses), 0) * units.max(axis=1, keepdims=True)
+    return negative.sum(), xp.abs(product(windows.rule.weights[None], masses * found.value)).sum()
 
 
 def active_rows(candidate: Candidate, end: Ending) -> Bool[Array, " m"]:

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._numerics.arrays import Scalar
 from .._numerics.driver import in_blocks, kernel, on_host, scan, xp
 from .._problem.model import Force, Model, State
-from .lobatto import WEIGHTS
+from .lobatto import INSIDE
+from .rule import Rule
 
 DENSE = 160  # The most states, or inputs, for which a window's matrix is factorised: beyond, iterating is quicker.
 _SMALL = 48  # Up to this many states and inputs, needless Hessians cost less than compiling a kernel without them.
@@ -21,12 +22,15 @@ _BLOCK, _LARGE_BLOCK = 256, 32
 class Windows(NamedTuple):
     """The solution at the nodes of intervals that tile [0, τ]. Under a trace, some of zero width may follow."""
 
+    rule: Rule
     edges: Float[Array, " w+1"]
     times: Float[Array, "w q"]  # At which to read the model.
     states: Float[Array, "w q d"]
     forces: Float[Array, "w q p"]
-    costates: Float[Array, "w+1 d"]  # At the edges. A solution does not give those of the free values, which are 0.
+    costates: Float[Array, "w+1 d"]  # Just before each edge. A solution does not give those of the free values, here 0.
     densities: Float[Array, "w q r"] | None  # μ, if there is a path inequality.
+    arrivals: Int[Array, " k"] | None  # The window that ends on each waypoint, if there are any,
+    jumps: Float[Array, "w d"] | None  # and G(t−) − G(t+) at the end of each window.
 
     @property
     def given(self) -> Float[Array, "w q ..."]:
@@ -40,7 +44,7 @@ class Windows(NamedTuple):
     @property
     def weights(self) -> Float[Array, "w q"]:
         """Of the quadrature."""
-        return self.widths[:, None] * WEIGHTS[None]
+        return self.widths[:, None] * self.rule.weights[None]
 
     def integral(self, values: Float[Array, "w q ..."]) -> Float[Array, "..."]:
         weights = self.weights.reshape(*self.times.shape, *(1,) * (values.ndim - 2))
@@ -96,20 +100,26 @@ class Nodes:
         self.points = xp.concatenate([windows.states / scale, windows.forces], axis=-1)
         self.small = self.points.shape[-1] <= _SMALL
 
-    def _at_nodes(self, function: Callable, *arrays: Array, **options: Any) -> Any:
-        rows = (array.reshape(-1, *array.shape[2:]) for array in arrays)
+    def at_nodes(self, function: Callable, *arrays: Array, **options: Any) -> Any:
+        """The kernel `function(shared, *rows)`. A map is read once in each step."""
+        (w, q), read = self.windows.times.shape, INSIDE if self.shared[0].is_map else slice(None)
+
+        def by_node(values: Array) -> Array:
+            return xp.broadcast_to(values.reshape(w, len(values) // w, *values.shape[1:]), (w, q, *values.shape[1:]))
+
+        rows = (array[:, read].reshape(-1, *array.shape[2:]) for array in arrays)
         found = in_blocks(function, _BLOCK if self.small else _LARGE_BLOCK, self.shared, *rows, **options)
-        return jax.tree.map(lambda leaf: leaf.reshape(*self.windows.times.shape, *leaf.shape[1:]), found)
+        return jax.tree.map(by_node, found)
 
     def linearised(self, given: Array | None = None) -> tuple[Float[Array, "w q d"], Float[Array, "w q d d+p"]]:
         """The rate, and its Jacobian by (x, F); perhaps at other times and μ than the windows' own."""
         arrays = self.windows.given if given is None else given, self.points, 0 * self.windows.states
-        return self._at_nodes(_matrices, *arrays, second=self.small and on_host())[:2]
+        return self.at_nodes(_matrices, *arrays, second=self.small and on_host())[:2]
 
     def hessians(self, costates: Float[Array, "w q d"]) -> Float[Array, "w q d+p d+p"]:
         """Of G·rate."""
-        return self._at_nodes(_matrices, self.windows.given, self.points, costates, second=True)[2]
+        return self.at_nodes(_matrices, self.windows.given, self.points, costates, second=True)[2]
 
     def products(self, costates: Float[Array, "w q d"], moves: Float[Array, "w q d+p"]) -> Any:
         """The rate and the gradient of G·rate by (x, F); and how both change along a move of (x, F)."""
-        return self._at_nodes(_products, self.windows.given, self.points, costates, moves)
+        return self.at_nodes(_products, self.windows.given, self.points, costates, moves)

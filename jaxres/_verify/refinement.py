@@ -14,6 +14,7 @@ from .._problem.model import Model
 from .flow import Flow
 from .lobatto import NODES, WEIGHTS, product, tail
 from .nodes import each
+from .waveforms import Combinations
 
 # Blocks of times at which the field is read. A pulse of width τ/20,000 holds at least one. Needed by
 # test_a_narrow_pulse_is_seen.
@@ -34,7 +35,7 @@ def _rates(model: Model, times: Array, states: Array, forces: Array) -> Array:
 def unseen(flow: Flow) -> Float[Array, " w"]:
     """How far the state could be moved, in each window, by a dependence on t that the nodes do not show."""
     candidate, windows = flow.candidate, flow.windows
-    if not candidate.model.field.reads_time:
+    if candidate.model.is_map or not candidate.model.field.reads_time:
         return xp.zeros_like(windows.widths)
     edges, widths, count = windows.edges, windows.widths, _GRID[0] * _GRID[1]
     states, forces = windows.states[:, 2], windows.forces[:, 2]  # Held still; off centre, where symmetry may give zero.
@@ -69,15 +70,18 @@ def _attributable(gaps: Float[Array, " w"], errors: Float[Array, " w"], toleranc
 def pieces(flow: Flow, missed: Float[Array, " w"]) -> Int[Array, " w"]:
     """Into how many each window should be split."""
     candidate, windows, d, own = flow.candidate, flow.windows, flow.d, flow.candidate.model.size
+    if candidate.model.is_map:
+        return xp.ones(len(missed), int)
     # The method's first node is not tied to the window's start, and their difference is an estimate of the error too.
     gaps = xp.abs(flow.gaps).max(axis=2)
     state = _attributable(gaps[:, -1], tail(flow.points[..., :d] + flow.gaps, 2) + gaps[:, 0], candidate.cost_tolerance)
 
     claimed = windows.costates * candidate.scale
-    claimed = ratio(claimed, xp.abs(claimed).max())
+    jumps = 0 if windows.jumps is None else xp.pad(windows.jumps[:-1], ((1, 0), (0, 0))) * candidate.scale
+    claimed, starts = (ratio(values, xp.abs(claimed).max()) for values in (claimed, claimed[:-1] - jumps))
     costates = flow.costates(claimed[1:])
     start_errors = xp.abs(costates[:, -1] - claimed[1:]).max(axis=1)
-    gaps = xp.abs(costates[:, 0] - claimed[:-1])[:, :own].max(axis=1)
+    gaps = xp.abs(costates[:, 0] - starts)[:, :own].max(axis=1)
     tolerance = _SHARE * candidate.shape_tolerance  # Tighter, since errors in G grow.
     adjoint = _attributable(gaps, tail(costates, 2) + start_errors, tolerance)
     layers = xp.maximum(tail(costates, 1), start_errors) / (candidate.shape_tolerance / 2)
@@ -88,6 +92,9 @@ def pieces(flow: Flow, missed: Float[Array, " w"]) -> Int[Array, " w"]:
     effort = _attributable(gap * ratio(errors, errors.sum()), errors, candidate.cost_tolerance)
     if candidate.model.field.cost is not None:
         errors = tail(flow.rates[..., -1:], 2) * windows.widths
+        effort = xp.maximum(effort, _attributable(errors, errors, candidate.cost_tolerance))
+    if isinstance(flow.waveform, Combinations):  # The quadrature's error goes as the square of what the nodes miss.
+        errors = tail(flow.waveform.shapes, 2) ** 2 * windows.widths
         effort = xp.maximum(effort, _attributable(errors, errors, candidate.cost_tolerance))
 
     # What is left of a displacement after one window has no stiff part, which need not be followed.

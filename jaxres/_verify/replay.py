@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.arrays import Scalar
+from .._numerics.arrays import Scalar, epsilon
 from .._numerics.driver import put, scan, xp
 from .._problem.model import State
 from .algebra import qr
@@ -33,7 +33,7 @@ class Tangents(NamedTuple):
     @property
     def growth(self) -> Float[Array, " w"]:
         """The logarithm of how much the fastest-growing ε grows across each window."""
-        return xp.log(xp.abs(self.triangles[:, 0, 0]))
+        return xp.log(xp.maximum(xp.abs(self.triangles[:, 0, 0]), epsilon()))  # A map may lose ε altogether.
 
 
 def tangents(flow: Flow) -> Tangents:
@@ -99,14 +99,16 @@ def costates(flow: Flow, growth: Float[Array, " w"], final: State) -> tuple[Floa
     errors = xp.asarray(draws / np.abs(draws).max(axis=2, keepdims=True)) * (widths > 0)[:, None, None]
 
     def window(carry: tuple[State, Array, Scalar], row: tuple) -> tuple[tuple[State, Array, Scalar], tuple]:
-        (arrived, error, count), (planned, inner, own, added, *step) = carry, row
+        (arrived, error, count), (planned, inner, own, added, jump, *step) = carry, row
+        arrived = arrived + jump
         restart = (planned | (xp.abs(error).max() > np.exp(_GROWTH_LIMIT) * xp.sqrt(count))) & inner
         end, error = xp.where(restart & flow.own, own, arrived), xp.where(restart, 0, error) + added
         error = xp.stack([xp.where(flow.own, flow.back(step, part), 0) for part in error])
         gap = xp.abs(arrived - own)[:size].max()
         return (flow.back(step, end), error, xp.where(restart, 0, count) + inner), (end, gap, restart)
 
-    start, rows = (final, 0 * errors[0], xp.ones(())), (planned, inner, claimed[1:], errors, *flow.steps)
+    jumps = xp.zeros(claimed[1:].shape) if flow.windows.jumps is None else flow.windows.jumps * flow.candidate.scale
+    start, rows = (final, 0 * errors[0], xp.ones(())), (planned, inner, claimed[1:], errors, jumps, *flow.steps)
     (first, *_), (ends, gaps, restarts) = scan(window, start, rows, reverse=True)
     largest = xp.maximum(gaps.max(), xp.abs(first - claimed[0])[:size].max())
     return flow.costates(ends), xp.maximum(largest, xp.where(restarts, gaps, 0).sum())

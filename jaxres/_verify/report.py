@@ -13,6 +13,7 @@ from .._problem.format import describe, table
 
 MEANINGS = {
     "constraint": "K and `boundary` at the end of the replay",
+    "waypoints": "their functions, on the replay",
     "dynamics": "the replay against the solution's state",
     "effort": "½∫|F|² against the effort claimed",
     "cost": "the effort and the costs against the cost claimed",
@@ -20,6 +21,7 @@ MEANINGS = {
     "sign": "the negative part of the inequalities' multipliers",
     "complementarity": "those multipliers, times the room that is left",
     "bounds": "how far F exceeds its bounds",
+    "waveform": "how far F is from held samples, or from a combination of the basis",
     "stationarity": "F against the nearest peak of H, which is BᵀG if there are no costs",
     "maximum": "what a distant F would gain in H",
     "adjoint": "the solution's G against the adjoint's",
@@ -41,7 +43,8 @@ class Report(eqx.Module):
         ok: Whether every entry of `passed` holds.
         residuals: Errors without units, by name, each also an attribute: `constraint`, `dynamics`, `effort`,
             `stationarity`, `adjoint`, `conservation`, `duration`, and where they apply `bounds`, `hamiltonian`,
-            `cost`, `feasibility`, `sign`, `complementarity`, `maximum`, `start` and `parameters`.
+            `cost`, `feasibility`, `sign`, `complementarity`, `maximum`, `start`, `parameters`, `waypoints` and
+            `waveform`.
         tolerances: The limit on each residual.
         passed: The verdict on each residual and each curvature.
         curvature: The least curvature of the cost along the constraint at fixed τ, over the forcing and any free
@@ -54,14 +57,16 @@ class Report(eqx.Module):
         floquet_multipliers: Where `boundary` ties the end to the start, the eigenvalues of the map ε(t0) → ε(t0 + τ),
             the largest first. The orbit attracts under its forcing if all are inside the unit circle. Otherwise, and
             above 64 states, None.
-        times: When the following are sampled.
+        times: When the following are sampled. For a map they are the steps k, with G, ε and P just after each.
         forcing: The solution's F.
-        optimal_forcing: The nearest F that maximises H, which F should equal. With no costs it is clip(BᵀG).
+        optimal_forcing: The nearest F that maximises H, which F should equal. With no costs it is clip(BᵀG),
+            after its projection onto any waveform.
         effective_forcing: G, from the adjoint equation. This and ε are by the real components of the state.
         displacement: ε, a solution of ε̇ = Jε in each column. It starts as the identity, or above 64 states as four
             random vectors.
         conserved: P = ε·G for each column, with the forced part of G taken from the solution's F, and less
-            the integral of ε·∂(L + μ·g)/∂x if there is a running cost L or a path inequality g.
+            the integral of ε·∂(L + μ·g)/∂x if there is a running cost L or a path inequality g. Its jumps at
+            waypoints are taken out.
     """
 
     ok: Flag
@@ -79,6 +84,7 @@ class Report(eqx.Module):
     displacement: Float[Array, "n d r"]
     conserved: Float[Array, "n r"]
     floquet_multipliers: Complex[Array, " r"] | None = None
+    _kind: str = eqx.field(static=True, default="free")  # Of forcing, for a plot: "free", "held", "basis" or "map".
 
     @property
     def stable(self) -> Flag:

@@ -7,8 +7,9 @@ from .._numerics.arrays import Scalar, epsilon, magnitudes, ratio
 from .._numerics.driver import xp
 from .._problem.model import Model
 from .ending import Ending
-from .lobatto import NODES, apply
+from .lobatto import apply
 from .nodes import Nodes, each
+from .waypoints import Waypoints
 
 # A component's scale is no less than this part of how far the terms in its rate could move it. Needed by
 # test_noise_in_components_that_stand_still.
@@ -62,13 +63,13 @@ def cost_size(weighted_effort: Scalar, cost: Scalar, variation: Scalar) -> Scala
 
 
 def parameter_sensitivity(
-    nodes: Nodes, end: Ending, multiplier: Array, size: Scalar, rows: slice
+    nodes: Nodes, end: Ending, multiplier: Array, waypoints: Waypoints | None, size: Scalar, rows: slice
 ) -> Float[Array, " k"]:
     """For each free number of `args`: the slope of the cost by it, if the terms of that did not cancel.
 
     Where they all vanish, as at the bottom of a cost of its own, its curvature stands in for them.
     """
-    windows, fractions = nodes.windows, NODES[:, None]
+    windows, fractions = nodes.windows, nodes.windows.rule.nodes[:, None]
     costates = windows.costates[:-1, None] * (1 - fractions) + windows.costates[1:, None] * fractions
 
     def along(direction: Array) -> Array:
@@ -78,6 +79,8 @@ def parameter_sensitivity(
 
     slopes, curvatures = each(along, xp.eye(nodes.points.shape[-1])[rows]).T
     slopes = slopes + apply(xp.abs(end.jacobian[:, 1:][:, rows].T), xp.abs(multiplier))
+    if waypoints is not None:
+        slopes = slopes + apply(xp.abs(waypoints.jacobian[:, rows].T), xp.abs(waypoints.multiplier))
     return slopes + xp.sqrt(size * (curvatures + xp.abs(xp.diagonal(end.hessian)[1:][rows])))
 
 

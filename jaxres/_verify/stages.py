@@ -39,6 +39,15 @@ def _eliminate(system: Float[Array, "w qd qd+c"], d: int) -> list[_Eliminated]:
     return nodes
 
 
+def solve_step(
+    jacobians: Float[Array, "w 3 d d"], sources: Float[Array, "w 3 d c"]
+) -> tuple[Float[Array, "w 3 d c"], Float[Array, "w 3 d d"]]:
+    """As `solve_stages`, for the step of a map: εₖ₊₁ = Jₖεₖ and Gₖ = JₖᵀGₖ₊₁. The `jacobians` are those less I."""
+    changes, identity = jacobians[:, 1], xp.broadcast_to(np.eye(jacobians.shape[-1]), jacobians[:, 1].shape)
+    values = sources[:, 0], sources[:, 1], sources[:, 2] + product(changes, sources[:, 1])
+    return xp.stack(values, axis=1), xp.stack([identity + changes.mT, identity, identity], axis=1)
+
+
 def solve_stages(
     jacobians: Float[Array, "w q d d"], sources: Float[Array, "w q d c"]
 ) -> tuple[Float[Array, "w q d c"], Float[Array, "w q d d"]]:

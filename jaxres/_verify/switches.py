@@ -43,7 +43,7 @@ def _rise(starts: Float[Array, "w p"], end: Float[Array, " p"]) -> Float[Array, 
 def find_switches(candidate: Candidate, windows: Windows, matrices: Float[Array, "w q d p"]) -> Switches | None:
     """By the solution's own G. None for a problem that can have none."""
     model, tau = candidate.model, candidate.duration
-    if model.weight is None or model.bounds is None:
+    if model.weight is None or model.bounds is None or model.waveform is not None:
         return None
     costates, widths = windows.costates * candidate.scale, windows.widths[:, None]
     starts = apply(matrices[:, 0].mT, costates[:-1])
