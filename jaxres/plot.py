@@ -15,6 +15,7 @@ except ImportError as error:
 
 from ._problem.solution import Solution
 from ._verify.report import Report
+from ._verify.waveforms import kind_of
 
 __all__ = ["report", "resonance_curve", "solution", "sweep"]
 
@@ -39,13 +40,32 @@ def _indexed(symbol: str, values: Any) -> list[str]:
     return [f"{symbol}[{i}]" for i in range(values.shape[1])] if values.shape[1] > 1 else [symbol]
 
 
-def _lines(ax: Axes, times: Any, values: Any, names: list[str], **style: Any) -> None:
+def _style(kind: str, count: int) -> dict[str, Any]:
+    """Held samples are steps. A map's are points, which shrink as their `count` grows."""
+    if kind == "map":
+        return {"linestyle": "none", "marker": "o", "markersize": np.clip(30 / count**0.5, 1, 5)}
+    return {"drawstyle": "steps-post"} if kind == "held" else {}
+
+
+def _lines(ax: Axes, times: Any, values: Any, names: list[str], kind: str = "free", **style: Any) -> None:
     """A line for each column, with a legend if there are a few."""
     for column, name in zip(np.asarray(values).T, names, strict=True):
-        ax.plot(times, column, label=name, **style)
-    ax.set_xlabel("time")
+        ax.plot(times, column, label=name, **_style(kind, len(times)) | style)
+    ax.set_xlabel("step" if kind == "map" else "time")
+    if kind == "map":
+        ax.locator_params(axis="x", integer=True)
     if len(names) <= _MOST_LINES:
         ax.legend()
+
+
+def _times(solution: Solution) -> tuple[Any, Any]:
+    """Since the start: those at which to draw the state, and the forcing."""
+    model, mesh, duration = solution._model, np.asarray(solution._mesh()), float(solution.duration)
+    if model.is_map:
+        steps = np.arange(duration + 1)
+        return steps, steps[:-1]
+    times = np.union1d(np.linspace(0, duration, max(400, 8 * len(mesh))), mesh)  # A mesh closes in on any switch.
+    return times, times if model.holds is None else duration * model.holds.edges
 
 
 def solution(solution: Solution, axes: Sequence[Axes] | None = None, *, phase: tuple[int, int] = (0, 1)) -> Any:
@@ -55,20 +75,20 @@ def solution(solution: Solution, axes: Sequence[Axes] | None = None, *, phase: t
     if size > 1 and (np.shape(phase) != (2,) or not all(i in range(-size, size) for i in phase)):
         raise ValueError(f"`phase` must be two indices of real components, from 0 to {size - 1}, but got {phase!r}.")
     panels = _panels(axes, 3)
-    times = np.linspace(0, float(solution.duration), max(400, 8 * len(solution.mesh)))
-    times = np.union1d(times, np.asarray(solution._mesh()))  # A mesh closes in on any switch.
-    force, state = (np.asarray(solution._elapsed(times, quantity)) for quantity in ("forcing", "state"))
-    times, packing = float(solution._model.t0) + times, solution._model.packing
-    names = _indexed("x", state) if packing is None else packing.names
-    _lines(panels[0], times, force, _indexed("F", force))
-    _lines(panels[1], times, state, names)
+    (times, force_times), start = _times(solution), float(solution._model.t0)
+    force, state = np.asarray(solution._elapsed(force_times, "forcing")), np.asarray(solution._elapsed(times, "state"))
+    kind, packing = kind_of(solution._model), solution._model.packing
+    path_kind, names = "map" if kind == "map" else "free", _indexed("x", state) if packing is None else packing.names
+    _lines(panels[0], start + force_times, force, _indexed("F", force), kind)
+    _lines(panels[1], start + times, state, names, path_kind)
     panels[0].set_ylabel("forcing")
     panels[1].set_ylabel("state")
     if state.shape[1] == 1:
-        points, labels = np.column_stack([state[:, 0], force[:, 0]]), [names[0], _indexed("F", force)[0]]
+        points = np.column_stack([state[:, 0], solution._elapsed(times, "forcing")[:, 0]])
+        points, labels = points[:-1] if kind == "map" else points, [names[0], _indexed("F", force)[0]]
     else:
         points, labels = state[:, list(phase)], [names[i] for i in phase]
-    panels[2].plot(*points.T)
+    panels[2].plot(*points.T, **_style(path_kind, len(points)))
     panels[2].plot(*points[0], "ko", markerfacecolor="white", markersize=8, label="start")
     panels[2].plot(*points[-1], "ko", markersize=4, label="end")
     panels[2].set(xlabel=labels[0], ylabel=labels[1])
@@ -82,10 +102,13 @@ def report(report: Report, axes: Sequence[Axes] | None = None) -> Any:
     if report.ok.ndim:
         raise ValueError("`report` is a batch. Pick one with `jax.tree.map(lambda leaf: leaf[i], report)`.")
     panels = _panels(axes, 2)
-    optimal = panels[0].plot(report.times, report.optimal_forcing, "k:", zorder=3)
-    optimal[0].set_label("highest $H$" if "cost" in report.residuals else r"$B^\mathsf{T}G$")
-    _lines(panels[0], report.times, report.forcing, _indexed("F", report.forcing), linewidth=2.5)
-    _lines(panels[1], report.times, report.conserved, _indexed("P", report.conserved))
+    kind, times = report._kind, report.times
+    steps = {"drawstyle": "steps-mid"} if kind == "held" else {}  # Its samples lie to either side of each step.
+    optimal = panels[0].plot(times, report.optimal_forcing, "k+" if kind == "map" else "k:", zorder=3, **steps)
+    label = "highest $H$" if "cost" in report.residuals else r"$B^\mathsf{T}G$"
+    optimal[0].set_label(f"{label}, projected" if "waveform" in report.residuals else label)
+    _lines(panels[0], times, report.forcing, _indexed("F", report.forcing), kind, linewidth=2.5, **steps)
+    _lines(panels[1], times, report.conserved, _indexed("P", report.conserved), "map" if kind == "map" else "free")
     panels[0].set(ylabel="forcing", title=f"stationarity {report.stationarity:.1e}")
     panels[1].set(ylabel="P = ε·G", title=f"drift {report.conservation:.1e}")
     # With zero in view, or a constant would be magnified until its rounding filled the axes.

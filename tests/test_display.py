@@ -137,3 +137,25 @@ def test_structured_state_on_a_late_clock():
 def test_bad_phase(phase):
     with pytest.raises(ValueError, match="`phase` must be two indices"):
         jaxres.plot.solution(solved(), phase=phase)
+
+
+def test_held_samples_are_drawn_as_steps():
+    problem = cart(waveform=jaxres.Held(2))
+    solution = jaxres.solve(problem)
+    (line,) = jaxres.plot.solution(solution)[0].lines
+    assert line.get_drawstyle() == "steps-post"
+    np.testing.assert_allclose(line.get_xydata(), [[0, 4], [0.5, -4], [1, -4]], atol=1e-8)
+    assert {line.get_drawstyle() for line in jaxres.plot.report(jaxres.verify(problem, solution))[0].lines} == {
+        "steps-mid"
+    }
+    plt.close("all")
+
+
+def test_a_map_is_drawn_as_points():
+    problem = jaxres.Problem(lambda k, x, _: 2 * x, [0.0], lambda k, x, _: x - 21, jaxres.Steps(3))
+    solution = jaxres.solve(problem)
+    panels = [*jaxres.plot.solution(solution), *jaxres.plot.report(jaxres.verify(problem, solution))]
+    assert {line.get_linestyle() for panel in panels for line in panel.lines} == {"None"}
+    np.testing.assert_allclose(panels[0].lines[0].get_xydata(), [[0, 4], [1, 2], [2, 1]], atol=1e-8)
+    np.testing.assert_allclose(panels[1].lines[0].get_ydata(), [0, 4, 10, 21], atol=1e-8)
+    plt.close("all")

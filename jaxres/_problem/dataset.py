@@ -11,6 +11,7 @@ from .._numerics.mesh import gauss
 from .inputs import real_array
 from .packing import Packing
 from .results import message
+from .samples import instant
 
 if TYPE_CHECKING:
     import xarray
@@ -20,13 +21,11 @@ if TYPE_CHECKING:
 Times = Float[np.ndarray, " n"]
 SAMPLES = 201  # The fewest by default.
 _MOST_SAMPLES = 2**22  # A limit on memory.
-# The root mean square of what the lines miss of the forcing, over that of the forcing. Both limits are needed by
-# test_a_saved_waveform_is_the_waveform.
+# The root mean square of what the lines miss of the forcing, over that of the forcing:
 _FAITHFUL = 1e-3  # The default, which takes 60 samples in a cycle of a sinusoid.
 _TOO_COARSE = 0.05  # Beyond this, which is at 8 samples, given times are warned of.
 _LOOK_UPS = 10  # Fewer times than this are values to look at, and no waveform.
-# Even times suit a generator, so they are used unless they take this many times the samples. The same test needs this.
-_PRICE_OF_EVEN = 4
+_PRICE_OF_EVEN = 4  # Even times suit a generator, so they are used unless they take this many times the samples.
 
 
 def _misses(solution: "Solution", times: Times) -> Times:
@@ -63,6 +62,36 @@ def _faithful_times(solution: "Solution") -> Times:
     return uneven
 
 
+def _held_rows(solution: "Solution", start: float) -> tuple[Times, Float[np.ndarray, "n p"]]:
+    """Even times, with another an instant before each step, which has the earlier level; and F at those."""
+    levels = np.asarray(solution.coefficients)
+    count, parts = len(levels), -(-(SAMPLES - 1) // len(levels))
+    shares = (parts * np.arange(count)[:, None] + np.arange(parts + 1)) / (parts * count)
+    times = start + float(solution.duration) * shares
+    times[:-1, -1] -= instant(times) / 2
+    return times.ravel(), np.repeat(levels, parts + 1, axis=0)
+
+
+def _rows(solution: "Solution", ts: ArrayLike | None) -> tuple[Times, Any]:
+    """The times, and F at those."""
+    model, start = solution._model, float(solution._model.t0)
+    if ts is not None:
+        times = np.atleast_1d(real_array("ts", ts))
+        if times.ndim != 1:
+            raise ValueError(f"`ts` must have shape (n,), but has shape {times.shape}.")
+        within = np.unique(np.clip(times[~np.isnan(times)].astype(float) - start, 0, float(solution.duration)))
+        if len(within) > 1 and not model.is_map:
+            missed = np.sqrt(_misses(solution, within).sum())
+            warn_if_coarse(len(within), missed, "Pass more of them, or leave `ts` out to get enough.", stacklevel=5)
+    elif model.holds is None:
+        times = start + _faithful_times(solution)
+    elif model.is_map:
+        times = int(start) + np.arange(model.holds.count + 1)
+    else:
+        return _held_rows(solution, start)
+    return times, solution._elapsed(times - start, "forcing")
+
+
 def warn_if_coarse(count: int, missed: float, fix: str, stacklevel: int) -> None:
     """`missed` is the relative error of straight lines between `count` samples of a forcing."""
     if count >= _LOOK_UPS and missed > _TOO_COARSE:
@@ -82,16 +111,9 @@ def labels(inputs: int, size: int, packing: Packing | None) -> dict[str, Any]:
 def as_dataset(solution: "Solution", ts: ArrayLike | None) -> "xarray.Dataset":
     import xarray
 
-    start = float(solution._model.t0)
-    times = start + _faithful_times(solution) if ts is None else np.atleast_1d(real_array("ts", ts))
-    if times.ndim != 1:
-        raise ValueError(f"`ts` must have shape (n,), but has shape {times.shape}.")
-    within = np.unique(np.clip(times[~np.isnan(times)].astype(float) - start, 0, float(solution.duration)))
-    if ts is not None and len(within) > 1:
-        missed = np.sqrt(_misses(solution, within).sum())
-        warn_if_coarse(len(within), missed, "Pass more of them, or leave `ts` out to get enough.", stacklevel=4)
+    start, (times, forcing) = float(solution._model.t0), _rows(solution, ts)
     data: dict[str, Any] = {
-        "forcing": (("time", "input"), solution._elapsed(times - start, "forcing")),
+        "forcing": (("time", "input"), forcing),
         "state": (("time", "component"), solution._elapsed(times - start, "state")),
         "effective_forcing": (("time", "component"), solution._elapsed(times - start, "costate")),
         **{name: ((), getattr(solution, name)) for name in ("effort", "cost", "duration", "success")},

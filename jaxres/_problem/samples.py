@@ -9,18 +9,21 @@ from jaxtyping import Bool, Float
 
 from .model import Model
 from .packing import Packing, real_entries
-from .swept import is_swept, over_time
+from .swept import held_steps, is_swept, over_time
 from .tables import Columns, columns, plain
 
 # A slope this many times the mean of the two beside it is a step. At the turn of a parabola the ratio reaches 4.
-_STEEP = 5  # Needed by test_a_step_in_even_samples_does_not_ring.
-# Less will do over an interval this many times shorter than the one before. Needed by test_a_sawtooth_does_not_ring.
-_CLOSE, _STEEP_IF_CLOSE = 3, 2
+_STEEP = 5
+_CLOSE, _STEEP_IF_CLOSE = 3, 2  # Less will do over an interval this many times shorter than the one before.
 _GAP = 4  # In evenly spaced samples, an interval this many times the usual is a gap,
 _UNKNOWN = 0.05  # which matters if a tangent beside it misses its far end by this part of the range.
-# A run that plays less of a table than this may be in other units. This and `_GAP` are needed by
-# test_missing_rows_and_other_units_are_warned_of.
-_SLIVER = 0.02
+_SLIVER = 0.02  # A run that plays less of a table than this may be in other units.
+_ROUNDINGS = 32  # Of the largest time: two that are nearer are the two sides of a jump.
+
+
+def instant(times: np.ndarray) -> float:
+    """The longest interval among these `times` that stands for no time at all."""
+    return _ROUNDINGS * np.spacing(np.abs(times).max())
 
 
 def _steps(widths: np.ndarray, rises: np.ndarray) -> Bool[np.ndarray, " n-1"]:
@@ -158,7 +161,10 @@ def read(name: str, table: Any, variable: str, model: Model) -> Samples | None:
             f"`{name}['{variable}']` has a gap: it holds NaN or infinity at time {times[np.argmin(finite)]:g}. Fill "
             "those rows, or drop them with `dropna`."
         )
-    return samples
+    if variable == "forcing" and (steps := held_steps(name, table, times, values)) is not None:
+        return Samples(*steps)
+    following = np.append(times[1:], np.inf)
+    return Samples(np.where(following - times <= instant(times), following, times), values)
 
 
 def check_gaps(name: str, samples: Samples) -> None:

@@ -7,6 +7,8 @@ import numpy as np
 from .._numerics.driver import is_traced
 from .tables import find, is_instance
 
+HELD = "held_samples"  # The coordinate that has their number, if the swept problems hold their forcing or are maps.
+
 
 def is_swept(name: str, table: Any) -> bool:
     """Whether it is over `sample` rather than over time. A resonance curve's `time` is that of the plant's arrival."""
@@ -44,3 +46,23 @@ def over_time(name: str, point: Any, t0: Any) -> Any:
         )
     times = float(t0) + point["sample"].values * float(point[heading])
     return point.assign(time=("sample", times))
+
+
+def held_steps(name: str, point: Any, times: np.ndarray, forces: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """A held forcing as it was, from the `forces` read at `times`: its level at both ends of each interval.
+
+    None for any other table.
+    """
+    coordinates = point.coords if any(is_instance(point, "xarray", kind) for kind in ("Dataset", "DataArray")) else {}
+    if HELD not in coordinates or "sample" not in coordinates:
+        return None
+    count, fractions = int(coordinates[HELD]), np.sort(coordinates["sample"].values)
+    places = np.round(fractions * count, 9)  # A sample on an edge has the level that begins there.
+    intervals, first = np.unique(np.minimum(places.astype(int), count - 1), return_index=True)
+    if (np.diff(intervals) > 1).any():
+        raise ValueError(
+            f"`{name}` has {len(fractions)} samples of a forcing with {count} levels, so some of those are lost. "
+            f"Sweep with `samples={count + 1}`."
+        )
+    edges = np.interp(np.append(intervals, intervals[-1] + 1) / count, fractions[[0, -1]], times[[0, -1]])
+    return np.repeat(edges, 2)[1:-1], np.repeat(forces[first], 2, axis=0)

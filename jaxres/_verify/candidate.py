@@ -23,7 +23,6 @@ from .waypoints import Waypoints, by_window, read_waypoints
 _ON_BOUND = 1e-8, 1e-5
 # From this far off, a function is read on one definite side of a jump.
 _ROUNDINGS = 8
-_HELD_ROUNDINGS = 32  # The same for a held forcing, which takes a time just short of a sample to be on it.
 
 
 def _margin(model: Model, times: Array) -> Array:
@@ -223,8 +222,7 @@ class Candidate:
         widths = (edges[1:] - edges[:-1])[:, None]
         if self.model.is_map:
             return (edges[:-1, None] + 0 * fractions[None],) * 2
-        roundings = _ROUNDINGS if self.model.holds is None else _HELD_ROUNDINGS
-        margin = xp.minimum(roundings * epsilon() * (self.claims.origin + edges[1:, None]), widths * NODES[1] / 2)
+        margin = xp.minimum(_ROUNDINGS * epsilon() * (self.claims.origin + edges[1:, None]), widths * NODES[1] / 2)
         times = edges[:-1, None] + xp.clip(widths * fractions[None], margin, widths - margin)
         middles = xp.minimum(edges[:-1, None] + widths / 2, edges[-1] * (1 - _ROUNDINGS * epsilon()))
         return times, self.beside_jumps(times, middles)

@@ -175,3 +175,42 @@ def test_samples_close_in_on_a_jump():
     saved = (solution := jaxres.solve(problem)).to_dataset()
     assert saved.sizes["time"] < 250
     assert missed(solution, saved) < 1e-3
+
+
+def held_spring(omega=2.0, count=16, **options):
+    return Problem(
+        lambda t, x, omega: [x[1], -0.2 * x[1] - omega**2 * x[0]], [0, 0], lambda t, x, _: x - np.array([1, 0]), 10.0,
+        forced=[1], args=omega, waveform=jaxres.Held(count), **options,
+    )  # fmt: skip
+
+
+def assert_held(table, problem, levels, t0=0.0):
+    """Just inside both ends of each interval, and within it."""
+    times = t0 + 10 * (np.arange(len(levels))[:, None] + np.array([1e-6, 0.4, 1 - 1e-6])) / len(levels)
+    curve = read("forcing", table, "forcing", as_model(problem)).curve()
+    np.testing.assert_allclose(curve(times)[..., 0], np.tile(levels, 3), rtol=1e-12)
+
+
+@pytest.mark.parametrize(("count", "t0"), [(16, -3.3), (300, 1e6)])
+def test_a_held_forcing_is_saved_as_its_steps(count, t0):
+    problem = held_spring(count=count, t0=t0)
+    solution = jaxres.solve(problem)
+    saved = solution.to_dataset()
+    assert (np.diff(saved.time) > 0).all()
+    for table in (saved, saved.forcing, csv(saved.forcing.to_pandas().add_prefix("forcing").to_csv())):
+        assert_held(table, problem, solution.coefficients, t0)
+    end = jaxres.simulate(problem, saved).states[-1]
+    np.testing.assert_allclose(end, [1, 0], atol=1e-6)
+    again = jaxres.solve(problem, guess=saved)
+    np.testing.assert_allclose(again.coefficients, solution.coefficients, atol=1e-6)
+
+
+def test_a_map_is_saved_at_its_steps():
+    """The least Σ F² with Σ 2ᵏF = 21 over the last k = 0, 1, 2 steps has F = 2ᵏ."""
+    problem = Problem(lambda k, x, _: 2 * x, [0.0], lambda k, x, _: x - 21, jaxres.Steps(3), t0=5)
+    saved = jaxres.solve(problem).to_dataset()
+    assert saved.time.values.tolist() == [5, 6, 7, 8]
+    np.testing.assert_allclose(saved.state[:, 0], [0, 4, 10, 21], atol=1e-8)
+    np.testing.assert_allclose(saved.forcing[:3, 0], [4, 2, 1])
+    np.testing.assert_allclose(saved.effective_forcing[:, 0], [8, 4, 2, 1])
+    assert jaxres.solve(problem, guess=saved).effort == approx(10.5)
