@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._methods.interface import Method, Perturbation
 from .._numerics.arrays import Flag, by_precision, zero_tangent
-from .._numerics.driver import YES, algorithm, eagerly_if_known, is_traced, on_host, to_host
+from .._numerics.driver import YES, algorithm, eagerly_if_known, is_traced, on_host, staged, to_host
 from .._numerics.log import logging
 from .._numerics.unstable import outside_trace
 from .._problem.inputs import count
@@ -111,7 +111,7 @@ def prepared(model: Model, method: Method, guess: Any, starts: int, key: Array |
 def solve_model(model: Model, method: Method, guess: Any = None, starts: int = 1, key: Array | None = None) -> Solution:
     method, start = prepared(model, method, guess, starts, key)
     if is_traced((model, start)):
-        return Solution(model, *_differentiable(method, model, start, None)[:2])
+        return Solution(model, *_differentiable(method, *staged((model, start)), None)[:2])
     return Solution(model, *_run(model, start, None, method=method)[:2])
 
 
