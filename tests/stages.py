@@ -144,7 +144,7 @@ CASES = {
     "waypoints": RING._replace(waypoints=STOPS),
     "waypoints-alone": RING._replace(waypoints=STOPS, terminal=None),
     "waypoints-limits": RING._replace(
-        waypoints=STOPS, bounds=(-0.9, 0.9), path_inequality=lambda xp, t, x, F, a: [x[1] - 1.1]
+        waypoints=STOPS, bounds=(-1.0, 1.0), path_inequality=lambda xp, t, x, F, a: [x[1] - 1.1]
     ),
     "waypoints-free": RING._replace(waypoints=STOPS, duration=FreeTime(6.0), terminal_cost=elapsed),
     "waypoints-held": DRIVE._replace(held=10, waypoints=((2.0, at(1, 1)), (1.0, at(0.5)))),
@@ -257,7 +257,7 @@ def by_ipopt(case, guess=None, segments=120, substeps=4, a=1.0):
     else:
         known = np.array(_edges(case, found, segments), float)
         opti.set_initial(states, np.asarray(guess.state(known)).T)
-        levels = np.asarray(guess.forcing(known[:-1:n // count] + 1e-9 * (not is_map)))
+        levels = np.asarray(guess.forcing(known[: -1 : n // count] + 1e-9 * (not is_map)))
         for weight, level in zip(weights, levels, strict=True):
             opti.set_initial(*((weight, np.asarray(guess.coefficients).T) if case.shapes else (weight[:, 0], level)))
     options = {"print_level": 0, "sb": "yes", "tol": 1e-9, "bound_relax_factor": 0, "max_iter": 500}

@@ -50,9 +50,9 @@ def imposed(model: Model, edges: Edges, duration: Scalar) -> Bool[Array, "n stag
     thin = 2 * model.sliver(duration) if model.fixed_edges else 0
     repeated = xp.where(last, following <= thin, widths <= thin)
     ends_sliver = last & (widths <= thin)
-    repeated &= ~(ends_sliver & ((following > thin) | ~state_limits))
+    repeated = repeated & ~(ends_sliver & ((following > thin) | ~state_limits))
     if model.holds is None or not model.has_mixed_limits:
-        repeated &= state_limits
+        repeated = repeated & state_limits
     return (widths > 0) & ~repeated
 
 
