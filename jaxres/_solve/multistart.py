@@ -2,10 +2,12 @@
 
 Until there is an answer, each start is solved in full. After that, each is first tried loosely, on a coarse mesh and at
 the best duration so far, and is refined only if it could beat the best, or is the first sign of another minimum.
-The search ends with detours to either side of the best path, which no agreement among the starts rules out.
+The search ends with what no agreement among the starts rules out: detours to either side of the best path, or for a
+map, other orbits.
 """
 
 import dataclasses
+import itertools
 from functools import partial
 from typing import Any
 
@@ -25,6 +27,7 @@ from .duration import may_go_on
 from .forecast import warn_if_long
 from .impulses import is_impulsive
 from .iteration import iterate
+from .orbits import promising_kicks
 from .phase_locked import phase_locked
 from .rounds import Attempt, first_seed, rounds
 from .schedule import Kind, Situation, kinds_of_start, size_of_start
@@ -61,6 +64,7 @@ _SAME = 2e-4
 # Another minimum within this share of the least doubles the shifts in time. That lowers the effort of the test case
 # kramers-80 by 15 tolerances.
 _CROWDED = 0.03
+_ORBITS = 12  # Of a map, that are tried in each draw.
 _PROMISING = 0.002  # A trial within this share of the least so far may prove the least on a finer mesh.
 
 
@@ -137,6 +141,22 @@ class _Multistart:
             promising = solver.is_stationary(trial) or is_near
             if promising and trial.undercuts(min(self.outcomes, key=rank), _SAME):
                 self.solve_in_full(solver, solver.seed_of(model, trial), unperturbed)
+
+    def try_orbits(self) -> None:
+        """Draws orbits of a map under kicks as large as the best path's, for as long as that finds a lower one."""
+        model, solver, unperturbed = self.model, self.solver, Perturbation.slight(self.model).removed()
+        plain = Seed.unforced(model, self.segments, solver.points)
+        for draw in itertools.count():
+            before = min(self.outcomes, key=rank)
+            size = np.sqrt(2 * before.effort / plain.force[:, 0].size)
+            for kicks in promising_kicks(model, size, _ORBITS, draw):
+                note(lambda: "An orbit, tried loosely:")
+                seed = solver.adopt(model, plain._replace(force=plain.force + kicks[:, None]))
+                trial, best = self.try_loosely(seed, unperturbed, _TRIAL_STEPS), self.best
+                if solver.is_stationary(trial) and (best is None or trial.undercuts(best, _SAME)):
+                    self.solve_in_full(solver, solver.seed_of(model, trial), unperturbed)
+            if (best := self.best) is None or best is before or self.work > _WORK:
+                return
 
     def scheduled(self, number: int) -> tuple[Seed, Perturbation]:
         """The first kind of start that the schedule asks for and that this problem has."""
@@ -293,6 +313,9 @@ def collocate(
         enough = i - improved >= (_DISAGREEING if search.disagreed else _AGREEING) or search.work > _WORK
         if (enough and i + 1 >= start.count) or not searches or best.unbeatable:
             break
-    if searches and (best := search.best) is not None and not best.unbeatable:
+    best = search.best
+    if searches and model.is_map and not (best is not None and best.unbeatable):
+        search.try_orbits()
+    elif searches and best is not None and not best.unbeatable:
         search.go_round()
     return search.outcomes
