@@ -1,20 +1,23 @@
 """Finds the first zero of K in a block of steps, even where K only dips through zero and back within one of them."""
 
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.adaptive import NODES, Steps, evaluate, polynomial
-from .._numerics.arrays import Flag, Scalar, constant, ratio
-from .._numerics.driver import fori_loop, xp
+from .._numerics.arrays import Flag, Scalar, by_precision, constant, dot, ratio
+from .._numerics.driver import fori_loop, while_loop, xp
 
-_MIDDLE = len(NODES) // 2
-# For the nearest approach between two nodes. Needed by test_drive_finds_the_briefest_crossing_in_a_batch.
-_NEWTON_STEPS = 2
-# A bracket is cut into this many parts this many times, and then a secant is exact. Needed by
-# test_drive_from_a_start_on_the_target.
-_SECTIONS, _ROUNDS = 16, 4
+_DEGREE, _MIDDLE = len(NODES) - 1, len(NODES) // 2
+# Of a step, in float64 and in float32. A dip that is narrower is no deeper than the step's error.
+_NARROWEST = 2.0**-18, 2.0**-11
+# From a polynomial's values at the nodes to its coefficients in Bernstein's basis.
+_TO_BERNSTEIN = np.linalg.inv(
+    [[comb(_DEGREE, k) * s**k * (1 - s) ** (_DEGREE - k) for k in range(_DEGREE + 1)] for s in NODES]
+)
+_SECTIONS, _ROUNDS = 16, 5  # A bracket is cut into this many parts this many times, and then a secant is exact.
 
 
 class Crossing(NamedTuple):
@@ -47,31 +50,46 @@ def _slope(coefficients: Array) -> Array:
     return coefficients[..., :-1] * powers[(None,) * (coefficients.ndim - 1)]
 
 
+def _brackets(gaps: Float[Array, "n q"], low: Float[Array, " n"]) -> tuple[Array, Array]:
+    """The fractions of each step between which K first falls to zero after `low`. The second may be infinite.
+
+    Over any interval, a polynomial is positive if its Bernstein coefficients are, and falls if they do. An interval of
+    which neither is known is halved, and the one that follows a positive one is twice as wide.
+    """
+    coefficients, narrowest = polynomial(gaps), by_precision(*_NARROWEST)
+
+    def is_open(low: Array, high: Array) -> Array:
+        return (low < 1) & xp.isinf(high)
+
+    def search(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, high, width = carry
+        end = xp.minimum(low + width, 1)
+        values = evaluate(coefficients, low[:, None] + (end - low)[:, None] * constant(NODES)[None])
+        bernstein = dot(constant(_TO_BERNSTEIN)[None], values[:, None])
+        is_narrow, falls = width <= narrowest, (xp.diff(bernstein, axis=1) <= 0).all(axis=1)
+        starts_across = values[:, 0] <= 0  # It met zero just where the last step ended.
+        crosses = is_open(low, high) & (starts_across | (values[:, -1] <= 0) & (falls | is_narrow))
+        high = xp.where(crosses, xp.where(starts_across, low, end), high)
+        is_clear = is_open(low, high) & (is_narrow | ~(bernstein <= 0).any(axis=1))
+        return xp.where(is_clear, end, low), high, xp.where(is_clear, 2 * width, width / 2)
+
+    start = low, xp.full_like(low, np.inf), xp.ones_like(low)
+    return while_loop(lambda carry: is_open(*carry[:2]).any(), search, start)[:2]
+
+
 def first_crossing(earlier: Crossing, steps: Steps) -> Crossing:
     taken = steps.widths > 0
     gaps = xp.where(taken[..., None], steps.values[..., 1, :], 0)  # A step that was rejected may have overflowed.
-    nodes = constant(NODES)[(None,) * (gaps.ndim - 1)]
     # A K that starts at zero takes its sign from the middle of the first step in which it has one.
     signs = xp.sign(xp.where(gaps[..., 0] != 0, gaps[..., 0], gaps[..., _MIDDLE]))
     sign = xp.where(earlier.sign != 0, earlier.sign, _first(signs != 0, signs))
-    signed = (earlier.sign != 0)[None] | (xp.cumsum(abs(signs), axis=0) > abs(signs)) | (gaps[..., 0] != 0)
-    past_middle = nodes[..., :-1] >= nodes[..., _MIDDLE, None]
-    watched = taken[..., None] & (signed[..., None] | (signs != 0)[..., None] & past_middle)
+    was_signed = (earlier.sign != 0)[None] | (xp.cumsum(abs(signs), axis=0) > abs(signs)) | (gaps[..., 0] != 0)
+    watched_from = xp.where(taken & was_signed, 0, xp.where(signs != 0, constant(NODES[_MIDDLE]), 1))
 
     gaps = gaps * sign[None, ..., None]
-    coefficients = polynomial(gaps)
-    slope = _slope(coefficients)
-    bend, low, high = _slope(slope), nodes[..., :-1], nodes[..., 1:]
-    nearest = xp.broadcast_to((low + high) / 2, watched.shape)
-    for _ in range(_NEWTON_STEPS):
-        nearest = xp.clip(nearest - ratio(evaluate(slope, nearest), abs(evaluate(bend, nearest))), low, high)
-    dips = (evaluate(coefficients, nearest) <= 0) & (nearest > low)
-    crosses = watched & (dips | (gaps[..., 1:] <= 0))
-
-    lows = xp.where(crosses, low, 1).min(axis=-1)
-    highs = xp.where(crosses, xp.where(dips, nearest, high), 1).min(axis=-1)
-    found = crosses.any(axis=-1)
-    parts = (_first(found, part) for part in (*steps, xp.stack([lows, highs], axis=-1)))
+    low, high = (part.reshape(taken.shape) for part in _brackets(gaps.reshape(-1, len(NODES)), watched_from.ravel()))
+    found = xp.isfinite(high)
+    parts = (_first(found, part) for part in (*steps, xp.stack([low, xp.minimum(high, 1)], axis=-1)))
     latest = Crossing(found.any(axis=0), sign, *parts)
     if not earlier.found.ndim:  # One lane alone stops at its crossing.
         return latest

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._numerics.adaptive import evaluate
-from .._numerics.arrays import Scalar, by_precision, constant, dot, epsilon
+from .._numerics.arrays import Scalar, by_precision, constant, epsilon
 from .._numerics.compile import full_precision
 from .._problem.model import Force, Model, State
 from .._problem.program import Function
@@ -20,6 +20,7 @@ from .._problem.solution import Solution
 from .brownian import Brownian, Noisy, WithNoise, holding_the_cell
 from .cells import Rule, spectral_radius
 from .noise import Strength, is_multiplicative, is_timed, ito_drift
+from .plant import forced_rates
 from .solvers import adapts, is_ito, order_of
 from .sources import Table, next_edge, passed
 from .steps import Controller, Stops, values_of
@@ -30,13 +31,11 @@ _MOST_NOISY_STEPS = 2**22, MOST_STEPS  # In float64; and in float32, whose cells
 # which would take it out of its cell.
 _OVERRUN = 256
 # The fewest steps in a run. Where a function of t could hide a pulse, the stages then see one of 1/4,000 of the run.
-_FEWEST_STEPS, _FEWEST_STEPS_IF_TIMED = 128, 1024  # The second is needed by test_a_narrow_pulse_from_rest_is_seen.
+_FEWEST_STEPS, _FEWEST_STEPS_IF_TIMED = 128, 1024
 _TOLERANCE = 1e-9, 1e-6  # On a step's error, in float64 and in float32,
 _LOW_ORDER_STEP = 0.002  # unless a solver's order is so low that its steps would be shorter than this, in radians,
 _NOISY_TOLERANCE = 1e-6  # or there is noise, whose cells err by more.
-# A function is read this far from a jump, on the side that a step is on. Needed by
-# test_samples_on_a_late_clock_with_jumps_bounds_and_a_structured_state.
-_ROUNDINGS = 8
+_ROUNDINGS = 8  # A function is read this far from a jump, on the side that a step is on.
 _REST_PROBES = 17  # The even times at which a plant must have no rate, to count as resting.
 _REST_STEP = 10  # Times the tolerance to the power 1/order: about the radians in a step of a plant that moves.
 _FEW_JUMPS = 8  # A size of buffer: tables with up to this many jumps share one compiled program.
@@ -63,7 +62,7 @@ class Sampled(NamedTuple):
         return Sampled(self.table._replace(edges=self.table.edges + delay), self.jumps + delay)
 
 
-class Driven(NamedTuple):
+class Equations(NamedTuple):
     """The state is the user's own, and then the effort. Time counts from the start."""
 
     plant: Model  # With no costs.
@@ -90,18 +89,19 @@ class Driven(NamedTuple):
         return jnp.zeros(self.plant.field.inputs, t.dtype)
 
     def force(self, t: Scalar, x: State) -> Force:
-        return self._applied(t, x, self.planned(t))
+        """As it is applied."""
+        return self.plant.clip(self._with_feedback(t, x, self.planned(t)))
 
-    def _applied(self, t: Scalar, x: State, planned: Force) -> Force:
-        return self.plant.clip(planned if self.feedback is None else planned + self.feedback(self.plant.t0 + t, x))
+    def _with_feedback(self, t: Scalar, x: State, planned: Force) -> Force:
+        return planned if self.feedback is None else planned + self.feedback(self.plant.t0 + t, x)
 
     def field(self, t: Scalar) -> Callable[[State], Float[Array, " d+1"]]:
         """The rates at one time, as a function of the state."""
         planned = self.planned(t)
 
         def rate(x: State) -> Array:
-            force = self._applied(t, x, planned)
-            return jnp.append(self.plant.field(t, self.with_constants(x), force)[: x.size], dot(force, force) / 2)
+            rates = forced_rates(self.plant, t, self.with_constants(x), self._with_feedback(t, x, planned))
+            return rates if len(rates) == x.size + 1 else jnp.append(rates[: x.size], rates[-1])
 
         return rate
 
@@ -129,10 +129,10 @@ class Driven(NamedTuple):
         return jnp.where(jnp.abs(t - jump) <= margin, jump + jnp.where(after, margin, -margin), t)
 
 
-class Run(NamedTuple):
+class Integration(NamedTuple):
     """Everything that `integrate` needs but the solver."""
 
-    driven: Driven
+    equations: Equations
     times: Float[Array, " n"]  # Sorted, from no earlier than the start. The run ends at the last.
     longest: Scalar  # Of the steps.
     key: Array | None = None
@@ -142,54 +142,55 @@ class Run(NamedTuple):
     until: Any = np.inf  # The times after this are not wanted.
 
 
-def longest_step(driven: Driven, span: Scalar, count: int) -> Scalar:
+def longest_step(equations: Equations, span: Scalar, count: int) -> Scalar:
     """Short enough to notice whatever `count` even samples of a function of t would."""
-    reads_time = driven.plant.field.reads_time or (isinstance(driven.forcing, Function) and driven.forcing.reads_time)
-    reads_time = reads_time or is_timed(driven.noise)
+    forcing = equations.forcing
+    reads_time = equations.plant.field.reads_time or is_timed(equations.noise)
+    reads_time = reads_time or (isinstance(forcing, Function) and forcing.reads_time)
     return span / (max(_FEWEST_STEPS_IF_TIMED, count // 4) if reads_time else _FEWEST_STEPS)
 
 
-def _drift(run: Run, stops: Stops, solver: diffrax.AbstractSolver) -> diffrax.ODETerm:
+def _drift(run: Integration, stops: Stops, solver: diffrax.AbstractSolver) -> diffrax.ODETerm:
     """With the correction, if the solver needs one, that makes its solution Itô's."""
-    driven = run.driven
-    corrected = is_multiplicative(driven.noise) and not is_ito(solver)
+    equations = run.equations
+    corrected = is_multiplicative(equations.noise) and not is_ito(solver)
 
     def drift(t: Any, y: Array, _: None) -> Array:
-        t, x = driven.beside(t, stops.jumps, run.times[-1]), y[:-1]
-        rate = driven.field(t)(x)
-        return rate + jnp.append(ito_drift(lambda x: driven.strength(t, x), x), 0) if corrected else rate
+        t, x = equations.beside(t, stops.jumps, run.times[-1]), y[:-1]
+        rate = equations.field(t)(x)
+        return rate + jnp.append(ito_drift(lambda x: equations.strength(t, x), x), 0) if corrected else rate
 
     return diffrax.ODETerm(drift)
 
 
-def _rule(run: Run, stops: Stops, solver: diffrax.AbstractSolver) -> Rule:
+def _rule(run: Integration, stops: Stops, solver: diffrax.AbstractSolver) -> Rule:
     """For the width of the noise's cells, which has no derivative."""
-    driven, span, jumps, longest = jax.lax.stop_gradient((run.driven, run.times[-1], stops.jumps, run.longest))
+    equations, span, jumps, longest = jax.lax.stop_gradient((run.equations, run.times[-1], stops.jumps, run.longest))
 
     def drift_at(t: Scalar) -> Callable[[State], State]:
-        field = driven.field(driven.beside(t, jumps, span))
+        field = equations.field(equations.beside(t, jumps, span))
         return lambda x: field(x)[:-1]
 
-    multiplicative = is_multiplicative(driven.noise)
+    multiplicative = is_multiplicative(equations.noise)
     order = 1 if multiplicative else order_of(solver, noisy=True)  # A higher order holds only for additive noise.
     rule = Rule(
         drift_at=drift_at,
-        strength=lambda t, x: driven.strength(driven.beside(t, jumps, span), x),
+        strength=lambda t, x: equations.strength(equations.beside(t, jumps, span), x),
         span=span,
         widest=longest,
         order=None if adapts(solver, noisy=True) else order,
         silence=None,
         multiplicative=multiplicative,
     )
-    return rule.listening(driven.x0) if is_timed(driven.noise) else rule
+    return rule.listening(equations.x0) if is_timed(equations.noise) else rule
 
 
-def _with_noise(run: Run, stops: Stops, solver: diffrax.AbstractSolver) -> WithNoise:
+def _with_noise(run: Integration, stops: Stops, solver: diffrax.AbstractSolver) -> WithNoise:
     assert run.key is not None
-    driven, span = run.driven, run.times[-1]
+    equations, span = run.equations, run.times[-1]
 
     def diffusion(t: Any, y: Array, _: None) -> Array:
-        return jnp.pad(driven.strength(driven.beside(t, stops.jumps, span), y[:-1]), ((0, 1), (0, 0)))
+        return jnp.pad(equations.strength(equations.beside(t, stops.jumps, span), y[:-1]), ((0, 1), (0, 0)))
 
     def next_stop(t: Scalar) -> Scalar:
         return jnp.minimum(stops.after(t), next_edge(run.times, t))
@@ -199,22 +200,22 @@ def _with_noise(run: Run, stops: Stops, solver: diffrax.AbstractSolver) -> WithN
 
 
 def integrate(
-    run: Run, solver: diffrax.AbstractSolver, adjoint: diffrax.AbstractAdjoint
+    run: Integration, solver: diffrax.AbstractSolver, adjoint: diffrax.AbstractAdjoint
 ) -> tuple[Float[Array, "n d+1"], Int[Array, ""]]:
     """The state and the effort at the times, with NaN from where the run failed; and the code of its result."""
-    stops, span, noisy = run.driven.stops(run.longest), run.times[-1], run.key is not None
+    stops, span, noisy = run.equations.stops(run.longest), run.times[-1], run.key is not None
     order, usual = order_of(solver, noisy), _NOISY_TOLERANCE if noisy else by_precision(*_TOLERANCE)
     tolerance = jnp.maximum(run.tolerance, max(usual, _LOW_ORDER_STEP ** max(order, 2)))
     until = jnp.minimum(run.until, span)
     controller = Controller(tolerance, stops, span, run.most_steps, until, order if adapts(solver, noisy) else None)
     drift = _drift(run, stops, solver)
-    start: Array | Noisy = jnp.append(run.driven.x0, 0)
+    start: Array | Noisy = jnp.append(run.equations.x0, 0)
     end, most_steps = span, MOST_STEPS
     if noisy:
         end, most_steps = span * (1 + _OVERRUN * epsilon()), by_precision(*_MOST_NOISY_STEPS)
         solver = _with_noise(run, stops, solver)
         drift = holding_the_cell(drift)
-        start = Noisy(values_of(start), solver.brownian.first(run.driven.x0))
+        start = Noisy(values_of(start), solver.brownian.first(run.equations.x0))
     found = diffrax.diffeqsolve(
         drift,
         solver,
@@ -235,20 +236,20 @@ def integrate(
     return jnp.where(finite, found.ys, np.nan), jnp.where(finite.all(), code(RESULTS.successful), failure)
 
 
-def _longest_for_derivatives(run: Run, solver: diffrax.AbstractSolver) -> Scalar:
+def _longest_for_derivatives(run: Integration, solver: diffrax.AbstractSolver) -> Scalar:
     """A plant that rests has no error to shorten its steps, but its derivatives move at its own rates."""
     if run.key is not None or isinstance(solver, diffrax.AbstractImplicitSolver):
         return run.longest
-    driven, span = jax.lax.stop_gradient((run.driven, run.times[-1]))
-    rates = jax.vmap(lambda t: driven.field(t)(driven.x0))(span * constant(np.linspace(0, 1, _REST_PROBES)))
-    slope = jax.linearize(lambda x: driven.field(0 * span)(x)[:-1], driven.x0)[1]
-    fastest = spectral_radius(slope, constant(np.random.RandomState(0).standard_normal(driven.x0.size)), span)
+    equations, span = jax.lax.stop_gradient((run.equations, run.times[-1]))
+    rates = jax.vmap(lambda t: equations.field(t)(equations.x0))(span * constant(np.linspace(0, 1, _REST_PROBES)))
+    slope = jax.linearize(lambda x: equations.field(0 * span)(x)[:-1], equations.x0)[1]
+    fastest = spectral_radius(slope, constant(np.random.RandomState(0).standard_normal(equations.x0.size)), span)
     radians = _REST_STEP * by_precision(*_TOLERANCE) ** (1 / order_of(solver, noisy=False))
     return jnp.where(rates.any(), run.longest, jnp.minimum(run.longest, radians / fastest))
 
 
 @eqx.filter_custom_jvp
-def differentiable(run: Run, *, solver: diffrax.AbstractSolver) -> tuple[Float[Array, "n d+1"], Int[Array, ""]]:
+def differentiable(run: Integration, *, solver: diffrax.AbstractSolver) -> tuple[Float[Array, "n d+1"], Int[Array, ""]]:
     """`integrate`, in a plain loop. Only a derivative pays for the nested loops that serve both modes."""
     return integrate(run, solver, diffrax.ForwardMode())
 
@@ -256,7 +257,7 @@ def differentiable(run: Run, *, solver: diffrax.AbstractSolver) -> tuple[Float[A
 @differentiable.def_jvp
 @full_precision  # A rule is traced after the kernel that holds it has been left.
 def _differentiable_jvp(primals: tuple, tangents: tuple, *, solver: diffrax.AbstractSolver) -> tuple:
-    def integrated(run: Run) -> tuple:
+    def integrated(run: Integration) -> tuple:
         run = run._replace(longest=_longest_for_derivatives(run, solver))
         return integrate(run, solver, diffrax.DirectAdjoint())
 

@@ -11,17 +11,18 @@ import numpy as np
 from .._numerics.arrays import constant
 from .._problem.problem import Problem, as_model
 from .._sweep.family import Family, check_keywords
-from .identification import Identification, as_bounds, progress_bar
-from .likelihood import Box, Estimate, Likelihood
+from .box import Box
+from .identification import Identification, progress_bar
+from .likelihood import Estimate, Likelihood
 from .plant import settled
 from .recordings import Predictor, as_observer, as_recordings
 from .residuals import influences, misfits, standard_errors
 from .search import Search
 from .solvers import as_solver
 
+_DECADES = 100  # Positive bounds with this ratio or more are searched by the logarithm.
 _LARGEST_ERROR = 0.25  # Of the bounds. Twice a standard error this large covers them all.
-# Another minimum within this much χ² fits as well, to three standard errors. Needed by
-# test_parameters_that_act_only_together_or_up_to_a_sign_are_not_identified.
+# Another minimum within this much χ² fits as well, to three standard errors.
 _EQUAL_FIT = 9
 _DISTINCT = 5  # Standard errors. Such a minimum this far off is another answer.
 _ON_BOUND, _BEYOND = 0.1, 3  # Standard errors: how near a bound is on it; how far past it the data must point, to warn.
@@ -31,8 +32,8 @@ def _warn(text: str) -> None:
     warnings.warn(text, RuntimeWarning, stacklevel=4)
 
 
-def _conclude(names: tuple[str, ...], whole: Likelihood, minima: list[Estimate]) -> Identification:
-    best, box, count = minima[0], whole.box, len(whole.counts)
+def _conclude(whole: Likelihood, minima: list[Estimate]) -> Identification:
+    best, names = minima[0], whole.box.names
     errors = standard_errors(whole, best)
     unknown = ~(errors < _LARGEST_ERROR)
     for other in minima[1:]:
@@ -55,9 +56,7 @@ def _conclude(names: tuple[str, ...], whole: Likelihood, minima: list[Estimate])
             f"These recordings cannot identify {', '.join(itertools.compress(names, unknown))}, as other values fit as "
             "well: fix a parameter, observe more, or record under another forcing."
         )
-    return Identification.of(
-        names, box.parameters(best.point), errors * box.widths(best.point), count, on_bound, unknown
-    )
+    return Identification.of(whole.box, best.point, errors, len(whole.counts), on_bound, unknown)
 
 
 def fit(
@@ -85,7 +84,8 @@ def fit(
         solver: As for `simulate`.
         progress: Whether to show a bar. Default: once a few seconds have passed.
     """
-    box, names = Box(as_bounds(bounds)), tuple(bounds)
+    box = Box(bounds, logarithmic_from=_DECADES)
+    names = box.names
     check_keywords(family, names, "bounds")
     traced = Family.trace(family, names)
 
@@ -111,4 +111,4 @@ def fit(
             "No plant within `bounds` could be simulated to the end of `recordings`: each blew up or ran out of steps. "
             "Check the units of `time` and `forcing`. If the plant is stiff, pass `solver=diffrax.Kvaerno5()`."
         )
-    return _conclude(names, parts[-1], minima)
+    return _conclude(parts[-1], minima)

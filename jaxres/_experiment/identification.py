@@ -1,16 +1,16 @@
-"""What `identify` and `fit` share: their bounds, their progress and their result."""
+"""What `identify` and `fit` share: their progress and their result."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from .._problem.format import table
-from .._problem.inputs import finite_array
 from .._solve.progress import DELAY
+from .box import Box, Unit
 from .laboratory import Measurement
 
 
@@ -38,16 +38,17 @@ class Identification:
     @classmethod
     def of(
         cls,
-        names: tuple[str, ...],
-        values: Float[np.ndarray, " k"],
-        errors: Float[np.ndarray, " k"],
+        box: Box,
+        point: Unit,
+        errors: Unit,
         experiments: int,
         on_bound: Bool[np.ndarray, " k"],
         unknown: Bool[np.ndarray, " k"],
         measurements: Sequence[Measurement] = (),
     ) -> "Identification":
+        names, errors = box.names, errors * box.widths(point)
         return cls(
-            dict(zip(names, values.tolist(), strict=True)),
+            box.keywords(point),
             dict(zip(names, np.where(unknown, np.inf, errors).tolist(), strict=True)),
             experiments,
             tuple(itertools.compress(names, on_bound & ~unknown)),
@@ -64,16 +65,6 @@ class Identification:
             for name, value in self.parameters.items()
         ]
         return table("Identification", (), [*rows, ("experiments", str(self.experiments))])
-
-
-def as_bounds(bounds: Any) -> Float[np.ndarray, "2 k"]:
-    if not isinstance(bounds, Mapping) or not bounds:
-        raise TypeError(f"`bounds` must map keywords to (low, high), as in {{'omega': (1, 3)}}, but got {bounds!r}.")
-    pairs = {name: finite_array(f"bounds['{name}']", pair) for name, pair in bounds.items()}
-    for name, pair in pairs.items():
-        if pair.shape != (2,) or not pair[0] < pair[1]:
-            raise ValueError(f"`bounds['{name}']` must be (low, high) with low < high, but got {bounds[name]!r}.")
-    return np.array(list(bounds.values()), float).T
 
 
 def progress_bar(label: str, total: int | None, unit: str, progress: bool | None) -> Any:

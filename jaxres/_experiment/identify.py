@@ -16,13 +16,14 @@ from .._problem.solution import Solution
 from .._problem.tables import is_table
 from .._solve.solve import as_method
 from .._sweep.family import Family, check_keywords
+from .box import Box, Unit
 from .curve import design_method
 from .drive import as_plant, drive
-from .identification import Identification, as_bounds, progress_bar
+from .identification import Identification, progress_bar
 from .laboratory import Laboratory, Measurement, as_measurements, log_effort
-from .peak import Fit, best_match, fit_curve, fit_peak, halton, peak_axes
+from .peak import Peak, best_match, fit_curve, fit_peak, halton, peak_axes
 from .plant import settled
-from .simulator import Simulator, Unit
+from .simulator import Simulator
 
 if TYPE_CHECKING:
     import pandas
@@ -59,7 +60,7 @@ def _is_exact(noise: float) -> bool:
     return noise < by_precision(1e-7, 1e-5)
 
 
-def _close_in(lab: Laboratory, centre: Unit, noise: float) -> tuple[Unit, Fit | None, np.ndarray]:
+def _close_in(lab: Laboratory, centre: Unit, noise: float) -> tuple[Unit, Peak | None, np.ndarray]:
     """Measures rings around the estimate. Gives the last estimate and fit, and the peak's flat directions.
 
     Without noise each ring is far smaller than the last. With it, they stay where the signal is well above the noise.
@@ -94,24 +95,16 @@ def _close_in(lab: Laboratory, centre: Unit, noise: float) -> tuple[Unit, Fit | 
     return centre, fit, flat
 
 
-def _conclude(
-    simulator: Simulator,
-    names: tuple[str, ...],
-    centre: Unit,
-    fit: Fit | None,
-    flat: np.ndarray,
-    made: list[Measurement],
-) -> Identification:
-    errors, beyond = np.full(len(names), np.inf), np.zeros(len(names), bool)
+def _conclude(box: Box, centre: Unit, fit: Peak | None, flat: np.ndarray, made: list[Measurement]) -> Identification:
+    errors, beyond = np.full(box.size, np.inf), np.zeros(box.size, bool)
     if fit is not None:
         errors = fit.errors + by_precision(2e-7, 2e-4)  # Never below what the designs' own error allows.
         beyond = np.abs(fit.centre - 0.5) > 0.5 - by_precision(1e-5, 1e-3)
     unknown = (np.linalg.norm(flat, axis=1) > 0.05) | ~(errors < 0.5) & ~beyond
-    widths = simulator.parameters(np.ones(len(names))) - simulator.parameters(np.zeros(len(names)))
-    return Identification.of(names, simulator.parameters(centre), errors * widths, len(made), beyond, unknown, made)
+    return Identification.of(box, centre, errors, len(made), beyond, unknown, made)
 
 
-def _held_to_the_curve(lab: Laboratory, scanned: int, fit: Fit) -> Fit:
+def _held_to_the_curve(lab: Laboratory, scanned: int, fit: Peak) -> Peak:
     """Widens a fit of exact data by how far the first measurements, `scanned` all over the curve, disagree with it.
 
     Measurements that repeat exactly need not be right. If they come from an interpolated table, they have a sharp
@@ -122,19 +115,21 @@ def _held_to_the_curve(lab: Laboratory, scanned: int, fit: Fit) -> Fit:
     return fit._replace(errors=np.maximum(fit.errors, errors))
 
 
-def _by_experiment(lab: Laboratory, names: tuple[str, ...]) -> Identification:
-    centre, noise = _scan(lab, len(names))
+def _by_experiment(lab: Laboratory) -> Identification:
+    box = lab.simulator.box
+    centre, noise = _scan(lab, box.size)
     if centre is None:
-        return _conclude(lab.simulator, names, np.full(len(names), np.nan), None, np.eye(len(names)), lab.made)
+        return _conclude(box, np.full(box.size, np.nan), None, np.eye(box.size), lab.made)
     scanned = len(lab.made)
     centre, fit, flat = _close_in(lab, centre, noise)
     if fit is not None and _is_exact(noise):
         fit = _held_to_the_curve(lab, scanned, fit)
-    return _conclude(lab.simulator, names, centre, fit, flat, lab.made)
+    return _conclude(box, centre, fit, flat, lab.made)
 
 
-def _from_table(simulator: Simulator, names: tuple[str, ...], made: list[Measurement]) -> Identification:
-    trials = simulator.unit(np.array([[parameters[name] for name in names] for parameters, _ in made]))
+def _from_table(simulator: Simulator, made: list[Measurement]) -> Identification:
+    names = simulator.box.names
+    trials = simulator.box.unit(np.array([[parameters[name] for name in names] for parameters, _ in made]))
     logs = np.array([log_effort(effort) for _, effort in made])
     if np.isfinite(logs).sum() < len(names) + 2:
         raise ValueError(
@@ -143,7 +138,7 @@ def _from_table(simulator: Simulator, names: tuple[str, ...], made: list[Measure
         )
     centre = best_match(simulator, trials, logs, 0)
     fit, flat = fit_curve(simulator, trials, logs, centre)
-    return _conclude(simulator, names, centre if fit is None else np.clip(fit.centre, 0, 1), fit, flat, made)
+    return _conclude(simulator.box, centre if fit is None else np.clip(fit.centre, 0, 1), fit, flat, made)
 
 
 def _budget(max_experiments: int | None, size: int) -> int:
@@ -165,9 +160,9 @@ def _as_experiment(experiment: Any, horizon: ArrayLike | None) -> Callable[[Solu
     return experiment
 
 
-def _run(lab: Laboratory, names: tuple[str, ...]) -> Identification:
+def _run(lab: Laboratory) -> Identification:
     try:
-        return _by_experiment(lab, names)
+        return _by_experiment(lab)
     except BaseException as error:
         error.measurements = (*lab.made, *lab.earlier)  # type: ignore[attr-defined]
         error.add_note(
@@ -207,22 +202,20 @@ def identify(
         horizon: As for `drive`: how long an experiment waits for the target.
         progress: Whether to show a count of the work done. Default: once a few seconds have passed.
     """
-    box, names = as_bounds(bounds), tuple(bounds)
+    box = Box(bounds)
+    names = box.names
     check_keywords(family, names, "bounds")
     budget, earlier = _budget(max_experiments, len(names)), as_measurements(measurements, names)
     limit = None if horizon is None else positive_scalar("horizon", horizon)
     if experiment is None and not earlier:
         raise ValueError("There is nothing to identify from. Pass an `experiment`, or a table as `measurements`.")
     play = None if experiment is None else _as_experiment(experiment, limit)
-    settled(as_plant(family(**dict(zip(names, box.mean(axis=0).tolist(), strict=True))), "family"), None, "family")
+    settled(as_plant(family(**box.keywords(np.full(box.size, 0.5))), "family"), None, "family")
     chosen = design_method() if method is None else as_method(method)
 
     with progress_bar("identify", None, " simulations", progress) as bar:
         simulator = Simulator(Family.trace(family, names), box, chosen, limit, bar)
-        if play is None:
-            found = _from_table(simulator, names, earlier)
-        else:
-            found = _run(Laboratory(simulator, names, play, budget, earlier), names)
+        found = _from_table(simulator, earlier) if play is None else _run(Laboratory(simulator, play, budget, earlier))
     for group, text in (
         (found.on_bound, "The peak lies on the bound of {}: widen `bounds`."),
         (

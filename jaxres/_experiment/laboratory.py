@@ -7,7 +7,8 @@ import numpy as np
 
 from .._problem.solution import Solution
 from .._problem.tables import is_table, named_columns
-from .simulator import Simulator, Unit
+from .box import Unit
+from .simulator import Simulator
 
 
 class Measurement(NamedTuple):
@@ -40,17 +41,10 @@ def as_measurements(measurements: Any, names: tuple[str, ...]) -> list[Measureme
 class Laboratory:
     """Runs experiments and keeps their results. Those in `earlier` are replayed rather than repeated."""
 
-    def __init__(
-        self,
-        simulator: Simulator,
-        names: tuple[str, ...],
-        experiment: Callable,
-        budget: int,
-        earlier: list[Measurement],
-    ):
-        self.simulator, self._names, self._experiment, self._budget = simulator, names, experiment, budget
+    def __init__(self, simulator: Simulator, experiment: Callable, budget: int, earlier: list[Measurement]):
+        self.simulator, self._experiment, self._budget = simulator, experiment, budget
         self.earlier, self.made = earlier, list[Measurement]()
-        self.trials, self.logs = np.zeros((0, len(names))), np.zeros(0)
+        self.trials, self.logs = np.zeros((0, simulator.box.size)), np.zeros(0)
 
     @property
     def left(self) -> int:
@@ -61,18 +55,18 @@ class Laboratory:
         before = len(self.made)
         for trial in trials:
             if self.left and (solution := self.simulator.design(trial)) is not None:
-                values = self.simulator.parameters(trial)
+                values = self.simulator.box.keywords(trial)
                 effort = self._recall(values)
                 effort = self._play(solution) if effort is None else effort
-                self.made.append(Measurement(dict(zip(self._names, values.tolist(), strict=True)), effort))
+                self.made.append(Measurement(values, effort))
                 self.trials = np.vstack([self.trials, trial])
                 self.logs = np.append(self.logs, log_effort(effort))
                 self.simulator.bar.set_postfix_str(f"{len(self.made)} experiments", refresh=False)
         return np.arange(before, len(self.made))
 
-    def _recall(self, values: np.ndarray) -> float | None:
+    def _recall(self, values: dict[str, float]) -> float | None:
         for i, (parameters, _) in enumerate(self.earlier):
-            if np.allclose([parameters.get(name, np.nan) for name in self._names], values, rtol=1e-12, atol=0):
+            if np.allclose([parameters[name] for name in values], list(values.values()), rtol=1e-12, atol=0):
                 return self.earlier.pop(i).effort
         return None
 

@@ -11,11 +11,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._numerics.arrays import by_precision
+from .box import Box, Unit
 from .recordings import Predictor, Recording
-from .simulator import Unit
 
-# A definition, which the manual states: positive bounds with this ratio or more are searched by the logarithm.
-_DECADES = 100
 _OWN_NOISE = 30  # The samples that each series needs, to have its noise estimated apart.
 _ROUNDING = 1e-7, 1e-5  # Of the integration, relative to a signal: in float64, and in float32.
 _SETTLED = 0.01  # A step that lowers χ² by less than this ends a descent.
@@ -25,23 +23,6 @@ _MOST_EVALUATIONS = 50  # A limit on the work of one descent.
 _MOST_WEIGHTINGS, _REWEIGHT = 5, 1.1
 # SciPy's first trust radius is the length of its start, so it is given the unit cube this far from the origin.
 _OFFSET = 1
-
-
-class Box:
-    """The bounds, as the unit cube."""
-
-    def __init__(self, bounds: Float[np.ndarray, "2 k"]):
-        self._logarithmic = (bounds[0] > 0) & (bounds[1] >= _DECADES * bounds[0])
-        self._low, high = np.log(bounds, out=bounds.copy(), where=self._logarithmic)
-        self._width, self.size = high - self._low, bounds.shape[1]
-
-    def parameters(self, unit: Unit) -> np.ndarray:
-        values = self._low + unit * self._width
-        return np.exp(values, out=values, where=self._logarithmic)
-
-    def widths(self, unit: Unit) -> np.ndarray:
-        """The derivative of each parameter by its coordinate."""
-        return self._width * np.where(self._logarithmic, self.parameters(unit), 1)
 
 
 class Estimate(NamedTuple):

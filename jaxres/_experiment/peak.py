@@ -5,21 +5,26 @@ harm. Near the peak the height is left free too: the estimate then rests on wher
 wrong shape of peak still finds it.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._numerics.arrays import by_precision
-from .simulator import Simulator, Unit
+from .box import Unit
+from .residuals import widening
+from .simulator import Simulator
 
 Logs = Float[np.ndarray, " n"]
-# A misfit in log effort beyond which a measurement counts as merely wrong, as across a jump. Needed by
-# test_an_experiment_that_interpolates_is_not_taken_to_be_exact.
-_OUTLIER = 0.1
-# Standard errors by which neighbouring residuals must agree, to count as fewer than they are. Needed by
-# test_an_interpolated_table_says_no_more_than_its_source.
-_CORRELATED = 2.5
+_OUTLIER = 0.1  # A misfit in log effort beyond which a measurement counts as merely wrong, as across a jump.
+_CORRELATED = 2.5  # Standard errors by which neighbouring residuals must agree, to count as fewer than they are.
+# A measurement is dropped if the others put it so many standard errors off, and have so many degrees of freedom left.
+_GROSS, _FREEDOM_TO_JUDGE = 6, 5
+_MOST_DROPPED = 3
+_HEIGHTS = 0.3, 3  # Of the measured peak over the simulated one.
+_SETTLED = 1e-3  # Of the peak's axes: a step this short ends a fit.
+_MOST_EVALUATIONS = 10  # A limit on the work of one fit.
 
 
 def halton(count: int, size: int) -> Unit:
@@ -78,61 +83,105 @@ def peak_axes(simulator: Simulator, centre: Unit, rise: float) -> tuple[np.ndarr
     return directions[:, sharp] * np.minimum(np.sqrt(2 * rise / bends[sharp]), 0.5), directions[:, ~sharp]
 
 
-class Fit(NamedTuple):
+class Peak(NamedTuple):
     centre: Unit
     errors: Float[np.ndarray, " k"]
     scatter: float  # Of the measurements about the fit.
     residuals: Logs  # NaN for a measurement that was not used.
 
 
-def _widening(freedom: float) -> float:
-    """Of a standard error, for a scatter that is itself estimated."""
-    from scipy.stats import t as student
+class _Match(NamedTuple):
+    """A simulated curve, with the offset and any height that suit the measurements best. It has a row for each."""
 
-    return student.ppf(0.97725, freedom) / 2
+    gaps: Logs  # The measurements less the curve.
+    slopes: Float[np.ndarray, "n k"]  # Of the curve, by the plant's place along each axis.
+    levels: Float[np.ndarray, "n j"]  # Its derivatives by the offset and the height.
+
+    @property
+    def jacobian(self) -> Float[np.ndarray, "n k"]:
+        """Of the gaps, as the offset and the height follow the plant: Kaufman's form of variable projection."""
+        return self.levels @ np.linalg.lstsq(self.levels, self.slopes)[0] - self.slopes
+
+    @property
+    def freedom(self) -> int:
+        return len(self.gaps) - self.slopes.shape[1] - self.levels.shape[1]
+
+    def gross_outlier(self) -> int | None:
+        """The row of the worst, by the linearised fit: a misfire, or a trial across a jump of the curve."""
+        basis = np.linalg.qr(np.column_stack([self.slopes, self.levels]))[0]
+        residuals = self.gaps - basis @ (basis.T @ self.gaps)
+        savings = residuals**2 / np.maximum(1 - np.sum(basis**2, axis=1), 1e-9)  # In χ², were each row left out.
+        rest = residuals @ residuals - savings.max()
+        is_gross = self.freedom >= _FREEDOM_TO_JUDGE and savings.max() * (self.freedom - 1) > _GROSS**2 * rest
+        return int(np.argmax(savings)) if is_gross else None
+
+
+def _matched(logs: Logs, predicted: Logs, slopes: np.ndarray, free_height: bool) -> _Match:
+    shape, measured = predicted - predicted.mean(), logs - logs.mean()
+    height = np.clip(shape @ measured / (shape @ shape or 1), *_HEIGHTS) if free_height else 1
+    levels = np.column_stack([np.ones(len(logs)), shape][: 1 + free_height])
+    return _Match(measured - height * shape, height * slopes, levels)
+
+
+def _linearised(simulator: Simulator, trials: Unit, plant: Unit, axes: np.ndarray) -> tuple[Logs, np.ndarray]:
+    """The plant's curve, and its slopes along the `axes`. The curve is NaN wherever a slope is."""
+    step, count = by_precision(1e-3, 3e-2), axes.shape[1]
+    logs = simulator.predict(trials, np.vstack([plant, plant + step * axes.T, plant - step * axes.T]))
+    ahead, behind = logs[:, 1 : count + 1] - logs[:, :1], logs[:, :1] - logs[:, count + 1 :]
+    # Where one side differs far more than the other, it has crossed a jump of the curve.
+    gentler = np.where(np.abs(ahead) < np.abs(behind), ahead, behind)
+    slopes = np.where(np.abs(ahead - behind) > 2 * np.abs(gentler), gentler, (ahead + behind) / 2) / step
+    return np.where(np.isfinite(slopes).all(axis=1), logs[:, 0], np.nan), slopes
 
 
 def fit_peak(
     simulator: Simulator, trials: Unit, logs: Logs, centre: Unit, axes: np.ndarray, free_height: bool
-) -> Fit | None:
+) -> Peak | None:
     """Least squares for the plant, along the columns of `axes` from `centre`. None if too few measurements arrived."""
-    count, step = axes.shape[1], by_precision(1e-3, 3e-2)
-    unknowns = count + 1 + free_height
+    from scipy.optimize import least_squares
 
-    def linearised(shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        plants = centre + (shift + step * np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])) @ axes.T
-        logs = simulator.predict(trials, plants)
-        ahead, behind = logs[:, 1 : count + 1] - logs[:, :1], logs[:, :1] - logs[:, count + 1 :]
-        # Where one side differs far more than the other, it has crossed a jump of the curve.
-        gentler = np.where(np.abs(ahead) < np.abs(behind), ahead, behind)
-        return logs[:, 0], np.where(np.abs(ahead - behind) > 2 * np.abs(gentler), gentler, (ahead + behind) / 2) / step
+    # SciPy's first trust radius is the length of its start, and `xtol` is relative to that. So the centre is at 1.
+    origin = np.full(axes.shape[1], axes.shape[1] ** -0.5)
 
-    shift, fit = np.zeros(count), None
-    for _ in range(6):
-        predicted, slopes = linearised(shift)
-        used = np.isfinite(logs + predicted + slopes.sum(1))
-        if used.sum() <= unknowns:
-            break
-        design = np.column_stack([slopes, np.ones(len(logs)), predicted - np.mean(predicted[used])])[:, :unknowns]
-        gaps = logs - predicted
-        for _ in range(3):  # Drop gross outliers, the worst first: a misfire, or a trial across a jump of the curve.
-            solution = np.linalg.lstsq(design[used], gaps[used])[0]
-            leverage = np.sum(np.linalg.qr(design[used])[0] ** 2, axis=1)
-            errors, freedom = (gaps - design @ solution)[used], int(used.sum()) - unknowns
-            alone = errors**2 / np.maximum(1 - leverage, 1e-9)
-            if freedom < 5 or alone.max() <= 36 * (errors @ errors - alone.max()) / (freedom - 1):
-                break
-            used[np.flatnonzero(used)[np.argmax(alone)]] = False
-        height = np.clip(1 + solution[-1], 0.3, 3) if free_height else 1
-        move = solution[:count] / height
-        shift = shift + move / max(np.abs(move).max(), 1)
-        scatter = float(np.sqrt(errors @ errors / freedom))
-        covariance = np.linalg.pinv(design[used].T @ design[used])[:count, :count] * (scatter / height) ** 2
-        spread = np.sqrt(np.diag(axes @ covariance @ axes.T)) * _widening(freedom)
-        fit = Fit(centre + axes @ shift, spread, scatter, np.where(used, gaps - design @ solution, np.nan))
-        if np.abs(move).max() < 1e-3:
-            break
-    return fit
+    @cache
+    def curve(place: tuple[float, ...]) -> tuple[Logs, np.ndarray]:
+        return _linearised(simulator, trials, centre + axes @ (place - origin), axes)
+
+    def match(place: np.ndarray, used: Bool[np.ndarray, " n"]) -> _Match:
+        predicted, slopes = curve(tuple(place))
+        return _matched(logs[used], predicted[used], slopes[used], free_height)
+
+    def usable(place: np.ndarray) -> Bool[np.ndarray, " n"] | None:
+        used = np.isfinite(logs + curve(tuple(place))[0])
+        if used.sum() <= len(place) + 1 + free_height:
+            return None
+        for _ in range(_MOST_DROPPED):
+            if (row := match(place, used).gross_outlier()) is not None:
+                used[np.flatnonzero(used)[row]] = False
+        return used
+
+    def descend(start: np.ndarray, used: Bool[np.ndarray, " n"]) -> np.ndarray:
+        return least_squares(
+            lambda place: match(place, used).gaps,
+            start,
+            lambda place: match(place, used).jacobian,
+            xtol=_SETTLED,
+            gtol=None,
+            max_nfev=_MOST_EVALUATIONS,
+        ).x
+
+    if (used := usable(origin)) is None:
+        return None
+    place = descend(origin, used)
+    again = usable(place)  # Nearer the plant, other measurements may arrive or stand out.
+    if again is not None and (again != used).any():
+        place, used = descend(place, again), again
+
+    best, residuals = match(place, used), np.full(len(logs), np.nan)
+    residuals[used] = best.gaps
+    scatter = float(np.sqrt(best.gaps @ best.gaps / best.freedom))
+    errors = scatter * widening(best.freedom) * np.linalg.norm(axes @ np.linalg.pinv(best.jacobian), axis=1)
+    return Peak(centre + axes @ (place - origin), errors, scatter, residuals)
 
 
 def _redundancy(trials: Unit, residuals: Logs) -> float:
@@ -149,7 +198,7 @@ def _redundancy(trials: Unit, residuals: Logs) -> float:
     return found
 
 
-def fit_curve(simulator: Simulator, trials: Unit, logs: Logs, centre: Unit) -> tuple[Fit | None, np.ndarray]:
+def fit_curve(simulator: Simulator, trials: Unit, logs: Logs, centre: Unit) -> tuple[Peak | None, np.ndarray]:
     """Least squares on all the measurements that the curve near `centre` resembles. Also gives its flat directions."""
     axes, flat = peak_axes(simulator, centre, _OUTLIER)
     trials, logs = np.hsplit(np.unique(np.column_stack([trials, logs])[np.isfinite(logs)], axis=0), [-1])
@@ -163,4 +212,4 @@ def fit_curve(simulator: Simulator, trials: Unit, logs: Logs, centre: Unit) -> t
     used, unknowns = np.isfinite(fit.residuals), axes.shape[1] + 1
     rows = used.sum() - unknowns
     freedom = max(used.sum() / _redundancy(trials[near][used], fit.residuals[used]) - unknowns, 1)
-    return fit._replace(errors=fit.errors * np.sqrt(rows / freedom) * _widening(freedom) / _widening(rows)), flat
+    return fit._replace(errors=fit.errors * np.sqrt(rows / freedom) * widening(freedom) / widening(rows)), flat

@@ -3,12 +3,25 @@
 import dataclasses
 from typing import Any
 
-from jaxtyping import PyTree
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
 
+from .._numerics.arrays import Scalar, dot
 from .._problem.field import Terminal
-from .._problem.model import Model
+from .._problem.model import Force, Model, State
 from .._problem.problem import Problem
 from .._problem.solution import Solution
+
+
+def forced_rates(plant: Model, t: Scalar, x: State, force: Force) -> Float[Array, " d+1"]:
+    """Of the state and of the effort, under as much of `force` as the plant's bounds allow."""
+    force = plant.clip(force)
+    return jnp.append(plant.field(t, x, force), dot(force, force) / 2)
+
+
+def watched_rates(plant: Model, t: Scalar, x: State, force: Force) -> Float[Array, " d+2"]:
+    """Those, and then K, which is integrated only so that the error control makes the steps follow it."""
+    return jnp.append(forced_rates(plant, t, x, force), plant.terminal(t, x))
 
 
 def settled(model: Model, forcing: Any, name: str = "plant") -> Model:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._numerics import adaptive
-from .._numerics.arrays import Flag, Scalar, dot, magnitudes
+from .._numerics.arrays import Flag, Scalar, magnitudes
 from .._numerics.driver import algorithm, on_host, select, stop_gradient, while_loop, xp
 from .._problem.continuation import inside, next_stop, step_span
 from .._problem.model import Force, Model
@@ -16,8 +16,8 @@ from .._problem.results import RESULTS, code
 from .._problem.solution import Solution
 from .._problem.structure import may_jump
 from .crossing import Crossing, first_crossing, locate
-from .plant import bare_plant, settled
-from .sources import Design, Exact, Source, Table, Waveform
+from .plant import bare_plant, settled, watched_rates
+from .sources import Design, Exact, Formula, Source, Table
 
 Setup = tuple[Model, Source, Scalar | None]  # The plant, the forcing and the horizon.
 _SPARE_STEPS = 50_000  # A limit on work, after which the result is `drive_exhausted`.
@@ -25,10 +25,8 @@ _SPARE_STEPS = 50_000  # A limit on work, after which the result is `drive_exhau
 _PER_SEGMENT = 16  # for each segment of a design, whose continuation may diverge and must then be given up;
 _PER_DURATION = 2**18  # or otherwise enough for 10,000 cycles.
 DEFAULT_HORIZON = 10  # In durations, as `drive` documents.
-_FOR_WAVEFORM = 128  # The fewest steps in a horizon, so that a pulse in a user's F(t) is noticed.
-# The most steps in a horizon that the search for a pulse in the plant may ask for. Needed by
-# test_a_narrow_pulse_in_the_plant_is_not_stepped_over.
-_FOR_PROBES = 2000
+_FOR_FORMULA = 128  # The fewest steps in a horizon, so that a pulse in a user's F(t) is noticed.
+_FOR_PROBES = 2000  # The most steps in a horizon that the search for a pulse in the plant may ask for.
 _AT_FIRST = 200  # The first step is the horizon over this.
 _GAP = 1  # The index of K in what is observed: the effort, K, and the state.
 
@@ -37,7 +35,7 @@ class Driven(NamedTuple):
     """The equations of the plant's state, the effort, the integral of K, and a design's x and G."""
 
     plant: Model
-    forcing: Waveform | Exact | Table
+    forcing: Formula | Exact | Table
     model: Model | None
     duration: Scalar | None
     longest: Scalar
@@ -73,7 +71,7 @@ class Driven(NamedTuple):
     def inputs(self, t: Scalar, width: Scalar, fractions: Array) -> tuple[Array, Array, Array | None]:
         late = jnp.full(len(fractions), self.duration is not None and t >= self.duration)
         spans = step_span([*self._jumping, self.plant][0], t, width, len(fractions))
-        if isinstance(self.forcing, Waveform) and spans is not None:
+        if isinstance(self.forcing, Formula) and spans is not None:
             return self.forcing.forces(t, width, fractions, spans[0]), late, spans
         return self.forcing.forces(t, width, fractions), late, spans
 
@@ -84,9 +82,7 @@ class Driven(NamedTuple):
             pair = carried.reshape(2, -1)
             force = jnp.where(late, self.model.optimal_force(t, pair[0], pair[1], self.near), force)
             carried = jnp.where(late, self.model.extremal(t, pair, self.near).ravel(), 0)
-        force = self.plant.clip(force)
-        # K is integrated only so that the error control makes the steps follow it.
-        return jnp.hstack([self.plant.field(t, x, force), dot(force, force) / 2, self.plant.terminal(t, x), carried])
+        return jnp.append(watched_rates(self.plant, t, x, force), carried)
 
     def observe(self, t: Scalar, y: Array) -> Array:
         x = y[: self.plant.x0.size]
@@ -112,14 +108,14 @@ class Arrival(NamedTuple):
 class Playback:
     """On the host, `plant` may be a stack of plants, which are then driven together."""
 
-    def __init__(self, plant: Model, source: Design | Waveform | Table, horizon: Scalar | None):
+    def __init__(self, plant: Model, source: Design | Formula | Table, horizon: Scalar | None):
         self._design = design = source if isinstance(source, Design) else None
         if horizon is None:
             horizon = DEFAULT_HORIZON * xp.maximum(plant.duration, design.duration if design else 0)
         self._horizon = horizon = stop_gradient(horizon + 0 * plant.duration)
         forcing: Any = design.forcing if design else source
         model, duration, near = (design.model, design.duration, design.near) if design else (None, None, None)
-        longest = horizon / _FOR_WAVEFORM if isinstance(source, Waveform) else horizon
+        longest = horizon / _FOR_FORMULA if isinstance(source, Formula) else horizon
         system = Driven(plant, forcing, model, duration, longest, near)
         if system.reads_time:
             unit = xp.minimum(plant.duration, design.duration) if design else plant.duration
@@ -135,7 +131,7 @@ class Playback:
         plant, forcing, horizon = setup
         plant = bare_plant(settled(plant, forcing))
         if isinstance(forcing, Function):
-            return cls(plant, Waveform(forcing, plant.x0[: plant.size], plant.t0), horizon)
+            return cls(plant, Formula(forcing, plant.x0[: plant.size], plant.t0), horizon)
         return cls(plant, Design.of(forcing) if isinstance(forcing, Solution) else forcing, horizon)
 
     def _system(self, run: adaptive.Run) -> Driven:

@@ -20,7 +20,7 @@ from .._problem.program import Function
 from .._problem.samples import check_clock, check_gaps, read, read_columns
 from .._problem.tables import headings, is_table
 from .._sweep.family import Family
-from .equations import Driven, Run, Sampled, integrate, longest_step
+from .equations import Equations, Integration, Sampled, integrate, longest_step
 from .plant import without_costs
 from .sources import Table
 
@@ -112,9 +112,9 @@ class _Trial(NamedTuple):
 def _observed(trial: _Trial, point: Float[Array, " k"], solver: Any, tolerance: float) -> Float[Array, "n c"]:
     plant, forcing = without_costs(trial.family(point)), trial.forcing
     delay = plant.t0 - trial.origin
-    driven = Driven(plant, None if forcing is None else forcing.delayed(-delay))
+    equations = Equations(plant, None if forcing is None else forcing.delayed(-delay))
     times = jnp.maximum(trial.times - delay, 0)
-    run = Run(driven, times, longest_step(driven, times[-1], len(times)), most_steps=trial.most_steps)
+    run = Integration(equations, times, longest_step(equations, times[-1], len(times)), most_steps=trial.most_steps)
     run = run._replace(tolerance=tolerance, until=trial.until - delay)
     states = integrate(run, solver, diffrax.ForwardMode())[0][:, :-1]
     return jax.vmap(dataclasses.replace(trial.observe, arguments=(point,)))(trial.origin + trial.times, states)

@@ -1,5 +1,7 @@
 """What the residuals of a fit say: whether they are noise, and how uncertain they leave the parameters."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -64,11 +66,11 @@ def influences(jacobian: Float[np.ndarray, "n k"]) -> tuple[Float[np.ndarray, "k
     return inverse, np.linalg.norm(right[~kept], axis=0) > _INVOLVED
 
 
-def _widening(freedom: np.ndarray | float) -> np.ndarray:
-    """Of a variance that is itself estimated, so that two standard errors cover as much as if it were known."""
+def widening(freedom: Any) -> Any:
+    """Of a standard error that is itself estimated, so that two of them cover as much as if it were known."""
     from scipy.stats import t as student
 
-    return (student.ppf(0.97725, freedom) / 2) ** 2
+    return student.ppf(0.97725, freedom) / 2
 
 
 def _if_white(estimate: Estimate, weights: Float[np.ndarray, "k n"]) -> Float[np.ndarray, " k"]:
@@ -89,7 +91,7 @@ def _if_coloured(likelihood: Likelihood, estimate: Estimate, weights: Float[np.n
         total += found.values
         doubt += found.doubts + 2 * found.values**2 / (own.sum() - size)
     freedom = np.divide(2 * total**2, doubt, out=np.full(size, np.inf), where=doubt > 0)
-    return total * _widening(np.maximum(freedom, _LEAST_FREEDOM))
+    return total * widening(np.maximum(freedom, _LEAST_FREEDOM)) ** 2
 
 
 def _systematic(likelihood: Likelihood, estimate: Estimate, weights: Float[np.ndarray, "k n"]) -> np.ndarray:
@@ -112,6 +114,6 @@ def standard_errors(likelihood: Likelihood, estimate: Estimate) -> Float[np.ndar
     """
     weights, flat = influences(estimate.jacobian)
     samples, size = estimate.jacobian.shape
-    white = _if_white(estimate, weights) * samples / (samples - size) * _widening(samples - size)
+    white = _if_white(estimate, weights) * samples / (samples - size) * widening(samples - size) ** 2
     random = np.maximum(white, _if_coloured(likelihood, estimate, weights))
     return np.where(flat, np.inf, np.sqrt(random + _systematic(likelihood, estimate, weights)))

@@ -20,8 +20,7 @@ from .sources import Table, next_edge, within_step
 
 Square = Float[Array, "d d"]
 _RESPONSE = 1 / 20  # Defines the default weights: the part of the duration in which they correct an error.
-# For the default weight at the end, the final state is held until P has settled. Needed by
-# test_feedback_saves_a_noisy_swing_up_and_then_holds_it.
+# For the default weight at the end, the final state is held until P has settled.
 _HOLD = 5 * _RESPONSE
 _PROBES = 16  # The times at which the default weights look at the path.
 _DOUBLINGS = 24  # The Gramian's horizon starts so many halvings short, where one Taylor step is exact.

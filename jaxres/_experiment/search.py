@@ -6,17 +6,15 @@ is twice the last, and starts from its minima. The bounds are scanned again when
 
 import numpy as np
 
-from .likelihood import Box, Estimate, Likelihood
+from .box import Box, Unit
+from .likelihood import Estimate, Likelihood
 from .recordings import Predictor, Recording
 from .residuals import exact, misfits
-from .simulator import Unit
 
 _SCANS = 64, 256, 1024  # Points for each parameter. A denser scan follows one that leaves the data unexplained.
 _BATCH = 64  # A size of buffer: the points whose predictions are held at once.
-# Descents from the best points of a scan, and the minima that are carried on. Needed by
-# test_parameters_that_act_only_together_or_up_to_a_sign_are_not_identified.
-_STARTS = 4
-_PLAUSIBLE = 30  # A minimum whose χ² is within this of the least may yet prove the best. The same test needs this.
+_STARTS = 4  # Descents from the best points of a scan, and the minima that are carried on.
+_PLAUSIBLE = 30  # A minimum whose χ² is within this of the least may yet prove the best.
 _FEWEST_ROWS = 8, 4  # In the shortest part: so many, and so many more for each parameter.
 _TRIAL_EVALUATIONS = 8  # Evaluations, after which a descent must be among the plausible.
 _SHORT = 64  # Rows. So few are cheap to scan, and too few to show a side lobe in their residuals.

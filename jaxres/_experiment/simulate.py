@@ -24,7 +24,7 @@ from .._problem.program import Function
 from .._problem.results import RESULTS, code, member, message
 from .._problem.solution import Solution
 from .._problem.tables import is_table
-from .equations import Driven, Run, Sampled, differentiable, longest_step
+from .equations import Equations, Integration, Sampled, differentiable, longest_step
 from .noise import as_strength
 from .plant import args_of, settled, without_costs
 from .solvers import as_solver
@@ -88,8 +88,8 @@ class Simulation(eqx.Module):
         return table("Simulation", batch, [(name, describe(getattr(self, name), batch)) for name in names])
 
 
-def _missed(driven: Driven, times: Float[Array, " n"]) -> Scalar:
-    sampled, between = (jax.vmap(driven.planned)(at) for at in (times, times[:-1] + _GOLDEN * jnp.diff(times)))
+def _missed(equations: Equations, times: Float[Array, " n"]) -> Scalar:
+    sampled, between = (jax.vmap(equations.planned)(at) for at in (times, times[:-1] + _GOLDEN * jnp.diff(times)))
     lines = sampled[:-1] + _GOLDEN * jnp.diff(sampled, axis=0)
     errors, whole = (jnp.diff(times) @ jnp.sum(values**2, axis=1) for values in (between - lines, between))
     return jnp.sqrt(ratio(errors, whole))
@@ -97,28 +97,28 @@ def _missed(driven: Driven, times: Float[Array, " n"]) -> Scalar:
 
 @kernel
 def _simulate(
-    driven: Driven, ts: Array | None, duration: Scalar, valid: Flag, key: Array | None, dt: Any, *, solver: Any
+    equations: Equations, ts: Array | None, duration: Scalar, valid: Flag, key: Array | None, dt: Any, *, solver: Any
 ) -> Simulation:
-    plant = driven.plant
+    plant = equations.plant
     times = duration * constant(np.linspace(0, 1, SAMPLES)) if ts is None else ts - plant.t0
     valid &= (times[0] >= 0) & jnp.all(jnp.diff(times) >= 0) & jnp.isfinite(times[-1])
     valid &= dt is None or dt > 0
     times = jnp.where(valid, times, 0)
-    run = Run(driven, times, longest_step(driven, times[-1], len(times)), key, dt)
+    run = Integration(equations, times, longest_step(equations, times[-1], len(times)), key, dt)
     values, result = differentiable(run, solver=solver)
     values, result = jnp.where(valid, values, np.nan), jnp.where(valid, result, code(RESULTS.invalid_problem))
 
-    states, jumps = values[:, :-1], driven.stops(run.longest).jumps
-    sides = jax.vmap(lambda t: driven.beside(t, jumps, times[-1]))(times)
+    states, jumps = values[:, :-1], equations.stops(run.longest).jumps
+    sides = jax.vmap(lambda t: equations.beside(t, jumps, times[-1]))(times)
     return Simulation(
         plant.t0 + times if ts is None else ts,
         states if plant.packing is None else plant.packing.unpack(states),
-        jax.vmap(driven.force)(sides, states),
+        jax.vmap(equations.force)(sides, states),
         values[-1, -1],
-        plant.terminal(times[-1], driven.with_constants(states[-1])) if plant.constraints else jnp.zeros(0),
+        plant.terminal(times[-1], equations.with_constants(states[-1])) if plant.constraints else jnp.zeros(0),
         result == code(RESULTS.successful),
         member(result),
-        _missed(*jax.lax.stop_gradient((driven, sides))),
+        _missed(*jax.lax.stop_gradient((equations, sides))),
         plant.packing,
     )
 
@@ -216,13 +216,13 @@ def simulate(
     model, noisy = without_costs(whole), noise is not None
     times = None if ts is None else _as_times(ts, model)
     duration = forcing.duration if isinstance(forcing, Solution) else model.duration
-    driven = Driven(
+    equations = Equations(
         model,
         None if forcing is None else _played(forcing, model, times),
         None if feedback is None else _as_feedback(feedback, model),
         as_strength(noise, model, args_of(whole, plant)) if noisy else None,
     )
-    solver = as_solver(solver, is_table(forcing), driven.noise)
+    solver = as_solver(solver, is_table(forcing), equations.noise)
     dt = None if dt is None else positive_scalar("dt", dt)
     same_start = forcing._model.t0 == model.t0 if isinstance(forcing, Solution) else True
-    return _simulate(driven, times, duration, same_start, _as_key(key, noisy), dt, solver=solver)
+    return _simulate(equations, times, duration, same_start, _as_key(key, noisy), dt, solver=solver)

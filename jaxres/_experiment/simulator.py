@@ -13,11 +13,11 @@ from .._problem.model import Model
 from .._problem.solution import Solution
 from .._solve.solve import solve_model
 from .._sweep.family import Family, model_at
+from .box import Box, Unit
 from .plant import bare_plant
 from .playback import Playback
 from .sources import Design
 
-Unit = Float[np.ndarray, "*n k"]  # Parameters, scaled so that their bounds are 0 and 1.
 _LANES = 16  # A size of buffer: the plants that are driven together.
 
 
@@ -27,25 +27,17 @@ def _plants(family: Family, points: Float[Array, "n k"]) -> Model:
 
 
 class Simulator:
-    def __init__(
-        self, family: Family, bounds: Float[np.ndarray, "2 k"], method: Method, horizon: Scalar | None, bar: Any
-    ):
-        self._family, self._bounds, self._method, self._horizon = family, bounds, method, horizon
+    def __init__(self, family: Family, box: Box, method: Method, horizon: Scalar | None, bar: Any):
+        self._family, self.box, self._method, self._horizon = family, box, method, horizon
         self.bar = bar  # Of progress.
         self._designs: dict[bytes, Solution | None] = {}
         self._tabulated: dict[bytes, Design] = {}
-
-    def parameters(self, unit: Unit) -> np.ndarray:
-        return self._bounds[0] + unit * (self._bounds[1] - self._bounds[0])
-
-    def unit(self, parameters: np.ndarray) -> Unit:
-        return (parameters - self._bounds[0]) / (self._bounds[1] - self._bounds[0])
 
     def design(self, trial: Unit) -> Solution | None:
         """The optimal forcing for the model with these parameters, or None if it has none."""
         key = trial.tobytes()
         if key not in self._designs:
-            solution = solve_model(model_at(self._family, constant(self.parameters(trial))), self._method)
+            solution = solve_model(model_at(self._family, constant(self.box.parameters(trial))), self._method)
             self._designs[key] = solution if solution.success else None
             self.bar.update()
         return self._designs[key]
@@ -58,7 +50,7 @@ class Simulator:
     def predict(self, trials: Unit, plants: Unit) -> Float[np.ndarray, "trials plants"]:
         """The logarithm of the effort for each trial's forcing on each plant. NaN where it never arrives."""
         rows = np.full((len(trials), len(plants)), np.nan)
-        points, known = constant(self.parameters(plants)), dict[bytes, np.ndarray]()
+        points, known = constant(self.box.parameters(plants)), dict[bytes, np.ndarray]()
         for row, trial in zip(rows, trials, strict=True):
             solution, key = self.design(trial), trial.tobytes()
             if solution is not None and key not in known:

@@ -54,7 +54,7 @@ def next_edge(edges: Float[Array, " n"], t: Scalar) -> Scalar:
     return jnp.where(edge > t, edge, jnp.inf)
 
 
-class Waveform(NamedTuple):
+class Formula(NamedTuple):
     """A user's function F(t)."""
 
     function: Function

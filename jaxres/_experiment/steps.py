@@ -8,18 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Flag, Scalar, by_precision, magnitudes, ratio
+from .._numerics.adaptive import BLOW_UP, Run, Trial, begin, control, step_end
+from .._numerics.arrays import Flag, Scalar, magnitudes, ratio
 from .brownian import Noisy
 from .sources import next_edge
 
-_SAFETY, _SHRINK, _GROW = 0.9, 0.2, 10  # Hairer's safety factor and limits of a change, as in DOPRI5.
-_STRETCH = 1.05  # A step grows by this much to reach a stop, rather than leave a sliver.
-# In float64 and in float32: a step of this part of the run need not meet the tolerance. Needed by
-# test_a_narrow_pulse_from_rest_is_seen.
-_SHORTEST = 1e-13, 2e-7
-_BLOW_UP = 1e-3  # But the run fails if such a step errs by this part of the largest component so far.
-# A step may always err by this part of its cell's noise. Needed by test_dry_friction_from_rest.
-_DROWNED = 1e-4
+_DROWNED = 1e-4  # A step may always err by this part of its cell's noise, as across dry friction it must.
 
 
 class Stops(NamedTuple):
@@ -31,12 +25,6 @@ class Stops(NamedTuple):
 
     def after(self, t: Scalar) -> Scalar:
         return jnp.minimum(next_edge(self.knots, t), next_edge(self.jumps, t))
-
-
-class _Memory(NamedTuple):
-    scale: Array  # The largest that each component has been.
-    width: Scalar  # That the error would allow.
-    steps: Array
 
 
 def values_of(y: Array | Noisy) -> Float[Array, " d+1"]:
@@ -62,7 +50,7 @@ def _sizes(y: Array) -> Array:
 
 
 class Controller(diffrax.AbstractAdaptiveStepSizeController):
-    """Hairer's controller, on the error relative to the largest that each component has been.
+    """`adaptive.control` in diffrax's terms, on the error relative to the largest that each component has been.
 
     An absolute tolerance would need the user's units. With no `order`, it checks nothing and steps from stop to stop.
     The end of a cell of noise is a stop too.
@@ -85,46 +73,43 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     def wrap(self, direction: Any) -> "Controller":
         return self
 
-    def _end(self, t: Scalar, width: Scalar, end_of_cell: Scalar) -> Scalar:
-        stop = jnp.minimum(self.stops.after(t), end_of_cell)
+    def _stop(self, t: Scalar, end_of_cell: Scalar) -> Scalar:
+        return jnp.minimum(self.stops.after(t), end_of_cell)
+
+    def _end(self, t: Scalar, run: Run, end_of_cell: Scalar) -> Scalar:
+        stop = self._stop(t, end_of_cell)
+        return stop if self.order is None else step_end(run._replace(t=t), stop)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, *unused: Any) -> tuple[Scalar, Run]:
+        """It is diffrax that ends the run, which with noise is a little after its span."""
+        y = values_of(y0)
+        run = jax.lax.stop_gradient(begin(t0, 2 * self.span, y, _sizes(y), self.stops.longest))
+        return self._end(t0, run, _end_of_cell(y0)), run
+
+    def _judge(self, run: Run, t0: Scalar, t1: Scalar, y0: Any, y1: Any, error: Array) -> tuple[Run, Flag]:
+        """The run after a step, and whether to keep that."""
+        y = values_of(y1)
         if self.order is None:
-            return stop
-        return jnp.where(t + _STRETCH * width >= stop, stop, t + width)
+            is_finite = jnp.isfinite(y).all()
+            return run._replace(stuck=~is_finite, steps=run.steps + 1), is_finite
+        scale = jnp.maximum(run.scale, _sizes(y))
+        excess = _largest(ratio(error, jnp.maximum(self.rtol * scale, _drowned(y0))))
+        excess = jnp.where(jnp.isfinite(error).all(), excess, jnp.inf)
+        is_bearable = jnp.isfinite(excess) & (ratio(_largest(error[:-1]), run.scale[:-1].max()) <= BLOW_UP)
+        width = jnp.minimum(t1 - t0, run.width)  # Rounding must not undo a shrinking.
+        trial = Trial(t1, width, run.y, y, error, slopes=y[:0])
+        run, keep = control(run, trial, self._stop(t0, _end_of_cell(y0)), excess, is_bearable, self.order)
+        width = jnp.minimum(run.width, self.stops.longest)
+        return run._replace(scale=jnp.where(keep, scale, run.scale), width=width), keep
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, *unused: Any) -> tuple[Scalar, _Memory]:
-        scale, width = jax.lax.stop_gradient((_sizes(values_of(y0)), self.stops.longest))
-        return self._end(t0, width, _end_of_cell(y0)), _Memory(scale, width, jnp.zeros((), int))
-
-    def _judge(
-        self, y: Array, error: Array, width: Scalar, drowned: Any, memory: _Memory
-    ) -> tuple[Flag, Flag, _Memory]:
-        """Whether to keep a step, and whether to give up."""
-        finite, memory = jnp.isfinite(y).all(), memory._replace(steps=memory.steps + 1)
-        if self.order is None:
-            return finite, ~finite, memory
-        scale, shortest = jnp.maximum(memory.scale, _sizes(y)), by_precision(*_SHORTEST) * self.span
-        excess = _largest(ratio(error, jnp.maximum(self.rtol * scale, drowned)))
-        excess = jnp.where(finite & jnp.isfinite(error).all(), excess, jnp.inf)
-        # Across a jump in the rate from rest, the relative error never shrinks.
-        forced = memory.width <= shortest
-        lost = jnp.isinf(excess) | (ratio(_largest(error[:-1]), memory.scale[:-1].max()) > _BLOW_UP)
-        keep = (excess <= 1) | (forced & ~lost)
-        width = jnp.where(keep, width, jnp.minimum(width, memory.width))  # Rounding must not undo the shrinking.
-        proposed = width * jnp.clip(_SAFETY * excess ** (-1 / self.order), _SHRINK, _GROW)
-        proposed = jnp.where(keep & (width < memory.width / _STRETCH), jnp.maximum(proposed, memory.width), proposed)
-        proposed = jnp.clip(proposed, shortest, self.stops.longest)
-        return keep, forced & ~keep, _Memory(jnp.where(keep, scale, memory.scale), proposed, memory.steps)
-
-    def adapt_step_size(
-        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, memory: _Memory
-    ) -> tuple:
-        step = jax.lax.stop_gradient((values_of(y1), error, t1 - t0, _drowned(y0)))
-        keep, stuck, memory = jax.lax.stop_gradient(self._judge(*step, memory))
+    def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, run: Run) -> tuple:
+        step = jax.lax.stop_gradient((run, t0, t1, y0, y1, error))
+        run, keep = jax.lax.stop_gradient(self._judge(*step))
         # As in diffrax, a step after a jump starts one rounding later, by which the field knows its side.
         jumped, fixed = keep & (next_edge(self.stops.jumps, t0) <= t1), jax.lax.stop_gradient(t1)
         start = jnp.where(keep, t1, t0) + jnp.where(jumped, jnp.nextafter(fixed, jnp.inf) - fixed, 0)
-        results, halted = diffrax.RESULTS, (memory.steps >= self.most_steps) | (start > self.until)
+        results, halted = diffrax.RESULTS, (run.steps >= self.most_steps) | (start > self.until)
         result = results.where(halted, results.max_steps_reached, results.successful)
-        result = results.where(stuck, results.dt_min_reached, result)
-        end = self._end(start, memory.width, jnp.where(keep, _end_of_cell(y1), _end_of_cell(y0)))
-        return keep, start, end, jumped, memory, result
+        result = results.where(run.stuck, results.dt_min_reached, result)
+        end = self._end(start, run, jnp.where(keep, _end_of_cell(y1), _end_of_cell(y0)))
+        return keep, start, end, jumped, run, result

@@ -73,6 +73,24 @@ def test_drive_finds_the_briefest_crossing_in_a_batch():
     np.testing.assert_array_equal(response.result == RESULTS.not_reached, [False, False, False, True])
 
 
+def test_drive_finds_the_first_of_several_near_approaches_that_dips():
+    """K is a polynomial in t, which the steps follow however long they are. It comes near zero three times."""
+
+    def time(places, heights):
+        def gap(t, x, args):
+            return jnp.prod((x[0] - args[0]) ** 2 + args[1])
+
+        plant = Problem(lambda t, x, _: 0 * x, 0, gap, 1, args=(places, heights))
+        return jaxres.drive(plant, lambda t: 1.0, horizon=400).time
+
+    random = np.random.default_rng(0)
+    places = np.sort(random.uniform(0.2, 1.8, (40, 3)))
+    heights = random.choice([-1, 1, 1], (40, 3)) * 10 ** random.uniform(-6, -4, (40, 3))
+    roots = np.where(heights < 0, places - np.sqrt(np.abs(heights)), np.nan)
+    for found in jax.vmap(time)(places, heights), list(map(time, places, heights)):
+        np.testing.assert_allclose(found, np.fmin.reduce(roots, axis=1), rtol=1e-5)
+
+
 def test_drive_across_a_jump_from_rest_with_the_plants_bounds():
     plant = Problem(lambda t, x, _: 0 * x, 0, lambda t, x, _: x - 1, 1, bounds=(-2, 2))
     response = jaxres.drive(plant, lambda t: jnp.where(t > 0.3, 5.0, 0))
