@@ -62,11 +62,22 @@ class Sampled(NamedTuple):
         return Sampled(self.table._replace(edges=self.table.edges + delay), self.jumps + delay)
 
 
+class Kicks(NamedTuple):
+    """The forcing of a map, which is zero at any other step."""
+
+    first: Scalar | int  # The step of the first, counted from the start.
+    forces: Float[Array, "n p"]
+
+    def at(self, k: Scalar) -> Force:
+        row = jnp.round(k - self.first).astype(np.int32)
+        return jnp.asarray(self.forces).at[row].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+
+
 class Equations(NamedTuple):
     """The state is the user's own, and then the effort. Time counts from the start."""
 
     plant: Model  # With no costs.
-    forcing: Function | Solution | Sampled | None
+    forcing: Function | Solution | Sampled | Kicks | None
     feedback: Function | None = None
     noise: Strength | None = None
 
@@ -86,6 +97,8 @@ class Equations(NamedTuple):
             return jnp.where(t <= self.forcing.duration, self.forcing._elapsed(t, "forcing"), 0)
         if isinstance(self.forcing, Sampled):
             return self.forcing.table.at(t)
+        if isinstance(self.forcing, Kicks):
+            return self.forcing.at(t)
         return jnp.zeros(self.plant.field.inputs, t.dtype)
 
     def force(self, t: Scalar, x: State) -> Force:

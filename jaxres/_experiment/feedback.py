@@ -16,7 +16,7 @@ from .._problem.packing import Packing, as_state
 from .._problem.problem import Problem, as_model
 from .._problem.solution import Solution
 from .._solve.guess import check_solution
-from .plant import settled, without_costs
+from .plant import refuse_map, settled, without_costs
 from .riccati import regulator
 from .sources import Table
 from .weights import as_matrix
@@ -88,6 +88,7 @@ def _check_path(solution: Any, model: Model) -> None:
     if not isinstance(solution, Solution):
         raise TypeError(f"`solution` must be a `jaxres.Solution`, but got {type(solution).__name__}.")
     check_solution("solution", solution, model)
+    refuse_map(solution._model, "solution", "`feedback`", "Pass the solution of `problem`.")
     if solution._model.size != model.size:
         raise ValueError(
             f"`solution` has a state of {solution._model.size} real numbers, but `problem` has {model.size}. "
@@ -111,6 +112,7 @@ def feedback(problem: Problem, solution: Solution, *, state_weight: Any = None, 
         end_weight: Q_end, in the same forms. Default: the cost of then holding the final state, under the same Q.
     """
     whole = as_model(problem)
+    refuse_map(whole, "problem", "`feedback`", "Give `simulate` a law of your own, as `feedback=lambda k, x: ...`.")
     _check_path(solution, whole)
     model = without_costs(settled(whole, solution))
     weights = _as_weight("state_weight", state_weight, model), _as_weight("end_weight", end_weight, model)

@@ -14,7 +14,7 @@ from .._sweep.family import Family, check_keywords
 from .box import Box
 from .identification import Identification, progress_bar
 from .likelihood import Estimate, Likelihood
-from .plant import settled
+from .plant import refuse_map, settled
 from .recordings import Predictor, as_observer, as_recordings
 from .residuals import influences, misfits, standard_errors
 from .search import Search
@@ -94,6 +94,7 @@ def fit(
 
     corners = box.parameters(np.outer([0.5, 0, 1], np.ones(box.size)))
     models = [settled(as_model(problem_at(corners[0].tolist())), None, "family"), *map(traced, constant(corners[1:]))]
+    refuse_map(models[0], "family", "`fit`", "Minimise the residuals of `simulate`, which has derivatives.")
     observer = as_observer(observe, problem_at, corners[0], models[0])
     found = as_recordings(recordings, models[0], observer, min(float(model.t0) for model in models))
     if (samples := sum(np.isfinite(recording.observed).sum() for recording in found)) <= box.size:

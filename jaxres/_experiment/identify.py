@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike
 from .._methods.interface import Method
 from .._numerics.arrays import by_precision
 from .._problem.inputs import count, positive_scalar
+from .._problem.model import Model
 from .._problem.problem import Problem
 from .._problem.solution import Solution
 from .._problem.tables import is_table
@@ -148,6 +149,16 @@ def _budget(max_experiments: int | None, size: int) -> int:
     return count("max_experiments", max_experiments, least, 10**6)
 
 
+def _check_family(model: Model) -> None:
+    settled(model, None, "family")
+    if model.waveform is not None or model.waypoints is not None:
+        raise ValueError(
+            f"`family` has {'`waypoints`' if model.waveform is None else 'a `waveform`'}, which `identify` cannot "
+            "take: the true model's forcing is then not the cheapest for the plant. Leave that out, or record the "
+            "motion and use `fit`."
+        )
+
+
 def _as_experiment(experiment: Any, horizon: ArrayLike | None) -> Callable[[Solution], Any]:
     if isinstance(experiment, Problem):
         return lambda solution: drive(experiment, solution, horizon=horizon).effort
@@ -210,7 +221,7 @@ def identify(
     if experiment is None and not earlier:
         raise ValueError("There is nothing to identify from. Pass an `experiment`, or a table as `measurements`.")
     play = None if experiment is None else _as_experiment(experiment, limit)
-    settled(as_plant(family(**box.keywords(np.full(box.size, 0.5))), "family"), None, "family")
+    _check_family(as_plant(family(**box.keywords(np.full(box.size, 0.5))), "family"))
     chosen = design_method() if method is None else as_method(method)
 
     with progress_bar("identify", None, " simulations", progress) as bar:

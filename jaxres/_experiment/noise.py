@@ -13,6 +13,7 @@ from .._numerics.driver import is_traced
 from .._problem.callables import trace
 from .._problem.model import Model, State
 from .._problem.program import Function
+from .plant import as_given
 from .weights import as_matrix
 
 Strength = Float[Array, "d m"] | Function
@@ -27,9 +28,8 @@ def as_strength(noise: Any, model: Model, args: PyTree) -> Strength:
         return matrix
 
     def flat(t: Scalar, x: State, _: None) -> Array:
-        return jnp.ravel(
-            as_matrix("noise", noise(t, x if model.packing is None else model.packing.unpack(x), args), model)
-        )
+        state = x if model.packing is None else model.packing.unpack(x)
+        return jnp.ravel(as_matrix("noise", noise(as_given(model, t), state, args), model))
 
     return trace("noise", flat, constant(np.zeros(model.size)), None, call="`noise(t, x, args)`")
 

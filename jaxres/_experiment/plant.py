@@ -13,6 +13,16 @@ from .._problem.problem import Problem
 from .._problem.solution import Solution
 
 
+def as_given(plant: Model, t: Scalar) -> Scalar:
+    """The time as a user's function takes it: for a map, the integer k."""
+    return jnp.round(t).astype(int) if plant.is_map else t
+
+
+def refuse_map(model: Model, name: str, function: str, instead: str) -> None:
+    if model.is_map:
+        raise ValueError(f"`{name}` is a map, with `Steps`, which {function} cannot take. {instead}")
+
+
 def forced_rates(plant: Model, t: Scalar, x: State, force: Force) -> Float[Array, " d+1"]:
     """Of the state and of the effort, under as much of `force` as the plant's bounds allow."""
     force = plant.clip(force)
@@ -64,10 +74,11 @@ def without_costs(model: Model, or_inequality: bool = False) -> Model:
 def bare_plant(model: Model, name: str = "plant") -> Model:
     """For `drive`, which must have one number to watch."""
     model = without_costs(model, or_inequality=True)
-    if model.constraints != 1:
+    refuse_map(model, name, "`drive`, `resonance_curve` and `identify`", "Use `simulate`, and read its `terminal`.")
+    if (rows := model.counts[0]) != 1:
         raise ValueError(
             f"`{name}` must have a scalar `terminal`, whose crossing of zero ends the run, but it has "
-            f"{model.constraints} components. Use one, such as the distance to the target less a small radius, or "
+            f"{rows} components. Use one, such as the distance to the target less a small radius, or "
             "call `simulate`."
         )
     return model

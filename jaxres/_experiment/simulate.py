@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._numerics.arrays import Flag, Scalar, constant, ratio
-from .._numerics.driver import is_traced, kernel, running, to_host
+from .._numerics.driver import algorithm, is_traced, kernel, running, to_host
 from .._numerics.unstable import eval_context
 from .._problem.callables import Form, record
 from .._problem.dataset import SAMPLES, labels, warn_if_coarse
@@ -24,9 +24,10 @@ from .._problem.program import Function
 from .._problem.results import RESULTS, code, member, message
 from .._problem.solution import Solution
 from .._problem.tables import is_table
-from .equations import Equations, Integration, Sampled, differentiable, longest_step
+from . import maps
+from .equations import Equations, Integration, Kicks, Sampled, differentiable, longest_step
 from .noise import as_strength
-from .plant import args_of, settled, without_costs
+from .plant import args_of, as_given, settled, without_costs
 from .solvers import as_solver
 from .sources import Table, as_source, tabulate
 
@@ -41,7 +42,7 @@ class Simulation(eqx.Module):
     """What a plant did. One that was made under `jax.vmap` has the batch axes in front.
 
     Attributes:
-        ts: The times, on the plant's clock.
+        ts: The times, on the plant's clock. For a map, the steps.
         states: x at those times, in the structure of `x0`. NaN from where the run failed.
         forcing: F at those times, as it was applied: with any feedback, and within the plant's bounds.
         effort: ½∫|F|² dt over the whole run.
@@ -95,8 +96,40 @@ def _missed(equations: Equations, times: Float[Array, " n"]) -> Scalar:
     return jnp.sqrt(ratio(errors, whole))
 
 
+def _summary(equations: Equations, ts: Array, sides: Array, end: Scalar, values: Array, result: Array) -> Simulation:
+    """From the `values` of the state and the effort. F is read at `sides`, and K at `end`: both since the start."""
+    plant, states = equations.plant, values[:, :-1]
+    return Simulation(
+        ts,
+        states if plant.packing is None else plant.packing.unpack(states),
+        jax.vmap(equations.force)(sides, states),
+        values[-1, -1],
+        plant.terminal(end, equations.with_constants(states[-1])) if plant.counts[0] else jnp.zeros(0),
+        result == code(RESULTS.successful),
+        member(result),
+        0 * end if plant.is_map else _missed(*jax.lax.stop_gradient((equations, sides))),
+        plant.packing,
+    )
+
+
+@algorithm  # A single run is step by step, so it stays on a CPU.
 @kernel
-def _simulate(
+def _iterated(equations: Equations, ts: Array | None, valid: Flag, key: Array | None, *, count: int) -> Simulation:
+    start = equations.plant.t0
+    steps = constant(np.arange(count + 1)) if ts is None else ts - start
+    valid &= (steps[0] >= 0) & jnp.all(jnp.diff(steps) >= 0) & (steps[-1] <= count) & jnp.all(steps % 1 == 0)
+    values = maps.iterate(equations, key, count)
+    is_finite = jnp.cumsum(~jnp.isfinite(values).all(axis=1)) == 0
+    rows = jnp.where(valid, steps, 0).astype(np.int32)
+    values = jnp.where(valid & is_finite[rows, None], values[rows], np.nan)
+    result = jnp.where(is_finite[rows[-1]], code(RESULTS.successful), code(RESULTS.non_finite))
+    result = jnp.where(valid, result, code(RESULTS.invalid_problem))
+    return _summary(equations, jnp.round(start + steps).astype(int), steps, steps[-1], values, result)
+
+
+@algorithm
+@kernel
+def _integrated(
     equations: Equations, ts: Array | None, duration: Scalar, valid: Flag, key: Array | None, dt: Any, *, solver: Any
 ) -> Simulation:
     plant = equations.plant
@@ -108,19 +141,9 @@ def _simulate(
     values, result = differentiable(run, solver=solver)
     values, result = jnp.where(valid, values, np.nan), jnp.where(valid, result, code(RESULTS.invalid_problem))
 
-    states, jumps = values[:, :-1], equations.stops(run.longest).jumps
+    jumps = equations.stops(run.longest).jumps
     sides = jax.vmap(lambda t: equations.beside(t, jumps, times[-1]))(times)
-    return Simulation(
-        plant.t0 + times if ts is None else ts,
-        states if plant.packing is None else plant.packing.unpack(states),
-        jax.vmap(equations.force)(sides, states),
-        values[-1, -1],
-        plant.terminal(times[-1], equations.with_constants(states[-1])) if plant.constraints else jnp.zeros(0),
-        result == code(RESULTS.successful),
-        member(result),
-        _missed(*jax.lax.stop_gradient((equations, sides))),
-        plant.packing,
-    )
+    return _summary(equations, plant.t0 + times if ts is None else ts, sides, times[-1], values, result)
 
 
 def _as_times(ts: Any, plant: Model) -> Float[Array, " n"]:
@@ -132,6 +155,8 @@ def _as_times(ts: Any, plant: Model) -> Float[Array, " n"]:
         raise ValueError("`ts` must be sorted, the earliest first. Pass `np.sort(ts)`.")
     if not is_traced((times, plant.t0)) and times[0] < plant.t0:
         raise ValueError(f"`ts` begins at {times[0]:g}, before the plant's t0 = {plant.t0:g}. Drop those times.")
+    if plant.is_map:
+        maps.check_whole("`ts`", times)
     return times
 
 
@@ -140,7 +165,7 @@ def _as_feedback(feedback: Any, plant: Model) -> Function:
         raise TypeError(f"`feedback` must be a function (t, x), as from `jaxres.feedback`, but got {feedback!r}.")
 
     def law(t: Scalar, x: PyTree, _: None) -> Any:
-        return feedback(t, x)
+        return feedback(as_given(plant, t), x)
 
     state, call = constant(np.zeros(plant.size)), "`feedback(t, x)`, with x in the structure of `x0`"
     traced, tracers = record("feedback", function := jax.tree_util.Partial(law), state, None, Form(plant.packing), call)
@@ -173,16 +198,31 @@ def _length(plant: Model, times: Array | None) -> Any:
     return duration if times is None else (jnp if is_traced(parts) else np).maximum(duration, times[-1] - start)
 
 
-def _played(forcing: Any, plant: Model, times: Array | None) -> Function | Solution | Sampled:
+def _played(forcing: Any, plant: Model, times: Array | None) -> Function | Solution | Sampled | Kicks:
     """Samples, and a solution that is known, become polynomials, which need no program of their own."""
+    if is_table(forcing) and plant.is_map:
+        return maps.kicks_of_table(forcing, plant, _length(plant, times))
     if is_table(forcing):
         table, delay = tabulate(forcing, plant, _length(plant, times))
         return Sampled.of(table).delayed(delay)
     source = as_source(forcing, plant, plant.duration)
+    if isinstance(source, Solution) and plant.is_map:
+        return Kicks(0, source.coefficients)
     if not isinstance(source, Solution) or is_traced(source):
         return source  # type: ignore[return-value]
     with eval_context(), running(host=True):
         return Sampled.of(Table.of(to_host(source)).silenced())
+
+
+def _count(whole: Model, forcing: Any, times: Array | None) -> int:
+    """The steps of a map to take. Where the last of the `times` is traced, it can be no later than the usual end."""
+    if times is None or is_traced((times, whole.t0)):
+        holds = (forcing._model if isinstance(forcing, Solution) else whole).holds
+        assert holds is not None
+        return holds.count
+    if (count := round(float(times[-1]) - float(whole.t0))) > maps.MOST_STEPS:
+        raise ValueError(f"`ts` ends after {count:,} steps, but the most is {maps.MOST_STEPS:,}. Split the run.")
+    return count
 
 
 def simulate(
@@ -198,9 +238,12 @@ def simulate(
 ) -> Simulation:
     """Integrates `plant` under `forcing`, by `diffrax.diffeqsolve`. Works under `jit`, `vmap` and both derivatives.
 
+    A map is iterated instead. Its times are whole steps, by default all, and its noise adds σ times standard normal
+    numbers at each step.
+
     Args:
-        plant: The system. Its `bounds` clip the forcing. Its costs and its inequalities play no part. It takes any
-            `Free` values from the `Solution` that is played.
+        plant: The system. Its `bounds` clip the forcing. Its costs, inequalities, waveform and waypoints play no
+            part. It takes any `Free` values from the `Solution` that is played.
         forcing: A function F(t) written in JAX; a `Solution`; or a Dataset or DataFrame with `forcing` over `time`.
             The last two are zero outside their times. Default: none.
         ts: The sorted times to report, the last of which ends the run. Default: 201 over the solution's duration, or
@@ -222,7 +265,12 @@ def simulate(
         None if feedback is None else _as_feedback(feedback, model),
         as_strength(noise, model, args_of(whole, plant)) if noisy else None,
     )
-    solver = as_solver(solver, is_table(forcing), equations.noise)
-    dt = None if dt is None else positive_scalar("dt", dt)
     same_start = forcing._model.t0 == model.t0 if isinstance(forcing, Solution) else True
-    return _simulate(equations, times, duration, same_start, _as_key(key, noisy), dt, solver=solver)
+    if model.is_map:
+        if dt is not None or solver is not None:
+            raise ValueError("`plant` is a map, whose `Steps` are exact, so leave `dt` and `solver` out.")
+        return _iterated(equations, times, same_start, _as_key(key, noisy), count=_count(whole, forcing, times))
+    is_held = isinstance(forcing, Solution) and forcing._model.holds is not None
+    solver = as_solver(solver, is_held or is_table(forcing), equations.noise)
+    dt = None if dt is None else positive_scalar("dt", dt)
+    return _integrated(equations, times, duration, same_start, _as_key(key, noisy), dt, solver=solver)

@@ -19,6 +19,7 @@ from .._problem.solution import Solution
 from .._problem.swept import is_swept, over_time
 from .._problem.tables import headings, is_table
 from .._solve.guess import check_solution
+from .plant import as_given
 
 _MARGIN = 4  # F is read this many roundings inside a segment, on its own side of any jump.
 _TABLE_ERROR = 1e-10, 1e-6  # In a segment's ∫F dt, relative to the whole: in float64, and in float32.
@@ -90,6 +91,9 @@ class Table(NamedTuple):
 
     @classmethod
     def of(cls, solution: Solution) -> "Table":
+        if (holds := solution._model.holds) is not None:
+            levels = np.repeat(solution.coefficients[..., None], len(NODES), axis=-1)
+            return cls(holds.edges * solution.duration, polynomial(levels))
         with_repeats = constant(solution._mesh())
         for remaining in range(_SPLITS, -1, -1):
             edges = np.unique(with_repeats)
@@ -172,15 +176,21 @@ def _check_start(forcing: Solution, plant: Model) -> None:
         )
 
 
-def tabulate(table: Any, plant: Model, length: Scalar) -> tuple[Table, Any]:
-    """A user's samples, and what to add to their times so that those count from a start that is traced."""
+def forcing_samples(table: Any, plant: Model) -> tuple[Samples, Any]:
+    """A user's samples, and what to add to their times so that those count from the plant's start."""
     if is_swept("forcing", table) and is_traced(plant.t0):  # Its times count from the start, wherever that is.
-        return tabulate(over_time("forcing", table, 0), plant, length)[0], 0
+        return forcing_samples(over_time("forcing", table, 0), plant)[0], 0
     if (samples := read("forcing", table, "forcing", plant)) is None:
         raise ValueError(f"`forcing` must hold the variable `forcing`, but holds {headings('forcing', table)}.")
+    return samples, -plant.t0
+
+
+def tabulate(table: Any, plant: Model, length: Scalar) -> tuple[Table, Any]:
+    """The curve through those samples, and what is still to be added to its times if the start is traced."""
+    samples, delay = forcing_samples(table, plant)
     check_gaps("forcing", samples)
     if is_traced(plant.t0):
-        return Table.through(samples, 0), -plant.t0
+        return Table.through(samples, 0), delay
     if not is_traced(length):
         check_clock("forcing", samples, float(plant.t0), float(length))
     return Table.through(samples, float(plant.t0)), 0
@@ -188,7 +198,8 @@ def tabulate(table: Any, plant: Model, length: Scalar) -> tuple[Table, Any]:
 
 def _from_function(forcing: Any, plant: Model) -> Function:
     state = constant(np.zeros(plant.size))
-    source = trace("forcing", lambda t, x, args: forcing(t), state, None, call="`forcing(t)`, with t a scalar")
+    call = "`forcing(t)`, with t a scalar"
+    source = trace("forcing", lambda t, x, args: forcing(as_given(plant, t)), state, None, call=call)
     if source.shape != (plant.field.inputs,):
         raise ValueError(
             f"`forcing` must give shape ({plant.field.inputs},), one value for each input, but gave {source.shape}."
@@ -201,6 +212,11 @@ def as_source(forcing: Any, plant: Model, length: Scalar) -> Source:
     if isinstance(forcing, Solution):
         check_solution("forcing", forcing, plant)
         _check_start(forcing, plant)
+        if forcing._model.is_map != plant.is_map:
+            kinds = ("a map", "a differential equation")[:: 1 if plant.is_map else -1]
+            raise ValueError(
+                f"`plant` is {kinds[0]}, but `forcing` is the solution for {kinds[1]}. Pass a function or a table."
+            )
         return forcing
     if is_table(forcing):
         table, delay = tabulate(forcing, plant, length)
