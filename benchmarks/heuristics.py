@@ -1,6 +1,6 @@
 """What each heuristic of a plain `solve` buys: the result, the cost and the calls of kernels, with and without it.
 
-    python benchmarks/heuristics.py [--without NAME ...] [--groups GROUP ...] [--count 10] [--seed 0]
+    python benchmarks/heuristics.py [--without NAME ...] [--groups GROUP ...] [--problems PATTERN] [--count 10]
 
 Each problem is solved as the package stands, and then once more without each heuristic that acted in that solve. A
 heuristic is taken out by patching the one function that holds it. Kernels are the compiled functions that evaluate the
@@ -10,6 +10,7 @@ model on a block of points, so their calls measure work on any machine, however 
 import argparse
 import json
 import pkgutil
+import re
 import sys
 import threading
 import time
@@ -193,7 +194,7 @@ def one_start(method, model, start):
 def solve(task: Task, problem: jaxres.Problem, meter: Meter) -> Run:
     start = time.process_time()
     with ExitStack() as stack:
-        stack.enter_context(mock.patch.object(driver, "_near_the_host", meter.counting(driver._near_the_host)))
+        stack.enter_context(mock.patch.object(driver, "on_the_cpu", meter.counting(driver.on_the_cpu)))
         if not task.searches:
             stack.enter_context(mock.patch.object(choice, "run", one_start))
         try:
@@ -250,6 +251,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--without", nargs="+", choices=HEURISTICS, default=list(HEURISTICS), help="each in turn")
     parser.add_argument("--groups", nargs="+", choices=corpus.GROUPS, default=corpus.GROUPS, help="of problems")
+    parser.add_argument("--problems", default="", help="a regular expression for their names")
     parser.add_argument("--count", type=int, default=10, help="problems in each random family")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--enough", type=int, default=3, help="answers gained, net, after which a heuristic is left in")
@@ -257,4 +259,10 @@ if __name__ == "__main__":
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    report(corpus.tasks(options.groups, options.count, options.seed), options.without, options.enough, options.output)
+    tasks = corpus.tasks(options.groups, options.count, options.seed)
+    report(
+        (task for task in tasks if re.search(options.problems, task.name)),
+        options.without,
+        options.enough,
+        options.output,
+    )
