@@ -1,5 +1,7 @@
 """Each output of a solution, by each kind of input, for each kind of problem: against differences of plain solves."""
 
+from functools import cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ import jaxres
 from jaxres import Collocation, Direct, Free, FreeTime, Problem
 
 from ..general import still, to
-from ..helpers import approx, rationed
+from ..helpers import approx
 from ..standard import STANDARD
 
 TIMES = np.array([0.1, 0.85])
@@ -92,6 +94,7 @@ def outputs(kind, a, guess=None, **options):
     return jnp.concatenate([jnp.ravel(part) for part in (*scalars, *paths)])
 
 
+@cache
 def differences(kind, step=2e-3):
     near = jaxres.solve(KINDS[kind][0](np.ones(4)), KINDS[kind][1]())
     moved = [[outputs(kind, 1 + sign * step * unit, near, rtol=1e-8) for unit in np.eye(4)] for sign in (1, -1)]
@@ -99,24 +102,13 @@ def differences(kind, step=2e-3):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("kind", rationed(KINDS, "speed limit"))
-def test_reverse_mode(kind):
-    np.testing.assert_allclose(
-        jax.jacrev(lambda a: outputs(kind, a))(np.ones(4)), differences(kind), rtol=5e-3, atol=5e-3
-    )
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd], ids=["reverse", "forward"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_derivative(kind, mode):
+    np.testing.assert_allclose(mode(lambda a: outputs(kind, a))(np.ones(4)), differences(kind), rtol=5e-3, atol=5e-3)
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("kind", ["least time"])
-@pytest.mark.lengthy
-def test_forward_mode(kind):
-    np.testing.assert_allclose(
-        jax.jacfwd(lambda a: outputs(kind, a))(np.ones(4)), differences(kind), rtol=5e-3, atol=5e-3
-    )
-
-
-@pytest.mark.exhaustive
-@pytest.mark.lengthy
 def test_reverse_mode_in_a_compiled_batch():
     batch = jax.jit(jax.vmap(jax.jacrev(lambda a: outputs("design", a, segments=12))))(np.ones((2, 4)))
     np.testing.assert_allclose(batch[1], differences("design"), rtol=5e-3, atol=5e-3)
@@ -172,7 +164,6 @@ def test_second_derivatives_follow_a_touch():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.lengthy
 def test_a_limit_that_holds_at_a_jump_moves_with_it():
     def cost(at):
         limit = {"path_inequality": lambda t, x, F, at: x[0] - jnp.where(t < at, 0.2, 2.0)}
@@ -182,7 +173,6 @@ def test_a_limit_that_holds_at_a_jump_moves_with_it():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.lengthy
 def test_a_boundary_arc_has_its_derivative_in_double_precision_alone():
     """Before the arc, F = −2(1 − t/3l)/3l."""
     slope = jax.jacfwd(lambda limit: jaxres.solve(turn(limit)).forcing(0.1)[0])
@@ -192,7 +182,6 @@ def test_a_boundary_arc_has_its_derivative_in_double_precision_alone():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.lengthy
 def test_a_singular_arc_has_a_derivative_of_its_cost_alone():
     def solved(start):
         case = STANDARD["catalyst"]

@@ -49,7 +49,6 @@ def test_a_derivative_that_a_fixed_mesh_cannot_follow_is_nan():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.lengthy
 @pytest.mark.parametrize("power", [3, 3.0])
 def test_an_exponent_that_is_not_differentiated_spoils_nothing(power):
     def effort(k):

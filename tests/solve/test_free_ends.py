@@ -181,7 +181,6 @@ def test_a_free_complex_start_in_a_structured_state():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.lengthy
 def test_a_free_value_has_a_derivative():
     value, slope = jax.value_and_grad(lambda weight: jaxres.solve(drifting(weight)).args["q"])(2.0)
     np.testing.assert_allclose([value, slope], [2 / 5, 1 / 25], rtol=1e-4)

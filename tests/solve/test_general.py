@@ -82,7 +82,6 @@ def test_gradient(name):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.lengthy
 def test_a_compiled_batch():
     case, values = CASES["soft-target"], np.array([1.5, 4, np.nan])
     solutions = jax.jit(jax.vmap(lambda a: jaxres.solve(case.family(a), throw=False)))(values)

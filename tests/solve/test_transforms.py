@@ -22,7 +22,7 @@ def central(function, point, step=1e-3):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.lengthy
+@pytest.mark.optimised
 def test_batch_equals_loop_and_lanes_are_independent():
     def family(omega, start, duration, energy):
         return systems.duffing(omega, x0=[start, 0.01], duration=duration, energy=energy)
@@ -105,7 +105,6 @@ def outputs(solution):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("method", "free", "mode"),
     [(Direct(), False, jax.jacrev), (Direct(), True, jax.jacfwd), (Indirect(), True, jax.jacrev)],
