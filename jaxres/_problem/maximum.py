@@ -19,17 +19,13 @@ from .._numerics.driver import pointwise
 from .field import Density, Force, State
 from .model import Model, block_size
 
-# In each group: for one input, and for more. The groups are needed by test_an_angle_without_bounds_goes_to_a_near_peak.
+# In each group: for one input, and for more. Each group gives a start, so that a near peak is not lost to a far one.
 _GROUPS, _SAMPLES = 8, (16, 48)
-# Of the compass search. It tries so many directions, each both ways, in a step. The steps are needed by
-# test_a_cube_between_bounds.
-_STEPS, _DIRECTIONS = 16, 8
+_STEPS, _DIRECTIONS = 16, 8  # Of the compass search. It tries so many directions, each both ways, in a step.
 # With no bound to go by, samples lie at distances in a geometric series: from the first of these, up to the second
 # times the forcing's own size, or 1.
 _NEAREST, _FARTHEST = 1e-4, 1e4
-# A climb has reached a peak if its last trials differ by less than this part of its gain. Needed by
-# test_growth_without_limit_is_no_peak.
-_LEVEL = 0.05
+_LEVEL = 0.05  # A climb has reached a peak if its last trials differ by less than this part of its gain.
 _SAME_GAIN = 1e-3  # Of peaks that are this close in gain, such as those of an angle, the nearest is taken.
 _ROUNDINGS = 100  # A gain below so many, in the terms of H, is none.
 

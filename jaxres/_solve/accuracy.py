@@ -37,14 +37,11 @@ from .resolution import unseen_in_derivative, unseen_in_shapes, unseen_in_time
 from .saturation import unseen_force
 from .tolerances import TOLERANCES, state_scale
 
-# A new mesh aims this far below the tolerance. With 1, a random Rössler problem can take a quarter more work.
-_MARGIN = 3
+_MARGIN = 3  # A new mesh aims this far below the tolerance, so that a rough estimate costs no further round.
 # A segment's own error can vanish by chance. So it counts as no less than this share of the tolerance, nor than this
-# share of its neighbours' errors: test_a_jump_that_the_forcing_cannot_move_does_no_harm.
+# share of its neighbours' errors.
 _NEGLIGIBLE, _NEIGHBOURLY = 1e-6, 0.1
-# Of the width, as which errors fall where a path meets an inequality. F has a kink there. Without it,
-# test_a_limit_that_changes_abruptly_has_its_multiplier_at_that_instant takes up to 80% more work.
-_JUNCTION_POWER = 4
+_JUNCTION_POWER = 4  # Of the width, as which errors fall where a path meets an inequality. F has a kink there.
 _FLATTEST = 1e-3  # The least curvature of H, in units of the cost and of the forcing's size.
 _LARGEST = 1e12  # Tolerances. A larger error says only that the segment is far too wide.
 _SWITCH_SAMPLES = np.linspace(0, 1, 9)  # In each half of a segment.

@@ -16,11 +16,10 @@ from .._problem.solution import Outcome
 
 _SAMPLES = np.linspace(0, 1, 9)
 _HERMITE = np.vander(_SAMPLES, 4) @ np.array([[2, -2, 1, 1], [-3, 3, -2, -1], [0, 0, 1, 0], [1, 0, 0, 0]])
-# Times the longest duration tried, since the search for τ slows down just short of an unforced arrival. With 1,
-# `systems.harmonic(energy=1)` takes twice the steps.
+# Times the longest duration tried, since the search for τ slows down just short of an unforced arrival.
 _WATCHED = 1.25
 # With several constraints, a chord whose squared distance from zero is less than the first is looked into, even if it
-# comes nearest past its end, at up to the second times its length: test_unforced_arrival_at_a_point_costs_nothing.
+# comes nearest past its end, at up to the second times its length.
 _CLOSE, _BEYOND = 1e-5, 1.5
 _EARLIEST = 1e-9, 1e-5  # Of the horizon, in float64 and float32. An earlier meeting is the start itself.
 _CONVERGED = 1e-12, 1e-6  # In float64 and float32: the last relative step of Newton's method on the time.

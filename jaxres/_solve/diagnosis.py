@@ -8,12 +8,8 @@ from .._problem.model import Model
 from .._problem.results import NAMES, RESULTS, VAGUE, among, code, member, message
 from .._problem.solution import Outcome, Solution
 
-# Past this, no `rtol` loosens stationarity or the constraint. Needed by test_impossible_problem_names_its_cause[no such
-# target].
-_NEAR = 1e-3
-# An attempt with no larger error says more than one that names a cause. Needed by the same test's case "starts on the
-# target".
-_CLOSE = 1e-2
+_NEAR = 1e-3  # Past this, no `rtol` loosens stationarity or the constraint.
+_CLOSE = 1e-2  # An attempt with no larger error says more than one that names a cause.
 
 
 def _error(stats: dict) -> float:

@@ -21,23 +21,18 @@ _SHORTEST = 1e-5  # and one with no lower limit.
 _RAN_AWAY = 1.8  # Times the guess. A solve that fails beyond this, with the effort still falling, has no optimum.
 
 # The bracket and the test of convergence.
-# Times `rtol`: the width in u of a bracket that has closed. Needed by test_a_wrong_sign_at_the_start_is_recovered_from.
-_CLOSED = 4
-# Times the noise. A true root has no such slope in a closed bracket: test_a_wrong_sign_at_the_start_is_recovered_from.
-_STEEP = 100
-# How far in u a parabola is trusted: test_a_zero_slope_is_a_minimum_only_if_one_is_known_to_be_there.
-_NEAR = 0.05
-# A larger `balance` marks a shelf: test_a_shelf_is_not_taken_for_a_minimum_that_is_known_to_be_near.
-_BALANCED = 0.5
+_CLOSED = 4  # Times `rtol`: the width in u of a bracket that has closed.
+_STEEP = 100  # Times the noise. A true root has no such slope in a closed bracket.
+_NEAR = 0.05  # How far in u a parabola is trusted.
+_BALANCED = 0.5  # A larger `balance` marks a shelf.
 _LAST_STEP = 0.25  # Times `rtol`: a Newton step that is not worth taking,
-_LAST_FLAT_STEP = 3  # or times the noise, if the previous slope was within the noise too. Without this, τ dithers.
+_LAST_FLAT_STEP = 3  # or times the noise, if the previous slope was within the noise too. That stops τ dithering.
 
 # The steps.
-_SLOW = 0.6  # If the slope shrinks by less than this factor, bisection takes over: test_an_inward_step.
+_SLOW = 0.6  # If the slope shrinks by less than this factor, bisection takes over.
 _GROWTH = 3  # The most that one outward step exceeds the last by.
 _SHORTEST_STEP = 10  # Times the noise. An outward step also goes this far past the predicted root, to get a bracket.
-# In u. A longer one could cross a minimum and the maximum behind it: test_the_nearest_minimum_is_not_passed_over.
-_LONGEST_STEP = 0.35
+_LONGEST_STEP = 0.35  # In u. A longer one could cross a minimum and the maximum behind it.
 
 
 class Bracket(NamedTuple):

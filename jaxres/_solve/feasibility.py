@@ -50,7 +50,7 @@ def mesh_errors(excess: Float[Array, " *n"]) -> Float[Array, " *n"]:
     """The squares of the violations, which are summed along the path.
 
     The iteration may leave its own share of the tolerance in every segment on a limit. A finer mesh would only add
-    more of those, so they do not count: test_least_time_under_a_speed_limit.
+    more of those, so they do not count.
     """
     return xp.where(excess <= SHARE, 0, excess**2)
 

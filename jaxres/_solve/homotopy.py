@@ -27,18 +27,14 @@ from .multistart import collocate
 from .rounds import Attempt, check_accuracy
 from .starts import Start, rank
 
-# The half-width of each band at first, relative to the largest gap about x0. With a tenth of this, test_case[impact]
-# takes seven times the work.
-_WIDEST = 0.05
-_NARROWING = 3  # From one stage to the next: little enough for Newton's method to follow in test_case[impact].
-# Times √rtol. The error in G is of first order in the width. Needed by test_a_wall_in_single_precision.
-_NARROWEST = 1e-3
-_ROUGH = 1e-4  # The `rtol` of the search on the smoothest model. Needed by test_case[impact].
-_PASSES = 12  # The most in a stage, each with edges on the bands' new places. One fails test_case[impact].
-_STEPS = 8  # In a pass. With more it would leave those places, and exploit the error there, at thrice the work.
+_WIDEST = 0.05  # The half-width of each band at first, relative to the largest gap about x0.
+_NARROWING = 3  # From one stage to the next: little enough for Newton's method to follow.
+_NARROWEST = 1e-3  # Times √rtol. The error in G is of first order in the width.
+_ROUGH = 1e-4  # The `rtol` of the search on the smoothest model, whose answer is only a start.
+_PASSES = 12  # The most in a stage, each with edges on the bands' new places.
+_STEPS = 8  # In a pass. With more, the bands would leave those edges, and the path would exploit the error there.
 _FREE_STEPS = 40  # If it must also search for τ.
-# Edges lie where a gap is this many half-widths. The outer ones keep a band that moves from meeting a wide segment,
-# and test_case[impact] fails without them.
+# Edges lie where a gap is this many half-widths. The outer ones keep a band that moves from meeting a wide segment.
 _LEVELS = -8, -3, -1, 0, 1, 3, 8
 _SAMPLES = np.arange(8) / 8  # In each segment, to find the bands.
 

@@ -17,10 +17,8 @@ from .._problem.solution import Outcome
 from . import duration as durations
 from .progress import tick
 
-# An effort that has fallen by this factor suggests that the unforced system is about to arrive. Without a look at
-# that, `systems.harmonic(energy=1)` takes seven times the steps.
-_COLLAPSED = 1e-4
-_SETTLED = 0.01  # τ moves once the error is this share of the slope, which saves about a seventh of the steps.
+_COLLAPSED = 1e-4  # An effort that has fallen by this factor suggests that the unforced system is about to arrive.
+_SETTLED = 0.01  # τ moves once the error is this share of the slope, which is then known well enough.
 _BETTER = 100  # Tolerances by which a restart must win, so that it has found another minimum and not another error.
 
 

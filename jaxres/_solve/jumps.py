@@ -21,9 +21,7 @@ Points = Float[Array, "k 1+d+p"]  # Each is (t, x, F).
 
 _SAMPLES = np.arange(8) / 8  # In each segment.
 # Each pair is for float64 and float32.
-# A smaller relative jump costs less than the default `rtol`, as the cost goes with its square. With far less,
-# test_a_wall_in_single_precision takes a third more work.
-_LEAST = 1e-4, 1e-2
+_LEAST = 1e-4, 1e-2  # A smaller relative jump costs less than the default `rtol`, as the cost goes with its square.
 _HALVINGS = 40, 20  # Of a chord, which bring it near the rounding of x.
 _SHIFT = 1e-7, 1e-4  # Of the range of x and F: far more than such a chord, and too little for a kink to show.
 

@@ -18,11 +18,9 @@ from .spectrum import EXPLICIT, Spectrum, spectrum
 Shares = Float[Array, " n"]
 
 MOST_SEGMENTS = 16384  # Unless the system swings so often that it needs more: see `capped`.
-_PER_RADIAN = 4  # Twice what a long ring-up takes: test_a_ring_up_of_thousands_of_cycles.
+_PER_RADIAN = 4  # Segments, which are ample for an oscillation at the default tolerance.
 
-# Moving the edges is worth a try even if the estimate asks for this many times the segments. With 1,
-# test_a_jump_that_the_forcing_cannot_move_does_no_harm takes three times the work.
-_SLACK = 1.1
+_SLACK = 1.1  # Moving the edges is worth a try even if the estimate asks for this many times the segments.
 _HEADROOM = 1.5  # On the estimate, when a mesh grows: segments cost less than another round.
 _MOST_GROWTH = 4  # In one round. An estimate that asks for more comes from a mesh too coarse to be believed.
 _LEAST_GROWTH = 1.2  # Once moving the edges has been tried, and has failed.
@@ -33,14 +31,10 @@ _BLIND_PER_RADIAN = 16  # or this many for each radian of oscillation,
 _BLIND_PER_DECAY = 4  # or this many for each e-fold of decay;
 _LOW_ORDER = 3  # and with steps of no higher order than this,
 _LOW_ORDER_FACTOR = 16  # this many times further.
-# A decay rate times a width, at which the default steps are still stable. Without this, Burgers' equation on 128
-# points is left to collocation, which takes twenty times as long.
-_STABLE = 4
+_STABLE = 4  # A decay rate times a width, at which the default steps are still stable.
 
 # The search for the least minimum.
-# Of the fastest oscillation in each segment: fine enough to tell minima apart. Needed by
-# test_a_resonance_curve_at_three_hundred_cycles.
-_TRIAL_RADIANS = 2.0
+_TRIAL_RADIANS = 2.0  # Of the fastest oscillation in each segment: fine enough to tell minima apart.
 _TRIAL_RADIANS_ANYWHERE = 4  # Or e-folds of growth, at the fastest point of a path.
 _FEWEST_TRIAL_SEGMENTS = 20
 
@@ -107,8 +101,7 @@ def refined(solver: Solver, model: Model, shares: Shares, stationary: Flag) -> i
 def between_kinks(model: Model, shares: Shares, edges: int) -> int:
     """For a mesh of that many `edges`, to which those of the rounded kinks are added.
 
-    Unlike other meshes it may shrink, and it grows slowly, since it is laid out again in every pass. On the test case
-    "impact", a mesh that must grow takes 76% more work, and one that may grow by `_MOST_GROWTH` takes 14% more.
+    Unlike other meshes it may shrink, and it grows slowly, since it is laid out again in every pass.
     """
     return max(int(_as_estimated(shares, edges / 2, _HEADROOM * edges)), model.fixed_edges + 1)
 

@@ -35,35 +35,24 @@ from .starts import Start, rank, spectrum_along
 from .switching import has_misplaced_jump, with_jumps_moved
 
 _AGREEING = 4  # The search ends once this many starts in a row have found nothing lower, if all agree,
-_DISAGREEING = 14  # and this many if not. With 4, one of ten random Lorenz problems ends at 90 times its least effort.
+_DISAGREEING = 14  # and this many if not, since a problem with two minima often has many.
 _MOST = 40  # Starts, beyond those that were asked for.
-# Steps times segments, after which it ends too: some seconds. Without this, test_a_barrier_on_a_very_long_horizon takes
-# 40% more.
-_WORK = 120_000
+_WORK = 120_000  # Steps times segments, after which it ends too, so that a large problem is searched less.
 _LONG = 100  # Radians, beyond which only a start that is in phase has much hope.
-# Starts after which it gives up; or half as many if they name a cause. With 1, test_a_stiffer_wall fails; with 100, an
-# infeasible problem takes over ten times the work.
-_FAILURES = 6
-# Factors on the random curve about a path that already obeys the dynamics. Without them, one of ten random Lorenz
-# problems ends at 70 times its least effort.
+_FAILURES = 6  # Starts after which it gives up; or half as many if they name a cause.
+# Factors on the random curve about a path that already obeys the dynamics, which a full one would drown.
 _ABOUT_UNFORCED = 0.3
 _ABOUT_BEST = 0.1
 _BOUNDED = 10  # Times x0. An unforced path that strays farther is running away, and is no start.
 _SHIFT = 0.12  # The typical shift in time of the best path, as a share of the duration.
 _TRIAL_RTOL = 1e-3
-_TRIAL_STEPS = 40  # With 100, test_agrees_with_ipopt[entrainment] takes over twice the work.
-_BARRIER_TRIAL_STEPS = 100  # With a barrier to bring down: test_a_feasible_problem_is_never_called_infeasible.
-_DETOUR_STEPS = 120  # A detour starts far from any path of the dynamics: benchmarks/reliability.py, "hill on a pass".
+_TRIAL_STEPS = 40  # A trial that needs more is seldom on its way to a lower minimum.
+_BARRIER_TRIAL_STEPS = 100  # With a barrier to bring down.
+_DETOUR_STEPS = 120  # A detour starts far from any path of the dynamics.
 _NEAR = 0.1  # A path with a larger violation, or error from its mesh, says nothing of the problem.
-# For a promising trial, if more starts were asked for. On a chaotic path it settles slowly. Needed by
-# test_a_least_time_that_is_seventy_times_its_guess.
-_EXTRA_STEPS = 120
-# Trials whose efforts are this close have found one minimum. If each is refined, test_standard_problem[catalyst] takes
-# three times the work.
-_SAME = 2e-4
-# Another minimum within this share of the least doubles the shifts in time. That lowers the effort of the test case
-# kramers-80 by 15 tolerances.
-_CROWDED = 0.03
+_EXTRA_STEPS = 120  # For a promising trial, if more starts were asked for. On a chaotic path it settles slowly.
+_SAME = 2e-4  # Trials whose efforts are this close have found one minimum, which is refined once.
+_CROWDED = 0.03  # Another minimum within this share of the least makes starts that are shifted in time twice as common.
 _ORBITS = 12  # Of a map, that are tried in each draw.
 _PROMISING = 0.002  # A trial within this share of the least so far may prove the least on a finer mesh.
 
@@ -120,7 +109,7 @@ class _Multistart:
                 self.solve_in_full(self.solver, self.solver.seed_of(self.model, trial), perturbation.removed())
 
     def begin_again(self) -> None:
-        """For starts that failed on a mesh which has since proved too coarse: test_a_barrier_on_a_very_long_horizon."""
+        """For starts that failed on a mesh which has since proved too coarse."""
         self.work = 0
         self.solve_in_full(self.solver, *self.scheduled(0))
 
@@ -247,8 +236,6 @@ class _Multistart:
     def at_longer_duration(self, seed: Seed, perturbation: Perturbation) -> Seed | None:
         """A price on time can draw τ below all that is feasible, and its guess may be far too short. So after the first
         such failure a start is solved with τ fixed, at twice as long each time, until that succeeds.
-
-        See test_a_least_time_that_is_seventy_times_its_guess.
         """
         model, verdicts = self.model, (RESULTS.out_of_reach, RESULTS.infeasible)
         if model.limits is None or not any(among(outcome.result, *verdicts) for outcome in self.outcomes):

@@ -25,7 +25,7 @@ from .._numerics.mesh import gauss, uniform, within
 from .._numerics.stepping import step
 from .._problem.model import Model, State
 
-_DEGREE = 10  # Of κ: enough to wait for most of the duration, and then rise: test_two_hundred_periods.
+_DEGREE = 10  # Of κ: enough to wait for most of the duration, and then rise.
 _TO_MONOMIALS = np.array(
     [np.pad(legendre.leg2poly(row), (0, _DEGREE - i)) for i, row in enumerate(np.eye(_DEGREE + 1))]
 )

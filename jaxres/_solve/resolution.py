@@ -18,7 +18,7 @@ from .._numerics.mesh import gauss, locate, piecewise, uniform, within
 from .._problem.model import Force, Model, State, block_size
 from .derivative import along
 
-SAMPLES = 2**15  # Any feature wider than τ/32,768 holds one. test_case[pulse] fails without this look.
+SAMPLES = 2**15  # Any feature wider than τ/32,768 holds one.
 _AUTONOMOUS_SAMPLES = 2**11  # For a derivative that can vary only through the state.
 _HOST_NUMBERS = 2**17  # In one pass,
 _TRACED_NUMBERS = 2**12  # and under a trace, where every lane of a batch has its own.

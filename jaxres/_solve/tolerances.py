@@ -7,14 +7,11 @@ from jaxtyping import Array, Float
 from .._numerics.arrays import by_precision
 from .._numerics.driver import xp
 
-# Of its size, in float64 and float32: a state that moves less is at rest but for rounding. Without this, the
-# benchmark's periodic tracking can take over seventy times the work.
-_RESOLVED = 1e-6, 1e-2
+_RESOLVED = 1e-6, 1e-2  # Of its size, in float64 and float32: a state that moves less is at rest but for rounding.
 
 
 class Tolerances(NamedTuple):
-    """Most are multiples of `rtol`. Together they keep an answer inside the limits of `verify`, which the reference
-    problems of test_case and test_standard_problem hold them to."""
+    """Most are multiples of `rtol`. Together they keep an answer inside the limits of `verify`."""
 
     effort: float = 0.5
     state: float = 10  # On the sum of the errors at the edges,

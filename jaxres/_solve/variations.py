@@ -28,9 +28,7 @@ _DISTANT = 0.05  # Of the forcing's size. A nearer peak of H is the one that the
 _ALLOWED = 100  # Tolerances: the integral of the gain in H that `verify` allows. Up to this, nothing is tried.
 _NEGLIGIBLE = 10  # Once it has begun, it goes on down to this.
 _LEVELS = 0.5, 0.9  # In turn: F is replaced where the gain is at least this share of its greatest.
-# Each about halves the distance from a jump of F to where it should be. With none,
-# test_a_solve_gets_to_the_higher_peak_of_the_hamiltonian fails.
-_MOST_VARIATIONS = 12
+_MOST_VARIATIONS = 12  # Each about halves the distance from a jump of F to where it should be.
 
 
 class _Gains(NamedTuple):

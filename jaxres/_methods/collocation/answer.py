@@ -18,10 +18,9 @@ from .transcription import Iterate, Point, Transcription
 
 # Where the effort has a smaller share of the cost, the forcing all but jumps at a bound, and is not smooth.
 _LEAST_CURVATURE = 1e-4
-_LEAST_SIZE = 1e-2  # Of the cost's unit: test_a_perfect_fit_costs_nothing.
+_LEAST_SIZE = 1e-2  # Of the cost's unit: what errors are measured against where the cost itself is zero.
 # Where K has no gradient on the target, λ grows without limit as the residual falls. The signs of that: λ is above the
-# first of these, and a violation below the second is still worth more than the tolerance. Without this,
-# test_impossible_problem_names_its_cause[starts on the target] takes five times the work.
+# first of these, and a violation below the second is still worth more than the tolerance.
 _DEGENERATE = 500, 1e-5
 
 

@@ -15,9 +15,7 @@ from ..._problem.model import Force
 from .expansion import Nodes
 from .radau import INTEGRAL, STAGES, WEIGHTS, Forces, Weights, exact
 
-# The factor by which units may drift before they are renewed. With 1, test_standard_problem[goddard] takes over twice
-# the work.
-_MARGIN = 4
+_MARGIN = 4  # The factor by which units may drift before they are renewed.
 # The matrix of algebraic stability (Hairer and Wanner, Solving Ordinary Differential Equations II, IV.12) has rank one.
 _STABILITY = WEIGHTS[:, None] * INTEGRAL + (WEIGHTS[:, None] * INTEGRAL).T - np.outer(WEIGHTS, WEIGHTS)
 _HIGHEST_MODE = _STABILITY[-1] / np.sqrt(_STABILITY[-1, -1])

@@ -13,7 +13,7 @@ from .state import Errors, NewtonState, Setting
 from .transcription import Point, Stationarity
 
 SHARE = 0.1  # Of each tolerance, which leaves the rest to the mesh.
-_TRACE = 1e-4  # Of its unit: test_a_map_of_escape_paths_stays_in_batches_and_follows_the_branch.
+_TRACE = 1e-4  # Of its unit: a state that is smaller may be only what is left of a perturbation.
 
 
 def _complementarity(point: Point, barrier: Array) -> Array:

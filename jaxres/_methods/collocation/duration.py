@@ -14,15 +14,11 @@ from ..._problem.slope import duration_slope
 from ..interface import LEVELLED, REACH, SLOPE_NOISE, Seed
 from .radau import NODES, STAGES
 
-# Of the way to the next jump, or of τ: where τ starts once it has crossed one. See
-# test_a_free_duration_crosses_a_jump_if_the_best_forcing_beyond_it_pays.
-_PAST_JUMP = 0.01
+_PAST_JUMP = 0.01  # Of the way to the next jump, or of τ: where τ starts once it has crossed one.
 # In log τ: the first probe, the factor by which they grow, and the longest step from one to the next, over which the
-# path is still a good start: test_a_shelf_is_no_minimum[isotonic].
+# path is still a good start.
 _FIRST_PROBE, _PROBE_GROWTH, _LONGEST_PROBE = 0.005, 4, 0.04
-# The mesh's own error can dent a shelf, to a curvature of up to this times the root of that error. With 1,
-# test_nor_is_a_shelf_on_which_the_cost_rises fails.
-_DENT = 100
+_DENT = 100  # The mesh's own error can dent a shelf, to a curvature of up to this times the root of that error.
 
 
 class Window(NamedTuple):

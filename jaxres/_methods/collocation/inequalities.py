@@ -109,7 +109,7 @@ class Rows(NamedTuple):
 
         No node counts as less than narrow for the path inequality. Where that jumps, one node holds a point mass, and
         a slack in inverse proportion to its density would be lost to rounding. But uneven slacks bend the path along
-        a limit, which a forcing with no weight would follow at any size: test_least_time_under_a_speed_limit.
+        a limit, which a forcing with no weight would follow at any size.
         """
         narrow = xp.where((model.effort_weight > 0) | bool(model.fixed_edges), _NARROW, 0)
         return self.joined(len(weights), weights, xp.maximum(weights, narrow), xp.ones(self.at_end, weights.dtype))

@@ -23,8 +23,7 @@ from .start import least_multipliers, through_waypoints, towards_target
 from .state import Setting, by_weight
 from .transcription import Iterate, Transcription, start_of
 
-# Of a perturbation, for a forcing by which the field may have no slope: test_a_plain_solve[squared-input].
-_NUDGE = 0.1
+_NUDGE = 0.1  # Of a perturbation, for a forcing by which the field may have no slope, as F² has none at zero.
 _RETREATS = 6  # Each halves a start on which the model is not finite. The last rests on x0.
 
 

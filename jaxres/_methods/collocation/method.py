@@ -29,12 +29,11 @@ from .state import NewtonState
 
 LARGEST = 500  # States plus inputs. A step then needs gigabytes and about a minute, and grows as their cube.
 _STEPS = 400  # Most starts take 10 to 100.
-_GUESS_STEPS = 3000  # IPOPT's `max_iter`: test_a_robust_ring_up_from_a_chirp.
+_GUESS_STEPS = 3000  # IPOPT's `max_iter`. The user's guess deserves more patience than a start that can be drawn again.
 # Between two looks at the mesh, which is what most often holds a slower iteration back; and for one with a barrier or a
-# free τ, whose progress a new round would set back. With one long round, test_flat_valley[maier-stein-50] takes four
-# times the work; with 100 for both, test_single_precision[obstacle-free] takes 80% more.
+# free τ, whose progress a new round would set back.
 _ROUND_STEPS = 100, 150
-_SMOOTH = 1e-3  # The roughness of a swing of 2.5 radians a segment: test_a_robust_ring_up_from_a_chirp.
+_SMOOTH = 1e-3  # The roughness of a swing of 2.5 radians a segment.
 _RESTART_SIZES = np.array([0.1, 0.3, 0.5, 0.2, 0.7])
 _NEARLY = 1e-2, 1e-3  # Stationarity and feasibility at which a kink, or a drifting invariant, may hold Newton's method.
 

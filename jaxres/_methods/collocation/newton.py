@@ -1,4 +1,4 @@
-"""Algorithm A of Wächter and Biegler: an interior-point method with a filter line search, which is IPOPT's.
+"""An interior-point method with a filter line search, adapted from IPOPT's: Algorithm A of Wächter and Biegler.
 
 `options` has the source, by which the steps and equations are numbered, and says where this departs from it.
 """

@@ -37,7 +37,7 @@ TO_GAUSS, TO_RADAU = lagrange(NODES, GAUSS), lagrange(GAUSS, NODES)
 _HALVES = halved(NODES)
 _HIGHEST_TERM = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * SUPPORT - 1, STAGES))[-1:]
 # Of how far the terms in its rate would move it if they did not cancel: the least scale of a state. One that a symmetry
-# holds at zero has only the iteration's noise for a size: test_one_pulse_for_several_qubits.
+# holds at zero has only the iteration's noise for a size.
 _CANCELLED = 1e-4
 _SNAP = 4  # Roundings, by which k / count * count may miss k.
 LIFT = np.append(0, INTEGRAL[:, -1] / WEIGHTS[-1])  # Radau's polynomial, which rises from 0 to 1, at `SUPPORT`.

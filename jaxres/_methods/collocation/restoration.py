@@ -17,10 +17,9 @@ from .state import FAR, NewtonState, Regularisation, Restart, Setting, Suspended
 from .transcription import Iterate, Point
 
 # The penalty is least once a step foresees a smaller share of it than the first, and the barrier makes up less than the
-# second: test_a_feasible_problem_is_never_called_infeasible.
+# second.
 _STATIONARY, _UNBARRED = 1e-5, 1e-2
 # The dynamics are obeyed if their defects are this share of the violation. Until then they stiffen by a factor, so far.
-# Without that, test_infeasible_bounds_are_never_a_success names no cause.
 _OBEYED, _STIFFENING, _STIFFEST = 0.01, 100, 1e6
 
 

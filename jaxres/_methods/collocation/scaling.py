@@ -18,23 +18,16 @@ from .expansion import End, Nodes, Passing, dimension
 from .options import OPTIONS
 from .radau import Forces, States, Weights
 
-# Where the effort is a smaller share of the cost, the forcing is all but bang-bang or singular. Needed by
-# test_standard_problem[goddard].
-CHEAP = 0.01
+CHEAP = 0.01  # Where the effort is a smaller share of the cost, the forcing is all but bang-bang or singular.
 NEGLIGIBLE_FORCE = 1e-3  # Of the tolerance, times the natural size of the forcing: what is less is rounding.
 _DEPTH = 12  # Integrations through which the forcing's effect is followed.
-# Of what the forcing could do to a component: its unit, if it happens to stay still. Needed by
-# test_single_precision[maier-stein].
-SHARE_OF_MOVE = 0.1
-# The factor by which a unit may be off before all are renewed. If they never are, test_case[unstable] fails.
-_DRIFT = 4
+SHARE_OF_MOVE = 0.1  # Of what the forcing could do to a component: its unit, if it happens to stay still.
+_DRIFT = 4  # The factor by which a unit may be off before all are renewed.
 _FALL = 10  # The forcing may pass near zero on its way, so a unit falls by no more than this at a time.
 _NOISE = 1e-12, 1e-7  # Of the largest unit, in float64 and float32: the least that any state's may be.
-ROUNDINGS = 100  # Of a state, which interpolation or a rate that cancels can leave: test_a_bystander_hides_nothing.
+ROUNDINGS = 100  # Of a state, which interpolation or a rate that cancels can leave.
 _UNUSED = 1e-2  # Of its natural size: the unit of an input that has no price, and is not used.
-# Of what its curvature could add to a cost: its unit where it has no slope, as at a perfect fit. Needed by
-# test_a_perfect_fit_costs_nothing.
-_FLAT = 1e-6
+_FLAT = 1e-6  # Of what its curvature could add to a cost: its unit where it has no slope, as at a perfect fit.
 _SLIGHT = 1e-4  # Of what the forcing could do: a state that moves less says nothing of the path's pace.
 
 

@@ -17,9 +17,7 @@ from ..interface import MODES, Perturbation
 from .expansion import expand_waypoints, with_integral
 from .radau import States, exact
 
-# Each at most doubles or about halves the distance, so these span any units. With 8, a path round an obstacle can take
-# four times the work.
-_PROJECTIONS = 80
+_PROJECTIONS = 80  # Each at most doubles or about halves the distance, so these span any units.
 _PASSES = 8  # Of Gauss and Newton's method towards the waypoints, which a start need not meet.
 _MET = 1e-4  # A step this short, relative to the distance gone, is more than a start needs.
 _RIDGE = 1e-8, 1e-4  # For constraints that repeat each other, in float64 and float32.

@@ -72,7 +72,7 @@ class Phase(NamedTuple):
 
     def measures(self, problem: Transcription, point: Point) -> Measures:
         """The filter compares Lagrangians, not costs (Ulbrich, Mathematical Programming 100, 2004). That lets a step
-        follow a curved valley: test_a_shelf_is_no_minimum[isotonic]."""
+        follow a curved valley."""
         barrier = -self.barrier * xp.sum(problem.shares * xp.log(point.slack))
         objective = branch(
             self.restoring,

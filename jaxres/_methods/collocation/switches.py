@@ -13,9 +13,7 @@ from ..._numerics.mesh import Edges, combine, locate, piecewise, within
 from .radau import NODES, STAGES, WEIGHTS, Forces, node_weights
 
 _LEAST_JUMP = 0.05  # Of an input's range.
-# A jump is this many times as steep as the forcing just before and after it. Without this,
-# test_a_distant_forcing_with_a_higher_hamiltonian_is_found takes 60% more work.
-_SHARPNESS = 3
+_SHARPNESS = 3  # A jump is this many times as steep as the forcing just before and after it.
 _RINGS = 1.2  # Times its range: a total variation that shows the forcing to turn back within a segment.
 _ROUGH = 0.01  # Of an input's range: a highest term of a polynomial that shows it to be ringing.
 _HIGHEST_TERM = np.linalg.inv(np.polynomial.legendre.legvander(2 * NODES - 1, STAGES - 1))[-1:]
@@ -49,8 +47,6 @@ def jump_times(edges: Edges, force: Forces) -> tuple[Float[Array, "k p"], Bool[A
 def junction_times(edges: Edges, force: Forces) -> tuple[Float[Array, "n p"], Bool[Array, "n p"]]:
     """For each segment whose forcing rings: the time of a jump from the line before it to the line after, and whether
     there is one. Where the path joins a limit of the state, the nodes ring too much for `jump_times`.
-
-    Without an edge there, test_least_time_under_a_speed_limit ends on a larger mesh.
     """
     widths, span = xp.diff(edges)[:, None], float(NODES[3] - NODES[1])
     changes = force[:, 3] - force[:, 1]
@@ -72,7 +68,7 @@ def junction_times(edges: Edges, force: Forces) -> tuple[Float[Array, "n p"], Bo
 def resampled(old: Edges, force: Forces, new: Edges) -> Forces:
     """At the nodes of `new`. Where the polynomial rings, each takes the value of the old node whose share holds it.
 
-    With the polynomial's own values, test_standard_problem[fuller] takes twice the steps and twice the segments.
+    The polynomial's own values would overshoot at each jump.
     """
     segment, fraction = locate(old, within(new, np.cumsum(WEIGHTS) - WEIGHTS / 2))
     node = xp.sum(xp.where(fraction[..., None] > constant(np.cumsum(WEIGHTS)[:-1])[None, None], 1, 0), axis=2)
