@@ -21,7 +21,7 @@ def _as_pairs(bounds: Any) -> Float[np.ndarray, "2 k"]:
     return np.array(list(bounds.values()), float).T
 
 
-class Box:
+class SearchBox:
     """Positive bounds whose ratio is at least `logarithmic_from` are scaled by their logarithm."""
 
     def __init__(self, bounds: Mapping[str, tuple[float, float]], logarithmic_from: float = np.inf):

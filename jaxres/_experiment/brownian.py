@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._numerics.arrays import Scalar, by_precision, dot, ratio
 from .._problem.model import State
-from .cells import Rule, narrowest
+from .cells import WidthLimit, narrowest
 
 _LEAVES = 4  # Of the Brownian tree, in the narrowest cell. Two times within one leaf would not be independent.
 _SLACK = 1e-6, 1e-2  # A cell is wider by this part rather than be followed by one more: in float64, and in float32.
@@ -73,7 +73,7 @@ class Brownian(NamedTuple):
     """Draws the cells. Their increments all come from one path, which the key fixes whatever the cells are."""
 
     key: PRNGKeyArray
-    rule: Rule
+    rule: WidthLimit
     dt: Scalar | None  # In place of the rule.
     next_stop: Callable[[Scalar], Scalar]
     span: Scalar

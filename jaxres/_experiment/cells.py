@@ -43,7 +43,7 @@ def spectral_radius(slope: Callable[[State], State], start: State, unit: Scalar)
     return jnp.nan_to_num(jnp.exp(jnp.log(growths[steps:]).mean()) / unit, posinf=0)
 
 
-class Rule(NamedTuple):
+class WidthLimit(NamedTuple):
     """How wide a cell may be, for the equation dx = drift dt + strength dW."""
 
     drift_at: Callable[[Scalar], Callable[[State], State]]
@@ -54,7 +54,7 @@ class Rule(NamedTuple):
     silence: Float[Array, " d"] | None  # A negligible σ for each component. None unless σ reads the time.
     multiplicative: bool
 
-    def listening(self, x0: State) -> "Rule":
+    def listening(self, x0: State) -> "WidthLimit":
         """For a σ that reads the time."""
         times = self.span * constant(np.linspace(0, 1, _LISTENINGS))
         sizes = jax.vmap(lambda t: jnp.linalg.norm(self.strength(t, x0), axis=1))(times)

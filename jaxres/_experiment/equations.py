@@ -18,11 +18,11 @@ from .._problem.program import Function
 from .._problem.results import RESULTS, code
 from .._problem.solution import Solution
 from .brownian import Brownian, Noisy, WithNoise, holding_the_cell
-from .cells import Rule, spectral_radius
+from .cells import WidthLimit, spectral_radius
 from .noise import Strength, is_multiplicative, is_timed, ito_drift
 from .plant import forced_rates
 from .solvers import adapts, is_ito, order_of
-from .sources import Table, next_edge, passed
+from .sources import Polynomials, next_edge, passed
 from .steps import Controller, Stops, values_of
 
 MOST_STEPS = 2**20  # Enough for 10,000 cycles at 100 samples a cycle. Reverse mode needs a limit.
@@ -45,11 +45,11 @@ _SMOOTH = 1e-9, 1e-4  # A table that changes by less at an edge, relative to its
 class Sampled(NamedTuple):
     """A forcing as polynomials."""
 
-    table: Table
+    table: Polynomials
     jumps: Float[Array, " j"]
 
     @classmethod
-    def of(cls, table: Table, pieces: int = 0) -> "Sampled":
+    def of(cls, table: Polynomials, pieces: int = 0) -> "Sampled":
         """Its sizes are rounded up, to at least so many `pieces`, so that few tables need a program of their own."""
         sides = evaluate(table.coefficients, constant([[[0, 1]]]))
         changes = np.abs(sides[1:, :, 0] - sides[:-1, :, 1]).max(axis=1)
@@ -62,7 +62,7 @@ class Sampled(NamedTuple):
         return Sampled(self.table._replace(edges=self.table.edges + delay), self.jumps + delay)
 
 
-class Kicks(NamedTuple):
+class KickTrain(NamedTuple):
     """The forcing of a map, which is zero at any other step."""
 
     first: Scalar | int  # The step of the first, counted from the start.
@@ -77,7 +77,7 @@ class Equations(NamedTuple):
     """The state is the user's own, and then the effort. Time counts from the start."""
 
     plant: Model  # With no costs.
-    forcing: Function | Solution | Sampled | Kicks | None
+    forcing: Function | Solution | Sampled | KickTrain | None
     feedback: Function | None = None
     noise: Strength | None = None
 
@@ -97,7 +97,7 @@ class Equations(NamedTuple):
             return jnp.where(t <= self.forcing.duration, self.forcing._elapsed(t, "forcing"), 0)
         if isinstance(self.forcing, Sampled):
             return self.forcing.table.at(t)
-        if isinstance(self.forcing, Kicks):
+        if isinstance(self.forcing, KickTrain):
             return self.forcing.at(t)
         return jnp.zeros(self.plant.field.inputs, t.dtype)
 
@@ -176,7 +176,7 @@ def _drift(run: Integration, stops: Stops, solver: diffrax.AbstractSolver) -> di
     return diffrax.ODETerm(drift)
 
 
-def _rule(run: Integration, stops: Stops, solver: diffrax.AbstractSolver) -> Rule:
+def _rule(run: Integration, stops: Stops, solver: diffrax.AbstractSolver) -> WidthLimit:
     """For the width of the noise's cells, which has no derivative."""
     equations, span, jumps, longest = jax.lax.stop_gradient((run.equations, run.times[-1], stops.jumps, run.longest))
 
@@ -186,7 +186,7 @@ def _rule(run: Integration, stops: Stops, solver: diffrax.AbstractSolver) -> Rul
 
     multiplicative = is_multiplicative(equations.noise)
     order = 1 if multiplicative else order_of(solver, noisy=True)  # A higher order holds only for additive noise.
-    rule = Rule(
+    rule = WidthLimit(
         drift_at=drift_at,
         strength=lambda t, x: equations.strength(equations.beside(t, jumps, span), x),
         span=span,

@@ -18,7 +18,7 @@ from .._problem.solution import Solution
 from .._solve.guess import check_solution
 from .plant import refuse_map, settled, without_costs
 from .riccati import regulator
-from .sources import Table
+from .sources import Polynomials
 from .weights import as_matrix
 
 
@@ -36,7 +36,7 @@ class Feedback(eqx.Module):
     A time outside the solution's means the nearer end, so afterwards the law holds the plant near the final state.
     """
 
-    _table: Table  # The rows of the gain and then the planned state, against the time that is left.
+    _table: Polynomials  # The rows of the gain and then the planned state, against the time that is left.
     _t0: Scalar
     _duration: Scalar
     _size: int = eqx.field(static=True)

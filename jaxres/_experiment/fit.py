@@ -11,13 +11,13 @@ import numpy as np
 from .._numerics.arrays import constant
 from .._problem.problem import Problem, as_model
 from .._sweep.family import Family, check_keywords
-from .box import Box
+from .box import SearchBox
 from .identification import Identification, progress_bar
 from .likelihood import Estimate, Likelihood
 from .plant import refuse_map, settled
 from .recordings import Predictor, as_observer, as_recordings
 from .residuals import influences, misfits, standard_errors
-from .search import Search
+from .search import MinimaSearch
 from .solvers import as_solver
 
 _DECADES = 100  # Positive bounds with this ratio or more are searched by the logarithm.
@@ -84,7 +84,7 @@ def fit(
         solver: As for `simulate`.
         progress: Whether to show a bar. Default: once a few seconds have passed.
     """
-    box = Box(bounds, logarithmic_from=_DECADES)
+    box = SearchBox(bounds, logarithmic_from=_DECADES)
     names = box.names
     check_keywords(family, names, "bounds")
     traced = Family.trace(family, names)
@@ -100,7 +100,7 @@ def fit(
     if (samples := sum(np.isfinite(recording.observed).sum() for recording in found)) <= box.size:
         raise ValueError(f"`recordings` hold {samples} observations, too few for {box.size} parameters and the noise.")
     chosen = as_solver(solver, sampled=any(recording.forcing is not None for recording in found))
-    search = Search(Predictor(traced, observer.function, float(models[0].t0), found, chosen), box, found)
+    search = MinimaSearch(Predictor(traced, observer.function, float(models[0].t0), found, chosen), box, found)
 
     parts, minima = search.parts(), list[Estimate]()
     with progress_bar("fit", len(parts), "part", progress) as bar:

@@ -10,7 +10,7 @@ from jaxtyping import Bool
 
 from .._problem.format import table
 from .._solve.progress import DELAY
-from .box import Box, Unit
+from .box import SearchBox, Unit
 from .laboratory import Measurement
 
 
@@ -38,7 +38,7 @@ class Identification:
     @classmethod
     def of(
         cls,
-        box: Box,
+        box: SearchBox,
         point: Unit,
         errors: Unit,
         experiments: int,

@@ -17,12 +17,12 @@ from .._problem.solution import Solution
 from .._problem.tables import is_table
 from .._solve.solve import as_method
 from .._sweep.family import Family, check_keywords
-from .box import Box, Unit
+from .box import SearchBox, Unit
 from .curve import design_method
 from .drive import as_plant, drive
 from .identification import Identification, progress_bar
 from .laboratory import Laboratory, Measurement, as_measurements, log_effort
-from .peak import Peak, best_match, fit_curve, fit_peak, halton, peak_axes
+from .peak import PeakFit, best_match, fit_curve, fit_peak, halton, peak_axes
 from .plant import settled
 from .simulator import Simulator
 
@@ -61,7 +61,7 @@ def _is_exact(noise: float) -> bool:
     return noise < by_precision(1e-7, 1e-5)
 
 
-def _close_in(lab: Laboratory, centre: Unit, noise: float) -> tuple[Unit, Peak | None, np.ndarray]:
+def _close_in(lab: Laboratory, centre: Unit, noise: float) -> tuple[Unit, PeakFit | None, np.ndarray]:
     """Measures rings around the estimate. Gives the last estimate and fit, and the peak's flat directions.
 
     Without noise each ring is far smaller than the last. With it, they stay where the signal is well above the noise.
@@ -96,7 +96,9 @@ def _close_in(lab: Laboratory, centre: Unit, noise: float) -> tuple[Unit, Peak |
     return centre, fit, flat
 
 
-def _conclude(box: Box, centre: Unit, fit: Peak | None, flat: np.ndarray, made: list[Measurement]) -> Identification:
+def _conclude(
+    box: SearchBox, centre: Unit, fit: PeakFit | None, flat: np.ndarray, made: list[Measurement]
+) -> Identification:
     errors, beyond = np.full(box.size, np.inf), np.zeros(box.size, bool)
     if fit is not None:
         errors = fit.errors + by_precision(2e-7, 2e-4)  # Never below what the designs' own error allows.
@@ -105,7 +107,7 @@ def _conclude(box: Box, centre: Unit, fit: Peak | None, flat: np.ndarray, made: 
     return Identification.of(box, centre, errors, len(made), beyond, unknown, made)
 
 
-def _held_to_the_curve(lab: Laboratory, scanned: int, fit: Peak) -> Peak:
+def _held_to_the_curve(lab: Laboratory, scanned: int, fit: PeakFit) -> PeakFit:
     """Widens a fit of exact data by how far the first measurements, `scanned` all over the curve, disagree with it.
 
     Measurements that repeat exactly need not be right. If they come from an interpolated table, they have a sharp
@@ -213,7 +215,7 @@ def identify(
         horizon: As for `drive`: how long an experiment waits for the target.
         progress: Whether to show a count of the work done. Default: once a few seconds have passed.
     """
-    box = Box(bounds)
+    box = SearchBox(bounds)
     names = box.names
     check_keywords(family, names, "bounds")
     budget, earlier = _budget(max_experiments, len(names)), as_measurements(measurements, names)

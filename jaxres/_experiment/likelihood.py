@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._numerics.arrays import by_precision
-from .box import Box, Unit
+from .box import SearchBox, Unit
 from .recordings import Predictor, Recording
 
 _OWN_NOISE = 30  # The samples that each series needs, to have its noise estimated apart.
@@ -36,7 +36,7 @@ class Estimate(NamedTuple):
 class Likelihood:
     """Of the first `counts` rows of the recordings. Their samples lie in one vector, a series after another."""
 
-    def __init__(self, predictor: Predictor, box: Box, recordings: list[Recording], counts: list[int]):
+    def __init__(self, predictor: Predictor, box: SearchBox, recordings: list[Recording], counts: list[int]):
         self._predictor, self.box, self.counts = predictor, box, counts
         observed = np.concatenate([r.observed[:count].T.ravel() for r, count in zip(recordings, counts, strict=True)])
         self._known, channels = ~np.isnan(observed), recordings[0].observed.shape[1]

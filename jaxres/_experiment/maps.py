@@ -12,7 +12,7 @@ from .._numerics.driver import is_traced
 from .._problem.model import Force, Model, State
 from .._problem.samples import Samples, check_clock
 from .._problem.tables import holds
-from .equations import Equations, Kicks
+from .equations import Equations, KickTrain
 from .sources import forcing_samples
 
 MOST_STEPS = 2**24  # A limit on memory.
@@ -24,7 +24,7 @@ def check_whole(name: str, times: Any, tolerance: float = 0) -> None:
         raise ValueError(f"The plant is a map, so {name} must be whole steps, but one is {strays[0]:g}.")
 
 
-def kicks_of_table(table: Any, plant: Model, length: Any) -> Kicks:
+def kicks_of_table(table: Any, plant: Model, length: Any) -> KickTrain:
     """A row has the kick at its step, and a step with no row has none."""
     samples, delay = forcing_samples(table, plant)
     check_whole("the times of `forcing`", samples.times, _WHOLE)
@@ -37,7 +37,7 @@ def kicks_of_table(table: Any, plant: Model, length: Any) -> Kicks:
     forces[steps - steps[0]] = samples.values
     if holds("forcing", table, "duration"):  # It is a saved solution, whose last row is there for the final state.
         forces[-1] = 0
-    return Kicks(constant(steps[0]) + delay, constant(forces))
+    return KickTrain(constant(steps[0]) + delay, constant(forces))
 
 
 def iterate(equations: Equations, key: Array | None, count: int) -> Float[Array, "count+1 d+1"]:

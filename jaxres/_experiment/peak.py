@@ -83,7 +83,7 @@ def peak_axes(simulator: Simulator, centre: Unit, rise: float) -> tuple[np.ndarr
     return directions[:, sharp] * np.minimum(np.sqrt(2 * rise / bends[sharp]), 0.5), directions[:, ~sharp]
 
 
-class Peak(NamedTuple):
+class PeakFit(NamedTuple):
     centre: Unit
     errors: Float[np.ndarray, " k"]
     scatter: float  # Of the measurements about the fit.
@@ -136,7 +136,7 @@ def _linearised(simulator: Simulator, trials: Unit, plant: Unit, axes: np.ndarra
 
 def fit_peak(
     simulator: Simulator, trials: Unit, logs: Logs, centre: Unit, axes: np.ndarray, free_height: bool
-) -> Peak | None:
+) -> PeakFit | None:
     """Least squares for the plant, along the columns of `axes` from `centre`. None if too few measurements arrived."""
     from scipy.optimize import least_squares
 
@@ -181,7 +181,7 @@ def fit_peak(
     residuals[used] = best.gaps
     scatter = float(np.sqrt(best.gaps @ best.gaps / best.freedom))
     errors = scatter * widening(best.freedom) * np.linalg.norm(axes @ np.linalg.pinv(best.jacobian), axis=1)
-    return Peak(centre + axes @ (place - origin), errors, scatter, residuals)
+    return PeakFit(centre + axes @ (place - origin), errors, scatter, residuals)
 
 
 def _redundancy(trials: Unit, residuals: Logs) -> float:
@@ -198,7 +198,7 @@ def _redundancy(trials: Unit, residuals: Logs) -> float:
     return found
 
 
-def fit_curve(simulator: Simulator, trials: Unit, logs: Logs, centre: Unit) -> tuple[Peak | None, np.ndarray]:
+def fit_curve(simulator: Simulator, trials: Unit, logs: Logs, centre: Unit) -> tuple[PeakFit | None, np.ndarray]:
     """Least squares on all the measurements that the curve near `centre` resembles. Also gives its flat directions."""
     axes, flat = peak_axes(simulator, centre, _OUTLIER)
     trials, logs = np.hsplit(np.unique(np.column_stack([trials, logs])[np.isfinite(logs)], axis=0), [-1])

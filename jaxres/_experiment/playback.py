@@ -17,9 +17,9 @@ from .._problem.solution import Solution
 from .._problem.structure import may_jump
 from .crossing import Crossing, first_crossing, locate
 from .plant import bare_plant, settled, watched_rates
-from .sources import Design, Exact, Formula, Source, Table
+from .sources import Design, Formula, Playable, Polynomials, Solved
 
-Setup = tuple[Model, Source, Scalar | None]  # The plant, the forcing and the horizon.
+Setup = tuple[Model, Playable, Scalar | None]  # The plant, the forcing and the horizon.
 _SPARE_STEPS = 50_000  # A limit on work, after which the result is `drive_exhausted`.
 # A run may take more for each duration that it has covered, as a resonator needs about 25 in a cycle:
 _PER_SEGMENT = 16  # for each segment of a design, whose continuation may diverge and must then be given up;
@@ -35,7 +35,7 @@ class Driven(NamedTuple):
     """The equations of the plant's state, the effort, the integral of K, and a design's x and G."""
 
     plant: Model
-    forcing: Formula | Exact | Table
+    forcing: Formula | Solved | Polynomials
     model: Model | None
     duration: Scalar | None
     longest: Scalar
@@ -108,7 +108,7 @@ class Arrival(NamedTuple):
 class Playback:
     """On the host, `plant` may be a stack of plants, which are then driven together."""
 
-    def __init__(self, plant: Model, source: Design | Formula | Table, horizon: Scalar | None):
+    def __init__(self, plant: Model, source: Design | Formula | Polynomials, horizon: Scalar | None):
         self._design = design = source if isinstance(source, Design) else None
         if horizon is None:
             horizon = DEFAULT_HORIZON * xp.maximum(plant.duration, design.duration if design else 0)
@@ -122,7 +122,7 @@ class Playback:
             probed = xp.maximum(unit / adaptive.PROBED_STEPS, horizon / _FOR_PROBES)
             system = system._replace(longest=stop_gradient(xp.minimum(system.longest, probed)))
         self._whole = system
-        self._most = _SPARE_STEPS + (len(system.forcing.edges) if isinstance(system.forcing, Table) else 0)
+        self._most = _SPARE_STEPS + (len(system.forcing.edges) if isinstance(system.forcing, Polynomials) else 0)
         self._most += sum(model.breaks for model in system._jumping)
         self._pace = _PER_SEGMENT * design.segments / design.duration if design else _PER_DURATION / plant.duration
 
@@ -136,7 +136,7 @@ class Playback:
 
     def _system(self, run: adaptive.Run) -> Driven:
         forcing = self._whole.forcing
-        in_blocks = on_host() and isinstance(forcing, Table)
+        in_blocks = on_host() and isinstance(forcing, Polynomials)
         return self._whole._replace(forcing=forcing.ahead(run.t)) if in_blocks else self._whole  # type: ignore[union-attr]
 
     def _begin(self, until: Scalar) -> adaptive.Run:
@@ -189,7 +189,7 @@ class Playback:
 
 
 @algorithm
-def respond(plant: Model, forcing: Source, horizon: Scalar | None) -> tuple[Flag, Arrival]:
+def respond(plant: Model, forcing: Playable, horizon: Scalar | None) -> tuple[Flag, Arrival]:
     """Whether the target is reached, and how. A design for another start is not played."""
     arrival = Playback.of((plant, forcing, horizon)).until_crossing()
     if plant.field.clock is not None:

@@ -22,7 +22,7 @@ from .._problem.tables import headings, is_table
 from .._sweep.family import Family
 from .equations import Equations, Integration, Sampled, integrate, longest_step
 from .plant import without_costs
-from .sources import Table
+from .sources import Polynomials
 
 _ROUGH, _FINE = 1e-4, 1e-8  # The tolerance of a step: in a scan, and in a descent.
 _LANES = 32  # A size of buffer: the plants that are simulated together.
@@ -35,7 +35,7 @@ class Recording(NamedTuple):
 
     times: Float[np.ndarray, " n"]
     observed: Float[np.ndarray, "n c"]  # NaN where a sample is missing.
-    forcing: Table | None
+    forcing: Polynomials | None
 
 
 class Observer(NamedTuple):
@@ -81,7 +81,7 @@ def _read(name: str, table: Any, model: Model, observer: Observer, earliest: flo
     check_clock(name, seen, start, _LATEST * max(float(model.duration), np.ptp(times)))
     if (forcing := read(name, table, "forcing", model)) is not None:
         check_gaps(name, forcing)
-    pieces = None if forcing is None else Table.through(forcing, start)
+    pieces = None if forcing is None else Polynomials.through(forcing, start)
     kept = np.isfinite(values).any(axis=1)
     return Recording(times[kept] - start, np.where(np.isfinite(values), values, np.nan)[kept], pieces)
 

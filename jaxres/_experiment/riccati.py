@@ -16,7 +16,7 @@ from .._numerics.arrays import Flag, Scalar, constant, ratio, take
 from .._numerics.driver import algorithm, kernel, on_host, pointwise, stop_gradient, xp
 from .._problem.model import Force, Model, State
 from .._problem.solution import Solution
-from .sources import Table, next_edge, within_step
+from .sources import Polynomials, next_edge, within_step
 
 Square = Float[Array, "d d"]
 _RESPONSE = 1 / 20  # Defines the default weights: the part of the duration in which they correct an error.
@@ -127,7 +127,7 @@ def _record(system: _Riccati, steps: adaptive.Steps) -> Float[Array, "n k q"]:
     return adaptive.polynomial(rows.reshape(*times.shape, -1).mT)
 
 
-def _on_host(system: _Riccati, run: adaptive.Run) -> tuple[adaptive.Run, Table]:
+def _on_host(system: _Riccati, run: adaptive.Run) -> tuple[adaptive.Run, Polynomials]:
     size = (system.model.field.inputs + 1) * system.model.size
     starts, pieces = [run.t[None]], [xp.zeros((1, size, len(adaptive.NODES)))]
     while run.going and run.steps < _MOST_STEPS:
@@ -135,21 +135,23 @@ def _on_host(system: _Riccati, run: adaptive.Run) -> tuple[adaptive.Run, Table]:
         if (taken := steps.widths > 0).any():
             starts.append(steps.starts[taken])
             pieces.append(_record(system, take(steps, taken)))
-    return run, Table(constant(np.append(np.concatenate(starts), run.t)), constant(np.concatenate(pieces))).padded()
+    return run, Polynomials(
+        constant(np.append(np.concatenate(starts), run.t)), constant(np.concatenate(pieces))
+    ).padded()
 
 
-def _traced(system: _Riccati, run: adaptive.Run) -> tuple[adaptive.Run, Table]:
+def _traced(system: _Riccati, run: adaptive.Run) -> tuple[adaptive.Run, Polynomials]:
     def step(run: adaptive.Run, _: None) -> tuple[adaptive.Run, tuple[Array, Array]]:
         run, steps = _advance(system, run)
         return run, (steps.starts[0], _record(system, steps)[0])
 
     count = _TRACED_STEPS[0] + _TRACED_STEPS[1] * len(system.solution._mesh())
     run, (starts, pieces) = jax.lax.scan(jax.checkpoint(step), run, length=count)
-    return run, Table(jnp.append(starts, run.t), pieces)
+    return run, Polynomials(jnp.append(starts, run.t), pieces)
 
 
 @algorithm
-def regulator(model: Model, solution: Solution, weight: Square | None, end_weight: Square | None) -> Table:
+def regulator(model: Model, solution: Solution, weight: Square | None, end_weight: Square | None) -> Polynomials:
     """The rows of the gain and the planned state, against the time that is left. NaN if the equation is lost."""
     duration, hold = solution.duration, 0 if end_weight is not None else _HOLD
     if weight is None or end_weight is None:

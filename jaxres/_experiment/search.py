@@ -6,7 +6,7 @@ is twice the last, and starts from its minima. The bounds are scanned again when
 
 import numpy as np
 
-from .box import Box, Unit
+from .box import SearchBox, Unit
 from .likelihood import Estimate, Likelihood
 from .recordings import Predictor, Recording
 from .residuals import exact, misfits
@@ -23,8 +23,8 @@ _SIGNIFICANT_GROWTH = 6  # Standard errors by which the noise must seem to grow,
 _GROWTH_IF_MISFIT = np.log(2)  # With a wrong model it grows anyway, so it must double.
 
 
-class Search:
-    def __init__(self, predictor: Predictor, box: Box, recordings: list[Recording]):
+class MinimaSearch:
+    def __init__(self, predictor: Predictor, box: SearchBox, recordings: list[Recording]):
         from scipy.stats import qmc
 
         self._predictor, self._box, self._recordings = predictor, box, recordings

@@ -25,11 +25,11 @@ from .._problem.results import RESULTS, code, member, message
 from .._problem.solution import Solution
 from .._problem.tables import is_table
 from . import maps
-from .equations import Equations, Integration, Kicks, Sampled, differentiable, longest_step
+from .equations import Equations, Integration, KickTrain, Sampled, differentiable, longest_step
 from .noise import as_strength
 from .plant import args_of, as_given, settled, without_costs
 from .solvers import as_solver
-from .sources import Table, as_source, tabulate
+from .sources import Polynomials, as_source, tabulate
 
 if TYPE_CHECKING:
     import pandas
@@ -198,7 +198,7 @@ def _length(plant: Model, times: Array | None) -> Any:
     return duration if times is None else (jnp if is_traced(parts) else np).maximum(duration, times[-1] - start)
 
 
-def _played(forcing: Any, plant: Model, times: Array | None) -> Function | Solution | Sampled | Kicks:
+def _played(forcing: Any, plant: Model, times: Array | None) -> Function | Solution | Sampled | KickTrain:
     """Samples, and a solution that is known, become polynomials, which need no program of their own."""
     if is_table(forcing) and plant.is_map:
         return maps.kicks_of_table(forcing, plant, _length(plant, times))
@@ -207,11 +207,11 @@ def _played(forcing: Any, plant: Model, times: Array | None) -> Function | Solut
         return Sampled.of(table).delayed(delay)
     source = as_source(forcing, plant, plant.duration)
     if isinstance(source, Solution) and plant.is_map:
-        return Kicks(0, source.coefficients)
+        return KickTrain(0, source.coefficients)
     if not isinstance(source, Solution) or is_traced(source):
         return source  # type: ignore[return-value]
     with eval_context(), running(host=True):
-        return Sampled.of(Table.of(to_host(source)).silenced())
+        return Sampled.of(Polynomials.of(to_host(source)).silenced())
 
 
 def _count(whole: Model, forcing: Any, times: Array | None) -> int:

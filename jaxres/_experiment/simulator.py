@@ -13,7 +13,7 @@ from .._problem.model import Model
 from .._problem.solution import Solution
 from .._solve.solve import solve_model
 from .._sweep.family import Family, model_at
-from .box import Box, Unit
+from .box import SearchBox, Unit
 from .plant import bare_plant
 from .playback import Playback
 from .sources import Design
@@ -27,7 +27,7 @@ def _plants(family: Family, points: Float[Array, "n k"]) -> Model:
 
 
 class Simulator:
-    def __init__(self, family: Family, box: Box, method: Method, horizon: Scalar | None, bar: Any):
+    def __init__(self, family: Family, box: SearchBox, method: Method, horizon: Scalar | None, bar: Any):
         self._family, self.box, self._method, self._horizon = family, box, method, horizon
         self.bar = bar  # Of progress.
         self._designs: dict[bytes, Solution | None] = {}

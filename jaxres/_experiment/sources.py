@@ -71,7 +71,7 @@ class Formula(NamedTuple):
         return jax.vmap(self.function, (0, None))(self.t0 + times, self.unread)
 
 
-class Exact(NamedTuple):
+class Solved(NamedTuple):
     """A solution's own forcing."""
 
     solution: Solution
@@ -83,16 +83,16 @@ class Exact(NamedTuple):
         return self.solution._elapsed(within_step(t, width, fractions), "forcing")
 
 
-class Table(NamedTuple):
+class Polynomials(NamedTuple):
     """A forcing as polynomials. The host passes a kernel a fixed number of them, whatever the mesh."""
 
     edges: Float[Array, "... n+1"]
     coefficients: Float[Array, "... n p q"]
 
     @classmethod
-    def of(cls, solution: Solution) -> "Table":
+    def of(cls, solution: Solution) -> "Polynomials":
         if (holds := solution._model.holds) is not None:
-            levels = np.repeat(solution.coefficients[..., None], len(NODES), axis=-1)
+            levels = xp.repeat(solution.coefficients[..., None], len(NODES), axis=-1)
             return cls(holds.edges * solution.duration, polynomial(levels))
         with_repeats = constant(solution._mesh())
         for remaining in range(_SPLITS, -1, -1):
@@ -110,34 +110,36 @@ class Table(NamedTuple):
         return cls(xp.asarray(edges), coefficients)
 
     @classmethod
-    def through(cls, samples: Samples, t0: float) -> "Table":
+    def through(cls, samples: Samples, t0: float) -> "Polynomials":
         curve = samples._replace(times=samples.times - t0).curve()
         edges, offsets = curve.x, np.diff(curve.x)[:, None, None] * NODES[None, None]
         values: Any = sum(part[..., None] * offsets**power for power, part in enumerate(curve.c[::-1]))
         with running(host=True):
             return cls(edges, polynomial(values)).silenced()
 
-    def silenced(self) -> "Table":
+    def silenced(self) -> "Polynomials":
         """Zero before its first edge and after its last, as a waveform generator's output is."""
         far = np.finfo(float_dtype()).max / 4
         coefficients = np.pad(self.coefficients, ((1, 1), (0, 0), (0, 0)))
-        return Table(constant(np.concatenate([[-far], self.edges, [far]])), constant(coefficients))
+        return Polynomials(constant(np.concatenate([[-far], self.edges, [far]])), constant(coefficients))
 
-    def padded(self, least: int = 0) -> "Table":
+    def padded(self, least: int = 0) -> "Polynomials":
         """With pieces of no width in front, up to a power of two, so that few tables need a program of their own."""
         added = (1 << (max(len(self.coefficients), least, BLOCK) - 1).bit_length()) - len(self.coefficients)
         edges = np.pad(self.edges, (added, 0), mode="edge")
-        return Table(constant(edges), constant(np.pad(self.coefficients, ((added, 0), (0, 0), (0, 0)), mode="edge")))
+        return Polynomials(
+            constant(edges), constant(np.pad(self.coefficients, ((added, 0), (0, 0), (0, 0)), mode="edge"))
+        )
 
     def at(self, t: Float[Array, "..."]) -> Float[Array, "... p"]:
         edges, coefficients = xp.asarray(self.edges), xp.asarray(self.coefficients)
         k = np.searchsorted(edges[1:-1], t, side="right") if on_host() else passed(edges[1:-1], t)
         return evaluate(coefficients[k], ratio(t - edges[k], edges[k + 1] - edges[k])[..., None, None])[..., 0]
 
-    def ahead(self, t: Float[Array, "..."]) -> "Table":
+    def ahead(self, t: Float[Array, "..."]) -> "Polynomials":
         """As many segments from `t` on as one block of steps can cross."""
         k = np.searchsorted(self.edges, t, side="right")[..., None] + np.arange(-1, BLOCK)
-        return Table(self.edges.take(k, mode="clip"), self.coefficients.take(k[..., :-1], axis=0, mode="clip"))
+        return Polynomials(self.edges.take(k, mode="clip"), self.coefficients.take(k[..., :-1], axis=0, mode="clip"))
 
     def stop(self, t: Scalar) -> Scalar:
         return next_edge(self.edges, t)
@@ -151,7 +153,7 @@ class Table(NamedTuple):
 class Design(NamedTuple):
     """A solution, whose forcing goes on past τ by its model's state and adjoint equations."""
 
-    forcing: Exact | Table
+    forcing: Solved | Polynomials
     model: Model
     duration: Scalar
     pair: Float[Array, " 2d"]  # (x, G) at τ,
@@ -161,11 +163,11 @@ class Design(NamedTuple):
 
     @classmethod
     def of(cls, solution: Solution) -> "Design":
-        forcing = Table.of(solution) if on_host() else Exact(solution)
+        forcing = Polynomials.of(solution) if on_host() else Solved(solution)
         return cls(forcing, solution._model, solution.duration, *final_pair(solution), len(solution._path.edges) - 1)
 
 
-Source = Solution | Function | Table
+Playable = Solution | Function | Polynomials
 
 
 def _check_start(forcing: Solution, plant: Model) -> None:
@@ -185,15 +187,15 @@ def forcing_samples(table: Any, plant: Model) -> tuple[Samples, Any]:
     return samples, -plant.t0
 
 
-def tabulate(table: Any, plant: Model, length: Scalar) -> tuple[Table, Any]:
+def tabulate(table: Any, plant: Model, length: Scalar) -> tuple[Polynomials, Any]:
     """The curve through those samples, and what is still to be added to its times if the start is traced."""
     samples, delay = forcing_samples(table, plant)
     check_gaps("forcing", samples)
     if is_traced(plant.t0):
-        return Table.through(samples, 0), delay
+        return Polynomials.through(samples, 0), delay
     if not is_traced(length):
         check_clock("forcing", samples, float(plant.t0), float(length))
-    return Table.through(samples, float(plant.t0)), 0
+    return Polynomials.through(samples, float(plant.t0)), 0
 
 
 def _from_function(forcing: Any, plant: Model) -> Function:
@@ -207,7 +209,7 @@ def _from_function(forcing: Any, plant: Model) -> Function:
     return source
 
 
-def as_source(forcing: Any, plant: Model, length: Scalar) -> Source:
+def as_source(forcing: Any, plant: Model, length: Scalar) -> Playable:
     """A user's forcing, checked against a run of the plant that has this `length`."""
     if isinstance(forcing, Solution):
         check_solution("forcing", forcing, plant)

@@ -19,9 +19,18 @@ _FIRST_STEP = 0.05  # In durations.
 _CHECKPOINTS = 64  # A size of buffer, for a derivative in reverse mode.
 
 
+def _check_continues(model: Model) -> None:
+    if model.waveform is not None:
+        raise ValueError(
+            "A solution with a `waveform` or `Steps` has no continuation past its end, which `continued_forcing`, "
+            "`drive` and `resonance_curve` need. Use `forcing` or `simulate`, or `drive` its `to_dataset()`."
+        )
+
+
 def final_pair(solution: Any) -> tuple[Float[Array, " 2d"], Float[Array, " 2d"], Force | None]:
     """(x, G) at τ; a rough size of each component along the path; and F at τ, where G alone does not give it."""
     model, parts = solution._model, (solution._path.states, solution._path.costates)
+    _check_continues(model)
     sizes = xp.concatenate([model.scale(parts[0], solution.effort), model.scale(parts[1], 0)])
     force = None if model.field.is_affine else solution._elapsed(solution.duration, "forcing")
     return xp.concatenate([part[-1] for part in parts]), sizes, force
@@ -77,6 +86,7 @@ class _Extremal(NamedTuple):
 
 @algorithm
 def continued_forcing(solution: Any, times: Array) -> Float[Array, "... p"]:
+    _check_continues(solution._model)
     model, tau, early = solution._model, solution.duration, solution.forcing(times)
     times = times - model.t0
     late = xp.isfinite(times) & (times > tau)

@@ -71,6 +71,13 @@ def test_held_samples_are_played_exactly(held, tmp_path):
 
 
 @pytest.mark.exhaustive
+def test_drive_plays_held_samples_as_a_table(held):
+    """A plant with twice the gain is at the target where the model is half way there."""
+    plant = Problem(spring().dynamics, [0, 0], lambda t, x, _: x[0] - 1, 6.0, input_matrix=[0, 2], args=1.0)
+    assert held.state(jaxres.drive(plant, held.to_dataset()).time)[0] == approx(0.5, rel=1e-5)
+
+
+@pytest.mark.exhaustive
 def test_held_samples_under_jit_and_with_feedback(held):
     run = jax.jit(lambda held: jaxres.simulate(spring(), held, ts=np.linspace(0, 6, 8)))(held)
     np.testing.assert_allclose(run.states, after_holding(held.coefficients[:, 0]), atol=1e-9)
@@ -144,6 +151,8 @@ def test_what_cannot_be_done_names_what_can(held, kicked):
         (lambda: jaxres.feedback(henon(t0=3), kicked), "is a map.*`simulate`"),
         (lambda: jaxres.fit(henon, {"a": (1.3, 1.5)}, recording), "is a map.*`simulate`"),
         (lambda: jaxres.identify(lambda k: spring(k, waveform=Held(7)), {"k": (1, 2)}, spring()), "`waveform`.*`fit`"),
+        (lambda: held.continued_forcing(1.0), "no continuation.*`simulate`"),
+        (lambda: jaxres.drive(spring(), held), "no continuation.*`to_dataset"),
         (lambda: jaxres.simulate(henon(), held), "`plant` is a map"),
         (lambda: jaxres.simulate(spring(t0=3), kicked), "solution for a map"),
         (lambda: jaxres.simulate(henon(), ts=[0.5]), "`ts` must be whole"),
