@@ -66,7 +66,7 @@ def without_costs(model: Model, or_inequality: bool = False) -> Model:
         model.x0[..., : model.size + model.field.chosen],
         model.duration,
         model.limits,
-        model.bounds,
+        model.bounds if model.shapes is None else model.shapes.bounds,
         model.packing,
     )
 

@@ -30,16 +30,10 @@ TIGHTEST = 1e-12  # The least `rtol` that float64 can meet.
 MODES = 12  # In a perturbation: enough to tell apart paths of a few swings.
 SLIGHT = 1e-3  # A perturbation that breaks a symmetry, and leads to no other minimum.
 # For a free duration, however it is found:
-# The factor by which τ may change before the mesh is checked again. With 100, test_single_precision[obstacle-free]
-# takes nearly twice the work.
-REACH = 4.0
+REACH = 4.0  # The factor by which τ may change before the mesh is checked again.
 LEVELLED = 0.3  # A stretch of log τ with no slope that is longer than any shelf.
-# Tolerances, in float64 and float32: a smaller slope has no reliable sign. Needed by
-# test_the_isotonic_oscillator_from_each_shelf.
-SLOPE_NOISE = 10, 1
-# Segments. Farther past its end, a polynomial says nothing of the function that it fits. With no limit,
-# test_unforced_arrival_costs_nothing takes up to half as much work again.
-_EXTRAPOLATED = 1.3
+SLOPE_NOISE = 10, 1  # Tolerances, in float64 and float32: a smaller slope has no reliable sign.
+_EXTRAPOLATED = 1.3  # Segments. Farther past its end, a polynomial says nothing of the function that it fits.
 _ON_BOUND = 1e-9, 1e-5  # Relative, in float64 and float32: above the rounding of a value that was set to its bound.
 _SAMPLES = 5  # In each segment of a path that one method hands to another: what all of them use by default.
 _GOLDEN_ANGLE = 2.4  # Radians. Its multiples never bunch up.

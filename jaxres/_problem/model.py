@@ -26,9 +26,7 @@ from .waypoints import Waypoints
 _BLOCK_NUMBERS = 2**10
 _INSIDE = 0.01  # Of the range of an input, or of 1: how far an idle one keeps from a bound, where f may be singular.
 _FORCE_STEPS, _FORCE_LENGTHS = 16, 0.25 ** np.arange(8)  # For Newton's method on the forcing at one time.
-# In float64 and float32: an error as large as the forcing, for so long, is within tolerance. Needed by
-# test_a_limit_that_changes_abruptly_has_its_multiplier_at_that_instant.
-_SLIVER = 1e-11, 1e-6
+_SLIVER = 1e-11, 1e-5  # In float64 and float32: an error as large as the forcing, for so long, is within tolerance.
 _PROBES = np.sqrt([0.02, 0.11, 0.3, 0.53, 0.87])  # Arbitrary places at which to tell one function from another.
 _ON_LIMIT = 1e-9, 1e-5  # Relative, in float64 and float32: x0 may break the path inequality by this much rounding.
 
@@ -221,6 +219,8 @@ class Model(Module):
     def sliver(self, duration: Scalar) -> Any:
         """The width, as a share of the duration, of the segment that holds a point mass of μ next to a jump."""
         least, clock = by_precision(*_SLIVER), self.field.jumping
+        if self.holds is not None:
+            least = min(least, 1 / (4 * self.holds.count))
         return least if clock is None else xp.maximum(4 * clock.margin(duration) / duration, least)
 
     @property

@@ -459,12 +459,13 @@ def _clock(problem: Problem) -> Clock | None:
     return None if problem.t0 is None and jump_ts is None else Clock(_origin(problem), jump_ts)
 
 
-def _waveform(problem: Problem, trace: _Tracer) -> Holds | Shapes | None:
+def _waveform(problem: Problem, trace: _Tracer, inputs: int) -> Holds | Shapes | None:
     given = problem.duration if isinstance(problem.duration, Steps) else problem.waveform
     if not isinstance(given, Basis):
         return None if given is None else Holds(given.count)
     call = "`functions(t)`, with t a scalar"
-    return Shapes(trace.recorded("waveform", AllShapes(given), constant([0]), None, Form(), call), _origin(problem))
+    shapes = trace.recorded("waveform", AllShapes(given), constant([0]), None, Form(), call)
+    return Shapes(shapes, _origin(problem), None if problem.bounds is None else _box(problem.bounds, inputs))
 
 
 def _waypoints(problem: Problem, trace: _Tracer) -> Waypoints | None:
@@ -569,7 +570,7 @@ def _build(problem: Problem) -> tuple[Model, list[tuple[Traced, tuple[Array, ...
     trace, (weight, unit) = _Tracer(problem), _weight_and_unit(problem)
     field = _field(problem, trace, unit)
     terminal = _terminal(problem, trace, field, unit)
-    waveform, waypoints = _waveform(problem, trace), _waypoints(problem, trace)
+    waveform, waypoints = _waveform(problem, trace, field.inputs), _waypoints(problem, trace)
     parts, choices = [trace.x0], None
     sums = field.spends + field.integrates
     if trace.layout is not None:

@@ -107,6 +107,7 @@ class Shapes(Module):
 
     function: Function
     t0: Scalar
+    bounds: Float[Array, "2 p"] | None  # The problem's, which the model has among the rows of its path inequality.
     is_held = False
 
     @property

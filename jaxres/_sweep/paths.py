@@ -16,7 +16,7 @@ from .._problem.model import Model
 from .._problem.solution import Outcome
 from .answers import Answers
 
-_NEAR_JUMP = 1e-3  # Of τ: test_each_kind_of_problem_stays_in_batches[deadline].
+_NEAR_JUMP = 1e-3  # Of τ: a prediction this close to a jump is taken to be on it.
 _WINDOWS = 16  # Of time, in a signature.
 
 

@@ -14,6 +14,7 @@ from .._numerics.arrays import by_precision
 from .._numerics.unstable import outside_trace
 from .._problem.inputs import count
 from .._problem.problem import Problem, as_model
+from .._problem.swept import HELD
 from .._solve.choice import suited
 from .._solve.solve import MOST_STARTS, as_method
 from .._solve.warming import meanwhile
@@ -53,6 +54,8 @@ def _frame(grid: Grid, task: Task) -> "xarray.Dataset":
         return frame
     packing = task.family.outline.packing
     labels: dict[str, Any] = {} if packing is None else {"component": packing.names}
+    if (holds := task.family.outline.holds) is not None:
+        labels[HELD] = holds.count
     return frame.assign_coords({"sample": _variable(("sample",), np.linspace(0, 1, task.reading.samples))} | labels)
 
 
