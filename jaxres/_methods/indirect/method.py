@@ -66,6 +66,11 @@ class Indirect(Method):
         self.max_steps = count("max_steps", max_steps, 1, 2**30)
 
     def _check(self, model: Model) -> None:
+        if model.waveform is not None or model.waypoints is not None:
+            raise ValueError(
+                "`Indirect` takes no `waveform`, `Steps` or `waypoints`. Use `jaxres.Collocation()`, whose `rtol` can "
+                "ask for many digits too, or leave `method` out."
+            )
         model.check_for_descent("Indirect")
         if model.counts[1] or model.breaks or not is_affine_in_force(model):
             able = "`jaxres.Collocation()`" + ("" if model.counts[1] else " or `jaxres.Direct()`")
