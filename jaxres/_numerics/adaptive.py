@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from .arrays import Flag, Scalar, by_precision, constant, ratio, take
 from .driver import kernel, on_host, while_loop, xp
+from .lanes import stored
 from .unstable import dopri8_dense_output
 
 BLOCK = 64  # Steps in one call from the host. Under a trace a block is one step.
@@ -37,6 +38,10 @@ _TABLEAU = diffrax.Dopri8.tableau
 STAGES = np.append(0, _TABLEAU.c)  # The fraction of a step at which each slope is taken.
 # What each slope adds to each stage, and to the path at each node.
 _TO_STAGES = np.array([np.pad(row, (0, len(STAGES) - len(row))) for row in (np.zeros(0), *_TABLEAU.a_lower)])
+# For each stage, the slopes that count. A row is filled with the first, which a cache then holds, at no weight.
+_COUNTING = np.argsort(_TO_STAGES == 0, axis=1, kind="stable")[:, : np.count_nonzero(_TO_STAGES, axis=1).max()]
+_TO_COUNTING = np.take_along_axis(_TO_STAGES, _COUNTING, axis=1)
+_COUNTING = np.where(_TO_COUNTING == 0, 0, _COUNTING).astype(np.uint32)
 _TO_NODES = np.array([*(s * np.polyval(dopri8_dense_output().T, s) for s in NODES[:-1]), _TABLEAU.b_sol])
 
 
@@ -114,13 +119,17 @@ def attempt(run: Run, end: Scalar, rate: Callable[[Array, Array], Array]) -> Tri
     """`rate` takes the number of a stage, and y there. The loop over stages holds one copy of it."""
     width = end - run.t
 
-    def by_table(i: Array, slopes: Array) -> Array:
+    def advanced(weights: Array, slopes: Array) -> Array:
         """As a reduction, which XLA works out once, and not again in each row of the rate."""
-        weights = jnp.asarray(constant(_TO_STAGES))[i]
         return run.y + width[None] * jnp.sum(weights.reshape(-1, *(1,) * run.y.ndim) * slopes, axis=0)
 
+    def by_index(i: Array, slopes: Array) -> Array:
+        """Reading the slopes is most of the time of lanes, so this reads only those that count."""
+        weights, numbers = jnp.asarray(constant(_TO_COUNTING))[i], jnp.asarray(_COUNTING)[i]
+        return advanced(weights, slopes.at[numbers].get(mode="promise_in_bounds"))
+
     def by_branch(i: Array, slopes: Array) -> Array:
-        """Reads only the slopes that count, which is most of the time of lanes on a CPU. A GPU would wait for `i`."""
+        """Likewise, in loops that a CPU vectorises. A GPU would wait for `i`."""
 
         def branch(weights: np.ndarray, slopes: Array) -> Array:
             return run.y + width[None] * _weighted(weights[None], slopes)[0] if weights.any() else run.y + 0
@@ -128,8 +137,11 @@ def attempt(run: Run, end: Scalar, rate: Callable[[Array, Array], Array]) -> Tri
         return jax.lax.switch(i.astype(np.int32), [partial(branch, row) for row in _TO_STAGES], slopes)
 
     def stage(i: Array, slopes: Array) -> Array:
-        y = jax.lax.platform_dependent(i, slopes, cpu=by_branch if width.size > 1 else by_table, default=by_table)
-        slope = jax.lax.optimization_barrier(rate(i, jax.lax.optimization_barrier(y)))
+        if width.size == 1:
+            y = advanced(jnp.asarray(constant(_TO_STAGES))[i], slopes)
+        else:
+            y = jax.lax.platform_dependent(i, slopes, cpu=by_branch, default=by_index)
+        slope = stored(rate(i, jax.lax.optimization_barrier(y)))
         return jax.lax.dynamic_update_index_in_dim(slopes, slope, i, 0)
 
     none = jnp.zeros((len(STAGES), *run.y.shape), run.y.dtype)
@@ -172,6 +184,13 @@ class Steps(NamedTuple):
 def polynomial(values: Float[Array, "... q"]) -> Float[Array, "... q"]:
     """The coefficients in 2s − 1, the highest first, of the polynomial with these values at the nodes."""
     return values @ _POWERS.T if on_host() else (values[..., None, :] * _POWERS[(None,) * (values.ndim - 1)]).sum(-1)
+
+
+def node_weights(s: Float[Array, "..."]) -> Float[Array, "... q"]:
+    """Of the values at the nodes, in their polynomial at these fractions of a step."""
+    if on_host():
+        return (np.vander(2 * s.ravel() - 1, len(NODES)) @ _POWERS).reshape(*s.shape, -1)
+    return jnp.moveaxis(evaluate(constant(_POWERS.T), s.reshape(1, -1)), 0, -1).reshape(*s.shape, -1)
 
 
 def evaluate(coefficients: Float[Array, "... q"], s: Float[Array, "... n"]) -> Float[Array, "... n"]:

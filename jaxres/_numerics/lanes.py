@@ -13,15 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .arrays import T, constant
+from .arrays import T, constant, float_dtype
 from .driver import on_host, solve_stack
+from .placement import on_accelerator
 
 _SHORT = 4  # Terms. A longer sum is stored apart from its neighbours, which halves the time of a Newton step.
 
 
 def stored(tree: T) -> T:
-    """Makes XLA store these arrays. Fused with a transpose or a concatenation, a product does not vectorise."""
-    return tree if on_host() else jax.lax.optimization_barrier(tree)
+    """Makes a CPU store these arrays. Fused with a transpose or a concatenation, a product does not vectorise there."""
+    return tree if on_host() or on_accelerator() else jax.lax.optimization_barrier(tree)
 
 
 def spread_over(values: np.ndarray, axes: int) -> Array:
@@ -37,15 +38,16 @@ def mixed(matrix: Float[np.ndarray, "i k"], values: Float[Array, "k ..."]) -> Fl
     return jnp.tensordot(constant(matrix), stored(values), 1)
 
 
-def contracted(a: Float[Array, "k ..."], b: Float[Array, "k ..."]) -> Array:
-    """Σ aₖbₖ, where the other axes broadcast."""
+def contracted(a: Float[Array, "k ..."] | list[Array], b: Float[Array, "k ..."] | list[Array]) -> Array:
+    """Σ aₖbₖ, where the other axes broadcast. In a kernel, the terms may be lists of separate arrays."""
     if on_host():
         return np.einsum("k...,k...->...", a, b)
-    a, b = stored((a, b)) if len(a) > _SHORT else (a, b)
+    is_long = len(a) > _SHORT and not isinstance(a, list)
+    a, b = stored((a, b)) if is_long else (a, b)
     if not len(a):
-        return jnp.zeros(jnp.broadcast_shapes(a.shape[1:], b.shape[1:]), a.dtype)
+        return jnp.zeros(jnp.broadcast_shapes(np.shape(a)[1:], np.shape(b)[1:]), float_dtype())
     total = reduce(jnp.add, (a[k] * b[k] for k in range(len(a))))  # XLA fuses this into one loop over the lanes.
-    return stored(total) if len(a) > _SHORT else total
+    return stored(total) if is_long else total
 
 
 def _stack(matrices: Any) -> Any:

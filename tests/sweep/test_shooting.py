@@ -196,7 +196,7 @@ def verdicts(family, values, nodes):
     traced, (arcs, d), count = to_host(Family.trace(lambda a: family(a), ("a",))), nodes.shape, len(values)
     pairs = np.repeat(np.hstack([np.outer(np.arange(arcs) / arcs, nodes[0]), nodes])[..., None], count, axis=2)
     multiplier = np.repeat(-nodes[-1, :, None], count, axis=1)
-    none = Junctions.of_rows(np.zeros((0, count)), 0, 0)
+    none = jax.tree.map(lambda leaf: leaf[..., None].repeat(count, -1), Junctions.none())
     start = Extremals(pairs, multiplier, np.ones(count), Units(np.ones((d, count)), np.ones(count)), none)
     return [NAMES[code] for code in Shooting(Batch(traced, 16), 1e-6, 200).correct(values[None], start).result]
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._numerics.arrays import epsilon
+from ..._numerics.driver import put
 from ..._problem.model import Model
 from .ends import constraints, ends
 from .extremals import Extremals
@@ -22,9 +23,7 @@ from .passage import Junction, instant
 def repeated_rows(model: Model, mode: Bool[Any, "flags n"]) -> Bool[Any, "m n"]:
     """The constraints at the end that only repeat a limit on which the path arrives, in this last `mode`."""
     repeats = np.zeros((constraints(model), mode.shape[1]), bool)
-    if model.field.inequality is not None:
-        repeats[limits_at_end(model)] = mode
-    return repeats
+    return repeats if model.field.inequality is None else put(repeats, limits_at_end(model), mode)
 
 
 def along_target(

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from ..._numerics import lanes
 from ..._numerics.arrays import epsilon
-from ..._numerics.driver import xp
+from ..._numerics.driver import put, xp
 from ..._problem.model import Model
 from . import damping
 from .arrival import Landing
@@ -54,9 +54,9 @@ class Ending:
         self.transversality = (last.y[d : 2 * d] + values.gradient) * states / cost
         self.hessian = slopes.gradient[:, :d] * states[:, None] * states / cost
         if model.choices is not None:  # The damping of the forcing does not reach these.
-            self.hessian[model.choices.rows, model.choices.rows] += (
-                damping.least() * np.eye(model.field.chosen)[..., None]
-            )
+            chosen = model.choices.rows, model.choices.rows
+            stiffness = damping.least() * lanes.spread_over(np.eye(model.field.chosen), 1)
+            self.hessian = put(self.hessian, chosen, self.hessian[chosen] + stiffness)
 
         # The total derivatives by log τ, as the last arc goes on.
         self.constraint_rates = slopes.constraints[:, d] / unit + applied(self.normals, self.rates[:d])
@@ -81,7 +81,8 @@ class Ending:
         units, fields = marched.extremals.units, marched.legs.arc.largest_fields[:, : 2 * d].max(axis=0)
         if (choices := self.model.choices) is not None:  # Only the end may put a price on a free value.
             by_end = xp.abs(self.hessian).max(axis=1) * fields[:d] / units.states * units.pairs[d:]
-            fields[d:][choices.rows] = xp.maximum(fields[d:], by_end)[choices.rows]
+            prices = put(fields[d:], choices.rows, xp.maximum(fields[d:], by_end)[choices.rows])
+            fields = xp.concatenate([fields[:d], prices])
         return units.renewed(self.size, marched.largest, fields)
 
     def _inverse(self) -> Float[Any, "d+m d+m n"]:

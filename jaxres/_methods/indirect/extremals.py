@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._numerics.driver import xp
+from ..._numerics.driver import on_host, xp
 from ..._problem.model import Model
 from ..._problem.solution import Outcome
 from .ends import constraints
@@ -96,15 +96,20 @@ class Extremals(NamedTuple):
 
     def vectors(self) -> Float[np.ndarray, "n numbers"]:
         """In a form that can be interpolated."""
-        logarithms = np.log([self.duration, self.units.cost, *self.units.states])
-        return np.concatenate([*self.nodes, self.multiplier, logarithms, self.junctions.rows()]).T
+        logarithms = xp.log(xp.stack([self.duration, self.units.cost, *self.units.states]))
+        return xp.concatenate([*self.nodes, self.multiplier, logarithms, self.junctions.rows()]).T
 
     @classmethod
     def of_vectors(cls, model: Model, vectors: Float[np.ndarray, "n numbers"], slots: int) -> "Extremals":
-        d, rows = dimension(model), np.array(vectors.T, float, order="C")
-        rows, last = np.split(rows, [len(rows) - Junctions.width(flags(model), slots)])
+        d, count = dimension(model), len(vectors)
+        rows = np.array(vectors.T, float, order="C") if on_host() else vectors.T
+        rows, last = xp.split(rows, [len(rows) - Junctions.width(flags(model), slots)])
         junctions = Junctions.of_rows(last, flags(model), slots)
-        nodes, multiplier, logarithms = np.split(rows, [-constraints(model) - d - 2, -d - 2])
-        duration, cost, *states = np.exp(logarithms)
-        nodes = nodes.reshape(len(nodes) // (2 * d), 2 * d, -1)
-        return cls(nodes, multiplier, duration, Units(np.array(states), cost), junctions)
+        nodes, multiplier, logarithms = xp.split(rows, len(rows) - d - 2 - np.array([constraints(model), 0]))
+        sizes = xp.exp(logarithms)
+        nodes = nodes.reshape(len(nodes) // (2 * d), 2 * d, count)
+        return cls(nodes, multiplier, sizes[0], Units(sizes[2:], sizes[1]), junctions)
+
+    def first_slots(self, slots: int) -> "Extremals":
+        """With room for only so many junctions."""
+        return self._replace(nodes=self.nodes[: self.arcs * (slots + 1)], junctions=self.junctions.first_slots(slots))

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics.arrays import Module, Scalar, epsilon
-from ..._numerics.lanes import solver_on_lists, stored
+from ..._numerics.lanes import contracted, solver_on_lists, stored
 from ..._problem.field import Field
 from ..._problem.model import Force, State
 from ..._problem.structure import has_affine_limits, is_affine_in_force
@@ -45,10 +45,6 @@ class _Excess(Module):
 
     def __call__(self, t: Scalar, x: State, force: Force) -> Array:
         return self.field.excess(t, x, force)
-
-
-def _dot(a: list[Each], b: list[Each]) -> Each:
-    return sum((left * right for left, right in zip(a[1:], b[1:], strict=True)), a[0] * b[0])
 
 
 def chosen(flags: Bool[Array, "k lanes"], values: list[Each]) -> Each:
@@ -111,7 +107,7 @@ class Hamiltonian:
         (rates, _), pull_back = jax.vjp(lambda x: (self._field(t, x, force), self._constraints(t, x, force)), x)
         pulled = pull_back((costate, [-price for price in response.prices]))[0]
         adjoint = [-part for part in pulled[: self.states]]
-        return [*rates[: self.states], *adjoint, _dot(force, force) / 2, *rates[self.states :]]
+        return [*rates[: self.states], *adjoint, contracted(force, force) / 2, *rates[self.states :]]
 
     def jumped(self, t: Each, y: list[Each], sizes: list[list[Each]]) -> list[Each]:
         """The costate, plus the gradients of g, and then of ġ, times these `sizes`."""
@@ -166,15 +162,19 @@ class Hamiltonian:
         _, pull_back = jax.vjp(lambda force: self.constraints(t, y, force), near.force)
         normals = [pull_back(list(slot.astype(t.dtype)))[0] for slot in slots]
         pushes = [yielded(normal) for normal in normals]
-        schur = [[_dot(normal, push) for push in pushes] for normal in normals]
+        schur = [[contracted(normal, push) for push in pushes] for normal in normals]
         for i, (slot, normal) in enumerate(zip(slots, normals, strict=True)):
-            schur[i][i] += jnp.where(slot.any(axis=0), _REDUNDANT * epsilon() * _dot(normal, normal), 1)
+            schur[i][i] += jnp.where(slot.any(axis=0), _REDUNDANT * epsilon() * contracted(normal, normal), 1)
         priced = solver_on_lists(schur)
 
         def limited(t: Each, y: list[Each]) -> Response:
             move, values = unlimited(t, y), self.constraints(t, y, near.force)
-            rises = priced([chosen(slot, values) + _dot(own, move) for slot, own in zip(slots, normals, strict=True)])
-            force = [near.force[i] + move[i] - _dot(rises, [push[i] for push in pushes]) for i in range(self.inputs)]
+            rises = priced(
+                [chosen(slot, values) + contracted(own, move) for slot, own in zip(slots, normals, strict=True)]
+            )
+            force = [
+                near.force[i] + move[i] - contracted(rises, [push[i] for push in pushes]) for i in range(self.inputs)
+            ]
             prices = [own + chosen([slot[j] for slot in slots], rises) for j, own in enumerate(near.prices)]  # type: ignore[arg-type]
             return Response(force, prices)
 
@@ -192,7 +192,11 @@ class Hamiltonian:
             own = held if held.limits is None else held._replace(limits=held.limits & (count > 0))
             new = self.newton_step(t, y, own, old)(t, y)
             change = [a - b for a, b in zip(new.force, old.force, strict=True)]
-            return new, (_dot(change, change) > epsilon() * _dot(new.force, new.force)) | (count == 0), count + 1
+            return (
+                new,
+                (contracted(change, change) > epsilon() * contracted(new.force, new.force)) | (count == 0),
+                count + 1,
+            )
 
         first: Any = start, jnp.ones(t.shape, bool), np.int32(0)
         found, moves, _ = jax.lax.while_loop(lambda carry: carry[1].any() & (carry[2] < _MOST_STEPS), improve, first)

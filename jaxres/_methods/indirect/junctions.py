@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._numerics.arrays import constant
-from ..._numerics.driver import xp
+from ..._numerics.driver import is_traced, xp
 from ..._numerics.lanes import spread_over
 
 NONE = -1  # The flag of a slot that is not used.
@@ -35,9 +35,15 @@ class Junctions(NamedTuple):
         return cls(no_flags, np.zeros(0, np.int32), no_flags, constant(np.zeros(0)), constant(np.zeros((0, 2))))
 
     @property
+    def counts(self) -> Int[Any, " n"]:
+        return (self.flag != NONE).sum(axis=0)
+
+    @property
     def used(self) -> int:
-        """The most slots that a lane uses. There are none under a trace."""
-        return len(self.flag) and int(np.count_nonzero((self.flag != NONE).any(axis=1)))
+        """The most slots that a lane uses. A compiled program goes through them all."""
+        if is_traced(self.flag):
+            return len(self.flag)
+        return int(self.counts.max(initial=0))
 
     @property
     def chosen(self) -> Bool[Any, "slots flags n"]:
@@ -47,11 +53,12 @@ class Junctions(NamedTuple):
     def modes(self) -> Bool[Any, "phases flags n"]:
         if not len(self.flag):
             return self.first[None]
-        return np.logical_xor.accumulate(np.concatenate([self.first[None], self.chosen & ~self.is_touch[:, None]]))
+        turns = xp.concatenate([self.first[None], self.chosen & ~self.is_touch[:, None]])
+        return xp.cumsum(turns, axis=0) % 2 == 1
 
     def resting(self, orders: tuple[int, ...]) -> Bool[np.ndarray, "flags n"]:
         """The limits of the second order on which the path ends."""
-        return self.modes[-1] & np.equal(orders or 0, 2)[..., None]
+        return self.modes[-1] & np.equal(orders, 2)[:, None]
 
     def on_arcs(self, values: Float[Any, "slots n"], last: Float[Any, " n"], arcs: int) -> np.ndarray:
         """At the edges of so many equal `arcs` in each phase: what is 0 at the start, these `values`, and `last`."""
@@ -67,15 +74,18 @@ class Junctions(NamedTuple):
         """Of their `rows`."""
         return flags + 5 * slots
 
+    def first_slots(self, slots: int) -> "Junctions":
+        return Junctions(self.first, self.flag[:slots], self.is_touch[:slots], self.times[:slots], self.jumps[:slots])
+
     def structure(self) -> Float[np.ndarray, "numbers n"]:
         """What two extremals must share for one to be interpolated from the other."""
-        return np.concatenate([self.first, self.flag, self.is_touch], dtype=float)
+        return xp.concatenate([self.first, self.flag, self.is_touch], dtype=self.times.dtype)
 
     def rows(self) -> Float[np.ndarray, "numbers n"]:
-        return np.concatenate([self.structure(), self.times, *self.jumps])
+        return xp.concatenate([self.structure(), self.times, *self.jumps])
 
     @classmethod
     def of_rows(cls, rows: Float[np.ndarray, "numbers n"], flags: int, slots: int) -> "Junctions":
-        first, flag, is_touch, times, jumps = np.split(rows, flags + slots * np.arange(4))
-        flag = np.where(np.isfinite(flag), np.round(flag), NONE).astype(int)
+        first, flag, is_touch, times, jumps = xp.split(rows, flags + slots * np.arange(4))
+        flag = xp.where(xp.isfinite(flag), xp.round(flag), NONE).astype(int)
         return cls(first > 1 / 2, flag, is_touch > 1 / 2, times, jumps.reshape(slots, 2, rows.shape[1]))

@@ -51,6 +51,11 @@ def flags(model: Model) -> int:
     return model.field.inputs * model.weightless
 
 
+def flag_orders(family: Family) -> tuple[int, ...]:
+    """For each flag, the order of its limit, or 0 for an input."""
+    return family.orders or (0,) * flags(family.outline)
+
+
 def limits_at_end(model: Model) -> slice:
     """The rows of the constraints at the end that are those of the path inequality."""
     return model.terminal.limits_at_end if isinstance(model.terminal, Terminal) else slice(0)

@@ -20,7 +20,7 @@ from .arc import Arc, shoot
 from .extremals import Columns, Extremals
 from .flow import Course, Limits, Rows
 from .junctions import NONE, mode_in
-from .lanes import Batch, Each, flags, has_junctions
+from .lanes import Batch, Each, flag_orders, flags, has_junctions
 from .passage import Junction, Passage, pass_through
 from .signs import Signs
 
@@ -170,7 +170,8 @@ class March(NamedTuple):
         delays, jumps = xp.zeros_like(junctions.times), xp.zeros_like(junctions.jumps)
         for slot, passage in enumerate(self.passages):
             before = on_legs[(slot + 1) * arcs - 1]
-            delays[slot], jumps[slot] = applied(passage.delay, before), applied(passage.jumps, before)
+            delays = put(delays, slot, applied(passage.delay, before))
+            jumps = put(jumps, slot, applied(passage.jumps, before))
             integrals += applied(passage.integrals, before)
 
         nodes = on_each_leg(legs.start)
@@ -218,35 +219,47 @@ def march(
     edges, modes, count = duration * junctions.edges(arcs), junctions.modes, arcs * (junctions.used + 1)
     all_units, longest, passages = extremals.units.rows(model), longest_step(model, extremals.duration), []
 
-    resting = has_junctions(batch.family) and junctions.resting(batch.family.orders)
+    resting = has_junctions(batch.family) and junctions.resting(flag_orders(batch.family))
 
-    def through_junction(phase: int, t: Each, place: _Place) -> _Place:
+    def through_junction(i: Any, t: Each, place: _Place) -> tuple[_Place, Passage]:
+        """That after the leg `i`. Where no phase ends, there is none, and nothing changes."""
         assert place.signs is not None
-        junction = Junction(junctions.chosen[phase], junctions.is_touch[phase], junctions.jumps[phase])
+        phase, slot = i // arcs, xp.minimum(i // arcs, junctions.used - 1)
+        chosen = junctions.chosen[slot] & ends_phase(i)
+        junction = Junction(chosen, junctions.is_touch[slot], junctions.jumps[slot])
         before = t, place.node, place.columns, junction, modes[phase]
-        passages.append(passage := pass_through(batch, points, *before, extremals.units, damping))
+        passage = pass_through(batch, points, *before, extremals.units, damping)
         signs = place.signs._replace(mass=xp.where(junction.chosen, junction.jumps[0], place.signs.mass))
         gap = xp.maximum(place.gap, passage.residual)
-        return place._replace(node=passage.y, columns=passage.columns, rates=passage.rates, signs=signs, gap=gap)
+        after = place._replace(node=passage.y, columns=passage.columns, rates=passage.rates, signs=signs, gap=gap)
+        return after, passage
 
-    def leg(old: _Place, row: tuple) -> tuple[_Place, Leg]:
+    def ends_phase(i: Any) -> Any:
+        return (i + 1 < count) & ((i + 1) % arcs == 0)
+
+    def leg(old: _Place, row: tuple) -> tuple[_Place, tuple[Leg, Passage | None]]:
         i, start, end, next_node, is_filled = row
         y, until = _first_rows(old.node, old.columns, all_units), xp.where(old.is_reached, end, np.nan)
-        signs = old.signs and old.signs._replace(rests=resting & modes[i // arcs :].all(axis=0))
+        is_earlier = np.arange(len(modes))[:, None, None] < i // arcs
+        signs = old.signs and old.signs._replace(rests=resting & (modes | is_earlier).all(axis=0))
         course = Course.begin(start, until, y, old.width, longest)._replace(mode=mode_in(modes, i // arcs))
         arc = batch.call(shoot, limits, points, course, signs, all_units, damping, arrives)
         arc = arc._replace(rates=xp.where(arc.steps > 0, arc.rates, old.rates))  # One of no length has taken no step.
         fields = arc.fields[: 2 * d] / unit[:, None]
         new = _Place(arc.y[: 2 * d], fields, arc.rates, arc.width, arc.signs, arc.is_done, old.gap)
-        if count > arcs and i + 1 < count and (i + 1) % arcs == 0:
-            new = through_junction(i // arcs, arc.t, new)
+        passage = None
+        if count > arcs and not on_host():  # Every turn of a compiled loop is alike.
+            new, passage = through_junction(i, arc.t, new)
+        elif count > arcs and ends_phase(i):
+            new, own = through_junction(i, arc.t, new)
+            passages.append(own)
 
         node = xp.where(is_filled, new.node, next_node)
         miss = xp.where(is_filled, 0, (new.node - node) / unit)
         particular = new.columns[:, d:] + miss[:, None]
         columns, triangle = _orthonormalised(xp.concatenate([new.columns[:, :d], particular], axis=1))
         new = new._replace(node=node, columns=columns, gap=xp.maximum(new.gap, xp.abs(miss).max(axis=0)))
-        return new, Leg(old.node, old.columns, arc, new.rates, triangle)
+        return new, (Leg(old.node, old.columns, arc, new.rates, triangle), passage)
 
     everywhere, signs = xp.ones(lanes, bool), Signs.none(flags(model), lanes) if has_junctions(batch.family) else None
     no_rates, width = xp.zeros_like(all_units), FIRST_STEP * extremals.duration
@@ -254,7 +267,10 @@ def march(
     # The last leg has no node to meet, so whatever stands in for that counts as filled.
     next_nodes = xp.concatenate([nodes[1:count], nodes[:1]])
     is_filled = xp.concatenate([_is_filled(extremals, count)[1:count], everywhere[None]])
-    last, legs = scan(leg, first, (np.arange(count), edges[:count], edges[1 : count + 1], next_nodes, is_filled))
+    rows = np.arange(count), edges[:count], edges[1 : count + 1], next_nodes, is_filled
+    last, (legs, after_legs) = scan(leg, first, rows)
+    if after_legs is not None:
+        passages = [take(after_legs, i) for i in range(count) if ends_phase(i)]
 
     nodes = xp.concatenate([legs.node, xp.zeros_like(nodes[count:])])
     duration = xp.where(arrives, legs.arc.t[-1], duration)

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..._numerics.arrays import constant, epsilon
 from ..._numerics.doubling import Doubling
-from ..._numerics.driver import on_host, optional, put, running, while_loop, xp
+from ..._numerics.driver import NO, on_host, optional, put, running, while_loop, xp
 from ..._numerics.log import note
 from ..._numerics.unstable import outside_trace
 from ..._problem.field import Terminal
@@ -24,11 +24,11 @@ from .ending import Ending
 from .ends import Start, ends, starts
 from .extremals import Extremals, Units
 from .flow import Limits, in_each
-from .lanes import Batch, Each, dimension, has_junctions, in_lanes
+from .lanes import Batch, Each, dimension, flag_orders, has_junctions, in_lanes
 from .march import March, first_node, march
 from .passage import force_at
 from .step import Step
-from .structure import amended, judged, tidied
+from .structure import amended, is_untidy, judged, tidied
 
 _LARGEST = 16  # States. The fields cost their square and the proof their cube, in arithmetic that BLAS cannot do.
 _STEP_ERROR = 0.3  # Of `rtol`. The estimate is of an order lower than the step, so the true error is far less.
@@ -74,12 +74,16 @@ class Shots(NamedTuple):
         return cls(extremals, none + RUNNING, zero, zero, zero + np.inf, zero + damping.least(), zero, none, none)
 
 
-class _Progress(NamedTuple):
+class Progress(NamedTuple):
     shots: Shots
     least: Each  # Error so far,
     waited: Int[Any, " n"]  # and the passes since that fell.
-    is_wanted: Bool[Any, " n"]
-    count: Any
+    is_wanted: Bool[Any, " n"]  # For another pass.
+
+    @classmethod
+    def begin(cls, extremals: Extremals) -> "Progress":
+        untried = Shots.untried(extremals)
+        return cls(untried, untried.error, untried.passes, untried.result == RUNNING)
 
 
 def _describe(shots: Shots) -> str:
@@ -113,23 +117,24 @@ class Shooting(NamedTuple):
             return self._iterated(points, extremals, passes)
 
     def _iterated(self, points: Float[Any, "k n"], extremals: Extremals, passes: int) -> Shots:
-        start = self.batch.call(starts, None, points)
-
-        def advance(old: _Progress) -> _Progress:
-            shots, count = self._pass_where(old.is_wanted, points, start, old.shots), old.count + 1
-            shots = shots._replace(passes=xp.where(old.is_wanted, count, shots.passes))
-            note(lambda: _describe(shots))
-            # On the way off a saddle the error grows, though not to 1. With new junctions it starts afresh.
-            leaves_saddle = ~damping.is_slight(shots.damping) & (shots.error < 1)
-            least = xp.where(leaves_saddle | xp.isinf(shots.error), np.inf, old.least)
-            waited = xp.where(shots.error <= _PROGRESS * least, 0, old.waited + 1)
-            is_wanted = old.is_wanted & (shots.result == RUNNING) & (waited < self.patience)
-            return _Progress(shots, xp.minimum(least, shots.error), waited, is_wanted, count)
-
-        untried = Shots.untried(extremals)
-        before = _Progress(untried, untried.error, untried.passes, untried.result == RUNNING, np.int32(0))
-        shots = while_loop(lambda progress: progress.is_wanted.any() & (progress.count < passes), advance, before).shots
+        advance = partial(self.advance, points, self.start(points), passes=passes)
+        shots = while_loop(lambda progress: progress.is_wanted.any(), advance, Progress.begin(extremals)).shots
         return shots._replace(result=first((shots.result == RUNNING, RESULTS.stalled), default=shots.result))
+
+    def start(self, points: Float[Any, "k n"]) -> Start:
+        return self.batch.call(starts, None, points)
+
+    def advance(self, points: Float[Any, "k n"], start: Start, old: Progress, passes: int = _MOST_PASSES) -> Progress:
+        """By one pass, of at most so many `passes`, in the lanes that want it."""
+        count = old.shots.passes + old.is_wanted
+        shots = self._pass_where(old.is_wanted, points, start, old.shots)._replace(passes=count)
+        note(lambda: _describe(shots))
+        # On the way off a saddle the error grows, though not to 1. With new junctions it starts afresh.
+        leaves_saddle = ~damping.is_slight(shots.damping) & (shots.error < 1)
+        least = xp.where(leaves_saddle | xp.isinf(shots.error), np.inf, old.least)
+        waited = xp.where(shots.error <= _PROGRESS * least, 0, old.waited + 1)
+        is_wanted = old.is_wanted & (shots.result == RUNNING) & (waited < self.patience) & (count < passes)
+        return Progress(shots, xp.minimum(least, shots.error), waited, is_wanted)
 
     def _pass_where(self, is_wanted: Bool[Any, " n"], points: Any, start: Start, shots: Shots) -> Shots:
         """The host gathers those lanes, and puts their answers in place. A program has the others take no steps."""
@@ -148,13 +153,16 @@ class Shooting(NamedTuple):
 
     def _integrated(self, points: np.ndarray, start: Start, extremals: Extremals, damped: Each) -> Ending:
         model = self.batch.family.outline
-        if has_junctions(self.batch.family):
-            extremals = tidied(extremals, self.batch.family.orders)
+        is_ready = start.is_valid & start.is_priced
+        if has_junctions(self.batch.family) and on_host():
+            extremals = tidied(extremals, flag_orders(self.batch.family))
+        elif has_junctions(self.batch.family):
+            is_ready &= ~is_untidy(extremals)
         last_mode = extremals.junctions.modes[-1]
         ridden = repeated_rows(model, last_mode)
         multiplier = xp.where(ridden, 0, extremals.multiplier)
         nodes = put(extremals.nodes, 0, first_node(model, start.x0, extremals.nodes[0]))
-        duration = xp.where(start.is_valid & start.is_priced, xp.clip(extremals.duration, *start.limits), np.nan)
+        duration = xp.where(is_ready, xp.clip(extremals.duration, *start.limits), np.nan)
         extremals = extremals._replace(nodes=nodes, multiplier=multiplier, duration=duration)
         limits = self.limits(self.tolerance, self.steps)
         arrives = self.arrives & (start.limits[0] == 0)
@@ -166,7 +174,8 @@ class Shooting(NamedTuple):
         at_end = extremals.duration, end[: dimension(model)], extremals.multiplier, extremals.units.cost, force
         values, slopes = self.batch.call(ends, None, points, *at_end)
         values = values._replace(constraints=xp.where(ridden, -1, values.constraints))
-        landing = Landing.of(self.batch, points, extremals, end) if 2 in self.batch.family.orders else None
+        may_land = 2 in self.batch.family.orders and on_host()
+        landing = Landing.of(self.batch, points, extremals, end) if may_land else None
         return Ending(model, marched, start.limits, values, slopes, landing)
 
     def _pass(self, points: np.ndarray, start: Start, extremals: Extremals, damped: Each) -> Shots:
@@ -196,15 +205,20 @@ class Shooting(NamedTuple):
         error = step.length * ending.residual
         following = damping.following(damped, needs_more, step.length, ending.residual)
 
+        needs_host = NO
         if has_junctions(family := self.batch.family):
-            verdict = judged(marched, moved, family.orders, xp.where(ending.size > 0, step.length, 0), self.rtol)
-            moved = amended(moved, family.orders, verdict)
-            converged &= verdict.is_right & _has_ordinary_ends(ending, family.orders)
+            verdict = judged(marched, moved, xp.where(ending.size > 0, step.length, 0), self.rtol)
+            if on_host():
+                moved = amended(moved, flag_orders(family), verdict)
+            else:
+                needs_host = verdict.changes
+            converged &= verdict.is_right & _has_ordinary_ends(ending, flag_orders(family))
             error, following = xp.where(verdict.changes, np.inf, error), xp.where(verdict.changes, damped, following)
 
         result = first(
             (~start.is_valid, RESULTS.invalid_problem),
             (~is_finite, RESULTS.non_finite),
+            (needs_host, RESULTS.stalled),
             (~converged, RUNNING),
             (~is_minimum, RESULTS.saddle),
             (at_limit, RESULTS.duration_at_limit),
@@ -218,9 +232,8 @@ def _has_ordinary_ends(ending: Ending, orders: tuple[int, ...]) -> Bool[np.ndarr
     """Whether no contact takes in a free start, and none of the second order takes in τ unless the path lands."""
     terminal, junctions = ending.model.terminal, ending.marched.extremals.junctions
     is_wrong = junctions.first & (isinstance(terminal, Terminal) and bool(terminal.at_start))
-    if ending.landing is not None:
-        is_wrong |= junctions.resting(orders) & ~ending.landing.limits
-    return ~is_wrong.any(axis=0)
+    has_landed = NO if ending.landing is None else ending.landing.limits
+    return ~(is_wrong | (junctions.resting(orders) & ~has_landed)).any(axis=0)
 
 
 def _is_resolved(marched: March, units: Units, rtol: float) -> Bool[Any, " n"]:

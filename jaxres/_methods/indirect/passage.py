@@ -20,12 +20,13 @@ from jaxtyping import Array, Bool, Float
 
 from ..._numerics.arrays import constant
 from ..._numerics.driver import xp
+from ..._numerics.lanes import contracted
 from . import damping
 from .extremals import Columns, Units
 from .flow import Flow, Rows
 from .hamiltonian import Mode, chosen
 from .jacobi import Fields, inner
-from .lanes import Batch, Each, Family, lane_kernel
+from .lanes import Batch, Each, Family, flag_orders, lane_kernel
 
 
 class Junction(NamedTuple):
@@ -110,37 +111,37 @@ def pass_through(
     d, unit, is_bang_bang = len(units.states), units.pairs, batch.family.outline.weightless
     is_real, is_exit = junction.chosen.any(axis=0), (junction.chosen & mode).any(axis=0)
     before = batch.call(instant, None, points, t, y, mode, junction)
-    jumped = np.concatenate([y[:d], before.values[:d]])
+    jumped = xp.concatenate([y[:d], before.values[:d]])
     after = batch.call(instant, None, points, t, jumped, mode ^ (junction.chosen & ~junction.is_touch), junction)
 
     by_path = before.slopes[1:] * unit[:, None]
-    by_time = before.slopes[0] + np.einsum("kin,kn->in", before.slopes[1:], before.rates[: 2 * d])
+    by_time = before.slopes[0] + contracted(before.slopes[1:], before.rates[: 2 * d])
     # Moving a switch changes the cost by the rate of BᵀG, so that is the curvature that damping adds to.
     timing_rate = by_time[-1] * (1 + damped * is_bang_bang)
-    order = np.array(batch.family.orders or [0] * len(mode)) @ junction.chosen
-    has_jump = np.arange(2)[:, None] < np.where(is_exit, 0, order - junction.is_touch)
-    size = np.where(has_jump, np.linalg.norm(by_path[:d, d:-1], axis=0), 1)
-    normals = np.where(has_jump, by_path[:d, d:-1] / size, 0)
+    order = (np.array(flag_orders(batch.family))[:, None] * junction.chosen).sum(axis=0)
+    has_jump = np.arange(2)[:, None] < xp.where(is_exit, 0, order - junction.is_touch)
+    size = xp.where(has_jump, xp.linalg.norm(by_path[:d, d:-1], axis=0), 1)
+    normals = xp.where(has_jump, by_path[:d, d:-1] / size, 0)
     rate_jump = before.rates - after.rates
-    by_delay = np.concatenate([rate_jump[:d], by_time[:d] - after.rates[d : 2 * d]]) / unit
+    by_delay = xp.concatenate([rate_jump[:d], by_time[:d] - after.rates[d : 2 * d]]) / unit
 
     def linearised(columns: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         changes = inner(by_path, columns)
-        changes[d:] += residuals
-        delay = np.where(is_real, -changes[-1] / timing_rate, 0)
-        breach = np.where(has_jump[:, None], changes[d:-1] + by_time[d:-1, None] * delay, 0) / size[:, None]
+        changes = xp.concatenate([changes[:d], changes[d:] + residuals])
+        delay = xp.where(is_real, -changes[-1] / timing_rate, 0)
+        breach = xp.where(has_jump[:, None], changes[d:-1] + by_time[d:-1, None] * delay, 0) / size[:, None]
         pulls = breach / damping.give()
         costates = changes[:d] / unit[d:, None] + inner(normals.swapaxes(0, 1), pulls)
-        return np.concatenate([columns[:d], costates]) + by_delay[:, None] * delay, delay, pulls
+        return xp.concatenate([columns[:d], costates]) + by_delay[:, None] * delay, delay, pulls
 
     later, delay, pulls = linearised(columns, before.values[d:, None] * np.eye(d + 1)[-1, :, None])
     if is_bang_bang:
-        turn = Fields(*np.split(columns[:, :d], 2)).turn_at_switch(Fields(*np.split(later[:, :d], 2)))
+        turn = Fields(*xp.split(columns[:, :d], 2)).turn_at_switch(Fields(*xp.split(later[:, :d], 2)))
     else:
-        fields = Fields(*np.split(columns[:, :d], 2)).softened(damping.give())
-        turn = fields.turn_at_contact(linearised(np.concatenate(fields), np.zeros(1))[0][d:])
-    unmet = np.where(has_jump, before.values[d:-1], 0) / size
-    off_time = np.where(is_real, by_delay * before.values[-1] / timing_rate, 0)
+        fields = Fields(*xp.split(columns[:, :d], 2)).softened(damping.give())
+        turn = fields.turn_at_contact(linearised(xp.concatenate(fields), np.zeros(1))[0][d:])
+    unmet = xp.where(has_jump, before.values[d:-1], 0) / size
+    off_time = xp.where(is_real, by_delay * before.values[-1] / timing_rate, 0)
     return Passage(
         y=jumped,
         rates=after.rates,
@@ -148,7 +149,7 @@ def pass_through(
         delay=delay,
         jumps=pulls * (units.cost / size)[:, None],
         integrals=rate_jump[2 * d :, None] * delay,
-        residual=np.abs(np.concatenate([unmet, off_time])).max(axis=0),
-        turn=np.where(is_real, turn, 0),
+        residual=xp.abs(xp.concatenate([unmet, off_time])).max(axis=0),
+        turn=xp.where(is_real, turn, 0),
         bends_outward=is_real & junction.is_touch & (timing_rate > 0),
     )

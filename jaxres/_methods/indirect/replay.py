@@ -1,5 +1,6 @@
 """Integrates converged extremals again, without their Jacobi fields, to read their paths between the nodes."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.adaptive import NODES, Steps, Trial, polynomial
-from ..._numerics.arrays import T, by_precision, constant, float_dtype, take
+from ..._numerics.adaptive import NODES, Steps, Trial, node_weights
+from ..._numerics.arrays import T, by_precision, constant, dot, float_dtype, take
 from ..._numerics.driver import on_host, scan, xp
 from ..._numerics.events import roughness
 from ..._numerics.mesh import lagrange
@@ -137,29 +138,34 @@ class Replay(NamedTuple):
 
     @classmethod
     def of(cls, shooting: Shooting, points: Float[Any, "k n"], extremals: Extremals, longest: Any = np.inf) -> "Replay":
-        """In steps no longer than `longest`. Under a trace, each arc has room for one `BLOCK` of them."""
+        """In steps no longer than `longest`. Under a trace, an arc has room for as many as shooting may take."""
         family, limits, blocks = shooting.batch.family, replay_limits(shooting), []
         unit = extremals.units.rows(family.outline)
 
         def follow(course: Course) -> tuple[Course, Steps | None]:
             course = course._replace(longest=xp.minimum(course.longest, longest))
+
+            def record(course: Course, _: Any) -> tuple[Course, Steps]:
+                return shooting.batch.call(_record, limits, points, course, unit)[:2]
+
+            if not on_host():
+                return scan(record, course, np.arange(math.ceil(shooting.steps / BLOCK)))
             while True:
                 course, steps, count = shooting.batch.call(_record, limits, points, course, unit)
-                if not on_host():
-                    return course, steps
                 blocks.append(take(steps, slice(max(count.max(), 1))))
                 if not course.goes_on(limits).any():
                     return course, None
 
         end, recorded = along_arcs(family.outline, extremals, xp.zeros((0, points.shape[1])), follow)
         if recorded is not None:
-            blocks.append(jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), recorded))
+            blocks.append(jax.tree.map(lambda part: part.reshape(-1, *part.shape[3:]), recorded))
         starts, widths, values = jax.tree.map(lambda *parts: xp.concatenate(parts), *blocks)
         order = xp.argsort(widths.T <= 0, axis=1, stable=True)
         starts, widths = (xp.take_along_axis((part / extremals.duration).T, order, axis=1) for part in (starts, widths))
         counts, starts = xp.maximum(xp.count_nonzero(widths > 0, axis=1), 1), xp.where(widths > 0, starts, 1)
         replay = cls(family.outline, family.orders, extremals, counts, end.is_done, starts, widths, order, values)
-        return replay._with_landings(shooting.batch, points, end.run.y) if 2 in family.orders else replay
+        may_land = 2 in family.orders and on_host()
+        return replay._with_landings(shooting.batch, points, end.run.y) if may_land else replay
 
     def _with_landings(self, batch: Batch, points: np.ndarray, end: Rows) -> "Replay":
         """Where a path lands, λ takes up the difference between G and the costate that was integrated to `end`."""
@@ -172,18 +178,21 @@ class Replay(NamedTuple):
         multiplier[: len(weights)] += np.where(has_landed, weights[:, 0], 0)
         return self._replace(extremals=extremals._replace(multiplier=multiplier))
 
+    def _steps_before(self, fractions: Float[np.ndarray, " s"]) -> Int[Any, "n s"]:
+        if not on_host():
+            return jnp.sum(self.starts[:, None] < constant(fractions)[:, None], axis=2)
+        # The extremals are laid end to end, so that one search serves them all.
+        lane, steps = np.arange(len(self.starts))[:, None], self.starts.shape[1]
+        return np.searchsorted((self.starts + 2 * lane).ravel(), fractions + 2 * lane) - steps * lane
+
     def at(self, fractions: Float[np.ndarray, " s"]) -> tuple[Float[Any, "n s p"], Float[Any, "n s d"]]:
         """F, and the user's own components of x."""
-        (count, steps), inputs = self.starts.shape, self.model.field.inputs
-        lane = np.arange(count)[:, None]
-        # The extremals are laid end to end, so that one search serves them all.
-        step = np.searchsorted((self.starts + 2 * lane).ravel(), fractions + 2 * lane) - steps * lane
-        step = np.maximum(step - 1, 0)
+        lane, inputs = xp.arange(len(self.starts))[:, None], self.model.field.inputs
+        step = xp.maximum(self._steps_before(fractions) - 1, 0)
         within = (fractions - self.starts[lane, step]) / self.widths[lane, step]
-        rows = self.values[:, :, : inputs + self.model.size].transpose(3, 0, 2, 1)
-        coefficients = polynomial(rows.reshape(-1, len(NODES))).reshape(count * steps, -1, len(NODES))
-        powers = np.vander(2 * within.ravel() - 1, len(NODES)).reshape(*step.shape, -1)
-        values = np.einsum("nsrq,nsq->nsr", coefficients[self.order[lane, step] + steps * lane], powers)
+        at_nodes = self.values[:, :, : inputs + self.model.size].transpose(3, 0, 2, 1)
+        at_nodes = np.ascontiguousarray(at_nodes) if on_host() else at_nodes
+        values = dot(at_nodes[lane, self.order[lane, step]], node_weights(within)[:, :, None])
         return values[..., :inputs], values[..., inputs:]
 
     @property

@@ -1,6 +1,6 @@
 """Changes the sequence of an extremal's junctions, as a step of Newton's method or a wrong sign asks.
 
-Few lanes need that, so each is taken by itself, as a list. The nodes of a phase that is new, or whose ends have
+Few lanes need that, so the host takes each by itself, as a list. The nodes of a phase that is new, or whose ends have
 changed, are left as NaN, for the next march to fill in.
 """
 
@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
+from ..._numerics.driver import xp
 from .extremals import Extremals
 from .junctions import NONE
 from .lanes import Each
@@ -116,22 +117,18 @@ class _Lane:
                 return
 
 
-def _orders(orders: tuple[int, ...], extremals: Extremals) -> tuple[int, ...]:
-    return orders or (0,) * len(extremals.junctions.first)
-
-
-def _is_untidy(extremals: Extremals) -> Bool[np.ndarray, " n"]:
+def is_untidy(extremals: Extremals) -> Bool[Any, " n"]:
     junctions = extremals.junctions
     pulls = junctions.is_touch & (junctions.jumps[:, 0] < 0)
-    return pulls.any(axis=0) | (np.diff(junctions.edges(1), axis=0) < 0).any(axis=0)
+    return pulls.any(axis=0) | (xp.diff(junctions.edges(1), axis=0) < 0).any(axis=0)
 
 
 def tidied(extremals: Extremals, orders: tuple[int, ...]) -> Extremals:
-    if not len(lanes := np.flatnonzero(_is_untidy(extremals)).tolist()):
+    if not len(lanes := np.flatnonzero(is_untidy(extremals)).tolist()):
         return extremals
     extremals = jax.tree.map(np.copy, extremals)
     for index in lanes:
-        lane = _Lane(extremals, index, _orders(orders, extremals))
+        lane = _Lane(extremals, index, orders)
         lane.tidy()
         lane.store()
     return extremals
@@ -145,14 +142,14 @@ class Verdict(NamedTuple):
     changes: Bool[np.ndarray, " n"]  # The next pass has other junctions.
 
 
-def judged(marched: March, moved: Extremals, orders: tuple[int, ...], length: Each, rtol: float) -> Verdict:
+def judged(marched: March, moved: Extremals, length: Each, rtol: float) -> Verdict:
     """On the junctions of a march, from which a step of this `length` has led to `moved`."""
     signs, allowance = marched.last.signs, ALLOWANCE * rtol
     assert signs is not None
     excess = signs.excess.max(axis=0)
     is_wrong = excess > allowance + _DOUBT * length
-    bends_outward = np.reshape([passage.bends_outward for passage in marched.passages], (-1, len(length))).astype(bool)
-    changes = is_wrong | bends_outward.any(axis=0) | _is_untidy(moved)
+    bends_outward = xp.array([passage.bends_outward for passage in marched.passages], bool).reshape(-1, len(length))
+    changes = is_wrong | bends_outward.any(axis=0) | is_untidy(moved)
     is_right = (excess + length <= allowance) & (signs.fault.max(axis=0) <= allowance) & ~changes
     return Verdict(signs, is_right, is_wrong, bends_outward, changes)
 
@@ -161,7 +158,7 @@ def amended(extremals: Extremals, orders: tuple[int, ...], verdict: Verdict) -> 
     """Opens a touch that bends outward, or else turns over the flag that is the most wrong."""
     extremals, signs = jax.tree.map(np.copy, extremals), verdict.signs
     for index in np.flatnonzero(verdict.is_wrong | verdict.bends_outward.any(axis=0)).tolist():
-        lane = _Lane(extremals, index, _orders(orders, extremals))
+        lane = _Lane(extremals, index, orders)
         if verdict.bends_outward[:, index].any():
             lane.open_touch(int(np.argmax(verdict.bends_outward[:, index])) + 1)
         else:
