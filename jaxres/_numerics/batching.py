@@ -1,6 +1,7 @@
 """Rules for `vmap` that lay a batch out as XLA's CPU code runs it best."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -10,21 +11,40 @@ from jaxtyping import Array
 
 from .arrays import T
 from .compile import full_precision
+from .placement import default_devices, on_accelerator
+from .unstable import by_platform
 
 WIDE = 64  # Lanes. LLVM unrolls a shorter loop rather than vectorise it.
 
 
 def is_wide(lanes: int) -> bool:
-    return lanes >= WIDE and jax.default_backend() == "cpu"
-
-
-def on_one_cpu() -> bool:
-    return jax.default_backend() == "cpu" and jax.local_device_count() == 1
+    return lanes >= WIDE and not on_accelerator()
 
 
 def lane_by_lane(function: Callable[..., T]) -> Callable[..., T]:
-    """On one CPU, `vmap` of the result is a loop. Then no lane waits for the slowest, or takes another's branches."""
-    return jax.custom_batching.sequential_vmap(full_precision(jax.jit(function))) if on_one_cpu() else function
+    """On one CPU, `vmap` of the result is a loop. Then no lane waits for the slowest, or takes another's branches.
+
+    A program that is traced on a CPU and compiled for another platform has the plain `vmap`.
+    """
+    if on_accelerator() or len(default_devices()) > 1:
+        return function
+    traced = full_precision(jax.jit(function))
+    return _looping_on_cpu(traced, traced, traced)
+
+
+def _looping_on_cpu(function: Callable[..., T], on_cpu: Callable[..., T], elsewhere: Callable[..., T]) -> Callable:
+    """`function` is the same as one of the other two, by the platform."""
+    mapped = jax.custom_batching.custom_vmap(function)
+
+    @mapped.def_vmap
+    def _(size: int, batched: list, *args: Any) -> tuple[T, T]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        in_turn, together = jax.vmap(jax.custom_batching.sequential_vmap(on_cpu), axes), jax.vmap(elsewhere, axes)
+        both = full_precision(in_turn), full_precision(together)
+        result = _looping_on_cpu(partial(by_platform, *both), *both)(*args)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return mapped
 
 
 class OverLanes(eqx.Module):

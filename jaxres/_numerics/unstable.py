@@ -13,6 +13,7 @@ import equinox.internal
 import jax
 from jax.custom_derivatives import SymbolicZero as SymbolicZero
 from jax.extend import core
+from jax.interpreters import mlir
 
 Tracer, ShapedArray = jax.core.Tracer, jax.core.ShapedArray
 Jaxpr, ClosedJaxpr, Literal, Primitive = core.Jaxpr, core.ClosedJaxpr, core.Literal, core.Primitive
@@ -38,11 +39,13 @@ LANE_OPTIONS = (
 )
 # With LLVM's optimisation off, a program compiles in under half the time, and runs four times as long.
 HASTY_OPTIONS = tuple(dict(LANE_OPTIONS, xla_backend_optimization_level=0).items())
+# XLA folds a constant that is spread over a GPU's many lanes entry by entry, which takes seconds.
+ACCELERATOR_OPTIONS = (("xla_disable_hlo_passes", "constant_folding"),)
 
 
 @cache
 def supported(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
-    """Those of the `options` that this version of XLA knows. The default device must be a CPU."""
+    """Those of the `options` that this version of XLA knows. They must be meant for the default device."""
     try:
         jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
@@ -73,6 +76,29 @@ def varying_axes(kind: Any) -> frozenset:
 def bind(primitive: Any, parameters: dict[str, Any], *operands: Any) -> Any:
     """Applies a primitive with the parameters of one of its equations."""
     return primitive.bind(*operands, **primitive.get_bind_params(parameters))
+
+
+def _on_cpu(*operands: Any, jaxpr: ClosedJaxpr, elsewhere: Callable) -> Any:
+    return core.jaxpr_as_fun(jaxpr)(*operands)
+
+
+_by_platform = Primitive("by_platform")
+_by_platform.multiple_results = True
+_by_platform.def_impl(_on_cpu)
+_by_platform.def_effectful_abstract_eval(lambda *_, jaxpr, elsewhere: (jaxpr.out_avals, jaxpr.effects))
+mlir.register_lowering(_by_platform, mlir.lower_fun(_on_cpu), platform="cpu")
+mlir.register_lowering(_by_platform, mlir.lower_fun(lambda *operands, jaxpr, elsewhere: elsewhere(*operands)))
+
+
+def by_platform(on_cpu: Callable, elsewhere: Callable, *args: Any) -> Any:
+    """As `lax.platform_dependent`, but `elsewhere` is traced only if it is needed. It has no derivative or `vmap`."""
+    leaves, structure = jax.tree.flatten(args)
+    jaxpr, shapes = jax.make_jaxpr(on_cpu, return_shape=True)(*args)
+
+    def on_leaves(*leaves: Any) -> list:
+        return jax.tree.leaves(elsewhere(*structure.unflatten(leaves)))
+
+    return jax.tree.structure(shapes).unflatten(_by_platform.bind(*leaves, jaxpr=jaxpr, elsewhere=on_leaves))
 
 
 def is_sentinel(value: Any) -> bool:

@@ -173,3 +173,17 @@ def test_no_other_module_reaches_for_them():
     names = r"jax\.(extend|core|_src|interpreters|experimental)|equinox\.internal|get_bind_params|_name_to_item|xla_"
     sources = Path(unstable.__file__).parents[1].rglob("*.py")
     assert [path.name for path in sources if re.search(names, path.read_text(encoding="utf-8"))] == ["unstable.py"]
+
+
+def test_jax_interpreters_mlir_register_lowering():
+    def elsewhere(x):
+        traced.append(True)
+        return {"y": jnp.cos(x)}
+
+    traced, function = [], jax.jit(lambda x: unstable.by_platform(lambda x: {"y": jnp.sin(x)}, elsewhere, x))
+    on_cpu = function.trace(1.0).lower(lowering_platforms=("cpu",)).as_text()
+    assert "stablehlo.sine" in on_cpu
+    assert not traced
+    on_cuda = function.trace(1.0).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.cosine" in on_cuda
+    assert "stablehlo.sine" not in on_cuda

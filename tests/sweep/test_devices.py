@@ -10,6 +10,7 @@ import pytest
 import jaxres
 from jaxres._methods.indirect.arc import shoot
 from jaxres._methods.indirect.flow import Course, Limits
+from jaxres._numerics.batching import lane_by_lane
 from jaxres._sweep.family import Family
 
 from ..helpers import DUFFING_EFFORT, approx, run_python
@@ -92,3 +93,13 @@ def test_a_batch_of_solves_may_be_sharded_as_jax_does_by_default(spread):
     assert [float(word) for word in output.split()] == approx(
         [2, *(a / -np.expm1(-2 * a) for a in (1, 2, 3, 4))], rel=1e-6
     )
+
+
+def test_a_batch_is_a_loop_only_on_a_cpu():
+    def product(x, y):
+        return lane_by_lane(lambda x, y: {"product": x * y})(x, y)["product"]
+
+    table, x = jax.jit(jax.vmap(jax.vmap(product, (0, None)), (None, 0))), np.arange(3.0)
+    np.testing.assert_array_equal(table(x, x[1:]), np.outer(x[1:], x))
+    texts = (table.trace(x, x[1:]).lower(lowering_platforms=(platform,)).as_text() for platform in ("cpu", "cuda"))
+    assert [text.count("stablehlo.while") for text in texts] == [2, 0]
