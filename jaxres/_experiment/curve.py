@@ -9,7 +9,8 @@ from jaxtyping import Array, ArrayLike
 
 from .._methods.direct.method import Direct
 from .._numerics.arrays import Scalar, by_precision, constant
-from .._numerics.driver import running, to_host
+from .._numerics.driver import running, to_host, xp
+from .._numerics.unstable import outside_trace
 from .._problem.inputs import positive_scalar
 from .._problem.model import Model
 from .._problem.problem import Problem
@@ -50,14 +51,14 @@ class _Drive:
     def measure_in_lanes(
         self, subject: tuple[Model, Scalar | None], corrector: Corrector, points: Points, extremals: np.ndarray
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """Also gives the points that it could measure."""
+        """Also gives the points that it could measure. It runs on the host, or in a compiled batch."""
         (plant, horizon), model = to_host(subject), corrector.family.outline
         if plant.field.inputs != model.field.inputs or not can_drive(plant, model):
             return {}, np.zeros(len(points), bool)
-        with running(host=True):
+        with running(host=outside_trace()):
             design = corrector.shooting, points.T, corrector.extremals(extremals)
             time, effort, is_known = drive_in_lanes(bare_plant(plant), horizon, *design)
-        return {"effort": effort, "time": time, "reached": ~np.isnan(time)}, is_known
+            return {"effort": effort, "time": time, "reached": ~xp.isnan(time)}, is_known
 
 
 def resonance_curve(

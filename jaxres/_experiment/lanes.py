@@ -16,6 +16,7 @@ from .._methods.indirect.replay import along_arcs, replay_limits
 from .._numerics.adaptive import Trial
 from .._numerics.arrays import Module, Scalar, dot, magnitudes, ratio
 from .._numerics.compile import sources_of
+from .._numerics.driver import on_host, xp
 from .._problem.components import Components
 from .._problem.model import Force, Model, State
 from .._problem.structure import is_affine_in_force
@@ -32,7 +33,7 @@ def can_drive(plant: Model, model: Model) -> bool:
         return False
     if any(own.field.reads_time or own.field.clock is not None for own in (plant, model)) or plant.terminal.reads_time:
         return False
-    return plant.choices is None and not any(calls_lapack(source.jaxpr) for source in sources_of(plant))  # type: ignore[attr-defined]
+    return plant.choices is None and not any(calls_lapack(source.graph) for source in sources_of(plant))  # type: ignore[attr-defined]
 
 
 class _Plant(Module):
@@ -74,21 +75,25 @@ def _follow(family: Family, shared: tuple[Limits, Model], points: Array, course:
 def drive_in_lanes(
     plant: Model, horizon: Any, shooting: Shooting, points: Float[np.ndarray, "k n"], extremals: Extremals
 ) -> tuple[np.ndarray, np.ndarray, Bool[np.ndarray, " n"]]:
-    """The time and the effort of the first crossing, or NaN; and whether that is known. It runs on the host."""
+    """The time and the effort of the first crossing, or NaN; and whether that is known."""
     model, count, limits = shooting.batch.family.outline, points.shape[1], replay_limits(shooting)
     limits = limits._replace(steps=limits.steps * DEFAULT_HORIZON * extremals.arcs)
-    horizon = DEFAULT_HORIZON * np.maximum(plant.duration, extremals.duration) if horizon is None else horizon
-    start, scale = (np.tile(np.append(part, [0, 0])[:, None], count) for part in (plant.x0, magnitudes(plant.x0[None])))
-    unit = np.concatenate([extremals.units.rows(model), scale])
+    horizon = DEFAULT_HORIZON * xp.maximum(plant.duration, extremals.duration) if horizon is None else horizon
+
+    def in_every_lane(state: State) -> Rows:
+        """With the plant's effort and the integral of its K."""
+        return xp.tile(xp.pad(state, (0, 2))[:, None], (1, count))
+
+    unit = xp.concatenate([extremals.units.rows(model), in_every_lane(magnitudes(plant.x0[None]))])
 
     def follow(course: Course) -> Course:
-        until = np.where(course.has_arrived, course.run.t, np.minimum(course.run.until, horizon))
+        until = xp.where(course.has_arrived, course.run.t, xp.minimum(course.run.until, horizon))
         return shooting.batch.call(_follow, (limits, plant), points, course.until(until), unit)
 
-    course, _ = along_arcs(model, extremals, start, lambda course: (follow(course), None))
-    if np.any(~course.has_arrived & (course.run.t < horizon)):
-        course = follow(course.until(np.full(count, np.inf)))
+    course, _ = along_arcs(model, extremals, in_every_lane(plant.x0), lambda course: (follow(course), None))
+    if not on_host() or np.any(~course.has_arrived & (course.run.t < horizon)):
+        course = follow(course.until(extremals.duration + np.inf))
     is_off_target = plant.target(0 * plant.duration, plant.x0).value[0] != 0  # Or K has no sign to begin with.
     is_known = is_off_target & (course.has_arrived | (course.run.t >= horizon))
-    time, effort = np.where(course.has_arrived, [course.run.t, course.run.y[-2]], np.nan)
+    time, effort = xp.where(course.has_arrived, xp.stack([course.run.t, course.run.y[-2]]), np.nan)
     return time, effort, is_known

@@ -4,14 +4,14 @@ import itertools
 import threading
 from collections.abc import Callable, Hashable
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 from weakref import WeakValueDictionary
 
 import jax
 
 from .placement import on_accelerator
 from .sharding import untyped_call
-from .unstable import outside_trace, supported
+from .unstable import ACCELERATOR_OPTIONS, outside_trace, supported
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -86,28 +86,46 @@ def _keep(table: dict, key: Hashable, function: Callable, sources: frozenset[Sou
         return function, shelf
 
 
-def compiled(function: Callable[..., T], options: tuple) -> Callable[..., T]:
-    """`jax.jit` at full precision. Keyword arguments are static. The `options` apply only on a CPU.
+class Compiled(Generic[T]):
+    """`jax.jit` at full precision. Keyword arguments are static. The `options` are for a CPU.
 
     JAX keeps what it compiles for as long as the function lives. So each structure of arguments, which is to say each
     model, gets a function of its own, which can be let go.
     """
-    table: dict[Hashable, tuple[Callable, _Shelf]] = {}
 
-    def jitted(structure: Any, static: dict[str, Any], has_options: bool) -> Callable:
+    def __init__(self, function: Callable[..., T], options: tuple):
+        self._function, self._options = function, options
+        self._table: dict[Hashable, tuple[Callable, _Shelf]] = {}
+
+    def _jitted(self, structure: Any, static: dict[str, Any], options: tuple) -> Callable:
         @full_precision
         def flat(*leaves: Any) -> T:
-            return function(*jax.tree.unflatten(structure, leaves), **static)
+            return self._function(*jax.tree.unflatten(structure, leaves), **static)
 
-        flat.__name__ = flat.__qualname__ = function.__name__
-        return jax.jit(flat, compiler_options=supported(options) if has_options else None)
+        flat.__name__ = flat.__qualname__ = self._function.__name__
+        return jax.jit(flat, compiler_options=supported(options) if options else None)
 
-    def call(*args: Any, **static: Any) -> T:
-        (leaves, structure), outermost = jax.tree.flatten(args), outside_trace()
-        has_options = outermost and not on_accelerator()  # No inner jit may set them.
-        key = structure, has_options, *static.items()
-        run, shelf = table.get(key) or _keep(table, key, jitted(structure, static, has_options), sources_of(args))
+    def _for(self, args: tuple, static: dict[str, Any], outermost: bool) -> tuple[Any, list]:
+        """The function for these arguments, and their leaves, which it takes."""
+        leaves, structure = jax.tree.flatten(args)
+        is_accelerated = on_accelerator()
+        key = structure, outermost, is_accelerated, *sorted(static.items())
+        if (known := self._table.get(key)) is None:
+            options = ACCELERATOR_OPTIONS if is_accelerated else self._options
+            jitted = self._jitted(structure, static, options if outermost else ())  # No inner jit may set them.
+            known = _keep(self._table, key, jitted, sources_of(args))
+        run, shelf = known
         shelf.last_used = next(_clock)
+        return run, leaves
+
+    def __call__(self, *args: Any, **static: Any) -> T:
+        outermost = outside_trace()
+        run, leaves = self._for(args, static, outermost)
         return run(*leaves) if outermost else untyped_call(run, leaves)
 
-    return call
+    def memory(self, *args: Any, **static: Any) -> int:
+        """The bytes that a call would hold on the default device. The arguments may be shapes."""
+        run, leaves = self._for(args, static, outermost=True)
+        if (sizes := run.lower(*leaves).compile().memory_analysis()) is None:
+            return 0
+        return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from . import elimination
-from .compile import compiled
+from .compile import Compiled
 from .placement import on_accelerator, on_the_cpu
 from .unstable import SINGLE_OPTIONS, Tracer, eval_context, in_any_lane, outside_trace
 
@@ -98,7 +98,7 @@ def kernel(function: Callable[..., T], *, options: tuple = SINGLE_OPTIONS) -> Ca
     The host waits for every call, so there it runs on a CPU, and gives NumPy arrays. A new shape compiles anew, so on
     the host pass it blocks of a fixed size: see `in_blocks`.
     """
-    run = compiled(function, options)
+    run = Compiled(function, options)
 
     @wraps(function)
     def call(*args: Any, **static: Any) -> T:

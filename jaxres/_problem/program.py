@@ -6,7 +6,7 @@ while a changed global is noticed rather than served from a stale cache.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -32,20 +32,14 @@ class Program(Source):
         self.evaluate = jax.jit(lambda arrays, *inputs: graph.evaluate((), *arrays, *inputs))
 
     @cached_property
-    def jaxpr(self) -> Any:
-        """Its inputs are the closed-over arrays, then those of the function."""
-        return jax.make_jaxpr(partial(self.graph.evaluate, ()))(*self.graph.shapes).jaxpr
-
-    @cached_property
     def reads(self) -> list[bool]:
         """Whether each input reaches a result."""
         reached = set().union(*self.graph.sources())
         return [i in reached for i in range(len(self.graph.inputs))]
 
     @cached_property
-    def shape(self) -> tuple[int, ...]:
-        """Of the first result."""
-        return self.graph.output_shapes[0].shape
+    def output_shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return self.graph.output_shapes
 
     @cached_property
     def exponents(self) -> frozenset[int]:
@@ -126,7 +120,7 @@ class Function(Module):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.program.shape
+        return self.program.output_shapes[0].shape
 
     @property
     def reads_time(self) -> bool:

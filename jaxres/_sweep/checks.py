@@ -12,8 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._numerics.arrays import constant, take
-from .._numerics.batching import WIDE
-from .._numerics.driver import kernel, running, to_host
+from .._numerics.compile import Compiled
 from .._numerics.placement import on_accelerator
 from .._numerics.unstable import HASTY_OPTIONS, LANE_OPTIONS
 from .._problem.model import Model
@@ -21,12 +20,11 @@ from .._problem.solution import Outcome, Solution
 from .._verify.check import residual_names, verify_model, verify_unrefined
 from .._verify.report import Report
 from .._verify.size import numbers_held
-from .devices import blocks, for_each, lanes_for
+from .devices import FEWEST_ROWS, Batched, for_each, lanes_in_cache
 from .family import Family
 from .grid import Points
 
 Verdicts = dict[str, Any]
-_FEWEST = 32  # Answers of one shape, for a batch.
 _FEWEST_LANES = 8  # On a CPU. With fewer, the time goes on starting kernels.
 # Points of a sweep. The host checks so many in the time that it takes to compile the quick program, and the whole one.
 _REPAYS = 384, 2048
@@ -67,8 +65,8 @@ def check_batch(family: Family, points: Points, outcomes: Outcome, *, rtol: floa
     return family.mapped(check)(points, outcomes)
 
 
-_optimised = kernel(check_batch, options=LANE_OPTIONS)
-_hasty = kernel(check_batch, options=HASTY_OPTIONS)
+_optimised = Compiled(check_batch, options=LANE_OPTIONS)
+_hasty = Compiled(check_batch, options=HASTY_OPTIONS)
 
 
 class Checks(NamedTuple):
@@ -82,11 +80,11 @@ class Checks(NamedTuple):
 
         def enter(rows: np.ndarray, found: Verdicts) -> None:
             for name, values in found.items():
-                verdicts[name][rows] = values[: len(rows)]
+                verdicts[name][rows] = values
 
         for refines in (False, True):
             rows = np.flatnonzero(~verdicts["verified"])
-            if len(rows) >= _FEWEST and self._repays_compiling(len(rows) / len(points), refines):
+            if len(rows) >= FEWEST_ROWS and self._repays_compiling(len(rows) / len(points), refines):
                 for own, found in self._in_batches(points[rows], take(outcomes, rows), refines):
                     enter(rows[own], found)
         rows = np.flatnonzero(~verdicts["verified"])
@@ -102,9 +100,7 @@ class Checks(NamedTuple):
     def _in_batches(self, points: Points, outcomes: Outcome, refines: bool) -> Iterator[tuple[np.ndarray, Verdicts]]:
         numbers = numbers_held(self.family.outline, outcomes.path.edges.shape[1] - 1, refines)
         program = _optimised if refines or self.size * numbers >= _REPAYS_OPTIMISING else _hasty
-        enough = max(1 << (len(points) - 1).bit_length(), WIDE)  # An accelerator has room for far more than there are.
-        lanes = min(lanes_for(numbers, _FEWEST_LANES), enough)
-        for rows, block in blocks((points, outcomes), lanes):
-            with running(host=False):
-                found = program(self.family, *block, rtol=self.rtol, refines=refines)
-            yield rows, to_host(found)
+        static = {"rtol": self.rtol, "refines": refines}
+        return Batched(program, (self.family,), static, numbers, lanes_in_cache(numbers, _FEWEST_LANES))(
+            points, outcomes
+        )

@@ -11,29 +11,33 @@ import numpy as np
 from .._methods.indirect.method import Indirect
 from .._methods.interface import Method, Seed
 from .._numerics.arrays import constant, take
-from .._numerics.driver import on_host
-from .._numerics.placement import on_accelerator
+from .._numerics.driver import on_host, to_host
+from .._numerics.placement import on_accelerator, on_the_cpu
 from .._problem.model import Model
-from .._problem.results import NAMES, succeeded
+from .._problem.results import succeeded
 from .._problem.solution import Outcome
 from .._solve.choice import suited
 from .._solve.shooting import polish
 from .._solve.solve import as_method
 from .anchors import Request, whole_solve
 from .answers import Answers, joined
+from .bulk import Atlas, Bulk, Solved, scouts
 from .checks import Checks
-from .continuation import Continuation
-from .devices import for_each
+from .devices import FEWEST_ROWS, WIDTHS, for_each
 from .family import Family, cost_units
 from .grid import Points
 from .pilot import FEW_POINTS, Pilot, run_pilot
 from .readings import Reading, Variable
-from .space import levels
+from .road import may_shoot
+from .space import Places, z_order
 
 RESULT_DTYPE = np.dtype("<U24")
-Record = dict[str, np.ndarray]
-_FEWEST = 32  # Outcomes of one shape, for a compiled batch. Those with meshes of their own are read on the host.
-_REPAYS_POLISH = 2048  # Points, on a CPU, that repay compiling it.
+Record = dict[str, np.ndarray]  # That of a chunk has the codes of its results, and not yet their names.
+MOST_ON_HOST = 8192  # Points that one `Continuation` solves, with all their paths in memory.
+# Points that repay compiling the programs of the bulk: on a CPU, and on an accelerator.
+_REPAYS_BULK = 2**19, 2**15
+
+_REPAYS_POLISH = 2048  # Points that repay compiling it.
 _REPLAYED, _SAMPLED = 512, 2**16  # The most extremals, and samples of them, that are in memory at once.
 
 
@@ -46,14 +50,18 @@ def _finished(options: tuple[Reading, Indirect | None], subject: Any, model: Mod
     return indirect and outcome, {} if lost else reading.take(model, outcome, subject)
 
 
-def _pieces(rows: np.ndarray, samples: int = 0) -> list[np.ndarray]:
-    size = max(min(_REPLAYED, _SAMPLED // max(samples, 1)), 1)
-    return np.array_split(rows, -(-len(rows) // size)) if len(rows) else []
+def _pieces(rows: np.ndarray, size: int) -> list[np.ndarray]:
+    return np.array_split(rows, -(-len(rows) // max(size, 1))) if len(rows) else []
 
 
 def _kind(outcome: Outcome) -> Any:
     """What outcomes must have in common to be stacked."""
     return jax.tree.structure(outcome), len(outcome.path.edges)
+
+
+def _enter(record: Record, rows: np.ndarray, part: Record) -> None:
+    for name, values in part.items():
+        record[name][rows] = values
 
 
 @dataclasses.dataclass
@@ -67,6 +75,7 @@ class Task:
     subject: tuple[Model, Any] | None = None  # The plant and the horizon of the reading's experiment.
     guess: Any = None
     starts: int = 1
+    chunk_size: int = 1  # The most points in one. All chunks then share the shapes of their programs.
 
     @cached_property
     def request(self) -> Request:
@@ -108,52 +117,85 @@ class Task:
 
     @property
     def _batches_readings(self) -> bool:
-        polishes = isinstance(self.method, Indirect) and not on_accelerator()
-        return self.size > (_REPAYS_POLISH if polishes else FEW_POINTS)
+        return self.size > (_REPAYS_POLISH if isinstance(self.method, Indirect) else FEW_POINTS)
+
+    @property
+    def may_run_in_bulk(self) -> bool:
+        """Whether it will, once the pilot has taken shooting."""
+        is_large = self.size >= _REPAYS_BULK[on_accelerator()]
+        return is_large and not self._polishes_all and may_shoot(self.family, self.request.method)
 
     def empty(self, shape: tuple[int, ...]) -> Record:
-        return {name: np.full((*shape, *v.axes.values()), v.missing) for name, v in self.variables.items()}
+        """The whole sweep's. Zeros take no time until they are written."""
+        record = {name: np.zeros((*shape, *v.axes.values()), v.missing.dtype) for name, v in self.variables.items()}
+        for name, variable in self.variables.items():
+            if variable.missing:
+                record[name].fill(variable.missing)
+        return record
+
+    def _blank(self, count: int) -> Record:
+        variables = self.variables | {"result": Variable({}, np.int8(0))}
+        return {name: np.full((count, *v.axes.values()), v.missing) for name, v in variables.items()}
 
     def pilot(self, candidates: Points) -> Pilot:
-        pilot = run_pilot(self.family, self.request, candidates, self.size, self._reads or self._verifies)
-        return pilot.with_room_for_paths() if self._verifies else pilot
+        with on_the_cpu():
+            pilot = run_pilot(self.family, self.request, candidates, self.size, self._reads or self._verifies)
+            return pilot.with_room_for_paths() if self._verifies else pilot
 
     def run(self, pilot: Pilot, points: Points) -> Record:
-        answers, record = self._solve(pilot, points), self.empty((len(points),))
-        if self._reads:
-            unread = succeeded(answers.result) & ~self._read_extremals(pilot, points, answers, record)
-            for rows, outcomes in self._outcomes(pilot, points, answers, unread):
-                self._read(points, answers, record, rows, outcomes, self._batches_readings and len(rows) >= _FEWEST)
+        """For a chunk."""
+        record, left = self._blank(len(points)), np.arange(len(points))
+        if pilot.road is not None and (self.may_run_in_bulk or len(points) > MOST_ON_HOST):
+            places = pilot.road.space.places(points)
+            if self.may_run_in_bulk and pilot.road.shooting is not None:
+                left = self._run_in_bulk(pilot, points, places, record)
+            left = left[z_order(places[left])]
+        for rows in _pieces(left, MOST_ON_HOST):
+            own, answers = self._blank(len(rows)), self._solve(pilot, points[rows])
+            self._finish(pilot, points[rows], answers, np.zeros(len(rows), bool), own)
+            _enter(record, rows, own)
+        return record
+
+    def _run_in_bulk(self, pilot: Pilot, points: Points, places: Places, record: Record) -> np.ndarray:
+        """Gives the points that it leaves."""
+        lean = pilot.with_slots_in_use()
+
+        def enter(rows: np.ndarray, found: Solved) -> None:
+            own = self._blank(len(rows)) | jax.tree.map(np.array, found.readings)
+            self._finish(lean, points[rows], found.answers(), found.is_read, own)
+            _enter(record, rows, own)
+
+        atlas = Atlas.of(pilot.walk(scouts(points)).table, pilot.shooting, lean.shooting.slots)
+        bulk = Bulk(lean.shooting, self.reading, to_host(self.subject), self._verifies, self.chunk_size)
+        return bulk.solve(atlas, points, places, enter)
+
+    def _finish(self, pilot: Pilot, points: Points, answers: Answers, is_read: np.ndarray, record: Record) -> None:
+        """Fills in the `record` of these answers. Where they are `is_read`, it has their readings already."""
+        if self._reads and not is_read.all():
+            is_read = is_read | self._read_extremals(pilot, points, answers, answers.is_shot & ~is_read, record)
+            for rows, outcomes in self._outcomes(pilot, points, answers, succeeded(answers.result) & ~is_read):
+                self._read(points, answers, record, rows, outcomes, self._batches_readings and len(rows) >= FEWEST_ROWS)
         if self._verifies:
             self._verify(pilot, points, answers, record)
         solved = succeeded(answers.result)
         for name, values in zip(self.scalars, (answers.effort, answers.duration, answers.cost), strict=False):
-            record[name][solved] = values[solved]
+            np.copyto(record[name], values, where=solved)
         if "free" in record:
             record["free"][solved] = answers.free[solved]
         if self.family.outline.unit is not None:
             record[self.scalars[2]] *= cost_units(self.family, points)
-        record["success"], record["steps"] = solved, answers.steps
-        record["result"] = np.array(NAMES, RESULT_DTYPE)[answers.result]
-        return record
+        record["success"][:], record["steps"][:], record["result"][:] = solved, answers.steps, answers.result
 
     def _solve(self, pilot: Pilot, points: Points) -> Answers:
         if pilot.road is None:
             return joined([whole_solve(self.family, self.request, point).answers for point in points])
-        table = pilot.table and pilot.table.around(pilot.road.space.places(points))
-        walk = Continuation(pilot.road, points, table, is_pilot=False)
-        if left := len(others := walk.inherit(pilot.points, pilot.answers)):
-            for level in levels(walk.places[others]):
-                left -= len(level)
-                walk.extend(others[level], finishes=not left)
-        return walk.answers
+        return pilot.walk(points).answers
 
     def _outcomes(self, pilot: Pilot, points: Points, answers: Answers, wanted: np.ndarray) -> Iterator[tuple]:
         """The `wanted` answers in groups of one shape: the numbers of their points, and their stacked outcomes."""
         if len(shot := np.flatnonzero(wanted & answers.is_shot)):
-            assert pilot.road is not None and pilot.road.shooting is not None
-            for piece in _pieces(shot):
-                for rows, outcomes in pilot.road.shooting.outcomes(points[piece], take(answers, piece)):
+            for piece in _pieces(shot, WIDTHS[-1] if on_accelerator() else _REPLAYED):
+                for rows, outcomes in pilot.shooting.outcomes(points[piece], take(answers, piece)):
                     yield piece[rows], outcomes
         groups: dict[Any, list[int]] = {}
         for i in np.flatnonzero(wanted & ~answers.is_shot).tolist():
@@ -161,12 +203,14 @@ class Task:
         for rows in map(np.array, groups.values()):
             yield rows, jax.tree.map(lambda *leaves: np.stack(leaves), *answers.path[rows])
 
-    def _read_extremals(self, pilot: Pilot, points: Points, answers: Answers, record: Record) -> np.ndarray:
-        """Takes the readings of the points that were shot, in lanes. Gives the points at which that is all done."""
+    def _read_extremals(
+        self, pilot: Pilot, points: Points, answers: Answers, wanted: np.ndarray, record: Record
+    ) -> np.ndarray:
+        """Takes the readings of the `wanted` points in lanes. Gives those at which that is all done."""
         is_read = np.zeros(len(points), bool)
         if pilot.road is None or pilot.road.shooting is None or self._polishes_all:
             return is_read
-        for rows in _pieces(np.flatnonzero(answers.is_shot), self.reading.samples):
+        for rows in _pieces(np.flatnonzero(wanted), min(_REPLAYED, _SAMPLED // max(self.reading.samples, 1))):
             found, is_read[rows] = self.reading.take_in_lanes(
                 pilot.road.shooting, points[rows], answers.extremal[rows], self.subject
             )

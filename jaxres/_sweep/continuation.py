@@ -21,7 +21,7 @@ from .table import Rows, Starts, Table, are_distinct
 _NUMBERS = 2**22  # In the paths that are predicted at once.
 _NEARER = 0.7  # A point that has failed is tried again from a path that is nearer by this factor.
 _RELIABLE = 0.1  # A share of failures below which the corrector is trusted to reach farther.
-_LOWER = 2  # Tolerances by which a cost must be lower to belong to a better minimum.
+LOWER = 2  # Tolerances by which a cost must be lower to belong to a better minimum.
 
 
 class Continuation:
@@ -71,13 +71,14 @@ class Continuation:
         if (table := self.table) is None:
             return False
         places = self.places[self.waiting]
-        distances = np.linalg.norm(places - table.places[table.nearest_rows(places)], axis=1)
+        nearest = table.nearest_rows(places)
+        distances = np.linalg.norm(places - table.places[nearest], axis=1)
         untried = distances < _NEARER * self.failed_from[self.waiting]
         radius = max(self.radius, distances[untried].min(initial=np.inf) / _NEARER) if finishes else self.radius
         if not (ready := untried & (distances <= radius)).any():
             return False
         points, distances = self.waiting[ready], distances[ready]
-        starts = table.starts(self.places[points], self.suspects_branches, radius)
+        starts = table.starts(nearest[ready], self.suspects_branches, radius)
         rows = self._try(starts._replace(point=points[starts.point], doubtful=starts.doubtful | self.is_pilot))
         if self.road.shooting is not None:
             rows = np.append(rows, self._approach_from_all_sides(points[~self._is_answered(points)]))
@@ -167,7 +168,7 @@ class Continuation:
 
     def _record_once(self, points: Rows, found: Found, turn: Rows) -> None:
         old, new = take(self.answers, points), take(found.answers, turn)
-        margin = _LOWER * self.road.iterating.solver.rtol * old.size
+        margin = LOWER * self.road.iterating.solver.rtol * old.size
         wins, loses = (new.cost < old.cost - margin) | ~old.has_minimum, new.cost > old.cost + margin
         self.answers.steps[points[~wins]] += new.steps[~wins]
         self.answers.replace(points[wins], take(new, wins))

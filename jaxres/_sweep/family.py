@@ -14,6 +14,7 @@ from .._numerics.compile import sources_of
 from .._numerics.driver import in_blocks, kernel, on_host, running, to_host
 from .._numerics.placement import on_accelerator
 from .._problem.callables import explain
+from .._problem.graph import Graph, primitives
 from .._problem.model import Model
 from .._problem.problem import Problem, as_model
 from .._problem.program import Program, trace_program
@@ -25,12 +26,8 @@ _LAPACK = {
 }  # fmt: skip
 
 
-def calls_lapack(part: Any) -> bool:
-    """Whether a jaxpr does, or any that a parameter of an equation holds."""
-    if isinstance(part, tuple | list):
-        return any(map(calls_lapack, part))
-    equations = getattr(getattr(part, "jaxpr", part), "eqns", ())
-    return any(eqn.primitive.name in _LAPACK or calls_lapack(list(eqn.params.values())) for eqn in equations)
+def calls_lapack(graph: Graph) -> bool:
+    return any(operation.primitive.name in _LAPACK for operation in primitives(graph))
 
 
 def check_keywords(family: Any, names: tuple[str, ...], argument: str) -> None:
@@ -88,7 +85,7 @@ class Family(eqx.Module):
     def runs_in_turn(self) -> bool:
         """On a CPU, a family whose functions call LAPACK does, as large batches of that can deadlock."""
         programs = self.program, *sources_of(self.outline)
-        return not on_accelerator() and any(calls_lapack(program.jaxpr) for program in programs)  # type: ignore[attr-defined]
+        return not on_accelerator() and any(calls_lapack(program.graph) for program in programs)  # type: ignore[attr-defined]
 
     def mapped(self, function: Callable, axis: int = 0) -> Callable:
         """`jax.vmap`, or a loop if it `runs_in_turn`."""
@@ -106,7 +103,7 @@ class Family(eqx.Module):
     @property
     def outline(self) -> Model:
         """The model, with shapes in place of arrays."""
-        return jax.tree.unflatten(self.layout, [var.aval for var in self.program.jaxpr.outvars])
+        return jax.tree.unflatten(self.layout, self.program.output_shapes)
 
 
 def _restore(program: Program, skeleton: Model, closed_over: tuple[Array, ...], orders: tuple[int, ...]) -> Family:

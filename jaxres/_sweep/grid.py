@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._numerics.arrays import constant
+from .._numerics.arrays import float_dtype
 from .._numerics.driver import is_traced
 from .._problem.tables import is_instance
 
@@ -29,12 +29,18 @@ class Grid(NamedTuple):
 
     def points(self, flat: Int[np.ndarray, " n"]) -> Points:
         """The parameters at flat indices, a column for each keyword."""
-        index = dict(zip(self.dims, np.unravel_index(flat, self.shape), strict=True))
-        columns = [values[tuple(index[dim] for dim in dims)] for dims, values in self.parameters.values()]
-        return constant(np.stack([np.broadcast_to(column, flat.shape) for column in columns], axis=1))
+        return self._points_at(np.unravel_index(flat, self.shape))
 
     def points_in(self, chunk: Chunk) -> Points:
-        return self.points(np.ravel_multi_index(tuple(np.mgrid[chunk]), self.shape).ravel())
+        return self._points_at(np.ix_(*(np.arange(side.start, side.stop) for side in chunk)))
+
+    def _points_at(self, indices: tuple[np.ndarray, ...]) -> Points:
+        """One for each of the `dims`. They broadcast."""
+        index = dict(zip(self.dims, indices, strict=True))
+        points = np.empty((*np.broadcast(*indices).shape, len(self.parameters)), float_dtype())
+        for i, (dims, values) in enumerate(self.parameters.values()):
+            points[..., i] = values[tuple(index[dim] for dim in dims)]
+        return points.reshape(-1, len(self.parameters))
 
     def sample(self, count: int) -> Points:
         """Up to `count` points from all over the grid, the same ones every time."""

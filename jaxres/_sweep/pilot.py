@@ -23,8 +23,8 @@ from .family import Family
 from .grid import Points
 from .road import Road, choose_road, may_shoot
 from .search import search_further
-from .shooting import compile_program, with_orders
-from .space import Space, farthest_first
+from .shooting import Corrector, compile_program, with_orders
+from .space import Space, farthest_first, levels
 from .table import Rows, Table
 
 CANDIDATES = 4096  # Points from which the pilot's are chosen.
@@ -43,6 +43,23 @@ class Pilot(NamedTuple):
     road: Road | None = None  # None if every point is an anchor.
     table: Table | None = None  # None if nothing was solved.
 
+    @property
+    def shooting(self) -> Corrector:
+        """Of a pilot that has taken it."""
+        assert self.road is not None and self.road.shooting is not None
+        return self.road.shooting
+
+    def walk(self, points: Points) -> Continuation:
+        """Solves these points on the host, from coarse to fine."""
+        assert self.road is not None
+        table = self.table and self.table.around(self.road.space.places(points))
+        walk = Continuation(self.road, points, table, is_pilot=False)
+        if left := len(others := walk.inherit(self.points, self.answers)):
+            for level in levels(walk.places[others]):
+                left -= len(level)
+                walk.extend(others[level], finishes=not left)
+        return walk
+
     def with_room_for_paths(self) -> "Pilot":
         """So that nearly all the paths that are replayed have one shape, and one program reads them."""
         if self.road is None or self.road.shooting is None or not (is_shot := self.answers.is_shot).any():
@@ -50,12 +67,18 @@ class Pilot(NamedTuple):
         shooting = self.road.shooting.with_room_for(self.points[is_shot], self.answers.extremal[is_shot])
         return self._replace(road=self.road._replace(shooting=shooting))
 
+    def with_slots_in_use(self) -> "Pilot":
+        """Its corrector has no spare slots for junctions, each of which a compiled program would go through."""
+        assert self.road is not None and self.table is not None
+        used = self.shooting.extremals(self.table.paths.values).junctions.used
+        return self._replace(road=self.road._replace(shooting=self.shooting._replace(slots=used)))
+
 
 def _count(dimensions: int, size: int) -> int:
     return int(np.clip(dimensions * size**0.5, _SPARSE + 1, _MOST_POINTS[dimensions > 1]))
 
 
-def _levels(done: int, sparse: int, count: int, dimensions: int) -> Iterator[Rows]:
+def _pilot_levels(done: int, sparse: int, count: int, dimensions: int) -> Iterator[Rows]:
     """Each about halves the distance between points. One of them ends at `sparse`."""
     while done < count:
         end = min(max(done * (dimensions + 1), _FIRST_LEVEL), sparse if done < sparse else count)
@@ -73,7 +96,7 @@ def _explore(walk: Continuation, anchors: int, rivals: list[tuple[int, Outcome]]
     """Solves the other points, level by level. Shooting stops at a level that shows it not to suit them all."""
     dimensions = walk.road.space.dimensions
     sparse = min(_SPARSE * dimensions + 1, len(walk.points))
-    for level in _levels(anchors, sparse, len(walk.points), dimensions):
+    for level in _pilot_levels(anchors, sparse, len(walk.points), dimensions):
         walk.radius, walk.suspects_branches = np.inf, level[-1] < sparse
         walk.extend(level, finishes=True)
         if _defeats_shooting(walk):

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._numerics.arrays import constant
-from .._numerics.driver import running
+from .._numerics.driver import is_traced, running
+from .._numerics.unstable import outside_trace
 from .._problem.model import Model
 from .._problem.solution import Outcome, Solution
 from .checks import blank_verdict
@@ -57,9 +58,9 @@ class Reading(NamedTuple):
         found, is_taken = dict[str, np.ndarray](), np.ones(len(points), bool)
         if self.experiment is not None:
             found, is_taken = self.experiment.measure_in_lanes(subject, corrector, points, extremals)
-        if self.samples and is_taken.any():
-            replay = corrector.replay(points, extremals)
-            with running(host=True):
+        if self.samples and (is_traced(is_taken) or is_taken.any()):
+            with running(host=outside_trace()):
+                replay = corrector.replay(points, extremals)
                 found["forcing"], found["state"] = replay.at(np.linspace(0, 1, self.samples))
-            is_taken &= replay.is_whole
+            is_taken = is_taken & replay.is_whole
         return found, is_taken

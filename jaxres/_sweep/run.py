@@ -1,5 +1,6 @@
 """`sweep`: checks its arguments, runs the chunks, and assembles the Dataset."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Callable
@@ -14,11 +15,12 @@ from .._numerics.arrays import by_precision
 from .._numerics.unstable import outside_trace
 from .._problem.inputs import count
 from .._problem.problem import Problem, as_model
+from .._problem.results import NAMES
 from .._problem.swept import HELD
 from .._solve.choice import suited
 from .._solve.solve import MOST_STARTS, as_method
 from .._solve.warming import meanwhile
-from .chunk import Record, Task
+from .chunk import RESULT_DTYPE, Record, Task
 from .family import Family, check_keywords
 from .grid import Chunk, Grid, as_grid
 from .identity import identity
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
     import xarray
 
 _MOST_BYTES = 2**35  # The results are held in memory.
+_NAMES = np.array(NAMES, RESULT_DTYPE)
 _BAR_DELAY = 2.0  # Seconds.
 
 
@@ -119,13 +122,14 @@ def run(
         )
 
     record = task.empty(points.shape)
-    shape = points.chunk_shape(chunk_size(points.size, client))
+    shape = points.chunk_shape(chunk_size(points.size, client, task.may_run_in_bulk))
 
     def solve(chunks: list[Chunk], label: str | None = None) -> Finished:
         """Yields each chunk as it is finished, in the shape that it has in the grid."""
         done = points.size - sum(record["result"][chunk].size for chunk in chunks)
         delay = _BAR_DELAY if progress is None else 0
-        finished = on_threads(task, points, chunks) if client is None else on_cluster(task, points, chunks, client)
+        job = dataclasses.replace(task, chunk_size=math.prod(shape)), points, chunks
+        finished = on_threads(*job) if client is None else on_cluster(*job, client)
         with (
             closing(finished),
             tqdm(
@@ -140,12 +144,16 @@ def run(
     if path is not None:
         wanted, frame = identity(task, points), _frame(points, task)
         saved = Store(path, wanted, frame, _dims(points, frame), task.variables, shape)
+        shape = saved.chunk_shape
         chunks = resume(saved, wanted, task, points, record, partial(solve, label="checking the store"))
     if chunks:
         with meanwhile(partial(_frame, points, task)), closing(solve(chunks)) as finished:
             for chunk, values in finished:
-                for name, array in record.items():
-                    array[chunk] = values[name]
+                _NAMES.take(
+                    values.pop("result"), out=record["result"][chunk], mode="clip"
+                )  # No other mode is in place.
+                for name, own in values.items():
+                    record[name][chunk] = own
                 if saved is not None:
                     saved.write(chunk, record)
     _warn_of_failures(record)

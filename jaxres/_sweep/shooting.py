@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._methods.indirect.arc import may_arrive
 from .._methods.indirect.contacts import junctions_of, orders_of
@@ -16,20 +16,21 @@ from .._methods.indirect.newton import MOST_GROWTH, MOST_STEPS, Shooting, Shots
 from .._methods.indirect.replay import Replay
 from .._numerics.arrays import constant
 from .._numerics.batching import WIDE
-from .._numerics.driver import running, to_host
+from .._numerics.driver import running, to_host, xp
 from .._numerics.placement import on_the_cpu
+from .._numerics.unstable import outside_trace
 from .._problem.model import Model
 from .._problem.results import RESULTS, among, succeeded
 from .._problem.solution import Outcome, distinct_efforts
 from .answers import Answers
-from .devices import lanes_for
+from .devices import lanes_in_cache
 from .family import Family
 from .grid import Points
 from .paths import Found, Paths
 from .threads import stop_if_cancelled
 
 _COPIES = 64  # Of the rows of an arc, that its program works in.
-_FEWEST_LANES = 16  # On a CPU.
+_FEWEST_LANES = 16
 _ARCS = 1, 2, 4, 8, 16, 32, 64  # That are tried in turn.
 # The most that a Jacobi field may grow on an arc, so that Newton's method reaches far from a prediction. The
 # second is for arcs of so few steps that more of them would cost more in calls than they save.
@@ -50,14 +51,18 @@ def with_orders(family: Family, points: Points) -> Family:
     return dataclasses.replace(family, orders=tuple(orders.tolist()))
 
 
-def _batch(family: Family, size: int) -> Batch:
+def _numbers(family: Family) -> int:
+    """That the program of an arc works in, for each lane."""
     d = dimension(family.outline)
-    rows = (2 * d + 2) * (d + 2)
+    return _COPIES * (2 * d + 2) * (d + 2)
+
+
+def _batch(family: Family, size: int) -> Batch:
     # Wide calls serve the many points sooner, and narrow ones the few that take many steps. A model that calls LAPACK
     # runs lane by lane, so the lanes that only pad its calls cost as much as the others.
-    most = _FEWEST_LANES if family.runs_in_turn else max(2 ** (size.bit_length() // 2 - 1), WIDE)
     with on_the_cpu():
-        return Batch(to_host(family), lanes_for(_COPIES * rows, _FEWEST_LANES, most))
+        most = _FEWEST_LANES if family.runs_in_turn else max(2 ** (size.bit_length() // 2 - 1), WIDE)
+    return Batch(to_host(family), lanes_in_cache(_numbers(family), _FEWEST_LANES, most))
 
 
 def compile_program(
@@ -65,9 +70,24 @@ def compile_program(
 ) -> None:
     """That of `Shooting.correct` or `Replay.of`. Each is the same for any arcs and tolerance. No step is taken."""
     model, slots = family.outline, int(has_junctions(family))
-    blank = Extremals.of_vectors(model, np.zeros((len(points), Extremals.width(model, 1, slots))), slots)
     with running(host=True), jax.default_device(device):
+        blank = Extremals.of_vectors(model, np.zeros((len(points), Extremals.width(model, 1, slots))), slots)
         run(Shooting(_batch(family, size), 1, 0), points.T, blank)
+
+
+class Summary(NamedTuple):
+    """The numbers that a sweep keeps of some `Shots`."""
+
+    result: Int[Any, " n"]
+    cost: Float[Any, " n"]
+    size: Float[Any, " n"]
+    effort: Float[Any, " n"]
+    duration: Float[Any, " n"]
+    free: Float[Any, "n k"]
+    steps: Int[Any, " n"]
+
+    def answers(self, vectors: np.ndarray) -> Answers:
+        return Answers(*self, path=np.empty(len(vectors), object), extremal=vectors)
 
 
 class Corrector(NamedTuple):
@@ -112,11 +132,17 @@ class Corrector(NamedTuple):
     def width(self) -> int:
         return Extremals.width(self.family.outline, self.arcs, self.slots)
 
+    @property
+    def numbers(self) -> int:
+        return _numbers(self.family)
+
     def extremals(self, vectors: np.ndarray) -> Extremals:
-        return Extremals.of_vectors(self.family.outline, vectors, self.slots)
+        with running(host=outside_trace()):
+            return Extremals.of_vectors(self.family.outline, vectors, self.slots)
 
     def _paths(self, vectors: np.ndarray) -> Paths:
-        return Paths(vectors, self.extremals(vectors).junctions.structure().T)
+        with running(host=True):
+            return Paths(vectors, self.extremals(vectors).junctions.structure().T)
 
     def sampled(self, points: Points, outcomes: Any) -> Paths:
         def vector(model: Model, outcome: Outcome) -> np.ndarray:
@@ -140,22 +166,24 @@ class Corrector(NamedTuple):
         with running(host=True):
             return self.shooting.correct(points.T, self.extremals(vectors))
 
-    def correct(self, points: Points, starts: Paths, doubtful: Any) -> Found:
-        """Every answer is proved a minimum, so a `doubtful` start is merely worth remembering."""
-        shots, choices = self._shots(points, starts.values), self.family.outline.choices
-        with running(host=True):
-            vectors = shots.extremals.vectors()
-        answers = Answers(
+    def summary(self, shots: Shots) -> Summary:
+        model = self.family.outline
+        return Summary(
             result=shots.result,
-            cost=np.where(succeeded(shots.result), shots.cost, np.inf),
-            size=np.maximum(shots.effort * (not self.family.outline.weightless), np.abs(shots.cost)),
+            cost=xp.where(succeeded(shots.result), shots.cost, np.inf),
+            size=xp.maximum(shots.effort * (not model.weightless), xp.abs(shots.cost)),
             effort=shots.effort,
             duration=shots.extremals.duration,
-            free=shots.extremals.nodes[0, slice(0) if choices is None else choices.rows].T,
+            free=shots.extremals.nodes[0, slice(0) if model.choices is None else model.choices.rows].T,
             steps=shots.passes,
-            path=np.empty(len(points), object),
-            extremal=vectors,
         )
+
+    def correct(self, points: Points, starts: Paths, doubtful: Any) -> Found:
+        """Every answer is proved a minimum, so a `doubtful` start is merely worth remembering."""
+        shots = self._shots(points, starts.values)
+        with running(host=True):
+            vectors = shots.extremals.vectors()
+            answers = self.summary(shots).answers(vectors)
         return Found(answers, self._paths(vectors), doubtful | (shots.passes > 1))
 
     def approach(self, points: Points, origins: Points, starts: Paths, distances: np.ndarray) -> Found:
@@ -179,7 +207,7 @@ class Corrector(NamedTuple):
 
     def replay(self, points: Points, vectors: np.ndarray) -> Replay:
         stop_if_cancelled()
-        with running(host=True):
+        with running(host=outside_trace()):
             return Replay.of(self.shooting, points.T, self.extremals(vectors))
 
     def with_room_for(self, points: Points, vectors: np.ndarray) -> "Corrector":

@@ -9,9 +9,8 @@ from .grid import Points
 
 Places = Float[np.ndarray, "n k"]
 _DECADES = 1  # The least range of a positive parameter that may be taken on a logarithmic scale.
-_PAIRS = 2**18  # Distances that are worked out at once.
 _LEVELS = 64, 16, 4, 1  # A level takes every so many of the points.
-_FEWEST = 128  # Points in a level. With fewer, the cost of starting its calls outweighs what its answers tell.
+_SMALLEST_LEVEL = 128  # Points. With fewer, the cost of starting its calls outweighs what its answers tell.
 
 
 class Space(NamedTuple):
@@ -34,26 +33,23 @@ class Space(NamedTuple):
         return max(int(np.count_nonzero(self.span)), 1)
 
     def places(self, points: Points) -> Places:
-        with np.errstate(all="ignore"):
-            places = (np.where(self.logarithmic, np.log(points), points) - self.origin) / self.span
         varies = self.span > 0 if self.span.any() else np.arange(len(self.span)) == 0
-        return np.where(np.isfinite(places), places, 0)[:, varies].astype(float)
+        places = np.empty((len(points), self.dimensions))
+        with np.errstate(all="ignore"):
+            for place, i in zip(places.T, np.flatnonzero(varies), strict=True):
+                values = np.log(points[:, i]) if self.logarithmic[i] else points[:, i]
+                place[:] = (values - self.origin[i]) / self.span[i]
+        places[~np.isfinite(places)] = 0
+        return places
 
 
 def nearest(known: Places, places: Places, count: int) -> Int[np.ndarray, "n count"]:
-    """The nearest first. The known places are few enough to compare with all, which spares importing a tree."""
-    count, size, found = min(count, len(known)), max(_PAIRS // len(known), 1), []
-    centre = places.mean(axis=0)  # Squares about a distant origin would lose the digits that tell neighbours apart.
-    known = np.column_stack([-2 * (known - centre), np.sum((known - centre) ** 2, axis=1)]).T.copy()
-    for start in range(0, len(places), size):
-        own = places[start : start + size] - centre
-        squares = np.column_stack([own, np.ones(len(own))]) @ known
-        if count == 1:
-            found.append(np.argmin(squares, axis=1)[:, None])
-            continue
-        some = np.argpartition(squares, count - 1, axis=1)[:, :count]
-        found.append(np.take_along_axis(some, np.argsort(np.take_along_axis(squares, some, axis=1), axis=1), axis=1))
-    return np.concatenate(found)
+    """The nearest first."""
+    from scipy.spatial import KDTree
+
+    count = min(count, len(known))
+    rows = KDTree(known).query(places, count)[1].reshape(len(places), count)
+    return np.minimum(rows, len(known) - 1)  # A place so far off that its distances overflow has no neighbours.
 
 
 def farthest_first(places: Places, count: int) -> Int[np.ndarray, " count"]:
@@ -65,16 +61,22 @@ def farthest_first(places: Places, count: int) -> Int[np.ndarray, " count"]:
     return np.array(chosen, int)
 
 
-def levels(places: Places) -> list[Int[np.ndarray, " m"]]:
-    """Sets of places that each spread over the whole region, from few to many. They are taken along a Z-order curve."""
+def z_order(places: Places) -> Int[np.ndarray, " n"]:
+    """Along Morton's curve, on which any stretch is compact."""
     count, dimensions = places.shape
     bits = min(62 // dimensions, 24)
     cells, codes = (np.clip(places, 0, 1) * (2**bits - 1)).astype(np.int64), np.zeros(count, np.int64)
     for bit in range(bits):
         codes |= (((cells >> bit) & 1) << (bit * dimensions + np.arange(dimensions))).sum(axis=1)
-    order, left, found = np.argsort(codes, kind="stable"), np.ones(count, bool), []
+    return np.argsort(codes, kind="stable")
+
+
+def levels(places: Places) -> list[Int[np.ndarray, " m"]]:
+    """Sets of places that each spread over the whole region, from few to many."""
+    count = len(places)
+    order, left, found = z_order(places), np.ones(count, bool), []
     for stride in _LEVELS:
-        if stride == 1 or count >= _FEWEST * stride:
+        if stride == 1 or count >= _SMALLEST_LEVEL * stride:
             taken = left & (np.arange(count) % stride == 0)
             found.append(order[taken])
             left &= ~taken

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._numerics.arrays import take
+from .._numerics.driver import running
 from .grid import Points
-from .interpolation import Fits, highest_degree, moving_plane, neighbours_for
+from .interpolation import Fits, Predictor, highest_degree, neighbours_for
 from .paths import Paths
 from .space import Places, nearest
 
@@ -23,8 +24,6 @@ _MOST_BRANCHES = 3
 # twelfth of a map round the benchmark's disc ends on the longer side.
 _ROUGH = 0.25
 _SAME = 1e-2  # Of its size. Signatures that differ by less are of one path.
-# The most that the weights of an interpolation may add up to, as they multiply its errors: its Lebesgue constant.
-_MOST_POLYNOMIAL_GAIN, _MOST_PLANE_GAIN = 30, 4
 _RING = 4  # Neighbours for each parameter, which on a grid of one or two surround a point.
 
 
@@ -35,6 +34,12 @@ class Starts(NamedTuple):
     source: Rows
     reach: Float[np.ndarray, " n"]  # Rows whose signatures are farther from the source's are on other branches.
     doubtful: Bool[np.ndarray, " n"]  # It may lead to a saddle.
+
+
+class Branches(NamedTuple):
+    sources: Int[np.ndarray, "turns cells"]  # Rows, and after the last of a cell's, −1.
+    reach: Float[np.ndarray, " cells"]  # As in `Starts`.
+    doubtful: Bool[np.ndarray, " cells"]
 
 
 class Disputes(NamedTuple):
@@ -107,20 +112,29 @@ class Table(NamedTuple):
         pairs = np.unique(np.column_stack([np.arange(len(places)).repeat(rows.shape[1]), rows.ravel()]), axis=0)
         return pairs[:, 0], pairs[:, 1]
 
-    def starts(self, places: Places, suspects_branches: bool, radius: float) -> Starts:
-        """One from the nearest row, and one from each other branch within the `radius`."""
-        cells, cell_of = np.unique(self.nearest_rows(places), return_inverse=True)
+    def branches(self, cells: Rows, suspects_branches: bool, radius: float) -> Branches:
+        """For the places that are nearest to each of these rows: that row, and one on each other branch in `radius`."""
         others, reach, rough = self.disputes(cells, suspects_branches)
         near = np.linalg.norm(self.places[others] - self.places[cells, None], axis=2) <= radius
         untried = (others != cells[:, None]) & near
-        doubtful, found = (rough & ~untried.any(axis=1))[cell_of], [cells]
-        while len(found) < _MOST_BRANCHES and untried.any():
+        doubtful, sources = rough & ~untried.any(axis=1), np.full((_MOST_BRANCHES, len(cells)), -1)
+        sources[0] = cells
+        for turn in range(1, _MOST_BRANCHES):
+            if not untried.any():
+                break
             # The most unlike comes first. One between two branches, as where they merge, would stand in for neither.
             chosen = others[np.arange(len(cells)), np.argmax(untried * self._distances(cells, others), axis=1)]
-            found.append(np.where(untried.any(axis=1), self._nearest_like(cells, chosen, reach), -1))
+            sources[turn] = np.where(untried.any(axis=1), self._nearest_like(cells, chosen, reach), -1)
             untried &= self._distances(chosen, others) > reach[:, None]
-        turn, point = np.nonzero(np.array(found)[:, cell_of] >= 0)
-        return Starts(point, np.array(found)[turn, cell_of[point]], reach[cell_of[point]], doubtful[point])
+        return Branches(sources, reach, doubtful)
+
+    def starts(self, nearest_rows: Rows, suspects_branches: bool, radius: float) -> Starts:
+        """On the `branches` of each point, given the row that is nearest to it."""
+        cells, cell_of = np.unique(nearest_rows, return_inverse=True)
+        sources, reach, doubtful = self.branches(cells, suspects_branches, radius)
+        turn, point = np.nonzero(sources[:, cell_of] >= 0)
+        cell = cell_of[point]
+        return Starts(point, sources[turn, cell], reach[cell], doubtful[cell])
 
     def _nearest_like(self, rows: Rows, models: Rows, reach: np.ndarray) -> Rows:
         """The nearest to each of `rows` on the branch of its model, even where that branch is not the least."""
@@ -144,36 +158,30 @@ class Table(NamedTuple):
         flat = Fits.through(self.places[stencils[few]] - self.places[centres, None], used[few], 1)
         return np.median(curved.errors(changes)[few], axis=1) < np.median(flat.errors(changes[few]), axis=1)
 
-    def _weights(self, places: Places, centres: Rows, centre_of: Rows, reach: np.ndarray, degree: int) -> tuple:
-        """The neighbours of each centre, and at each place the weights of their differences from its centre."""
-        k = self.places.shape[1]
-        stencils, used = self._stencils(centres, reach, max(neighbours_for(degree, k), _RING * k))
-        offsets, targets = self.places[stencils] - self.places[centres, None], places - self.places[centres[centre_of]]
-        weights, is_flat = np.zeros((len(places), stencils.shape[1])), np.ones(len(places), bool)
-        if degree > 1:
-            curved = Fits.through(offsets, used, degree)
-            weights = (curved.terms(centre_of, targets)[:, None] @ curved.operators[centre_of])[:, 0]
-            is_flat = ~self._is_curved(centres, stencils, used, curved)[centre_of]
-            is_flat |= np.abs(weights).sum(axis=1) > _MOST_POLYNOMIAL_GAIN
-
-        ring = centre_of[is_flat], slice(_RING * k)
-        plane = moving_plane(offsets[ring], used[ring], targets[is_flat])
-        weights[is_flat] = 0
-        weights[is_flat, ring[1]] = plane / np.maximum(np.abs(plane).sum(axis=1, keepdims=True) / _MOST_PLANE_GAIN, 1)
-        return stencils, weights
+    def predictor(self, sources: Rows, reach: np.ndarray) -> tuple[Predictor, Rows]:
+        """On the branch and the mesh of each of `sources`; and the number that each has among its centres."""
+        centres, centre_of = np.unique(sources, return_inverse=True)
+        least_reach, k = np.full(len(centres), np.inf), self.places.shape[1]
+        np.minimum.at(least_reach, centre_of, reach)
+        degree, ring = highest_degree(k), np.s_[:, : _RING * k]
+        stencils, used = self._stencils(centres, least_reach, max(neighbours_for(degree, k), _RING * k))
+        offsets = self.places[stencils] - self.places[centres, None]
+        fits = Fits.through(offsets, used, degree)
+        return Predictor(
+            values=self.paths.values,
+            stencils=np.column_stack([centres, stencils]),
+            places=self.places[centres],
+            offsets=offsets[ring],
+            used=used[ring],
+            radius=fits.radius,
+            operators=np.ascontiguousarray(fits.operators.mT),
+            is_curved=self._is_curved(centres, stencils, used, fits) & (degree > 1),
+        ), centre_of
 
     def predicted(self, places: Places, sources: Rows, reach: np.ndarray) -> Paths:
-        """On the branch and the mesh of each source: by a polynomial, or by a plane if that is safer."""
-        centres, centre_of = np.unique(sources, return_inverse=True)
-        least_reach, degree = np.full(len(centres), np.inf), highest_degree(places.shape[1])
-        np.minimum.at(least_reach, centre_of, reach)
-        stencils, weights = self._weights(places, centres, centre_of, least_reach, degree)
-        stencils, weights = np.column_stack([centres, stencils]), np.column_stack([1 - weights.sum(axis=1), weights])
-
-        values, order = np.empty((len(places), self.paths.values.shape[1])), np.argsort(centre_of, kind="stable")
-        for stencil, own in zip(stencils, np.split(order, np.cumsum(np.bincount(centre_of))[:-1]), strict=True):
-            values[own] = weights[own] @ self.paths.values[stencil]
-        return Paths(values, self.paths.edges[sources])
+        predictor, centres = self.predictor(sources, reach)
+        with running(host=True):
+            return Paths(predictor.at(centres, places), self.paths.edges[sources])
 
 
 def are_distinct(distances: np.ndarray, signatures: np.ndarray) -> Bool[np.ndarray, " n"]:

@@ -3,6 +3,7 @@
 import math
 import os
 import threading
+from collections.abc import Hashable
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from pathlib import Path
@@ -11,7 +12,10 @@ from .._numerics.placement import default_devices, on_accelerator
 
 
 class _Work(threading.local):
-    cancelled = threading.Event()  # Each sweep gives its threads one of their own.
+    """Each sweep gives its threads their own. The threads of a cluster's worker share these."""
+
+    cancelled = threading.Event()
+    lanes: dict[Hashable, int] = {}  # What each program has been found to have room for.  # noqa: RUF012
 
 
 work = _Work()

@@ -4,7 +4,7 @@ import importlib
 import itertools
 import math
 import threading
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from concurrent import futures
 from contextlib import contextmanager
 from functools import lru_cache
@@ -17,7 +17,7 @@ from .._numerics.arrays import by_precision
 from .._numerics.blas import ONE_BLAS_THREAD
 from .._numerics.placement import default_devices, on_accelerator
 from .._numerics.unstable import chosen_device
-from .chunk import Record, Task
+from .chunk import MOST_ON_HOST, Record, Task
 from .grid import Chunk, Grid
 from .identity import callback_probes, check_callbacks
 from .pilot import CANDIDATES, FEW_POINTS
@@ -25,7 +25,8 @@ from .threads import local_threads, work
 
 _CHUNKS = 4, 8, 64  # The fewest: in a small sweep, in a large one, and in a large one on a cluster.
 _FEWEST_POINTS = 256  # In a chunk that is cut smaller for a cluster.
-_MOST_POINTS = 8192, 65536  # In a chunk, which may hold all its paths in memory: on a CPU, and on an accelerator.
+# For the bulk, on a CPU and on an accelerator: the fewest chunks, and the most points in one.
+_BULK_CHUNKS, _MOST_IN_BULK = (32, 8), (2**17, 2**20)
 
 Finished = Generator[tuple[Chunk, Record], None, None]
 
@@ -58,12 +59,14 @@ def _cluster_threads(client: Any) -> int:
     return max(sum(client.nthreads().values()), 2)
 
 
-def chunk_size(points: int, client: Any) -> int:
+def chunk_size(points: int, client: Any, in_bulk: bool = False) -> int:
     """The same on any number of cores or workers, with or without a store: a chunk's points share their rounding.
 
     Its points are predicted from each other, so fewer chunks are faster. A cluster gets more, to keep its workers busy.
     """
-    size = min(math.ceil(points / _CHUNKS[points > FEW_POINTS]), _MOST_POINTS[on_accelerator()])
+    size = min(math.ceil(points / _CHUNKS[points > FEW_POINTS]), MOST_ON_HOST)
+    if in_bulk:
+        size = min(math.ceil(points / _BULK_CHUNKS[on_accelerator()]), _MOST_IN_BULK[on_accelerator()])
     return size if client is None else min(size, max(math.ceil(points / _CHUNKS[2]), _FEWEST_POINTS))
 
 
@@ -84,8 +87,12 @@ def _windowed(submit: Callable, wait: Callable, chunks: Iterable[Chunk], window:
 
 @contextmanager
 def _pool(threads: int) -> Iterator[futures.Executor]:
-    cancelled = threading.Event()
-    pool = futures.ThreadPoolExecutor(threads, initializer=lambda: setattr(work, "cancelled", cancelled))
+    cancelled, lanes = threading.Event(), dict[Hashable, int]()
+
+    def join() -> None:
+        work.cancelled, work.lanes = cancelled, lanes
+
+    pool = futures.ThreadPoolExecutor(threads, initializer=join)
     try:
         yield pool
     finally:
@@ -103,7 +110,7 @@ def on_threads(task: Task, grid: Grid, chunks: list[Chunk]) -> Finished:
             return function(*args)
 
     def submit(chunk: Chunk) -> futures.Future:
-        return pool.submit(run, next(turns), task.run, pilot, grid.points_in(chunk))
+        return pool.submit(run, next(turns), lambda: task.run(pilot, grid.points_in(chunk)))
 
     with ONE_BLAS_THREAD, _pool(threads) as pool:
         pilot, chosen = task.pilot(grid.with_corners(grid.sample(CANDIDATES))), chosen_device()

@@ -1,11 +1,13 @@
 """The parts of the predictor."""
 
+import jax
 import numpy as np
 import pytest
 
+from jaxres._numerics.driver import running
 from jaxres._sweep import space
 from jaxres._sweep.grid import as_grid
-from jaxres._sweep.interpolation import Fits, highest_degree, moving_plane, neighbours_for
+from jaxres._sweep.interpolation import Fits, Predictor, highest_degree, moving_plane, neighbours_for
 
 from ..helpers import approx
 
@@ -23,10 +25,14 @@ def test_a_fit_is_exact_for_a_polynomial_of_its_degree(dimensions):
     def change(offsets):
         return (1 + offsets @ direction / 3) ** degree - 1
 
-    fits = Fits.through(offsets, np.ones(offsets.shape[:2], bool), degree)
-    assert fits.terms(np.zeros(1, int), wanted)[0] @ fits.operators[0] @ change(offsets[0]) == approx(
-        change(wanted[0]), abs=1e-8
-    )
+    rows = np.append(0, change(offsets[0]))[:, None]
+    used, stencils = np.ones(offsets.shape[:2], bool), np.arange(len(rows))[None]
+    fits = Fits.through(offsets, used, degree)
+    predictor = Predictor(rows, stencils, 0 * wanted, offsets, used, fits.radius, fits.operators.mT, np.ones(1, bool))
+    with running(host=True):
+        on_the_host = predictor.at(np.zeros(1, int), wanted)
+    compiled = jax.jit(Predictor.at)(predictor, np.zeros(1, int), wanted)
+    assert [on_the_host.item(), compiled.item()] == approx([change(wanted[0])] * 2, abs=1e-8)
 
 
 def test_a_moving_plane_is_exact_for_a_plane_and_between_two_points_is_their_mean():
@@ -40,7 +46,7 @@ def test_a_moving_plane_is_exact_for_a_plane_and_between_two_points_is_their_mea
 
 def test_a_moving_plane_keeps_its_slope_when_the_next_neighbour_is_far():
     weights = moving_plane(np.array([[[1.0], [-1.0]]]), np.ones((1, 2), bool), np.array([[0.02]]))
-    assert weights[0] @ [1, -1] == approx(0.02, rel=1e-3)
+    assert weights[0, 0] - weights[0, 1] == approx(0.02, rel=1e-3)
 
 
 def test_neighbours_and_levels():

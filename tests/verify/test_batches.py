@@ -39,7 +39,7 @@ def test_a_batch_gives_the_verdicts_of_single_checks(refines_in_a_batch, monkeyp
     outcomes.multiplier[-1] *= 1.01
     for_each = checks.for_each
     monkeypatch.setattr(checks, "for_each", lambda *args: on_host.extend(args[4][:, 0]) or for_each(*args))
-    monkeypatch.setattr(checks, "_FEWEST", 1)
+    monkeypatch.setattr(checks, "FEWEST_ROWS", 1)
     monkeypatch.setattr(checks, "_REPAYS", (0, 0 if refines_in_a_batch else np.inf))
 
     found = checks.Checks(Family.trace(spinning, ("turn",)), 1e-6, len(turns))(turns[:, None], outcomes)
