@@ -159,7 +159,6 @@ class Judge:
         return {
             "failed": np.isnan(np.ma.compressed(efforts)).mean(),
             "missed": np.mean(~(errors <= ACCURACY)),
-            "error": max(errors[errors < DISTINCT], default=None),
             "not least": np.mean(excess > DISTINCT),
         }
 
@@ -181,7 +180,7 @@ class Judge:
         return meshes[bisect.bisect_left(meshes, True, hi=len(meshes) - 1, key=accurate)]
 
     @cached
-    def tuning(self, solver, points, cold):
+    def tuning(self, solver, points):
         """The loosest tolerance that misses no more points than any other, give or take one in 20.
 
         With an inequality, Fatrop takes the faster of two barriers. IPOPT is given its multipliers, and needs only one.
@@ -191,7 +190,7 @@ class Judge:
             peer, trials = Shooting(self.workload, self.intervals(), solver, barrier), []
             peer.compile()
             for tolerance in TOLERANCES[kind]:
-                efforts, seconds = whole_call.stretches(peer, tolerance, *self.stretches(points), cold, seconds=0)
+                efforts, seconds = whole_call.stretches(peer, tolerance, *self.stretches(points), seconds=0)
                 wrong = ~(self.errors(points, efforts[:, -1])[0] <= ACCURACY)
                 missed = np.mean(wrong & np.isfinite(seconds))  # A tighter tolerance does not cure a hang.
                 settings = {"intervals": self.intervals(), "tolerance": tolerance, "barrier": barrier}
@@ -201,5 +200,5 @@ class Judge:
             return next(trial for trial in trials if trial[0] <= min(missed for missed, *_ in trials) + 1 / 20)
 
         kind = "inequality" if self.workload.inequality else "free" if self.workload.free else "plain"
-        barriers = BARRIERS if kind == "inequality" and solver == "Fatrop" and not cold else BARRIERS[:1]
+        barriers = BARRIERS if kind == "inequality" and solver == "Fatrop" else BARRIERS[:1]
         return min(map(tuned, barriers), key=lambda trial: trial[1])[2]

@@ -1,8 +1,6 @@
 """Whole calls of jaxres.sweep against warm-started IPOPT and Fatrop: same accuracy, same cores, one run.
 
-    python benchmarks/peers.py                            # everything
-    python benchmarks/peers.py escape --solvers jaxres    # one part again; the rest is kept from earlier runs
-    python benchmarks/peers.py --draw                     # only the tables and the figure
+    python benchmarks/peers.py [workload ...] [--points 1e3 1e5]
 
 Each call has a new process and no compilation cache, and its clock starts after the imports. A peer has its better form
 at each size: interpreted, or compiled with the compiler's time counted. The first run also tunes the peers, and keeps
@@ -10,146 +8,101 @@ that in the system's temporary folder. Needs the extra `bench`, a C compiler and
 """
 
 import argparse
-import json
-from pathlib import Path
+import sys
 
 import numpy as np
-import report
 import timing
 import whole_call
-from casadi_peers import SOLVERS, Shooting
+from casadi_peers import Shooting
 from judging import ACCURACY, Judge
+from timing import figure
 from whole_call import fresh
-from workloads import VAN_DER_POL, WORKLOADS
+from workloads import WORKLOADS
 
-PILOTED = 10_000  # Below this size the pilot is most of a sweep, so its time says little about a larger one.
-REPEATED = 60  # Seconds. A sweep that takes longer is not called again, and its rate includes its compilation.
-
-
-def least(repeats, function, *arguments):
-    """The fastest of several new processes, or None if the first runs out of time."""
-    first = fresh(function, *arguments)
-    others = [fresh(function, *arguments) for _ in range(repeats - 1 if first else 0)]
-    return first and min(filter(None, [first, *others]), key=lambda found: found["whole"])
+PEERS = "Fatrop", "IPOPT"
 
 
-def jaxres_cell(workload, points, smaller, options):
-    """`smaller` holds the cells that were measured at smaller sizes. The last two predict this one."""
-    count, limit, expected = workload.lines(points)[..., 0].size, options.seconds, 0
-    if len(smaller) > 1 and smaller[-1]["points"] > PILOTED / 2:
-        first, last = smaller[-2:]
-        rate = (last["whole"] - first["whole"]) / (last["points"] - first["points"])
-        expected = last["whole"] + rate * (count - last["points"])
-    arguments = workload.name, points, limit, REPEATED
-    if expected <= 2 * limit and (found := least(options.repeats, whole_call.jaxres_sweep, *arguments)):
-        return {"points": count, "extrapolated": False, **found}
-    return {
-        "points": count,
-        "extrapolated": True,
-        "stopped": expected < limit,
-        "whole": max(expected, limit),
-        "rate": None,
-    }
-
-
-def sampled(judge, solver, points, compiled, cold=False):
+def sampled(judge, solver, points, compiled):
     """A peer's set-up and rate, on stretches of neighbours all over the grid, and the whole call that they predict."""
     workload = judge.workload
-    settings = {"name": workload.name, "solver": solver, "compiled": compiled, **judge.tuning(solver, points, cold)}
+    settings = {"name": workload.name, "solver": solver, "compiled": compiled, **judge.tuning(solver, points)}
     if compiled:  # So that the timed process finds the library in the cache, and counts the compiler only once.
         Shooting(workload, settings["intervals"], solver).compile()
-    setup, found, seconds = fresh(whole_call.peer_sample, settings, *judge.stretches(points), cold)
+    setup, found, seconds = fresh(whole_call.peer_sample, settings, *judge.stretches(points))
     right = judge.errors(points, found[:, -1])[0] <= ACCURACY
     if workload.free and right.any():  # Where it stops on a shelf it is not timed, nor ever where it hangs.
         seconds = seconds[right]
     efforts, (lines, places) = np.ma.masked_all(workload.lines(points).shape[:2]), judge.sample(points)
     efforts[lines, places[:, 1:]] = found
     rate = np.nanmean(seconds) / found.shape[1] / timing.cores()
-    cell = {"points": efforts.size, "settings": settings, "setup": setup, "rate": rate, "efforts": efforts}
+    cell = {"settings": settings, "setup": setup, "rate": rate, "efforts": efforts}
     return cell | {"extrapolated": True, "whole": setup + rate * efforts.size}
 
 
-def peer_cell(judge, solver, points, smaller, options):
-    """The better form, run in full if that fits the budget. The steady rate is always that of the compiled form."""
+def peer_cell(judge, solver, points, smaller, budget):
+    """The better form, run in full if that fits the `budget`. The steady rate is always that of the compiled form."""
     forms = [sampled(judge, solver, points, compiled=True)]
-    if not (smaller and smaller[-1]["settings"]["compiled"]):  # Once compiling pays, it pays at every larger size.
+    if not (smaller and smaller["settings"]["compiled"]):  # Once compiling pays, it pays at every larger size.
         forms.append(sampled(judge, solver, points, compiled=False))
-    cell = min(forms, key=lambda form: form["whole"])
-    cell = cell | {"own rate": cell["rate"], "rate": forms[0]["rate"]}
-    fits = cell["own rate"] * cell["points"] <= options.peer_seconds and not judge.workload.free
-    if fits:
-        if not (found := least(options.repeats, whole_call.peer_sweep, cell["settings"], points)):
-            return cell | {"hung": True}
-        own = (found["whole"] - found["setup"]) / cell["points"]
-        cell |= found | {"extrapolated": False, "own rate": own, "rate": min(own, cell["rate"])}
-    return cell
+    cell, rate = min(forms, key=lambda form: form["whole"]), forms[0]["rate"]
+    fits = cell["whole"] - cell["setup"] <= budget and not judge.workload.free
+    if fits and (found := fresh(whole_call.peer_sweep, cell["settings"], points)):  # It gives None if it hangs.
+        cell = cell | found | {"extrapolated": False}
+        rate = min(rate, (found["whole"] - found["setup"]) / found["efforts"].size)
+    return cell | {"rate": rate}
 
 
-def measure(options, results, folder):
-    """Fills `results`, yielding after each cell."""
-    if "jaxres" in options.solvers and "escape" in (options.workloads or WORKLOADS):  # The two calls given in units.
-        results["unit"] = min(whole_call.import_seconds() for _ in range(3))
-        found = least(3, whole_call.jaxres_sweep, VAN_DER_POL.name, 201, options.seconds, 0)
-        results["van der Pol"] = found and {"whole": found["whole"], "failed": np.isnan(found["efforts"]).mean()}
-        yield
-    for name in options.workloads or WORKLOADS:
-        judge, smaller = Judge(WORKLOADS[name]), {solver: [] for solver in options.solvers}
-        entry = results.setdefault("workloads", {}).setdefault(name, {"sizes": {}})
-        for points in sorted(options.points):
-            cells = entry["sizes"].setdefault(str(points), {})
-            for solver in options.solvers:
-                if solver == "jaxres":
-                    cell = jaxres_cell(judge.workload, points, smaller[solver], options)
-                else:
-                    cell = peer_cell(judge, solver, points, smaller[solver], options)
-                file = report.efforts_file(folder, name, points, solver)
-                file.unlink(missing_ok=True)
-                if "efforts" in cell:
-                    efforts = cell.pop("efforts")
-                    cell |= judge.verdict(points, efforts)
-                    np.save(file, np.ma.filled(efforts, np.nan))
-                    smaller[solver].append(cell)
-                cells[solver] = cell
-                print(f"{name}, {points:,} points, {solver}: {report.whole(cell)} s", flush=True)
-                yield
-        if "Fatrop" in options.solvers and judge.workload.cold:
-            cell = sampled(judge, "Fatrop", 1000, compiled=True, cold=True)
-            entry["cold"] = {"rate": cell["rate"], **judge.verdict(1000, cell["efforts"])}
-            yield
+def measure(name, sizes, budget):
+    """For each size, each solver's times and the verdict on its efforts. Only the largest gives jaxres's rate."""
+    judge, found, cells = Judge(WORKLOADS[name]), {}, {}
+    for points in sizes:
+        peers = {solver: peer_cell(judge, solver, points, cells.get(solver), budget) for solver in PEERS}
+        cells = {"jaxres": fresh(whole_call.jaxres_sweep, name, points, points == sizes[-1]), **peers}
+        found[points] = {solver: cell | judge.verdict(points, cell["efforts"]) for solver, cell in cells.items()}
+        print(f"{name}, {points:,} points: {whole_calls(cells)}", file=sys.stderr, flush=True)
+    return found
+
+
+def whole_calls(cells):
+    return " / ".join("~" * cell.get("extrapolated", False) + figure(cell["whole"]) for cell in cells.values())
+
+
+def times(name, found):
+    ours, fatrop = (found[max(found)][solver]["rate"] for solver in ("jaxres", "Fatrop"))
+    calls = {f"{points:,} points, in s": whole_calls(cells) for points, cells in found.items()}
+    rates = {"steady µs a point": f"{figure(1e6 * ours)} / {figure(1e6 * fatrop)}", "ratio": figure(fatrop / ours)}
+    return {"workload": name, **calls, **rates}
+
+
+def answers(name, found):
+    def worst(mark):
+        shares = (max(cells[solver][mark] for cells in found.values()) for solver in ("jaxres", *PEERS))
+        return " / ".join(figure(100 * share) for share in shares)
+
+    marks = {"failed": "no answer, in %", "missed": "inaccurate, in %", "not least": "a higher minimum, in %"}
+    return {"workload": name, **{heading: worst(mark) for mark, heading in marks.items()}}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    add, solvers = parser.add_argument, ["jaxres", *SOLVERS]
+    add = parser.add_argument
     add("workloads", nargs="*", help=f"any of {', '.join(WORKLOADS)} (default: all)")
-    add("--points", nargs="+", type=lambda text: int(float(text)), default=[100, 1000, 10_000, 100_000])
-    add("--solvers", nargs="+", choices=solvers, default=solvers)
-    add("--cores", type=int, default=2, help="for every solver; each number has its own results (default: 2)")
-    add("--seconds", type=int, default=500, help="after which a jaxres sweep is stopped (default: 500)")
-    add("--peer-seconds", type=float, default=8, help="beyond which a peer is extrapolated from a sample (default: 8)")
-    add("--repeats", type=int, default=1, help="new processes for each whole call, of which the fastest counts")
-    add("--draw", action="store_true", help="measure nothing, and show the saved results")
-    add("--output", type=Path, default=Path("output"))
+    add("--points", nargs="+", type=lambda text: int(float(text)), default=[1000, 100_000])
+    add("--cores", type=int, default=2, help="for every solver (default: 2)")
+    add(
+        "--peer-seconds", type=float, default=1.5, help="of solving, beyond which a peer is extrapolated (default: 1.5)"
+    )
     options = parser.parse_args()
     if unknown := set(options.workloads) - set(WORKLOADS):
         parser.error(f"unknown workloads {sorted(unknown)}: choose from {', '.join(WORKLOADS)}")
-    if min(options.points) < 16 or min(options.cores, options.seconds, options.repeats) < 1:
-        parser.error("--points must be at least 16, and --cores, --seconds and --repeats at least 1")
+    if min(options.points) < 16 or options.cores < 1:
+        parser.error("--points must be at least 16, and --cores at least 1")
     timing.use_cores(options.cores)
     timing.forget_compilation_cache()
-    folder = options.output / f"peers-{timing.cores()}-cores"
-    file = folder / "results.json"
-    results = json.loads(file.read_text())["results"] if file.exists() else {}
-    if not options.draw:
-        machine = fresh(timing.machine)
-        folder.mkdir(parents=True, exist_ok=True)
-        for _ in measure(options, results, folder):
-            timing.save(file, results, machine)
-    if "workloads" not in results:
-        parser.error(f"there are no results in {folder}: run without --draw first")
-    report.show(results, folder)
-    report.draw(results, folder / "whole-calls.png")
-    print(f"\nThe results and the figure are in {folder}.")
+    sizes = sorted(options.points)
+    results = {name: measure(name, sizes, options.peer_seconds) for name in options.workloads or WORKLOADS}
+    for row in times, answers:
+        print(timing.markdown([row(name, found) for name, found in results.items()]))
 
 
 if __name__ == "__main__":

@@ -1,17 +1,18 @@
 """How often a plain `solve` succeeds, finds the least effort known, or is wrong: on seeded problems, beside IPOPT.
 
-    python benchmarks/reliability.py [--count 400] [--output output] [family ...]
+    python benchmarks/reliability.py [--count 20] [family ...]
 
 Each success is replayed in NumPy. The least effort known is that of jaxres, or of IPOPT from any of several starts.
 """
 
-import time
+import argparse
 from collections import Counter
 
 import casadi as ca
 import jax
 import numpy as np
-from families import FAMILIES, tally
+import timing
+from families import FAMILIES
 from ipopt_peer import Collocated
 
 import jaxres
@@ -81,9 +82,7 @@ def score(name, count):
     peers = [peer_for(family, points[0], segments) for segments in (SEGMENTS, 4 * SEGMENTS)]
     for i, (a, x0, goal, duration) in enumerate(points):
         problem = family.problem(a, x0, goal, duration)
-        start = time.perf_counter()
         solution = jaxres.solve(problem, throw=False)
-        counts["seconds"] += time.perf_counter() - start
         ours = float(solution.effort) if solution.success else np.nan
         theirs = by_ipopt(peers, points[i], np.random.default_rng(i), ours, family.detours)
         least = LEAST * np.fmin.reduce([ours, *theirs])
@@ -101,5 +100,21 @@ def score(name, count):
     return counts
 
 
+def row(name, counts):
+    marks = {"solved": "solved", "verified": "verified", "false": "false", "least": "at the least known"}
+    marks["IPOPT least"] = "IPOPT: at the least known"
+    return {
+        "family": name,
+        "problems": counts["problems"],
+        **{heading: counts[mark] for mark, heading in marks.items()},
+    }
+
+
 if __name__ == "__main__":
-    tally("reliability", __doc__, FAMILIES, score, 400)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("families", nargs="*", help=f"any of {', '.join(FAMILIES)} (default: all)")
+    parser.add_argument("--count", type=int, default=20, help="problems in each family")
+    options = parser.parse_args()
+    scores = {name: score(name, options.count) for name in options.families or FAMILIES}
+    scores["**all**"] = sum(scores.values(), Counter())
+    print(timing.markdown([row(name, counts) for name, counts in scores.items()]))

@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -28,12 +29,23 @@ def timed(function, repeats=1):
     return result, min(seconds)
 
 
-def raced(functions, seconds):
-    """The least time that each of `functions` takes. They take turns, to share any noise, twice or for `seconds`."""
-    rounds, deadline = [], time.perf_counter() + seconds
-    while len(rounds) < 2 or time.perf_counter() < deadline:
-        rounds.append([timed(function)[1] for function in functions])
-    return [min(times) for times in zip(*rounds, strict=True)]
+def process_seconds(code):
+    """Of a new Python process that runs `code`."""
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+    return time.perf_counter() - start
+
+
+def figure(value):
+    """To two significant digits."""
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:,.0f}" if rounded >= 10 or not rounded else f"{rounded:#.2g}"
+
+
+def markdown(rows):
+    """A table, from dicts that have its headings as their keys."""
+    lines = [" | ".join(map(str, cells)) for cells in (rows[0], *(row.values() for row in rows))]
+    return "".join([f"| {lines[0]} |\n", "|---" * len(rows[0]) + "|\n", *(f"| {line} |\n" for line in lines[1:])])
 
 
 def cores():

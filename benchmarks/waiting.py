@@ -1,17 +1,17 @@
 """How long a user waits, compilation included, beside CasADi with IPOPT from statement to answer.
 
-    python benchmarks/waiting.py [--output output]
+    python benchmarks/waiting.py
 
-Waits are in units of the time of `import jax, diffrax`. No compilation cache is used. Needs an idle machine.
+No compilation cache is used. Needs an idle machine.
 """
 
-import argparse
 import re
-import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import timing
+from timing import figure
 
 timing.forget_compilation_cache()
 ROOT = Path(__file__).parents[1]
@@ -27,10 +27,6 @@ from tests.cases import CASES  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 SEGMENTS = 60  # For IPOPT, which is not held to an accuracy here.
-
-
-def process(code):
-    return lambda: subprocess.run([sys.executable, "-c", code], check=True, capture_output=True).returncode
 
 
 def verified(case):
@@ -59,37 +55,28 @@ def by_ipopt(case):
     return peer.solve([case.duration], [case.x0, np.add(case.x0, 0.01 * (np.abs(case.x0).max() or 1))])[0]
 
 
-def measure():
-    whole = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
-    first = whole[: whole.index('print("verified')]
-    unit, *waits = timing.raced([process(code) for code in ("import jax, diffrax", first, whole)], 45)
-    results = {"unit in seconds": unit, "first answer": waits[0] / unit, "README": waits[1] / unit, "models": {}}
-    print(f"unit {unit:.2f} s; first answer {waits[0] / unit:.1f}; the README's example {waits[1] / unit:.1f}")
-    for name, case in CASES.items():
-        row = results["models"][name] = {}
-        for method, run in (("jaxres", verified), ("IPOPT", by_ipopt)):
-            effort, seconds = timing.timed(lambda run=run, case=case: run(case))
-            row[method] = {"wait": seconds / unit, "ratio to the least": effort / case.effort}
-        print(
-            f"{name:18}", *(f"{m} {r['wait']:5.2f} ({r['ratio to the least']:.4f})" for m, r in row.items()), flush=True
-        )
-    for method in ("jaxres", "IPOPT"):
-        waits, ratios = np.transpose([list(row[method].values()) for row in results["models"].values()])
-        right = np.sum(np.abs(ratios - 1) < 1e-3)
-        print(f"{method}: median {np.median(waits):.2f}, worst {waits.max():.1f}; {right} of {len(waits)} within 0.1%")
+def new_models(solver):
+    """The seconds that each case took, and how many ended within 0.1% of the least effort known."""
+    efforts, seconds = np.transpose([timing.timed(partial(solver, case)) for case in CASES.values()])
+    return seconds, np.sum(np.abs(efforts / [case.effort for case in CASES.values()] - 1) < 1e-3)
 
-    problem, compiled = jaxres.systems.duffing(), jax.jit(lambda problem: jaxres.solve(problem, throw=False).effort)
-    repeats = {
-        "plain": lambda: jaxres.solve(problem).effort,
-        "Direct": lambda: jaxres.solve(problem, jaxres.Direct()).effort,
-        "jit": lambda: compiled(problem),
+
+def measure():
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+    first = example[: example.index("print(")]
+    rows = {
+        "a new process, to the README's first answer": [figure(timing.process_seconds(first)) + " s", ""],
+        "the same, to the end of its example": [figure(timing.process_seconds(example)) + " s", ""],
     }
-    results["repeated, in ms"] = {name: 1e3 * timing.timed(run, 20)[1] for name, run in repeats.items()}
-    print("a repeated solve, in ms:", *(f"{name} {ms:.2f}" for name, ms in results["repeated, in ms"].items()))
-    return results
+    models = [new_models(solver) for solver in (verified, by_ipopt)]
+    rows["a new model, from its statement to an answer: median"] = [figure(np.median(s)) + " s" for s, _ in models]
+    rows["the same: worst"] = [figure(seconds.max()) + " s" for seconds, _ in models]
+    rows["models within 0.1% of the least effort known"] = [f"{right} of {len(CASES)}" for _, right in models]
+    for label, method in ("with its search", None), ("by `Direct()`", jaxres.Direct()):
+        seconds = timing.timed(partial(jaxres.solve, jaxres.systems.duffing(), method), 5)[1]
+        rows[f"a repeated solve of `systems.duffing`, {label}"] = [figure(1e3 * seconds) + " ms", ""]
+    return [{"": label, "jaxres": ours, "CasADi with IPOPT": theirs} for label, (ours, theirs) in rows.items()]
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--output", type=Path, default=Path("output"))
-    timing.save(parser.parse_args().output / "waiting.json", measure())
+    print(timing.markdown(measure()))

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import timing
-from workloads import as_lines, named
+from workloads import WORKLOADS, as_lines
 
 CHUNK = 256  # Points in one call of a peer: enough to hide Python, and few enough that their solutions stay in cache.
 LONGEST = 15  # Seconds for one such call, at most.
@@ -21,21 +21,12 @@ PATIENCE = {True: 0.15, False: 1.5}  # Seconds a solve after which Fatrop has hu
 
 
 def fresh(function, *arguments):
-    """`function(*arguments)` in a new process, or None if that ran out of time."""
+    """`function(*arguments)` in a new process."""
     with tempfile.TemporaryDirectory() as folder:
         mail = Path(folder) / "mail"
         mail.write_bytes(pickle.dumps((function, arguments)))
-        process = subprocess.run([sys.executable, __file__, mail])
-        if process.returncode == -signal.SIGALRM:
-            return None
-        process.check_returncode()
+        subprocess.run([sys.executable, __file__, mail], check=True, stdout=sys.stderr)
         return pickle.loads(mail.read_bytes())
-
-
-def import_seconds():
-    start = time.perf_counter()
-    subprocess.run([sys.executable, "-c", "import jax, diffrax"], check=True)
-    return time.perf_counter() - start
 
 
 def import_jaxres():
@@ -49,7 +40,7 @@ def import_jaxres():
 
 def jaxres_paths(name, points):
     """A plain `solve` at each point, as (duration, states, forces); None where it fails."""
-    jaxres, workload = import_jaxres(), named(name)
+    jaxres, workload = import_jaxres(), WORKLOADS[name]
 
     def path(point):
         solution = jaxres.solve(workload.family(**dict(zip(workload.ranges, point, strict=True))), throw=False)
@@ -60,19 +51,15 @@ def jaxres_paths(name, points):
     return [path(point) for point in points]
 
 
-def jaxres_sweep(name, points, limit, repeat_within):
-    """The first call, which is stopped after `limit` seconds. If it ends within `repeat_within`, later ones too."""
-    jaxres, workload, seconds = import_jaxres(), named(name), []
-    signal.alarm(limit)
-    while not seconds or (seconds[0] < repeat_within and len(seconds) < 4 and sum(seconds[1:]) < 2):
+def jaxres_sweep(name, points, again):
+    """The first call; and, if asked for, the rate of a second."""
+    jaxres, workload, seconds = import_jaxres(), WORKLOADS[name], []
+    for _ in range(1 + again):
         start = time.perf_counter()
         swept = jaxres.sweep(workload.family, workload.grid(points), progress=False)
         seconds.append(time.perf_counter() - start)
-        if len(seconds) == 1:
-            signal.alarm(0)
-            efforts, steps = as_lines(swept.effort.transpose(*workload.ranges).values), float(swept.steps.mean())
-    rate = min(seconds) / efforts.size
-    return {"whole": seconds[0], "rate": rate, "steps": steps, "efforts": efforts}
+    efforts = as_lines(swept.effort.transpose(*workload.ranges).values)
+    return {"whole": seconds[0], "rate": min(seconds) / efforts.size, "efforts": efforts}
 
 
 def forked(function, shares):
@@ -110,7 +97,7 @@ def set_up(name, solver, intervals, tolerance, barrier, compiled):
     from casadi_peers import Shooting
 
     start = time.perf_counter()
-    peer = Shooting(named(name), intervals, solver, barrier)
+    peer = Shooting(WORKLOADS[name], intervals, solver, barrier)
     compiler = peer.compile() if compiled else 0
     for warm in (False, True):
         peer.solver(tolerance, warm)
@@ -142,21 +129,18 @@ def peer_sweep(settings, points):
         return {"whole": clock(), "setup": setup, "efforts": np.concatenate(parts, axis)}
 
 
-def stretches(peer, tolerance, starts, points, cold, seconds):
+def stretches(peer, tolerance, starts, points, seconds):
     """The efforts along each stretch of `points` after its first, and the least seconds that a core took over each.
 
-    The first point is solved from its path in `starts`, off the clock. If `cold`, every point starts cold instead.
+    The first point is solved from its path in `starts`, off the clock.
     Each stretch is repeated for `seconds`. One that hangs gives NaN.
     """
     count, first = points.shape[1] - 1, peer.solver(tolerance, False)
-    solve = first.map(count) if cold else peer.chain(tolerance, count)
+    solve = peer.chain(tolerance, count)
 
     def one(i):
         allow(peer, 1)
-        if cold:
-            guess = np.column_stack([peer.cold_guess(point) for point in points[i, 1:]])
-        else:
-            guess = first(peer.pack(*starts[i]), points[i, 0])[0]
+        guess = first(peer.pack(*starts[i]), points[i, 0])[0]
         operands, times = peer.operands(guess, points[i, 1:]), []
         while not times or sum(times) < seconds:
             allow(peer, count)
@@ -172,10 +156,10 @@ def stretches(peer, tolerance, starts, points, cold, seconds):
     return [np.array(column) for column in zip(*chain(*parts), strict=True)]
 
 
-def peer_sample(settings, starts, points, cold):
+def peer_sample(settings, starts, points):
     """The seconds of the set-up, and then what `stretches` gives."""
     peer, clock = set_up(**settings)
-    return clock(), *stretches(peer, settings["tolerance"], starts, points, cold, seconds=0.03)
+    return clock(), *stretches(peer, settings["tolerance"], starts, points, seconds=0.03)
 
 
 if __name__ == "__main__":

@@ -25,7 +25,6 @@ class Workload:
     exact_forcing: Callable | None = None  # (x, p) -> F, which is optimal if it ends on first meeting the target
     order: int = 8  # Of the CasADi peers' step: whichever of 5 and 8 is faster.
     fewest: int = 1  # Of the CasADi peers' intervals.
-    cold: bool = True  # Whether Fatrop is also timed from cold at every point. In a flat valley it fails or hangs.
     options: dict = field(default_factory=dict)  # For Fatrop and IPOPT.
     sketch: tuple | None = None  # States that a peer's cold start passes after x0. Without them it is the free motion.
 
@@ -101,7 +100,6 @@ WORKLOADS = {
             lambda p: 4.0,
             free=True,
             options=VALLEY,
-            cold=False,
             exact=lambda p: 2 * p[1] * (3.6 - p[0] ** 2 / 2 - 1.00005),
             exact_forcing=lambda x, p: [2 * p[1] * x[1]],
         ),
@@ -136,7 +134,6 @@ WORKLOADS = {
             lambda p: p[1],
             aspect=37 / 27,
             options=VALLEY,
-            cold=False,
             fewest=28,  # 18 are accurate, but their error ripples the valley, and Fatrop is then slower or hangs.
             sketch=([-0.5, 0.3], [0, 0]),  # Off the axis, which a solver never leaves although it can be a saddle.
         ),
@@ -162,7 +159,6 @@ WORKLOADS = {
             lambda p: 1.0,
             inequality=lambda x, p: [p[1] ** 2 - x[0] ** 2 - (x[1] - p[0]) ** 2],
             order=5,
-            cold=False,
             sketch=([0, -0.5], [2, 0]),
         ),
         Workload(
@@ -179,17 +175,3 @@ WORKLOADS = {
         ),
     ]
 }
-
-VAN_DER_POL = Workload(
-    "van der Pol",
-    {"mu": (0.1, 1)},
-    lambda x, p, xp: [x[1], p[0] * (1 - x[0] ** 2) * x[1] - x[0]],
-    lambda x, p, xp: [[0, 1]],
-    lambda x, p: [(x[0] ** 2 + x[1] ** 2) / 2 - 3.6],
-    lambda p: [1.0, 0.01],
-    lambda p: 3.0,
-)
-
-
-def named(name):
-    return VAN_DER_POL if name == VAN_DER_POL.name else WORKLOADS[name]
