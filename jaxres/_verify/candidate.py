@@ -12,14 +12,15 @@ from .._problem.model import Model, State
 from . import scales
 from .algebra import row_space
 from .claims import Claims, mismatch
-from .ending import Ending, ending
-from .lobatto import INSIDE, NODES, apply
+from .lobatto import INSIDE, NODES, apply, to_the_ends
 from .nodes import Nodes, Windows, is_dense
 from .perfect_fit import perfect_fit
 from .rule import rule_of
-from .waypoints import Waypoints, by_window, read_waypoints
+from .terminus import Terminus, terminus
+from .waveforms import intervals
+from .waypoints import Passages, by_window, read_waypoints
 
-# A forcing this near a bound, relatively, is on it: in float64, and in float32. Needed by test_bounds.
+# A forcing this near a bound, relatively, is on it: in float64, and in float32.
 _ON_BOUND = 1e-8, 1e-5
 # From this far off, a function is read on one definite side of a jump.
 _ROUNDINGS = 8
@@ -92,7 +93,7 @@ class Candidate:
         mesh = _with_edges(model, self.duration * self.claims.edges, times)
         return xp.unique(mesh) if on_host() and self.duration > 0 and np.isfinite(mesh).all() else mesh
 
-    def _waypoints(self) -> Waypoints | None:
+    def _waypoints(self) -> Passages | None:
         if (waypoints := self.model.waypoints) is None:
             return None
         return read_waypoints(self.model, self.states(waypoints.times), self.claims.multipliers()[1])
@@ -126,7 +127,7 @@ class Candidate:
         if model.choices is not None:
             known = put(known, slice(model.counts[0]), self.claims.multipliers()[0])
             fitted &= numbers >= model.counts[0]
-        end = self.ending(known)
+        end = self.terminus(known)
         rows = end.jacobian[:, 1 : 1 + model.size] * scale
         lengths = xp.abs(rows).sum(axis=1)
         active = fitted & ((numbers < model.counts[0]) | (end.value > -self.cost_tolerance * lengths))
@@ -139,7 +140,7 @@ class Candidate:
         weighted = self.weight * self.effort
         if not self.model.has_cost:
             return weighted
-        end = self.ending(self.multiplier)
+        end = self.terminus(self.multiplier)
         slopes = xp.abs(end.jacobian[-1, : 1 + self.model.size])
         variation = running + (slopes[1:] * scale).sum() + slopes[0] * self.duration * self.model.free
         if self.model.choices is not None:  # The cost of a free value is as it stands, since that has no range yet.
@@ -150,7 +151,7 @@ class Candidate:
         """A free value is measured by its size. A state that is zero throughout has no `scale` of its own."""
         model, sizes = self.model, xp.abs(self.segments.states).max(axis=(0, 1))
         moves = xp.where(sizes > 0, xp.concatenate([scale, sizes[model.size :]]), 0)
-        end = self.ending(model.with_costs(xp.zeros(model.constraints)))
+        end = self.terminus(model.with_costs(xp.zeros(model.constraints)))
         return perfect_fit(model, self.segments, end, self.effort, moves)
 
     def _scales(self, own: Float[Array, " n"], nodes: Nodes) -> tuple[State, State]:
@@ -162,7 +163,7 @@ class Candidate:
             if choices.layout.slots:
                 rows = slice(choices.rows.start + len(components), choices.rows.stop)
                 sensitivity = scales.parameter_sensitivity(
-                    nodes, self.ending(self.multiplier), self.multiplier, self.waypoints, self.size, rows
+                    nodes, self.terminus(self.multiplier), self.multiplier, self.waypoints, self.size, rows
                 )
                 magnitude = xp.maximum(xp.abs(self.chosen[len(components) :]), xp.abs(model.x0[rows]))
                 scale.append(scales.parameter_scale(sensitivity, magnitude, self.size, self.cost_tolerance))
@@ -175,7 +176,7 @@ class Candidate:
         """How far a constraint with this gradient moves when the state moves over its range."""
         return (xp.abs(by_state) * self.moves).sum(axis=-1)
 
-    def end_units(self, end: Ending) -> Float[Array, " m"]:
+    def end_units(self, end: Terminus) -> Float[Array, " m"]:
         """Of the terminal rows. One that reads only the time, such as a deadline, is measured by τ."""
         units = self.units(end.jacobian[:, 1:])
         return xp.where(units > 0, units, xp.abs(end.jacobian[:, 0]) * self.duration)
@@ -201,7 +202,7 @@ class Candidate:
         """The unit of the second variation."""
         return xp.where(self.size > 0, 2 * self.size, self.unit**2)
 
-    def ending(self, multiplier: Array, state: State | None = None, effort: Scalar | None = None) -> Ending:
+    def terminus(self, multiplier: Array, state: State | None = None, effort: Scalar | None = None) -> Terminus:
         """By default, where the solution says that it ends."""
         model, tau = self.model, self.duration
         state = self.segments.states[-1, -1] if state is None else state
@@ -212,7 +213,7 @@ class Candidate:
             jump, margin = clock.nearest_jump(tau)[0], 2 * clock.margin(tau)
             on_jump = xp.abs(jump - tau) <= xp.maximum(margin, self.rtol * tau)
             sides = xp.where(on_jump, jump + margin * np.array([-1, 1]), tau)
-        return ending(model, xp.concatenate([tau[None], state]), self.segments.forces[-1, -1], multiplier, sides)
+        return terminus(model, xp.concatenate([tau[None], state]), self.segments.forces[-1, -1], multiplier, sides)
 
     def times(self, edges: Float[Array, " w+1"], fractions: np.ndarray) -> tuple[Array, Array]:
         """At which to read the solution, and the model. Each stays on the window's own side of any jump.
@@ -222,10 +223,23 @@ class Candidate:
         widths = (edges[1:] - edges[:-1])[:, None]
         if self.model.is_map:
             return (edges[:-1, None] + 0 * fractions[None],) * 2
-        margin = xp.minimum(_ROUNDINGS * epsilon() * (self.claims.origin + edges[1:, None]), widths * NODES[1] / 2)
+        margin = xp.minimum(self.blur(edges[1:, None]), widths * NODES[1] / 2)
         times = edges[:-1, None] + xp.clip(widths * fractions[None], margin, widths - margin)
         middles = xp.minimum(edges[:-1, None] + widths / 2, edges[-1] * (1 - _ROUNDINGS * epsilon()))
         return times, self.beside_jumps(times, middles)
+
+    def blur(self, times: Array) -> Array:
+        """How far rounding may move the `times` at which the solution is read."""
+        return 0 * times if self.model.is_map else _ROUNDINGS * epsilon() * (self.claims.origin + times)
+
+    def _beside_samples(self, edges: Float[Array, " w+1"], times: Float[Array, "w q"]) -> Float[Array, "w q"]:
+        """`times`, kept clear of the steps of a held forcing, however narrow a window is."""
+        if (holds := self.model.holds) is None or self.model.is_map:
+            return times
+        length = self.duration / holds.count
+        middles = length * (intervals(holds.count, edges)[:, None] + 0.5)
+        reach = xp.maximum(length / 2 - self.blur(times), 0)
+        return xp.clip(times, middles - reach, middles + reach)
 
     def beside_jumps(self, times: Array, middles: Array) -> Array:
         """`times`, kept clear of the jumps on either side of `middles`."""
@@ -250,15 +264,22 @@ class Candidate:
         costates = _followed_by(
             claims.at("costate", self._before(edges)), xp.concatenate([*constants, -xp.ones(int(field.integrates))])
         )
-        densities = optional(lambda _: claims.at("density", times), field.inequality)
-        forces = claims.at("forcing", times)
+        densities = optional(lambda _: self._densities(edges, times), field.inequality)
+        forces = claims.at("forcing", self._beside_samples(edges, times))
         return Windows(rule, edges, model_times, states, forces, costates, densities, *self._arrivals(edges))
+
+    def _densities(self, edges: Float[Array, " w+1"], times: Float[Array, "w q"]) -> Float[Array, "w q r"]:
+        """μ at the nodes. A point mass lies in a window so narrow that the `times` miss its ends by a good part."""
+        densities = self.claims.at("density", times)
+        if self.model.is_map:
+            return densities
+        return to_the_ends(densities, ratio(times[:, 0] - edges[:-1], xp.diff(edges)))
 
     def _before(self, edges: Float[Array, " w+1"]) -> Float[Array, " w+1"]:
         """At which to read G, which may jump there."""
         if self.waypoints is None or self.model.is_map:
             return edges
-        return xp.maximum(edges - _ROUNDINGS * epsilon() * (self.claims.origin + edges), 0)
+        return xp.maximum(edges - self.blur(edges), 0)
 
     def _arrivals(self, edges: Float[Array, " w+1"]) -> tuple[Array | None, Array | None]:
         """The last window that ends on each waypoint, and the jump of G at the end of each window."""

@@ -17,6 +17,7 @@ from .._problem.inputs import tolerance
 from .._problem.model import Model
 from .._problem.problem import Problem, as_model
 from .._problem.solution import Solution
+from .._problem.tables import is_instance
 from .candidate import Candidate
 from .conditions import evaluate_conditions
 from .conditions import residual_names as residual_names
@@ -30,7 +31,7 @@ from .size import most_windows
 _REQUIRED = "effort", "duration", "multiplier", "forcing", "state", "effective_forcing"
 _SAMPLES = "times", "forcing", "optimal_forcing", "effective_forcing", "displacement", "conserved"
 _TIGHTEST = 1e-8  # A limit on input: the least `rtol` that a solver offers.
-# Of refinement: enough to close in on a jump to a part in 10⁷ of its window. Needed by test_a_narrow_pulse_is_seen.
+# Of refinement: enough to close in on a jump to a part in 10⁷ of its window.
 _ROUNDS = 24
 # Limits on memory, outside a trace: windows × a window's data, and windows.
 _MOST_NUMBERS, _MOST_WINDOWS = 2**22, 2**16
@@ -158,6 +159,11 @@ def verify(problem: Problem, solution: Solution, *, rtol: float | None = None) -
         rtol: The relative error in the cost to allow for. Default: 1e-6 in float64 and 1e-3 in float32.
     """
     model = as_model(problem)
+    if is_instance(solution, "xarray", "Dataset") or is_instance(solution, "pandas", "DataFrame"):
+        raise TypeError(
+            "`solution` is a table, whose samples are too coarse for the check. Replay it with "
+            "`jaxres.simulate(problem, table)`, or check `jaxres.solve(problem, guess=table)`."
+        )
     if missing := [name for name in _REQUIRED if not hasattr(solution, name)]:
         raise TypeError(f"`solution` must be a `Solution`, but got {type(solution).__name__}, with no `{missing[0]}`.")
     if np.ndim(solution.effort):

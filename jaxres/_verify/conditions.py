@@ -10,7 +10,6 @@ from .._problem.model import Model
 from . import open_loop, replay
 from .algebra import inverse_root
 from .curvature import curvatures
-from .ending import Ending
 from .ends import choice_residuals, duration_residual
 from .flow import Dense, Flow
 from .forcing import Ascent, ascent, distant_gain, stationarity
@@ -18,10 +17,10 @@ from .inequalities import inequality_residuals
 from .lobatto import INSIDE, apply, product
 from .report import MEANINGS, Report
 from .stability import amplification, spectrum
+from .terminus import Terminus
 from .waveforms import departure, kind_of
 
-# Where B falls to this part of its largest square, it has lost rank and determines nothing of G. Needed by
-# test_case[grushin].
+# Where B falls to this part of its largest square, it has lost rank and determines nothing of G.
 _RIDGE = 1e-3
 _DURATION_SLACK = 10  # cost″(τ) is a difference of large terms, so it gets this many times a curvature's tolerance.
 _MOST_WIDENING = 100  # The tolerance on an effort that hardly counts in the cost is widened, by up to this factor.
@@ -130,7 +129,7 @@ def _hamiltonian_drift(flow: Flow, costates: Array, gaps: Array) -> Scalar:
     return relative(_drift_norm(flow, drift), xp.maximum(xp.abs(terms).sum(axis=1).max(), least))
 
 
-def _cost_residuals(flow: Flow, end: Ending, effort: Scalar) -> dict[str, Scalar]:
+def _cost_residuals(flow: Flow, end: Terminus, effort: Scalar) -> dict[str, Scalar]:
     """The effort and the cost that are claimed, against those of the replay."""
     candidate, model = flow.candidate, flow.candidate.model
     scale = effort
@@ -156,7 +155,7 @@ def _waypoint_miss(flow: Flow, gaps: Float[Array, "w q d"]) -> Scalar:
     return relative(xp.abs(values), candidate.units(waypoints.jacobian)).max()
 
 
-def _with_stretch(flow: Flow, end: Ending, costates: Array, gaps: Array, found: Ascent) -> Ending:
+def _with_stretch(flow: Flow, end: Terminus, costates: Array, gaps: Array, found: Ascent) -> Terminus:
     """With what stands for H(τ) under a waveform. Only a longer τ gets past a jump or a waypoint at the very end."""
     if flow.stretch is None:
         return end
@@ -187,7 +186,7 @@ def evaluate_conditions(flow: Flow, missed: Scalar) -> Report:
     tangents = replay.tangents(flow)
     gaps, dynamics = replay.states(flow, tangents.growth)
     effort = windows.integral(forces**2).sum() / 2
-    end = candidate.ending(candidate.multiplier, windows.states[-1, -1] + gaps[-1, -1] * scale * flow.own, effort)
+    end = candidate.terminus(candidate.multiplier, windows.states[-1, -1] + gaps[-1, -1] * scale * flow.own, effort)
     costates, adjoint = replay.costates(
         flow, tangents.growth, -apply(end.jacobian[:, 1:].T, candidate.multiplier) * scale
     )

@@ -13,17 +13,18 @@ from jaxtyping import Array, Float
 
 from .._numerics.arrays import Scalar, by_precision, ratio
 from .._numerics.driver import fori_loop, put, scan, xp
+from .._numerics.recursion import recursion
 from .._problem.model import State
 from .algebra import inverse_root, least_eigenvalue, pivots, row_space
 from .candidate import Candidate
-from .ending import Ending
 from .ends import is_movable
 from .flow import Dense, Flow, MatrixFree
 from .forcing import Ascent
 from .forms import Forms, effort_share, length, unit_rows, window_forms
 from .inequalities import active_rows
 from .lobatto import product
-from .waveforms import Samples
+from .terminus import Terminus
+from .waveforms import HeldSamples
 
 _LANCZOS_STEPS = 16  # The Hessian is the identity plus a compact part, so Lanczos finds its extremes in this few.
 _UNREACHED = 10  # Times the tolerance: a miss that shows that no variation can keep to the target as τ changes.
@@ -49,7 +50,7 @@ def _carried(flow: Dense, forms: Forms, placement: Float[Array, "d k"]) -> tuple
     """
     (w, d, width), amplitudes = forms.ends.shape, forms.movable.shape[1]
     placement = xp.pad(placement, ((0, width - d), (0, 0)))
-    if isinstance(flow.waveform, Samples):
+    if isinstance(flow.waveform, HeldSamples):
         sets = flow.waveform.opens[:, None, None] * np.eye(width, amplitudes, -d)
         movable = flow.waveform.opens[:, None] & forms.movable
     else:
@@ -60,6 +61,12 @@ def _carried(flow: Dense, forms: Forms, placement: Float[Array, "d k"]) -> tuple
     hessians, penalties = (product(chosen.mT, product(form, chosen)) for form in (forms.hessians, forms.penalties))
     doubts = xp.pad(forms.doubts, ((0, 0), (0, width - d)))
     return Forms(forms.size, ends, hessians, penalties, doubts, movable), placement
+
+
+def _across(columns: Float[Array, "d c"], window: tuple) -> tuple[Float[Array, "d c"], tuple]:
+    """One window of a linear recursion, which records the `columns` that enter it."""
+    transition, source = window
+    return product(transition, columns) + source, (columns,)
 
 
 class _Regulated:
@@ -103,8 +110,7 @@ class _Regulated:
 
     def forward(self, start: Float[Array, "d c"], v: Variables, damped: Array) -> tuple[Float[Array, "d c"], Any]:
         """δx(τ), and the gradient of the second variation by each window's δx and v. `damped` columns count η."""
-        rows = self._transitions, product(self._controls, v)
-        end, (starts,) = scan(lambda dx, row: (product(row[0], dx) + row[1], (dx,)), start, rows)
+        end, (starts,) = recursion(_across, start, (self._transitions, product(self._controls, v)))
         gradients = product(self._forms, xp.concatenate([starts, v], axis=1))
         by_state = gradients[:, : len(start)] + damped * self._doubts[..., None] * starts
         return end[: len(self.size)], (by_state, gradients[:, len(start) :])
@@ -113,10 +119,7 @@ class _Regulated:
         """The gradients by δx(0) and by v, given those by δx(τ) and by each window's own variables."""
         end = xp.pad(end, ((0, len(self.placement) - len(end)), (0, 0)))
         by_state, by_own = gradients or (xp.zeros((len(self._controls), *end.shape)), 0)
-        rows = self._transitions.mT, by_state
-        start, (ends,) = scan(
-            lambda adjoint, row: (product(row[0], adjoint) + row[1], (adjoint,)), end, rows, reverse=True
-        )
+        start, (ends,) = recursion(_across, end, (self._transitions.mT, by_state), reverse=True)
         return start, by_own + product(self._controls.mT, ends)
 
 
@@ -191,7 +194,7 @@ def _lanczos(multiply: Callable, tangent: Callable, starts: Float[Array, "c n"])
 class _SecondVariation:
     """Products with the Hessian of the Lagrangian, and the constraint's normals, for vectors that are rows."""
 
-    def __init__(self, flow: Flow, windows: _Regulated | _OpenLoop, end: Ending):
+    def __init__(self, flow: Flow, windows: _Regulated | _OpenLoop, end: Terminus):
         candidate, self._windows, self._count = flow.candidate, windows, len(flow.rates)
         self.size = candidate.scale * windows.size
         self.rows, self.lengths = unit_rows(end.jacobian[:, 1:] * self.size)
@@ -218,7 +221,7 @@ class _SecondVariation:
         return vectors - product(vectors @ self.space.basis.T, self.space.basis)
 
 
-def _duration_variation(flow: Flow, form: _SecondVariation, end: Ending) -> tuple[Scalar, Float[Array, "1 n"]]:
+def _duration_variation(flow: Flow, form: _SecondVariation, end: Terminus) -> tuple[Scalar, Float[Array, "1 n"]]:
     """The second variation for δτ = τ, with the least δF that puts the end back on the target; and its gradient.
 
     The end runs on, or with a waveform the whole path stretches. It is infinite if no δF can, as for a
@@ -243,7 +246,7 @@ def _duration_variation(flow: Flow, form: _SecondVariation, end: Ending) -> tupl
 
 
 def curvatures(
-    flow: Flow, costates: Array, hessians: Array | None, found: Ascent, end: Ending
+    flow: Flow, costates: Array, hessians: Array | None, found: Ascent, end: Terminus
 ) -> tuple[Scalar, Scalar | None]:
     """The least δ²cost at fixed τ, which is 1 for the effort of a linear problem; and τ²·cost″(τ)/cost if τ is free.
 

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 from .._numerics.arrays import Flag, Scalar, ratio, relative
 from .._numerics.driver import xp
 from .candidate import Candidate
-from .ending import Ending
+from .terminus import Terminus
 
 # Where one term of the slope by τ is absent, the other is measured against this part of cost/τ. That is phased in as
 # their balance goes from `_ONE_SIDED` to 1.
@@ -23,7 +23,7 @@ def _projected(slope: Array, below: Array, above: Array) -> Array:
     return xp.sqrt(xp.abs(slope) * xp.minimum(xp.abs(slope), room))
 
 
-def _duration_slopes(candidate: Candidate, end: Ending) -> Float[Array, " sides"]:
+def _duration_slopes(candidate: Candidate, end: Terminus) -> Float[Array, " sides"]:
     """∂cost/∂τ = ∂Φ/∂t − H, over the sum of its terms: what drifting saves, and the forcing's own share.
 
     On a shelf both vanish together. Their quotient does not, so a shelf does not pass. But a cost that the effort
@@ -38,7 +38,7 @@ def _duration_slopes(candidate: Candidate, end: Ending) -> Float[Array, " sides"
     return ratio(drift - share, terms + floor * candidate.size / candidate.duration)
 
 
-def duration_residual(candidate: Candidate, end: Ending) -> tuple[Scalar, Flag]:
+def duration_residual(candidate: Candidate, end: Terminus) -> tuple[Scalar, Flag]:
     """Also says whether τ is held on a limit, or in the kink at a jump."""
     model, tau = candidate.model, candidate.duration
     if model.limits is None:

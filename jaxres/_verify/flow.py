@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Scalar, by_precision, constant, ratio
+from .._numerics.arrays import Scalar, by_precision, constant, epsilon, ratio
 from .._numerics.driver import kernel, on_host, xp
 from .._problem.model import Model, State
 from .candidate import Candidate
@@ -24,6 +24,7 @@ from .switches import Switches, find_switches
 from .waveforms import waveform_on
 
 _AT_ONCE = 2**17  # The most entries of the windows' matrices that the host holds together: what fits in a cache.
+_ROUNDINGS = 8  # Of a state, as a solution gives it.
 _ITERATIONS = 60  # Enough for h·|J| up to about 5. A window that needs more is split.
 _CONVERGED = 1e-10, 1e-5  # The relative change at which the iteration stops: in float64, and in float32.
 
@@ -48,6 +49,7 @@ def _iterate(
 
 
 class _Flow(Nodes):
+    rates: Float[Array, "w q d"]
     switches: Switches | None = None
     stretch: Stretch | None = None
 
@@ -64,6 +66,12 @@ class _Flow(Nodes):
     def local_shapes(self) -> Float[Array, "w q s"]:
         """Orthonormal, and each within one window."""
         return ratio(self.windows.rule.shapes[None], xp.sqrt(self.windows.widths)[:, None, None])
+
+    @property
+    def rounding(self) -> Float[Array, "w d"]:
+        """Of the solution's state at the start of each window: its own, and that of the time at which it is read."""
+        blur = self.candidate.blur(self.windows.edges[:-1, None])
+        return _ROUNDINGS * epsilon() * xp.abs(self.points[:, 0, : self.d]) + blur * xp.abs(self.rates[:, 0])
 
     def defects(self, rates: Float[Array, "w q d"]) -> Float[Array, "w q d"]:
         """How far the solution's state is from the integral of its rate."""

@@ -13,8 +13,7 @@ from .waveforms import Values
 
 _COSTATE_ERROR = 0.5  # The error in G that is allowed for, as a part of the tolerance on the cost.
 _SEARCHED = np.s_[:, 1::2]  # The nodes of each window at which a distant forcing is looked for.
-# A gain of up to so many times that of Newton's step belongs to the same peak. Needed by
-# test_an_input_that_enters_nonlinearly.
+# A gain of up to so many times that of Newton's step belongs to the same peak.
 _NEARBY = 2
 
 

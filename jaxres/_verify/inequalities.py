@@ -7,9 +7,9 @@ from .._numerics.arrays import Scalar, ratio, relative
 from .._numerics.driver import xp
 from .._problem.model import Excess
 from .candidate import Candidate
-from .ending import Ending
 from .lobatto import product
 from .nodes import Windows, each
+from .terminus import Terminus
 
 _FRACTIONS = np.linspace(0, 1, 24)  # Of each segment, at which the path inequality is read;
 _GRID = (4, 1024), (32, 1024)  # and blocks of even times beside those, the more if it reads t.
@@ -62,7 +62,7 @@ def _along_path(candidate: Candidate, windows: Windows) -> tuple[Scalar, Scalar]
     return negative.sum(), xp.abs(product(windows.rule.weights[None], masses * found.value)).sum()
 
 
-def active_rows(candidate: Candidate, end: Ending) -> Bool[Array, " m"]:
+def active_rows(candidate: Candidate, end: Terminus) -> Bool[Array, " m"]:
     """The terminal rows that a variation must keep to: the equalities, and the active inequalities."""
     model, scaled_multiplier = candidate.model, ratio(candidate.multiplier * candidate.end_units(end), candidate.size)
     slack = -ratio(end.value, candidate.end_units(end))
@@ -70,7 +70,7 @@ def active_rows(candidate: Candidate, end: Ending) -> Bool[Array, " m"]:
     return model.equalities | is_inequality & (scaled_multiplier > xp.abs(slack))
 
 
-def inequality_residuals(candidate: Candidate, end: Ending, arrival: Float[Array, " m"]) -> dict[str, Scalar]:
+def inequality_residuals(candidate: Candidate, end: Terminus, arrival: Float[Array, " m"]) -> dict[str, Scalar]:
     """`arrival` is the terminal rows at the end of a replay that never restarts."""
     rows = candidate.model.inequalities
     values, units, multiplier = end.value[rows], candidate.end_units(end)[rows], candidate.multiplier[rows]

@@ -45,6 +45,15 @@ def apply(matrices: Array, vectors: Array) -> Array:
     return product(matrices, vectors[..., None])[..., 0]
 
 
+def to_the_ends(values: Float[Array, "w q k"], insets: Float[Array, " w"]) -> Float[Array, "w q k"]:
+    """A polynomial at the nodes, from `values` whose first and last were read these parts of a window inside it."""
+    others = ~np.eye(_COUNT, dtype=bool)
+    places = NODES[None] + insets[:, None] * (np.eye(_COUNT)[0] - np.eye(_COUNT)[-1])
+    factors = xp.where(others, -places[:, None] / (places[:, :, None] - places[:, None] + ~others), 1)
+    weights = factors.prod(axis=2)[:, None]  # Lagrange's, for the start. Those for the end mirror them.
+    return xp.concatenate([product(weights, values), values[:, INSIDE], product(weights, values[:, ::-1])], axis=1)
+
+
 def tail(values: Float[Array, "w q k"], terms: int) -> Float[Array, " w"]:
     """The largest of the last Legendre coefficients on each window: a generous estimate of what the nodes miss."""
     return xp.abs(product(LEGENDRE[-terms:], values)).max(axis=(1, 2))

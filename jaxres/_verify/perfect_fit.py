@@ -11,9 +11,9 @@ from .._numerics.arrays import Flag, Scalar, by_precision, ratio
 from .._numerics.driver import optional, put, xp
 from .._problem.model import Model
 from .algebra import inverse_root
-from .ending import Ending
 from .lobatto import apply
 from .nodes import Nodes, Windows
+from .terminus import Terminus
 
 _NEARNESS = 1e-6, 1e-4  # To the bottom, in float64 and float32, as a part of how far each variable moves.
 _RIDGE = 1e-4  # Of its diagonal: what a bowl may lack of being convex, by curving with its own residual.
@@ -49,7 +49,7 @@ def _running_bowl(model: Model, windows: Windows, moves: Float[Array, " d"]) -> 
 
 
 def perfect_fit(
-    model: Model, windows: Windows, end: Ending, effort: Scalar, moves: Float[Array, " d"]
+    model: Model, windows: Windows, end: Terminus, effort: Scalar, moves: Float[Array, " d"]
 ) -> tuple[Flag, Scalar]:
     """Whether the path is at the bottom; and the cost a whole move away from there.
 

@@ -16,15 +16,12 @@ from .lobatto import NODES, WEIGHTS, product, tail
 from .nodes import each
 from .waveforms import Combinations
 
-# Blocks of times at which the field is read. A pulse of width τ/20,000 holds at least one. Needed by
-# test_a_narrow_pulse_is_seen.
+# Blocks of times at which the field is read. A pulse of width τ/20,000 holds at least one.
 _GRID = 32, 1024
-_SHARE = 0.1  # The part of a tolerance that the check's own error may take up. Needed by test_a_narrow_pulse_is_seen.
+_SHARE = 0.1  # The part of a tolerance that the check's own error may take up.
 _NEGLIGIBLE = 0.01  # A disagreement is the solution's own fault if the check's error is below this part of it.
 _TANGENT_TAIL = 3e-3  # Reached when ε turns or grows by about 3.5 radians or e-folds, with an error of 1e-5.
-# A window whose error is this many times too large is split in four, not two. Without this, test_a_narrow_pulse_is_seen
-# takes up to 80% more work.
-_FAR = 100
+_FAR = 100  # A window whose error is this many times too large is split in four, not two.
 
 
 @kernel
@@ -63,7 +60,7 @@ def unseen(flow: Flow) -> Float[Array, " w"]:
 def _attributable(gaps: Float[Array, " w"], errors: Float[Array, " w"], tolerance: float) -> Float[Array, " w"]:
     """The part of the `gaps` that the check's `errors` may explain, in units of what each window is allowed."""
     allowed = _SHARE * tolerance
-    explained = xp.where(errors > _NEGLIGIBLE * gaps, xp.minimum(gaps, errors), 0)
+    explained = xp.where(errors > _NEGLIGIBLE * gaps, xp.clip(gaps, 0, errors), 0)
     return xp.where(explained.sum() > 2 * allowed, explained * xp.count_nonzero(explained) / allowed, 0)
 
 
@@ -74,7 +71,8 @@ def pieces(flow: Flow, missed: Float[Array, " w"]) -> Int[Array, " w"]:
         return xp.ones(len(missed), int)
     # The method's first node is not tied to the window's start, and their difference is an estimate of the error too.
     gaps = xp.abs(flow.gaps).max(axis=2)
-    state = _attributable(gaps[:, -1], tail(flow.points[..., :d] + flow.gaps, 2) + gaps[:, 0], candidate.cost_tolerance)
+    errors = tail(flow.points[..., :d] + flow.gaps, 2) + gaps[:, 0]
+    state = _attributable(gaps[:, -1] - flow.rounding.max(axis=1), errors, candidate.cost_tolerance)
 
     claimed = windows.costates * candidate.scale
     jumps = 0 if windows.jumps is None else xp.pad(windows.jumps[:-1], ((1, 0), (0, 0))) * candidate.scale
@@ -83,7 +81,9 @@ def pieces(flow: Flow, missed: Float[Array, " w"]) -> Int[Array, " w"]:
     start_errors = xp.abs(costates[:, -1] - claimed[1:]).max(axis=1)
     gaps = xp.abs(costates[:, 0] - starts)[:, :own].max(axis=1)
     tolerance = _SHARE * candidate.shape_tolerance  # Tighter, since errors in G grow.
-    adjoint = _attributable(gaps, tail(costates, 2) + start_errors, tolerance)
+    slopes = ratio(xp.abs(costates[:, -1] - costates[:, 0]).max(axis=1), windows.widths)
+    rounding = candidate.blur(windows.edges[1:]) * slopes
+    adjoint = _attributable(gaps - rounding, tail(costates, 2) + start_errors, tolerance)
     layers = xp.maximum(tail(costates, 1), start_errors) / (candidate.shape_tolerance / 2)
 
     shares = (windows.forces**2).sum(axis=-1, keepdims=True) * windows.widths[:, None, None] / candidate.unit**2

@@ -18,8 +18,7 @@ from .lobatto import product
 
 FULL_BASIS = 64  # A limit on work, which `Report` documents: above this many states or inputs, ε is sampled
 _SAMPLED = 4  # by this many vectors.
-# F is promised to 1e-4 and checked to 2e-3, which leaves room for this factor. Needed by
-# test_a_barrier_on_a_long_horizon.
+# The most that an error may grow before a restart. F is promised to 1e-4 and checked to 2e-3, which leaves room for it.
 _GROWTH_LIMIT = np.log(10)
 _PROBES = 3  # Random errors at once, since any one may happen to miss the mode that grows.
 
@@ -69,7 +68,10 @@ def _restarts(growth: Float[Array, " w"], forced: Bool[Array, " w"]) -> Bool[Arr
 
 
 def states(flow: Flow, growth: Float[Array, " w"]) -> tuple[Float[Array, "w q d"], Scalar]:
-    """The replay less the solution's state, and the sum of its gaps. It restarts at each of the solution's segments."""
+    """The replay less the solution's state, and the sum of its gaps. It restarts at each of the solution's segments.
+
+    The part of a gap that may be rounding is carried on. So noise cancels, however long the mesh, and a drift adds up.
+    """
     candidate, windows = flow.candidate, flow.windows
     starts, mesh = windows.edges[:-1], candidate.mesh
     on_mesh = mesh[xp.minimum(xp.searchsorted(mesh, starts), len(mesh) - 1)] == starts
@@ -77,13 +79,14 @@ def states(flow: Flow, growth: Float[Array, " w"]) -> tuple[Float[Array, "w q d"
     first = (candidate.model.starting(candidate.chosen) - windows.states[0, 0]) / candidate.scale
 
     def window(arrived: State, row: tuple) -> tuple[State, tuple]:
-        restart, own, *step = row
-        start = xp.where(restart, 0, arrived)[:, None]
-        return flow.across(step, start)[:, 0] + own, (start, xp.abs(arrived).max())
+        limit, own, *step = row
+        start = xp.minimum(xp.maximum(arrived, -limit), limit)
+        return flow.across(step, start[:, None])[:, 0] + own, (start, arrived - start)
 
-    last, (carried, sizes) = scan(window, first, (restarts, flow.gaps[:, -1], *flow.steps))
-    gaps = flow.gaps + flow.tangents(carried)[..., 0]
-    total = xp.abs(first).max() + xp.where(restarts, sizes, 0).sum() + xp.abs(last).max()
+    limits = xp.where(restarts[:, None], flow.rounding, np.inf)
+    last, (carried, dropped) = scan(window, first, (limits, flow.gaps[:, -1], *flow.steps))
+    gaps = flow.gaps + flow.tangents(carried[..., None])[..., 0]
+    total = xp.abs(first).max() + xp.abs(dropped).max(axis=1).sum() + xp.abs(last).max()
     return gaps, total + xp.abs(gaps).max() ** 2  # The square is what linearising leaves out.
 
 

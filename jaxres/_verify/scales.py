@@ -6,18 +6,16 @@ from jaxtyping import Array, Float
 from .._numerics.arrays import Scalar, epsilon, magnitudes, ratio
 from .._numerics.driver import xp
 from .._problem.model import Model
-from .ending import Ending
 from .lobatto import apply
 from .nodes import Nodes, each
-from .waypoints import Waypoints
+from .terminus import Terminus
+from .waypoints import Passages
 
-# A component's scale is no less than this part of how far the terms in its rate could move it. Needed by
-# test_noise_in_components_that_stand_still.
+# A component's scale is no less than this part of how far the terms in its rate could move it.
 _LEAST_RANGE = 1e-3
-_COUPLINGS = 3  # That is followed along so many couplings, from one component to the next. The same test needs two.
+_COUPLINGS = 3  # That is followed along so many couplings, from one component to the next.
 _ROUNDINGS = 1000  # An error of so many in a state is always within tolerance.
-# The size of the cost stays between these times how much it varies. The upper is needed by
-# test_a_constant_in_the_cost_hides_no_error.
+# The size of the cost stays between these times how much it varies. So a constant in it hides no error.
 _COST_RANGE = 1e-2, 10
 
 
@@ -63,7 +61,7 @@ def cost_size(weighted_effort: Scalar, cost: Scalar, variation: Scalar) -> Scala
 
 
 def parameter_sensitivity(
-    nodes: Nodes, end: Ending, multiplier: Array, waypoints: Waypoints | None, size: Scalar, rows: slice
+    nodes: Nodes, end: Terminus, multiplier: Array, waypoints: Passages | None, size: Scalar, rows: slice
 ) -> Float[Array, " k"]:
     """For each free number of `args`: the slope of the cost by it, if the terms of that did not cancel.
 

@@ -9,7 +9,6 @@ from .algebra import qr
 from .lobatto import product
 from .replay import Tangents
 
-# Without both of these, test_exponents_whose_modes_end_far_apart fails.
 _APART = 12, 6  # Modes this many e-folds apart no longer affect each other: in float64, and in float32.
 _RANGE = 600, 70  # The e-folds that a number can span: a little under the logarithm of the largest float.
 _QR_STEPS = 100  # A limit on the steps for one eigenvalue, which takes about five.

@@ -6,7 +6,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._numerics.arrays import Scalar, by_precision, ratio, relative
 from .._numerics.driver import in_blocks, kernel, xp
@@ -16,15 +16,19 @@ from .nodes import Windows
 from .waypoints import by_window
 
 _BLOCK = 512  # A size of buffer: the times in one call of the user's functions.
-_REDUNDANT = (
-    1e-10,
-    1e-5,
-)  # In float64 and float32: a function that the others give to within this part repeats them.
+# In float64 and float32: a function that the others give to within this part repeats them.
+_REDUNDANT = 1e-10, 1e-5
 
 Values = Float[Array, "w q p"]
 
 
-class Samples:
+def intervals(count: int, edges: Float[Array, " w+1"]) -> Int[Array, " w"]:
+    """Which of `count` held samples each window lies in."""
+    middles = (edges[:-1] + edges[1:]) / 2
+    return xp.clip(xp.nan_to_num(middles / (edges[-1] / count)), 0, count - 1).astype(int)
+
+
+class HeldSamples:
     """Held samples. Each window lies within one interval.
 
     Attributes:
@@ -33,12 +37,10 @@ class Samples:
     """
 
     def __init__(self, count: int, windows: Windows):
-        self._count, self._windows, length = count, windows, windows.edges[-1] / count
-        middles = windows.edges[:-1] + windows.widths / 2
-        self._intervals = xp.clip(xp.nan_to_num(middles / length), 0, count - 1).astype(int)
+        self._count, self._windows, self._intervals = count, windows, intervals(count, windows.edges)
         self._lengths = by_window(count, self._intervals, windows.widths)
         self.opens = xp.concatenate([np.ones(1, bool), self._intervals[1:] > self._intervals[:-1]])
-        self.shapes = xp.ones((*windows.times.shape, 1)) / xp.sqrt(length)
+        self.shapes = xp.ones((*windows.times.shape, 1)) / xp.sqrt(windows.edges[-1] / count)
 
     def project(self, values: Values) -> Values:
         """The mean over each interval."""
@@ -92,7 +94,7 @@ class Combinations:
         return xp.broadcast_to(self._windows.integral(values) / self._windows.edges[-1], values.shape)
 
 
-Waveform = Samples | Combinations
+Waveform = HeldSamples | Combinations
 
 
 def kind_of(model: Model) -> str:
@@ -103,7 +105,7 @@ def waveform_on(model: Model, windows: Windows) -> Waveform | None:
     """None for a map too, whose forcing is free at each step."""
     if model.waveform is None or model.is_map:
         return None
-    return Combinations(model, windows) if model.holds is None else Samples(model.holds.count, windows)
+    return Combinations(model, windows) if model.holds is None else HeldSamples(model.holds.count, windows)
 
 
 def departure(waveform: Waveform, windows: Windows) -> Scalar:

@@ -11,7 +11,7 @@ from .._numerics.driver import add_at, kernel, xp
 from .._problem.model import Model, State
 
 
-class Waypoints(NamedTuple):
+class Passages(NamedTuple):
     """Where the solution passes them, in the model's units. There are k, with m rows in all."""
 
     owners: Int[np.ndarray, " m"]  # The waypoint that each row belongs to.
@@ -35,10 +35,10 @@ def _derivatives(model: Model, states: Float[Array, "k d"], multiplier: Float[Ar
     return value, jacobian, -gradients, hessians
 
 
-def read_waypoints(model: Model, states: Float[Array, "k d"], multiplier: Float[Array, " m"]) -> Waypoints:
+def read_waypoints(model: Model, states: Float[Array, "k d"], multiplier: Float[Array, " m"]) -> Passages:
     assert model.waypoints is not None
     owners = np.repeat(np.arange(len(states)), model.waypoints.sizes)
-    return Waypoints(owners, multiplier, *_derivatives(model, states, multiplier))
+    return Passages(owners, multiplier, *_derivatives(model, states, multiplier))
 
 
 def by_window(count: int, windows: Int[Array, " k"], values: Float[Array, "k ..."]) -> Float[Array, "w ..."]:

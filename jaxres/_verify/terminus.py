@@ -14,7 +14,7 @@ from .._problem.maximum import best_force
 from .._problem.model import Force, Model, State
 
 
-class Ending(NamedTuple):
+class Terminus(NamedTuple):
     """The derivatives are by (t, x), in the problem's own units. The last three are None when τ is fixed."""
 
     value: Float[Array, " m"]  # K, and the other terminal rows,
@@ -74,7 +74,7 @@ def _hamiltonian_terms(model: Model, t: Scalar, x: State, force: Force, costate:
 
 
 @kernel
-def ending(model: Model, point: Float[Array, " 1+d"], force: Force, multiplier: Array, sides: Array) -> Ending:
+def terminus(model: Model, point: Float[Array, " 1+d"], force: Force, multiplier: Array, sides: Array) -> Terminus:
     """`sides` are the times at which to take H."""
 
     def first(point: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -83,7 +83,7 @@ def ending(model: Model, point: Float[Array, " 1+d"], force: Force, multiplier: 
 
     (jacobian, hessian), (value, gradient) = jax.jacfwd(first, has_aux=True)(point)
     if not model.free:
-        return Ending(value, jacobian, hessian, None, None, None)
+        return Terminus(value, jacobian, hessian, None, None, None)
     rate, pull_back = jax.vjp(lambda y: model.field(y[0], y[1:], force), point)
     terms = jax.vmap(lambda t: _hamiltonian_terms(model, t, point[1:], force, -gradient[1:]))(sides)
-    return Ending(value, jacobian, hessian, terms, rate, pull_back(-gradient[1:])[0])
+    return Terminus(value, jacobian, hessian, terms, rate, pull_back(-gradient[1:])[0])
