@@ -229,7 +229,7 @@ def _with_switches(found: Events, model: Model, path: CollocationPath, units: Un
 
 
 def _with_touches(found: Events, problem: Transcription, point: Point, survey: Survey, units: Units) -> Events:
-    """A path can touch only a limit whose rate does not read F. It runs along any other, if no waveform stops it."""
+    """A path runs along a limit whose rate reads F. It can touch one only if a waveform or a bound stops that."""
     model, rows, iterate = problem.model, problem.rows, point.iterate
     times, states = model.times(iterate.edges, iterate.duration, NODES), with_integral(model, iterate.states, 0)
     subspace = iterate.subspace
@@ -245,8 +245,6 @@ def _with_touches(found: Events, problem: Transcription, point: Point, survey: S
         bends += jnp.sum(slopes * _force_rates(model, path, order)[:, :, None], axis=3)
     masses = rows.path_of(problem.shares * iterate.dual)
     curved = -bends > _CURVED * jnp.max(jnp.abs(bends), axis=(0, 1))[None, None]
-    if model.waveform is None:
-        curved &= jnp.all(by_force == 0, axis=3) & model.field.state_limits[None, None]
 
     def around(values: Array, start: float | bool, reduce: Callable) -> Array:
         flat = values.reshape(-1, values.shape[2])
@@ -254,6 +252,11 @@ def _with_touches(found: Events, problem: Transcription, point: Point, survey: S
             values.shape
         )
 
+    if model.waveform is None:
+        cannot_steer = by_force == 0
+        if found.sides is not None:
+            cannot_steer |= around(found.sides != 0, False, jnp.logical_or)[:, :, None] & (model.effort_weight > 0)
+        curved &= jnp.all(cannot_steer, axis=3) & model.field.state_limits[None, None]
     active = _is_active(rows, point, survey, units)
     peaks = jnp.abs(rates) < -bends * iterate.widths[:, None, None]
     main = curved & active & peaks & (masses > 0) & (masses == around(masses, -np.inf, jax.lax.max))
