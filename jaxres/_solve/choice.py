@@ -202,7 +202,8 @@ def _collocate(
     solver: Solver, model: Model, start: Start, segments: int | None, earlier: list[Outcome], searches: bool
 ) -> list[Outcome]:
     unsolved = not any(succeeded(outcome.result) for outcome in earlier)
-    with ONE_BLAS_THREAD if model.x0.size in _NEEDLESSLY_THREADED else nullcontext():
+    carried = model.x0.size + (0 if model.shapes is None else model.shapes.count * model.field.inputs)
+    with ONE_BLAS_THREAD if carried in _NEEDLESSLY_THREADED else nullcontext():
         if unsolved and has_kinks(model) and (found := through_smoothing(solver, model, start, segments, searches)):
             earlier = [*earlier, found]
             if succeeded(found.result):

@@ -134,7 +134,7 @@ class _Multistart:
     def try_orbits(self) -> None:
         """Draws orbits of a map under kicks as large as the best path's, for as long as that finds a lower one."""
         model, solver, unperturbed = self.model, self.solver, Perturbation.slight(self.model).removed()
-        plain = Seed.unforced(model, self.segments, solver.points)
+        plain, self.work = Seed.unforced(model, self.segments, solver.points), 0
         for draw in itertools.count():
             before = min(self.outcomes, key=rank)
             size = np.sqrt(2 * before.effort / plain.force[:, 0].size)
@@ -144,7 +144,9 @@ class _Multistart:
                 trial, best = self.try_loosely(seed, unperturbed, _TRIAL_STEPS), self.best
                 if solver.is_stationary(trial) and (best is None or trial.undercuts(best, _SAME)):
                     self.solve_in_full(solver, solver.seed_of(model, trial), unperturbed)
-            if (best := self.best) is None or best is before or self.work > _WORK:
+                if self.work > _WORK:
+                    return
+            if (best := self.best) is None or best is before:
                 return
 
     def scheduled(self, number: int) -> tuple[Seed, Perturbation]:
@@ -178,8 +180,10 @@ class _Multistart:
         return plain, sized(1)
 
     def in_phase(self) -> Seed | None:
-        locked = phase_locked(self.model, max(2 * self.segments, _LONG))
-        return None if locked is None else self.solver.adopt(self.model, locked)
+        model, solver = self.model, self.solver
+        steps = max(2 * (self.segments - model.fixed_edges), _LONG)
+        locked = phase_locked(model, steps)
+        return None if locked is None else first_seed(solver, model, locked, model.segments_for(steps))
 
     def unforced(self, plain: Seed) -> Seed | None:
         model = self.model

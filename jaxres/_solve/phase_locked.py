@@ -206,7 +206,10 @@ def _as_seed(loop: _ClosedLoop, parameters: np.ndarray, run: _Run, edges: np.nda
 
 def phase_locked(model: Model, segments: int) -> Seed | None:
     """None unless there is one equality and no cost, the forcing is affine, and such a forcing meets it."""
-    if model.counts != (1, 0, 0) or model.needs_collocation or not model.field.is_affine or model.breaks:
+    if model.counts != (1, 0, 0) or not model.field.is_affine or model.breaks or model.is_map:
+        return None
+    model = dataclasses.replace(model, waveform=None)  # The nearest forcing of its form is in phase too.
+    if model.needs_collocation:
         return None
     edges = np.linspace(0, 1, segments + 1)
     loop, free = _closed_loop(model, edges)
