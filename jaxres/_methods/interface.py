@@ -21,8 +21,9 @@ from .._numerics.arrays import Flag, Scalar, by_precision, constant, take
 from .._numerics.driver import NO, to_host, xp
 from .._numerics.mesh import Edges, combine, gauss, lagrange, locate, piecewise, regrade, uniform, within
 from .._problem.inputs import tolerance
-from .._problem.model import Force, Model, State
+from .._problem.model import Model, State
 from .._problem.results import RESULTS, among, succeeded
+from .._problem.slope import Slope
 from .._problem.solution import Outcome, Path
 
 Values = Float[Array, "n q k"]  # At the Gauss nodes of each segment.
@@ -141,6 +142,8 @@ class PolynomialPath(Path):
     """
 
     force: Values
+    # At waypoints: G just before each segment's end, less G just after.
+    costate_jumps: Float[Array, "n d"] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def seed(self) -> Seed:
@@ -149,7 +152,7 @@ class PolynomialPath(Path):
     @property
     def end_costates(self) -> Float[Array, "n d"]:
         """G just before the end of each segment."""
-        return self.costates[1:]
+        return self.costates[1:] if self.costate_jumps is None else self.costates[1:] + self.costate_jumps
 
     def force_at_fractions(self, model: Model, fractions: np.ndarray) -> Float[Array, "n k p"]:
         """F, at these fractions of each segment."""
@@ -173,9 +176,7 @@ class Progress(NamedTuple):
     out_of_reach: Flag  # The bounds keep the target out of reach at this duration.
     duration: Scalar
     size: Scalar  # As for an `Outcome`.
-    end: State
-    multiplier: Float[Array, " m"]
-    force: Force | None  # At the end, unless that is clip(BᵀG).
+    slope: Slope  # Of the cost by the duration.
 
 
 class Bisection(NamedTuple):

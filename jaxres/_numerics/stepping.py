@@ -17,9 +17,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .arrays import T, constant, epsilon, take
+from .driver import xp
 
 Slope = Callable[[Any, Array], Array]
 _NEWTON_STEPS = 12
+_SNAP = 4  # Roundings, by which k / count * count may miss k.
 
 
 class Tableau(NamedTuple):
@@ -166,3 +168,12 @@ def step(solver: diffrax.AbstractSolver, rate: Slope, start: ArrayLike, end: Arr
     span = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
     new, _, _, _, result = solver.step(term, *span, y, None, solver.init(term, *span, y, None), False)
     return jnp.where(result == diffrax.RESULTS.successful, new, jnp.nan)
+
+
+def between_steps(starts: Float[Array, "n d"], ends: Float[Array, "n d"], s: Float[Array, " k"]) -> Float[Array, "k d"]:
+    """Straight across a map's steps, at shares `s` of them all. At a whole k, exactly the end of the step before."""
+    steps = s * len(starts)
+    steps = xp.where(xp.abs(steps - xp.round(steps)) <= _SNAP * epsilon() * steps, xp.round(steps), steps)
+    k = xp.clip(xp.ceil(steps) - 1, 0, len(starts) - 1).astype(np.int32)
+    fraction = (steps - k)[:, None]
+    return (1 - fraction) * xp.asarray(starts)[k] + fraction * xp.asarray(ends)[k]

@@ -126,8 +126,6 @@ class Model(Module):
             "`Free`": self.choices is not None,
             "`boundary`": isinstance(self.terminal, Terminal) and self.terminal.boundary is not None,
             "`max_effort`": self.field.spends,
-            "`Steps`" if self.is_map else "a `waveform`": self.waveform is not None,
-            "`waypoints`": self.waypoints is not None,
         }
         return [name for name, present in features.items() if present]
 

@@ -43,6 +43,9 @@ def duration_slope(
         drift = dot(multiplier, target.by_time) - dot(costate, rate) + dot(demand, given)
         gain = dot(demand - model.effort_weight * best / 2, best)
         size = xp.abs(drift) + xp.abs(gain)
+        if model.waveform is not None:  # F(τ) is not BᵀG, so the terms vanish apart, and make no shelf.
+            value = ratio(drift - gain, size + objective / t)
+            return Slope(value, value)
         balance = ratio(drift - gain, size)
         one_sided = xp.maximum(xp.abs(stop_gradient(balance)) - _ONE_SIDED, 0) / (1 - _ONE_SIDED)
         floor = _SLOPE_FLOOR * objective / t * xp.where(size == 0, 1, one_sided**2)
@@ -53,10 +56,10 @@ def duration_slope(
     on_jump = clock.nearest_jump(t)[1]
 
     def on_side(side: int) -> Slope:
-        """Where the field jumps, so does the forcing that maximises H."""
+        """Where the field jumps, so does the forcing that maximises H. One of a given form does not."""
         now = t + side * 2 * clock.margin(t)
-        if force is None:
-            return at(now, None)
+        if force is None or model.waveform is not None:
+            return at(now, force)
         return at(now, when(on_jump, lambda near: best_force(model, now, x, near, costate).force, force))
 
     before, after = on_side(-1), on_side(1)

@@ -12,10 +12,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.arrays import Module, Scalar, constant, float_dtype
-from .._numerics.driver import is_traced
+from .._numerics.driver import is_traced, xp
+from .._numerics.mesh import occupied
 from .free import Layout, reading_choices
 from .graph import Constant, Graph
 from .inputs import finite_array, real_scalar
@@ -126,6 +127,11 @@ class Waypoints(Module):
     def times(self) -> Float[Array, " k"]:
         """Since the start."""
         return self.instants - self.t0
+
+    def edges_in(self, times: Float[Array, " n+1"]) -> Int[Array, " k"]:
+        """The number of the edge that each is on, in a mesh with edges at these `times`."""
+        nearest = xp.searchsorted((times[1:] + times[:-1]) / 2, self.times)
+        return xp.clip(nearest, 1, occupied(times)).astype(np.int32)
 
     @property
     def functions(self) -> list[Function]:

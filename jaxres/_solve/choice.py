@@ -11,6 +11,7 @@ import jax
 
 from .._methods.collocation.method import Collocation
 from .._methods.collocation.path import CollocationPath
+from .._methods.descent import constraints
 from .._methods.direct.method import Direct
 from .._methods.indirect.method import Indirect
 from .._methods.interface import Method, Perturbation, Seed, Solver
@@ -39,16 +40,12 @@ from .warming import warming
 
 _SMALL = 32  # States plus inputs. A step of collocation costs their cube, so it is cheap up to this
 _LARGE = 300  # and too dear past this.
-# Constraints. With no more, descent on a large system costs less than collocation even on a far finer mesh. See
-# test_descent_persists_on_a_large_system_with_few_constraints.
-_FEW = 8
-# States for which OpenBLAS shares out a segment's small matrices. On a busy machine that is ten times slower.
-_NEEDLESSLY_THREADED = range(20, 128)
-# Steps of descent, which by then have cost as much as a small problem's collocation would. With descent's own 600,
-# a barrier crossing takes twice the steps to reach the same answer.
-_PATIENCE = 200
-# Of the effort. A slight perturbation of so short a step is lost in the tolerance: test_saddle_is_reported_and_left.
-_UNMOVED = 0.01
+_FEW = 8  # Constraints. With no more, descent on a large system costs less than collocation even on a far finer mesh.
+# Rows of waypoints. A step of descent costs their square, so with more it is slower than one of collocation.
+_MANY_WAYPOINTS = 32
+_NEEDLESSLY_THREADED = range(20, 128)  # States for which OpenBLAS shares out matrices too small to repay it.
+_PATIENCE = 200  # Steps of descent, which by then have cost as much as a small problem's collocation would.
+_UNMOVED = 0.01  # Of the effort. A slight perturbation of so short a step is lost in the tolerance.
 Outcomes = tuple[Outcome, tuple[Outcome, ...]]  # The best, and those of all the starts.
 
 
@@ -100,7 +97,8 @@ def suited(method: Method, model: Model, sketched: bool = False) -> Method:
     if isinstance(method, Preferred):
         cheap = _size(model) <= (_LARGE if sketched else _SMALL)
         needed = model.counts[1] or model.needs_collocation
-        if needed or ((model.has_cost or sketched) and cheap and has_hessians(model)):
+        has_many_waypoints = constraints.count(model) - model.constraints > _MANY_WAYPOINTS
+        if needed or ((model.has_cost or sketched or has_many_waypoints) and cheap and has_hessians(model)):
             method = _PreferredCollocation(rtol=method.rtol)
     method._check(model)
     return method
@@ -113,7 +111,7 @@ def policy_of(method: Method, model: Model, guessed: bool, starts: int) -> Polic
     # Whoever names `Penalty` or an optimiser wants to see what that does.
     exclusive = isinstance(method, Penalty) or (direct is not None and direct.optimiser is not None)
     may_collocate = not exclusive and _can_collocate(model)
-    patient = not may_collocate or (not small and model.constraints <= _FEW)
+    patient = not may_collocate or (not small and constraints.count(model) <= _FEW)
     hands_over_early = direct is not None and direct.max_steps is None and may_collocate and small
 
     if isinstance(method, Automatic | _PreferredCollocation):

@@ -227,6 +227,14 @@ def between_jumps(model: Model, move: Move, duration: Scalar) -> Move:
     )
 
 
+def short_of_waypoints(model: Model, move: Move, duration: Scalar) -> Move:
+    """The cost may grow without limit as τ nears the last waypoint. So τ goes only halfway, until it is near."""
+    if model.waypoints is None:
+        return move
+    room = duration - xp.max(model.waypoints.times)
+    return move._replace(duration=xp.maximum(move.duration, duration - xp.maximum(room / 2, _NEAR * duration)))
+
+
 def give_up(model: Model, search: Search, duration: Scalar, result: Array) -> Array:
     """The verdict when the solve at some duration fails.
 

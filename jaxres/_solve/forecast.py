@@ -5,6 +5,7 @@ The rates are those of one core, on fields like those of `benchmarks/scaling.py`
 
 import warnings
 
+from .._methods.descent.constraints import count
 from .._methods.interface import Solver
 from .._problem.model import Model
 
@@ -19,7 +20,7 @@ _PER_CUBED_SIZE = 5e-9
 
 
 def _descent_seconds(model: Model, implicit: bool) -> float:
-    states, inputs, constraints = model.x0.size, model.field.inputs, model.constraints
+    states, inputs, constraints = model.x0.size, model.field.inputs, count(model)
     gradients = _PER_CONSTRAINT_AND_STATE * constraints * states
     orthogonal = _PER_TWO_CONSTRAINTS_AND_INPUT * constraints**2 * inputs
     return gradients + orthogonal + implicit * _PER_CUBED_STATE * states**3
@@ -36,7 +37,7 @@ def warn_if_long(solver: Solver, model: Model, segments: int, implicit: bool = F
     if each * steps > _PATIENCE:
         warnings.warn(
             f"This solve may take many minutes. With {model.x0.size} states, {model.field.inputs} inputs and "
-            f"{model.constraints} constraints, each step of {solver.name} takes about {each:.2g} s on its first mesh, "
+            f"{count(model)} constraints, each step of {solver.name} takes about {each:.2g} s on its first mesh, "
             f"and a solve takes from ten steps to hundreds. That time grows as {growth}. Use a coarser model, force a "
             "few modes, or aim at a few moments of the state rather than all of it.",
             RuntimeWarning,

@@ -12,7 +12,7 @@ from .._numerics.arrays import Flag, Scalar
 from .._numerics.driver import NO, YES, blank, branch, select, traced_once, while_loop, xp
 from .._problem.model import Model
 from .._problem.results import RESULTS, RUNNING, among, code, first, succeeded
-from .._problem.slope import Slope, duration_slope
+from .._problem.slope import Slope
 from .._problem.solution import Outcome
 from . import duration as durations
 from .progress import tick
@@ -57,14 +57,14 @@ class Iteration(NamedTuple):
         """Moves τ once the iteration is near enough to its optimum for the slope of effort(τ) to be trusted."""
         assert state.search is not None
         model, out_of_reach = self.model, at.out_of_reach
-        slope = duration_slope(model, at.duration, at.end, at.multiplier, at.size, at.force)
-        slope = Slope(*(xp.where(out_of_reach, -1, part) for part in slope))  # Out of reach so soon: try later.
+        slope = Slope(*(xp.where(out_of_reach, -1, part) for part in at.slope))  # Out of reach so soon: try later.
         collapsed = ~out_of_reach & (at.size <= _COLLAPSED * state.largest_effort)
         window = durations.window(model, self.first_duration)
         move = durations.next_move(
             state.search, at.duration, slope, window, model.limits, self.solver.stationarity, collapsed
         )
         move = durations.between_jumps(model, move, at.duration)
+        move = durations.short_of_waypoints(model, move, at.duration)
         if model.counts[1] and not model.has_cost:  # Inequalities can be met with no forcing over a range of τ.
             done = move._replace(ends=YES, result=code(RESULTS.successful), interrupted=NO)
             move = select(~out_of_reach & (at.size == 0), done, move)

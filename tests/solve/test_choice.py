@@ -5,7 +5,7 @@ import numpy as np
 import optax
 import pytest
 
-from jaxres import Collocation, Direct, Penalty, Problem
+from jaxres import Collocation, Direct, Held, Penalty, Problem
 from jaxres._problem.problem import as_model
 from jaxres._solve.choice import Automatic, Preferred, policy_of, suited
 
@@ -24,6 +24,10 @@ def policy(method, model, guessed=False, starts=1):
     return policy_of(suited(method, model), model, guessed, starts)
 
 
+def stop(t, x, _):
+    return x
+
+
 COST = {"terminal_cost": lambda t, x, _: x[1] ** 2}
 LIMIT = {"terminal_inequality": lambda t, x, _: x[1] - 1}
 
@@ -35,6 +39,9 @@ LIMIT = {"terminal_inequality": lambda t, x, _: x[1] - 1}
         (31, COST, False, Collocation),
         (32, COST, False, Direct),
         (32, LIMIT, False, Collocation),
+        (2, {"waveform": Held(8)}, False, Direct),
+        (2, {"waypoints": [(k / 40, stop) for k in range(1, 17)]}, False, Direct),
+        (2, {"waypoints": [(k / 40, stop) for k in range(1, 18)]}, False, Collocation),
         (299, {}, True, Collocation),
         (300, {}, True, Direct),
     ],

@@ -17,7 +17,7 @@ from .riccati import AtNodes
 def waypoint_segments(model: Model, edges: Edges, duration: Scalar) -> Int[Array, " k"] | None:
     if model.waypoints is None:
         return None
-    return xp.maximum(xp.searchsorted((edges[1:] + edges[:-1]) / 2, model.waypoints.times / duration) - 1, 0)
+    return model.waypoints.edges_in(duration * edges) - 1
 
 
 def added_at_end(values: Array, addition: Array) -> Array:

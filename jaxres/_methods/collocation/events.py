@@ -268,8 +268,8 @@ def _with_touches(found: Events, problem: Transcription, point: Point, survey: S
     normals = jnp.where(main[..., None], normals * units.at_nodes(model)[None, None, None], 0)
     hessian = normals.mT @ (stiffness[..., None] * normals) / units.cost
     coupling = None
-    if model.shapes is not None and subspace is not None and subspace.combinations is not None:
-        slopes = _by_time(model.shapes.at)(times) @ subspace.combinations[None]
+    if model.shapes is not None and subspace is not None and subspace.span.combinations is not None:
+        slopes = _by_time(model.shapes.at)(times) @ subspace.span.combinations[None]
         by_shapes = slopes[:, :, None, :, None] * (by_force_rate * units.force[None, None, None])[:, :, :, None]
         by_shapes = jnp.where(main[..., None, None], by_shapes, 0).reshape(len(times), stiffness[0].size, -1)
         by_shapes = jnp.pad(by_shapes, ((0, 0), (0, 0), (0, 1)))

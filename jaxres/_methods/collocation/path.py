@@ -5,9 +5,10 @@ from functools import partial
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numerics.arrays import Scalar, epsilon, ratio
+from ..._numerics.arrays import Scalar, ratio
 from ..._numerics.driver import add_at, optional, put, xp
 from ..._numerics.mesh import Edges, combine, gauss, halved, lagrange, locate, piecewise
+from ..._numerics.stepping import between_steps
 from ..._problem.model import Model
 from ..interface import Bisection, PolynomialPath, Seed
 from .equalities import waypoint_segments
@@ -39,7 +40,6 @@ _HIGHEST_TERM = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * SUPPORT - 1
 # Of how far the terms in its rate would move it if they did not cancel: the least scale of a state. One that a symmetry
 # holds at zero has only the iteration's noise for a size.
 _CANCELLED = 1e-4
-_SNAP = 4  # Roundings, by which k / count * count may miss k.
 LIFT = np.append(0, INTEGRAL[:, -1] / WEIGHTS[-1])  # Radau's polynomial, which rises from 0 to 1, at `SUPPORT`.
 
 
@@ -58,7 +58,6 @@ class CollocationPath(PolynomialPath):
     node_states: States
     node_costates: States
     node_densities: Float[Array, "n stages r"] | None = None
-    costate_jumps: Float[Array, "n d"] | None = None  # G just before each segment's end, less G just after.
 
     @staticmethod
     def through(
@@ -91,7 +90,7 @@ class CollocationPath(PolynomialPath):
             *at_edges,
             force,
             *at_nodes,
-            jumps,
+            costate_jumps=jumps,
             coefficients=coefficients,
             waypoint_multiplier=waypoint_multiplier,
         )
@@ -100,10 +99,6 @@ class CollocationPath(PolynomialPath):
     def spans(self) -> Weights:
         """Of an integral over time."""
         return self.duration * node_weights(self.edges, tableau_with(self.node_states.shape[1]))
-
-    @property
-    def end_costates(self) -> Float[Array, "n d"]:
-        return self.costates[1:] if self.costate_jumps is None else self.costates[1:] + self.costate_jumps
 
     @property
     def node_force(self) -> Forces:
@@ -215,19 +210,11 @@ class StepsPath(CollocationPath):
     def roughness(self) -> Scalar:
         return 0 * self.duration
 
-    def _between(self, values: Float[Array, "n 2 k"], s: Float[Array, " k"]) -> Array:
-        """At a whole k, exactly the value at the end of the step before."""
-        steps = s * len(values)
-        steps = xp.where(xp.abs(steps - xp.round(steps)) <= _SNAP * epsilon() * steps, xp.round(steps), steps)
-        k = xp.clip(xp.ceil(steps) - 1, 0, len(values) - 1).astype(np.int32)
-        fraction, (first, last) = (steps - k)[:, None], xp.moveaxis(xp.asarray(values)[k], 1, 0)
-        return (1 - fraction) * first + fraction * last
-
     def state(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k d"]:
-        return self._between(xp.stack([self.states[:-1], self.states[1:]], axis=1), s)
+        return between_steps(self.states[:-1], self.states[1:], s)
 
     def costate(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k d"]:
-        return self._between(xp.stack([self.costates[:-1], self.end_costates], axis=1), s)
+        return between_steps(self.costates[:-1], self.end_costates, s)
 
     def density(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k r"]:
         if self.node_densities is None or model.holds is None:

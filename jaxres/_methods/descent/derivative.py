@@ -14,10 +14,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Scalar, by_precision, dot, expand, norm, ratio
-from ..._numerics.mesh import Edges, quadrature
+from ..._numerics.mesh import Edges, gauss, quadrature
 from ..._problem.model import Model
 from ..._problem.solution import Outcome
 from ..interface import Optimality, active_bounds, duration_at
+from . import constraints
 from .orthogonal import Vector, orthonormalise
 from .path import DescentPath
 from .rollout import integrate
@@ -35,13 +36,19 @@ def _perturbed(model: Model, edges: Edges, outcome: Outcome, sides: Array | None
     path: DescentPath = outcome.path
     duration, points = duration_at(model, outcome, v[-1]), path.force.shape[1]
     edges = model.aligned(edges, duration)
-    fixed = Unknowns.on(model, *jax.lax.stop_gradient((path.edges, path.duration)), points)
-    force = path.force + fixed.change(v[:-1])
+    fixed = Unknowns.on(*jax.lax.stop_gradient((model, path.edges, path.duration)), points)
+    if model.shapes is not None and path.coefficients is not None:
+        coefficients = path.coefficients + fixed.coefficients(v[:-1])
+        force = model.shapes.at(model.times(edges, duration, gauss(points)[0])) @ coefficients[None]
+    else:
+        coefficients, force = None, path.force + fixed.change(v[:-1])
     force = force if sides is None else model.pin(force, sides)
     states = integrate(partial(path.advance, model.field), duration * edges, model.x0, force, jolts)
     effort = jnp.sum(quadrature(edges, duration, points) * force**2) / 2
-    moved = dataclasses.replace(path, edges=edges, duration=duration, states=states, force=force)
-    return effort, model.terminal(duration, states[-1]), moved
+    moved = dataclasses.replace(
+        path, edges=edges, duration=duration, states=states, force=force, coefficients=coefficients
+    )
+    return effort, constraints.values(model, duration * edges, states, jolts), moved
 
 
 def _solve_kkt(product: Callable, rows: Float[Array, "m z"], scale: Vector, right: tuple[Vector, Array]) -> tuple:
@@ -77,10 +84,12 @@ def _solve_kkt(product: Callable, rows: Float[Array, "m z"], scale: Vector, righ
 def optimality(model: Model, outcome: Outcome) -> Optimality:
     path: DescentPath = outcome.path
     sides = active_bounds(model, path.force)
-    zero, calm = jnp.zeros(path.force.size + 1, path.force.dtype), jnp.zeros_like(path.states)
+    z = Unknowns.on(model, path.edges, path.duration, path.force.shape[1]).nearest(path.force)
+    zero, calm = jnp.zeros(z.size + 1, z.dtype), jnp.zeros_like(path.states)
+    is_equality = constraints.equalities(model)
 
-    def constraints(rows: Array) -> Array:
-        return rows if model.equalities is None else jnp.where(model.equalities, rows, 0)
+    def equalities(rows: Array) -> Array:
+        return rows if is_equality is None else jnp.where(is_equality, rows, 0)
 
     def lagrangian(v: Vector, jolts: Array, multiplier: Array, model: Model, edges: Edges) -> tuple[Scalar, Any]:
         effort, c, moved = _perturbed(model, edges, outcome, sides, v, jolts)
@@ -89,16 +98,19 @@ def optimality(model: Model, outcome: Outcome) -> Optimality:
     def conditions(unknowns: tuple[Vector, Array], model: Model, edges: Edges) -> tuple[Any, Any]:
         v, multiplier = unknowns[0], model.with_costs(unknowns[1])
         (by_v, by_jolt), (c, moved) = jax.grad(lagrangian, (0, 1), has_aux=True)(v, calm, multiplier, model, edges)
-        return (by_v, constraints(c)), (dataclasses.replace(moved, costates=-by_jolt), multiplier)
+        at_end, at_waypoints = constraints.parted(model, multiplier)
+        jumps = constraints.costate_jumps(model, moved.duration * moved.edges, moved.states, at_waypoints)
+        moved = dataclasses.replace(moved, costates=-by_jolt, costate_jumps=jumps, waypoint_multiplier=at_waypoints)
+        return (by_v, equalities(c)), (moved, at_end)
 
     rows = jax.lax.stop_gradient(
-        jax.jacrev(lambda v: constraints(_perturbed(model, path.edges, outcome, sides, v, calm)[1]))(zero)
+        jax.jacrev(lambda v: equalities(_perturbed(model, path.edges, outcome, sides, v, calm)[1]))(zero)
     )
     size = jnp.sqrt(2 * jax.lax.stop_gradient(outcome.size))
     by_time = jnp.where(size > 0, ratio(1, size), ratio(jnp.linalg.norm(rows[:, :-1]), norm(rows[:, -1])))
     scale = jnp.ones_like(zero).at[-1].set(by_time)
     return Optimality(
-        (zero, outcome.multiplier),
+        (zero, constraints.joined(model, outcome.multiplier, path.waypoint_multiplier)),
         lambda unknowns, model, edges: lagrangian(unknowns[0], calm, unknowns[1], model, edges)[0],
         conditions,
         lambda product, right: _solve_kkt(product, rows, scale, right),

@@ -1,6 +1,7 @@
 """The options and the solver of a method whose only unknown is the forcing, with the states following from it."""
 
 import abc
+import dataclasses
 from typing import Any
 
 import diffrax
@@ -8,7 +9,7 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Scalar
-from ..._numerics.driver import xp
+from ..._numerics.driver import optional, xp
 from ..._numerics.mesh import Edges
 from ..._problem.inputs import MAX_SEGMENTS, count, tolerance
 from ..._problem.model import Model
@@ -42,7 +43,9 @@ class DescentSolver(Solver):
         edges = model.aligned(edges, duration)
         force = xp.zeros((len(edges) - 1, self.points, model.field.inputs), duration.dtype)
         states = self.roll_out(model, duration * edges, force)
-        return self.path(edges, duration, states, xp.zeros_like(states), force)
+        path = self.path(edges, duration, states, xp.zeros_like(states), force)
+        coefficients = optional(lambda shapes: xp.zeros((shapes.count, force.shape[2]), force.dtype), model.shapes)
+        return dataclasses.replace(path, coefficients=coefficients)
 
     def bisect(self, model: Model, path: DescentPath) -> Bisection:
         return path.bisect(model)
@@ -73,6 +76,6 @@ def check_problem(name: str, model: Model) -> None:
     model.check_for_descent(name)
     if model.counts[1]:
         raise ValueError(
-            f"`{name}` cannot hold a `path_inequality` or a `terminal_inequality`. "
+            f"`{name}` cannot hold a `path_inequality`, a `terminal_inequality`, or `bounds` on a `Basis`. "
             "Use `method=jaxres.Collocation()`, or name no method."
         )

@@ -1,15 +1,19 @@
 """A forcing with its path and its multipliers: how far it is from the optimum, and what is reported of it."""
 
+import dataclasses
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._numerics.arrays import Flag, Scalar, dot, epsilon, norm, relative
-from ..._numerics.driver import xp
+from ..._numerics.arrays import Flag, Scalar, dot, epsilon, norm, ratio, relative
+from ..._numerics.driver import branch, xp
 from ..._problem.model import Model
 from ..._problem.results import RESULTS, RUNNING, first
+from ..._problem.slope import Slope, duration_slope
 from ..._problem.solution import Outcome
 from ..interface import Progress
+from . import constraints
 from .method import DescentSolver
 from .orthogonal import Vector
 from .unknowns import Unknowns
@@ -23,9 +27,9 @@ class Point(NamedTuple):
     z: Vector
     duration: Scalar
     states: Float[Array, "n+1 d"]
-    costates: Float[Array, "n+1 d"]
+    costates: Float[Array, "n+1 d"]  # Just after each edge.
     costs: Scalar | None  # Φ, if the problem has any.
-    multiplier: Float[Array, " m"]  # λ, and 1 for the row of the costs.
+    multiplier: Float[Array, " m"]  # λ for each row of the `constraints`, and 1 for that of the costs.
     transform: Float[Array, "m m"]  # T, which makes the gradients of the constraints c orthonormal.
     stationarity: Scalar  # The length of the Lagrangian's gradient.
     violation: Scalar  # The distance in z to the constraints.
@@ -34,7 +38,7 @@ class Point(NamedTuple):
     @classmethod
     def unmeasured(cls, unknowns: Unknowns, z: Vector) -> "Point":
         """Of the right shapes, for a loop whose first pass fills it in."""
-        model, m = unknowns.model, unknowns.model.constraints
+        model, m = unknowns.model, constraints.count(unknowns.model)
         zero = xp.zeros_like(unknowns.duration)
         path = xp.zeros((len(unknowns.edges), model.x0.size), z.dtype)
         return cls(
@@ -63,17 +67,39 @@ class Point(NamedTuple):
         weight = _TIGHTER * solver.stationarity / solver.constraint
         return relative(xp.maximum(self.stationarity, weight * self.violation), norm(self.z))
 
+    @property
+    def size(self) -> Scalar:
+        """As for an `Outcome`."""
+        return self.effort if self.costs is None else xp.maximum(self.effort, xp.abs(self.cost))
+
+    def slope(self, unknowns: Unknowns) -> Slope:
+        """Of the cost by the duration."""
+        model = unknowns.model
+        multiplier = constraints.parted(model, self.multiplier)[0]
+        if model.holds is not None:
+            return self._held_slope(unknowns, multiplier)
+        force = unknowns.final_force(self.z)
+        return duration_slope(model, self.duration, self.states[-1], multiplier, self.size, force)
+
+    def _held_slope(self, unknowns: Unknowns, multiplier: Float[Array, " m"]) -> Slope:
+        """Held samples stretch with τ, so the slope is effort/τ + λ·∂K/∂t − ∫ G·(f + t ∂f/∂t) dt/τ. It has no shelves.
+
+        While F is constant, that integrand is the derivative of t G·f.
+        """
+        model, ends = unknowns.model, np.arange(len(self.states) - 1)[:, None] + np.arange(2)[None]
+        times, costates = xp.asarray(unknowns.times)[ends], self.costates[ends]
+        force = xp.repeat(unknowns.force(self.z)[:, :1], 2, axis=1)
+        moments = times * dot(costates, model.rates(times, self.states[ends], force, costates).rate)
+        by_target = self.duration * dot(multiplier, model.target(self.duration, self.states[-1]).by_time)
+        drift = by_target - xp.sum(moments[:, 1] - moments[:, 0])
+        value = ratio(drift + self.effort, xp.abs(drift) + self.size)
+        return Slope(value, value)
+
     def progress(self, solver: DescentSolver, unknowns: Unknowns, ready: Flag, out_of_reach: Flag) -> Progress:
-        return Progress(
-            ready=ready,
-            error=self.error(solver),
-            out_of_reach=out_of_reach,
-            duration=self.duration,
-            size=self.effort if self.costs is None else xp.maximum(self.effort, xp.abs(self.cost)),
-            end=self.states[-1],
-            multiplier=self.multiplier,
-            force=unknowns.final_force(self.z),
-        )
+        slope = Slope(0 * self.duration, 0 * self.duration)
+        if unknowns.model.free:
+            slope = branch(ready, lambda: self.slope(unknowns), lambda: slope)
+        return Progress(ready, self.error(solver), out_of_reach, self.duration, self.size, slope)
 
     def outcome(self, solver: DescentSolver, unknowns: Unknowns, result: Int[Array, ""], steps: Array) -> Outcome:
         """Of an iteration that ended here with `result`."""
@@ -84,13 +110,19 @@ class Point(NamedTuple):
             default=result,
         )
         force = model.clip(unknowns.force(self.z))
-        path = solver.path(unknowns.edges, self.duration, self.states, self.costates, force)
+        multiplier, at_waypoints = constraints.parted(model, self.multiplier)
+        path = dataclasses.replace(
+            solver.path(unknowns.edges, self.duration, self.states, self.costates, force),
+            coefficients=unknowns.coefficients(self.z),
+            waypoint_multiplier=at_waypoints,
+            costate_jumps=constraints.costate_jumps(model, unknowns.times, self.states, at_waypoints),
+        )
         stats = {
             "steps": steps,
             "constraint_error": self.constraint_error,
             "stationarity_error": relative(self.stationarity, norm(self.z)),
         }
-        return Outcome(path, self.effort, self.multiplier, result, stats, None if self.costs is None else self.cost)
+        return Outcome(path, self.effort, multiplier, result, stats, None if self.costs is None else self.cost)
 
     def describe(self) -> str:
         return (
@@ -100,9 +132,9 @@ class Point(NamedTuple):
 
 
 def constraint_error(model: Model, rows: Float[Array, " m"], scale: Float[Array, " m"]) -> Scalar:
-    """Of the `rows` of `model.terminal`. Each moves by its `scale` when the state moves by its own size."""
-    errors = relative(xp.abs(rows), scale)
-    return xp.max(errors if model.equalities is None else xp.where(model.equalities, errors, 0))
+    """Of the `rows` of the constraints. Each moves by its `scale` when the state moves by its own size."""
+    errors, equalities = relative(xp.abs(rows), scale), constraints.equalities(model)
+    return xp.max(errors if equalities is None else xp.where(equalities, errors, 0))
 
 
 def violation(transform: Float[Array, "m m"], residual: Float[Array, " m"], scale: Float[Array, " m"]) -> Scalar:

@@ -25,9 +25,11 @@ from ..._problem.clock import instant
 from ..._problem.components import Components
 from ..._problem.field import Field
 from ..._problem.model import Model, State
+from ..._problem.waypoints import Waypoints
 from ..interface import Values
+from .constraints import AT_END, Linearised, States, Times, with_waypoints
 
-End = Callable | None  # (t, x) -> a value and its derivative by x. None: nothing is pulled back.
+End = Callable | None  # (times, states) -> `Linearised`. None: nothing is pulled back.
 
 
 class Linearisation(NamedTuple):
@@ -35,24 +37,33 @@ class Linearisation(NamedTuple):
 
     states: Float[Array, "n+1 d"]
     value: Float[Array, " m"]
-    by_state: Float[Array, "n+1 m d"]  # The derivative of `value` by the state at each edge,
+    gradient: Float[Array, "m d"]  # Of each row of `value`, by the state that it reads.
+    by_state: Float[Array, "n+1 m d"]  # The derivative of `value` by the state just after each edge,
     by_force: Float[Array, "n q m p"]  # and by each value of the forcing.
 
 
 class Constraint(eqx.Module):
-    """K and its derivative at the end of a path."""
+    """The `constraints`, as a function of a path."""
 
     terminal: Callable
+    waypoints: Waypoints | None = None
 
-    def __call__(self, t: Scalar, x: State) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
-        return self.terminal(t, x), jax.jacrev(self.terminal, 1)(t, x)
+    def __call__(self, times: Times, states: States) -> Linearised:
+        end = times[-1], states[-1]
+        at_end = Linearised(self.terminal(*end), jax.jacrev(self.terminal, 1)(*end))
+        return with_waypoints(self.waypoints, times, states, at_end)
 
 
 class _Weighted(eqx.Module):
     costate: State
 
-    def __call__(self, t: Scalar, x: State) -> tuple[Array, Array]:
-        return dot(self.costate, x)[None], self.costate[None]
+    def __call__(self, times: Array, states: Array) -> Linearised:
+        return Linearised(dot(self.costate, states[-1])[None], self.costate[None])
+
+
+def map_step(field: Field, k: Scalar, width: Scalar, force: Float[Array, "q p"], x: State) -> State:
+    """A map's segment is one exact step, unless it is padding."""
+    return jax.lax.cond(width > 0, lambda: field.step(k, x, force[0]), lambda: x)
 
 
 def advance(
@@ -65,6 +76,8 @@ def advance(
     span: Any = (0.0, 1.0),
 ) -> State:
     """One step across the segment that starts at `t`, or across a `span` of its fractions."""
+    if field.is_map:
+        return map_step(field, t, width, force, x)
     nodes = gauss(len(force))[0]
 
     def slope(s: Scalar, y: State) -> State:
@@ -94,12 +107,16 @@ def integrate(
     return jnp.vstack([starts, end])
 
 
+def _explicit_tableau(solver: diffrax.AbstractSolver, field: Field) -> Tableau | None:
+    table = tableau(solver)
+    return table if table is not None and table.explicit and not field.is_map else None
+
+
 def linearise(
     solver: diffrax.AbstractSolver, field: Field, end: End, times: Array, x0: State, force: Values
 ) -> Linearisation:
-    """Integrates `field` over `times`, then pulls back what `end(t, x)` gives as (value, derivative by x)."""
-    table = tableau(solver)
-    if table is not None and table.explicit:
+    """Integrates `field` over `times`, then pulls back the rows that `end` gives."""
+    if _explicit_tableau(solver, field) is not None:
         return lanes_last(partial(_by_components, solver=solver), (field, field.jumping, end), times, x0, force)
     return _over_mesh(*steppers(solver, field, force.shape[1]), end, times, x0, force)
 
@@ -117,14 +134,22 @@ def windows(solver: diffrax.AbstractSolver, model: Model, times: Float[Array, "n
 
 def steppers(solver: diffrax.AbstractSolver, field: Field, points: int) -> tuple[Callable, Callable]:
     """A step, (t, width, F, x) -> (x, tape), and its reverse, (t, width, F, tape, rows) -> (rows, rows by F)."""
-    table = tableau(solver)
-    if table is not None and table.explicit:
+    if (table := _explicit_tableau(solver, field)) is not None:
         return _explicit(table, field, field.jumping, points)
     return partial(_any_forward, solver, field), partial(_any_backward, solver, field)
 
 
+def _entering(rows: Linearised, edge: Any) -> Any:
+    """The gradients of those `rows` that read the state at this `edge`, and zeros for the others."""
+    assert rows.edges is not None
+    reads = rows.edges == edge
+    if isinstance(rows.gradient, list):
+        return [jnp.where(reads, component, 0) for component in rows.gradient]
+    return jnp.where(reads[:, None], rows.gradient, 0)
+
+
 def sweep(
-    forward: Callable, backward: Callable, end: End, end_time: Array, x0: Any, segments: tuple, count: Any = None
+    forward: Callable, backward: Callable, end: End, times: Array, x0: Any, segments: tuple, count: Any = None
 ) -> Linearisation:
     """Forward through the rows of `segments`, and back. Those after the first `count` are padding.
 
@@ -135,23 +160,30 @@ def sweep(
         new, tape = forward(*segment, x)
         return new, (x, tape)
 
-    def back(rows: Array, segment: tuple) -> tuple[Array, Any]:
-        new, by_force = backward(*segment, rows)
-        return new, (new, by_force)
-
     last, (starts, tape) = scan_first(count, ahead, x0, segments)
     states = ending_with(last, count, starts)
     if end is None:
-        return Linearisation._make((states, None, None, None))
-    value, rows = end(end_time, last)
-    _, (by_start, by_force) = scan_first(count, back, rows, (*segments, tape), reverse=True)
-    return Linearisation(states, value, ending_with(rows, count, by_start), by_force)
+        return Linearisation._make((states, None, None, None, None))
+    read = end(times, states)
+
+    def back(rows: Array, step: tuple) -> tuple[Array, Any]:
+        segment, edge = step
+        if edge is not None:
+            rows = jax.tree.map(jnp.add, rows, _entering(read, edge))
+        new, by_force = backward(*segment, rows)
+        return new, (new, by_force)
+
+    final, edges = read.gradient, None
+    if read.edges is not None:
+        final, edges = _entering(read, AT_END), np.arange(1, len(times), dtype=np.int32)
+    _, (by_start, by_force) = scan_first(count, back, final, ((*segments, tape), edges), reverse=True)
+    return Linearisation(states, read.value, read.gradient, ending_with(final, count, by_start), by_force)
 
 
 def _over_mesh(forward: Callable, backward: Callable, end: End, times: Array, x0: Any, force: Any) -> Linearisation:
     segments = times[:-1], times[1:] - times[:-1], force
     count = most_in_any_lane(jnp.sum(times[:-1] < times[-1:], axis=0, dtype=times.dtype).max().astype(np.int32))
-    return sweep(forward, backward, end, times[-1], x0, segments, count)
+    return sweep(forward, backward, end, times, x0, segments, count)
 
 
 def _any_forward(solver: Any, field: Field, t: Array, width: Array, force: Array, x: Array) -> tuple[Array, Array]:
@@ -222,10 +254,10 @@ def _by_components(
     if parts is None:
         return _over_mesh(*_explicit(table, field, clock, force.shape[1]), end, times, x0, force)
 
-    def split_end(t: Array, x: list[Array]) -> tuple[Array, list[Array]]:
+    def split_end(times: Array, states: list[Array]) -> Linearised:
         assert end is not None
-        value, rows = end(t, jnp.stack(x))
-        return value, list(jnp.unstack(rows, axis=1))
+        read = end(times, jnp.stack(states, axis=1))
+        return read._replace(gradient=list(jnp.unstack(read.gradient, axis=1)))
 
     forward, backward = _explicit(table, parts, clock, force.shape[1])
     forces = list(jnp.unstack(force, axis=2))

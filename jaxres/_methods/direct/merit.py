@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Flag, Scalar, dot, epsilon, magnitudes, norm
 from ..._numerics.driver import put, xp
+from ..descent import constraints
 from ..descent.orthogonal import Vector
 from ..descent.path import linearise
 from ..descent.point import Point, constraint_error, violation
@@ -90,16 +91,17 @@ def evaluate(solver: Any, unknowns: Unknowns, z: Vector, hessian_scale: Scalar |
     model, box = unknowns.model, unknowns.box
     z = z if box is None else xp.clip(z, *box)
     size = norm(z)
-    states, rows, by_state, by_force = linearise(solver.ode_solver, model, unknowns.times, unknowns.force(z))
+    found = linearise(solver.ode_solver, model, unknowns.times, unknowns.force(z))
+    states, rows, by_own_state, by_state, by_force = found
     jacobian = unknowns.pulled_back(by_force)
-    scale = dot(xp.abs(by_state[-1]), magnitudes(states))
+    scale = dot(xp.abs(by_own_state), magnitudes(states))
     worst = constraint_error(model, rows, scale)
 
     c, costs, ascent = rows, None, z
     if hessian_scale is not None:
         # About z, the objective is taken to be half the square of the distance from some point.
         costs, ascent = rows[-1], (z + jacobian[-1]) / hessian_scale
-        equal = xp.asarray(model.equalities)
+        equal = xp.asarray(constraints.equalities(model))
         c, jacobian = xp.where(equal, rows, 0), xp.where(equal[:, None], jacobian, 0)
         box = None if box is None else box + (ascent - z)[None]
     c = xp.where((size == 0) & (worst <= _ALREADY_MET * solver.constraint), 0, c)
@@ -127,7 +129,7 @@ def evaluate(solver: Any, unknowns: Unknowns, z: Vector, hessian_scale: Scalar |
     merit = merit._replace(value=merit.of(z, c))
     everything = merit.value + stationarity + point.violation + xp.sum(states) + xp.sum(c) + xp.sum(by_state[0])
     terms = size**2 + dot(xp.abs(multiplier), scale) + (0 if costs is None else xp.abs(costs))
-    kinked = xp.isfinite(xp.sum(states)) & ~xp.isfinite(xp.sum(c) + xp.sum(by_state[-1]))
+    kinked = xp.isfinite(xp.sum(states)) & ~xp.isfinite(xp.sum(c) + xp.sum(by_own_state))
     return Trial(merit, c, projection, xp.isfinite(everything), merit.scaled(10 * epsilon() * terms), kinked, ascent)
 
 
@@ -135,5 +137,5 @@ def merit_along(solver: Any, unknowns: Unknowns, trial: Trial, move: Vector) -> 
     """After a `move` along the constraint. It is differentiable, for optimisers with a line search of their own."""
     model, z = unknowns.model, trial.point.z + trial.projection.tangent(move)
     across = partial(advance, solver.ode_solver, model.field)
-    end = integrate(across, unknowns.times, model.x0, unknowns.force(z))[-1]
-    return trial.merit.of(z, model.terminal(unknowns.duration, end))
+    states = integrate(across, unknowns.times, model.x0, unknowns.force(z))
+    return trial.merit.of(z, constraints.values(model, unknowns.times, states))

@@ -22,7 +22,7 @@ from ..._problem.clock import instant
 from ..._problem.field import Field
 from ..._problem.model import Model, State
 from ..descent.path import DescentPath, Windows
-from ..descent.rollout import advance, integrate
+from ..descent.rollout import advance, integrate, map_step
 from ..interface import Values
 from .replay import Record, replayed
 
@@ -83,6 +83,8 @@ class Integrator:
     @kernel  # So that it is traced once, for all its uses.
     def advance(self, field: Field, t: Scalar, width: Scalar, force: Float[Array, "q p"], x: State) -> State:
         """The state at the end of the segment that starts at `t`, or NaN if the solve fails."""
+        if field.is_map:
+            return map_step(field, t, width, force, x)
         solution: Any = self._solve(field, t, width, force, x, diffrax.SaveAt(t1=True))
         return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys[0], jnp.nan)
 
@@ -138,7 +140,7 @@ class PenaltyPath(DescentPath):
     def advance(self, field: Field, t: Scalar, width: Scalar, force: Float[Array, "q p"], x: State) -> State:
         """The derivatives of a solution take both modes, to any order, as fixed steps do."""
         solver, segment = self.solver.solver, (field, t, width, force, x)
-        if not self.solver.adaptive:
+        if field.is_map or not self.solver.adaptive:
             return advance(solver, *segment)
         return replayed(solver, self.solver.record(*jax.lax.stop_gradient(segment)), *segment)
 

@@ -23,8 +23,11 @@ from ..._numerics.log import note
 from ..._problem.model import Model
 from ..._problem.results import RESULTS, RUNNING, among, first
 from ..._problem.solution import Outcome
+from ..descent import constraints
+from ..descent.constraints import Linearised
 from ..descent.orthogonal import Vector, orthonormalise
 from ..descent.point import BACK_AT_REST, Point, constraint_error, violation
+from ..descent.rollout import Constraint
 from ..descent.unknowns import Unknowns
 from ..interface import Perturbation, Progress, Seed
 from .minimise import minimise
@@ -66,7 +69,7 @@ class AugmentedLagrangian(NamedTuple):
         """The rows of c, then Φ if there are costs; and the states on the way."""
         model, unknowns = self.unknowns.model, self.unknowns
         states = self.solver.integrator.states(model, unknowns.times, unknowns.force(z), jolts)
-        return model.terminal(unknowns.duration, states[-1]), states
+        return constraints.values(model, unknowns.times, states, jolts), states
 
     def loss(self, z: Vector, rows: Float[Array, " m"], at: Point, bound_multiplier: Vector, penalty: Scalar) -> Scalar:
         """L, given the `rows` that z leads to, with the λ and the T of `at`."""
@@ -98,7 +101,8 @@ class AugmentedLagrangian(NamedTuple):
         gradient = z + is_cost @ by_z + bound_multiplier
         multiplier = is_cost - transform.T @ (normals @ gradient)
 
-        scale = jnp.abs(by_state[:, -1]) @ magnitudes(states)
+        by_own_state = Constraint(model.terminal, model.waypoints)(self.unknowns.times, states).gradient
+        scale = jnp.abs(by_own_state) @ magnitudes(states)
         point = Point(
             z=z + bound_offset - beyond,
             duration=state.duration,
@@ -130,8 +134,10 @@ class AugmentedLagrangian(NamedTuple):
         unknowns = self.unknowns.at(point.duration)
         if model.bounds is not None:  # The point was measured with a forcing that may lie beyond the bounds.
             states = self.solver.roll_out(model, unknowns.times, model.clip(unknowns.force(point.z)))
-            rows = model.target(point.duration, states[-1]).value
-            scale = model.target_scale(point.duration, states[-1], magnitudes(states))
+            end = model.target(point.duration, states[-1])
+            at_end = Linearised(end.value, end.by_state)
+            rows, by_own_state, _ = constraints.with_waypoints(model.waypoints, unknowns.times, states, at_end)
+            scale = xp.abs(by_own_state) @ magnitudes(states)
             point = point._replace(states=states, constraint_error=constraint_error(model, rows, scale))
         return point.outcome(self.solver, unknowns, state.result, state.steps), None
 
