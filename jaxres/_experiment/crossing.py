@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.adaptive import NODES, Steps, evaluate, polynomial
+from .._numerics.adaptive import NODES, StepBlock, evaluate, polynomial
 from .._numerics.arrays import Flag, Scalar, by_precision, constant, dot, ratio
 from .._numerics.driver import fori_loop, while_loop, xp
 
@@ -77,7 +77,7 @@ def _brackets(gaps: Float[Array, "n q"], low: Float[Array, " n"]) -> tuple[Array
     return while_loop(lambda carry: is_open(*carry[:2]).any(), search, start)[:2]
 
 
-def first_crossing(earlier: Crossing, steps: Steps) -> Crossing:
+def first_crossing(earlier: Crossing, steps: StepBlock) -> Crossing:
     taken = steps.widths > 0
     gaps = xp.where(taken[..., None], steps.values[..., 1, :], 0)  # A step that was rejected may have overflowed.
     # A K that starts at zero takes its sign from the middle of the first step in which it has one.

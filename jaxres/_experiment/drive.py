@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._numerics.arrays import Flag, Scalar
 from .._numerics.compile import refusing
-from .._numerics.driver import algorithm, is_traced, on_host, to_host, xp
+from .._numerics.driver import algorithm, is_traced, on_host, staged, to_host, xp
 from .._problem.format import describe, table
 from .._problem.inputs import positive_scalar, real_array
 from .._problem.model import Model
@@ -73,11 +73,6 @@ def as_plant(plant: Problem, name: str = "plant") -> Model:
     return model
 
 
-def _staged(setup: Any) -> Any:
-    """Under `jit`, JAX cannot hand a NumPy array that `vmap` has mapped to a custom rule, until it has been copied."""
-    return jax.tree.map(lambda leaf: leaf.copy() if is_traced(leaf) else leaf, setup)
-
-
 def drive(
     plant: Problem,
     forcing: "Solution | Callable[[Any], Any] | xarray.Dataset | pandas.DataFrame",
@@ -101,5 +96,5 @@ def drive(
     model, limit = as_plant(plant), None if horizon is None else positive_scalar("horizon", horizon)
     length = DEFAULT_HORIZON * model.duration if limit is None else limit
     setup = model, as_source(forcing, model, length), limit
-    reached, arrival = respond_with_slopes(_staged(setup)) if is_traced(setup) else respond(*setup)
+    reached, arrival = respond_with_slopes(staged(setup)) if is_traced(setup) else respond(*setup)
     return Response(reached, arrival.time, arrival.effort, member(arrival.result), arrival.end, setup)

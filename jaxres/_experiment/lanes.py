@@ -9,18 +9,19 @@ from jaxtyping import Array, Bool, Float
 
 from .._methods.indirect.extremals import Extremals
 from .._methods.indirect.flow import Course, Flow, Limits, Rows, stacked
-from .._methods.indirect.hamiltonian import Held
-from .._methods.indirect.lanes import Each, Family, lane_kernel
+from .._methods.indirect.hamiltonian import ActiveSet
+from .._methods.indirect.lanes import Each, ModelFamily, lane_kernel
 from .._methods.indirect.newton import Shooting
 from .._methods.indirect.replay import along_arcs, replay_limits
 from .._numerics.adaptive import Trial
-from .._numerics.arrays import Module, Scalar, dot, magnitudes, ratio
+from .._numerics.arrays import Module, Scalar, magnitudes, ratio
 from .._numerics.compile import sources_of
 from .._numerics.driver import on_host, xp
 from .._problem.components import Components
 from .._problem.model import Force, Model, State
 from .._problem.structure import is_affine_in_force
 from .._sweep.family import calls_lapack
+from .plant import watched_rates
 from .playback import DEFAULT_HORIZON
 
 
@@ -40,13 +41,11 @@ class _Plant(Module):
     plant: Model
 
     def __call__(self, t: Scalar, x: State, force: Force) -> Array:
-        """The rates of its state and of its effort; and K, which is integrated so that the steps follow it."""
-        force = self.plant.clip(force)
-        return jnp.hstack([self.plant.field(t, x, force), dot(force, force) / 2, self.plant.terminal(t, x)])
+        return watched_rates(self.plant, t, x, force)
 
 
 @lane_kernel
-def _follow(family: Family, shared: tuple[Limits, Model], points: Array, course: Course, unit: Rows) -> Course:
+def _follow(family: ModelFamily, shared: tuple[Limits, Model], points: Array, course: Course, unit: Rows) -> Course:
     (limits, plant), flow = shared, Flow(family, points)
     own, unbatched = slice(flow.size, flow.size + plant.x0.size), (False,) * len(jax.tree.leaves(plant))
 
@@ -55,7 +54,7 @@ def _follow(family: Family, shared: tuple[Limits, Model], points: Array, course:
 
     driven = Components.of(_Plant(plant), unbatched, plant.x0.size, flow.inputs, points.shape[1]) or on_arrays
 
-    def rate(t: Each, y: Rows, held: Held) -> Rows:
+    def rate(t: Each, y: Rows, held: ActiveSet) -> Rows:
         response = flow.response(t, list(y), held)
         return stacked([*flow.rates(t, list(y), response), *driven(t, list(y[own]), response.force)])
 
@@ -63,7 +62,7 @@ def _follow(family: Family, shared: tuple[Limits, Model], points: Array, course:
         return driven(t, y[own], [t] * flow.inputs)[-1]
 
     def advance(course: Course) -> Course:
-        def judge(trial: Trial, _: Held) -> tuple[Each, None]:
+        def judge(trial: Trial, _: ActiveSet) -> tuple[Each, None]:
             scale = jnp.maximum(unit, jnp.maximum(course.run.scale, jnp.abs(trial.y)))
             return ratio(trial.error, scale).max(axis=0) / limits.tolerance, None
 

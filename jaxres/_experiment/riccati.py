@@ -111,14 +111,14 @@ class _Riccati(NamedTuple):
         return jnp.any(observed[-1, :: len(self.weight) + 1] < self.floor)
 
 
-def _advance(system: _Riccati, run: adaptive.Run) -> tuple[adaptive.Run, adaptive.Steps]:
+def _advance(system: _Riccati, run: adaptive.Run) -> tuple[adaptive.Run, adaptive.StepBlock]:
     """The error in an entry of P is measured against the present diagonal, which bounds that entry."""
     diagonal = xp.abs(stop_gradient(run.y[:: len(system.weight) + 1]))
     scale = xp.outer(xp.sqrt(diagonal), xp.sqrt(diagonal)).ravel()
     return adaptive.advance(system._replace(floor=diagonal / _FALL), run._replace(scale=scale))
 
 
-def _record(system: _Riccati, steps: adaptive.Steps) -> Float[Array, "n k q"]:
+def _record(system: _Riccati, steps: adaptive.StepBlock) -> Float[Array, "n k q"]:
     """The polynomials of the gain's rows and the planned state."""
     times = system.times(steps.starts[:, None], steps.widths[:, None], constant(adaptive.NODES)[None])
     _, states, _ = point = _path(system.solution, times)

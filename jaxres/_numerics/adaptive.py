@@ -173,7 +173,7 @@ def control(
     return Run(t, run.until, y, *jax.lax.stop_gradient((scale, proposed)), stuck, run.steps + run.going), accepted
 
 
-class Steps(NamedTuple):
+class StepBlock(NamedTuple):
     """A block of steps, on the first axis. One that was rejected has no width."""
 
     starts: Float[Array, "n ..."]
@@ -209,7 +209,7 @@ def _unseen(system: System, run: Run, width: Scalar, u: Any) -> Scalar:
     return ratio(missed, by_precision(*_UNSEEN) * jnp.maximum(run.scale, jnp.abs(rates).mean(axis=1))).max()
 
 
-def _step(system: System, run: Run) -> tuple[Run, Steps, Flag]:
+def _step(system: System, run: Run) -> tuple[Run, StepBlock, Flag]:
     stop = jnp.minimum(system.stop(run.t), run.until)
     end = step_end(run, stop)
     width, fractions = end - run.t, jnp.asarray(constant(STAGES))
@@ -224,11 +224,11 @@ def _step(system: System, run: Run) -> tuple[Run, Steps, Flag]:
     # Across a jump in the rate from rest, the relative error never shrinks.
     is_bearable = ratio(trial.error.max(), run.scale.max()) <= BLOW_UP
     new, accepted = control(run, trial, stop, excess, is_bearable)
-    return new, Steps(run.t, jnp.where(accepted, width, 0), observed.T), accepted & system.pauses(observed)
+    return new, StepBlock(run.t, jnp.where(accepted, width, 0), observed.T), accepted & system.pauses(observed)
 
 
 @kernel
-def _block(system: System, run: Run, *, axes: Any) -> tuple[Run, Steps, Any]:
+def _block(system: System, run: Run, *, axes: Any) -> tuple[Run, StepBlock, Any]:
     step = _step if axes is None else jax.vmap(_step, (axes, 0))
 
     def fill(carry: tuple) -> tuple:
@@ -239,17 +239,17 @@ def _block(system: System, run: Run, *, axes: Any) -> tuple[Run, Steps, Any]:
 
     times = jnp.zeros((BLOCK, *run.t.shape), run.t.dtype)
     values = jnp.zeros((*times.shape, system.size, len(NODES)), times.dtype)
-    start = run, Steps(times, times, values), np.uint32(0), ~run.going
+    start = run, StepBlock(times, times, values), np.uint32(0), ~run.going
     return jax.lax.while_loop(lambda carry: (carry[2] < BLOCK) & ~carry[3].all(), fill, start)[:3]
 
 
-def advance(system: System, run: Run, axes: Any = None) -> tuple[Run, Steps]:
+def advance(system: System, run: Run, axes: Any = None) -> tuple[Run, StepBlock]:
     """The next block. On the host, `run` may have an axis of lanes, as the parts of `system` in `axes` do."""
     if not on_host():
         run, record, _ = _step(system, run)
         return run, jax.tree.map(lambda leaf: leaf[None], record)
     run, steps, count = _block(system, run, axes=axes)
-    return run, Steps(*(part[:count] for part in steps))
+    return run, StepBlock(*(part[:count] for part in steps))
 
 
 def sample(

@@ -200,9 +200,9 @@ def scan(body: Callable[[C, Any], tuple[C, T]], carry: C, rows: Any, reverse: bo
     columns, structure = jax.tree.flatten(rows)
     order, found = slice(None, None, -1 if reverse else 1), []
     for row in zip(*(column[order] for column in columns), strict=True):
-        carry, output = body(carry, structure.unflatten(row))
+        carry, output = body(carry, jax.tree.unflatten(structure, row))
         found.append(output)
-    return carry, jax.tree.map(_stacked, *found[order]) if found else ()
+    return carry, jax.tree.map(_stacked, *found[order]) if found else ()  # type: ignore[return-value]
 
 
 def _stacked(*parts: Any) -> np.ndarray:

@@ -17,7 +17,7 @@ from .arrays import T, constant, float_dtype
 from .driver import on_host, solve_stack
 from .placement import on_accelerator
 
-_SHORT = 4  # Terms. A longer sum is stored apart from its neighbours, which halves the time of a Newton step.
+_SHORT = 4  # Terms. A longer sum is stored apart from its neighbours, or it would not vectorise.
 
 
 def stored(tree: T) -> T:

@@ -37,7 +37,7 @@ LANE_OPTIONS = (
     ("xla_cpu_enable_concurrency_optimized_scheduler", False),
     ("xla_backend_optimization_level", 1),
 )
-# With LLVM's optimisation off, a program compiles in under half the time, and runs four times as long.
+# With LLVM's optimisation off, a program compiles sooner and runs more slowly.
 HASTY_OPTIONS = tuple(dict(LANE_OPTIONS, xla_backend_optimization_level=0).items())
 # XLA folds a constant that is spread over a GPU's many lanes entry by entry, which takes seconds.
 ACCELERATOR_OPTIONS = (("xla_disable_hlo_passes", "constant_folding"),)

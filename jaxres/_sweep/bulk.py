@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._methods.indirect.flow import in_each
 from .._methods.indirect.lanes import Batch
-from .._methods.indirect.newton import Progress
+from .._methods.indirect.newton import Passes
 from .._numerics.arrays import T, float_dtype, take
 from .._numerics.compile import Compiled
 from .._numerics.driver import running
@@ -31,7 +31,7 @@ from .continuation import LOWER
 from .devices import Batches, lanes_in_memory, power_of_two, turn_on_device, within_memory
 from .family import Family
 from .grid import Points
-from .interpolation import Predictor
+from .interpolation import Interpolator
 from .readings import Reading
 from .shooting import Corrector, Summary
 from .space import Places
@@ -57,7 +57,7 @@ class Atlas(NamedTuple):
 
     cells: Places
     centres: Int[Any, "cells turns"]  # The predictor's, one for each branch. After the last, −1.
-    predictor: Predictor
+    predictor: Interpolator
 
     @classmethod
     def of(cls, table: Table, corrector: Corrector, slots: int) -> "Atlas":
@@ -116,16 +116,16 @@ def _of_family(corrector: Corrector, family: Family | None) -> Corrector:
 @partial(Compiled, options=LANE_OPTIONS)
 @jax.numpy_rank_promotion("allow")  # Whatever the user's setting is, lanes broadcast as they do in NumPy.
 def _correct(
-    family: Family, points: Points, predicted: Array, is_new: Array, old: Progress, *, corrector: Corrector, group: int
-) -> tuple[Progress, Summary, Float[Array, "lanes width"]]:
+    family: Family, points: Points, predicted: Array, is_new: Array, old: Passes, *, corrector: Corrector, group: int
+) -> tuple[Passes, Summary, Float[Array, "lanes width"]]:
     """One pass. Also gives the vectors of the extremals that it has finished, and NaN for the others."""
     corrector = _of_family(corrector, family)
 
-    def advance(points: Array, before: Progress) -> Progress:
+    def advance(points: Array, before: Passes) -> Passes:
         after = corrector.shooting.advance(points, corrector.shooting.start(points), before)
         return jax.tree.map(lambda new, own: new.astype(own.dtype), after, before)
 
-    before = jax.tree.map(partial(in_each, is_new), Progress.begin(corrector.extremals(predicted)), old)
+    before = jax.tree.map(partial(in_each, is_new), Passes.begin(corrector.extremals(predicted)), old)
     after = _in_groups(advance, group, -1, points.T, before)
     is_solved = before.is_wanted & succeeded(after.shots.result)
     return after, corrector.summary(after.shots), jnp.where(is_solved[:, None], after.shots.extremals.vectors(), np.nan)
@@ -140,7 +140,7 @@ def _read(
     return _in_groups(read, group, 0, points, vectors)
 
 
-class Solved(NamedTuple):
+class BulkAnswers(NamedTuple):
     """Some points, each on one of its branches."""
 
     summary: Summary
@@ -176,10 +176,10 @@ class Bulk(NamedTuple):
     def _static(self, lanes: int) -> dict[str, Any]:
         return {"corrector": _of_family(self.corrector, None), "group": self._group(lanes)}
 
-    def _idle(self, lanes: int) -> Progress:
+    def _idle(self, lanes: int) -> Passes:
         """Lanes that hold no point."""
         with running(host=True):
-            one = Progress.begin(self.corrector.extremals(np.zeros((1, self.corrector.width))))
+            one = Passes.begin(self.corrector.extremals(np.zeros((1, self.corrector.width))))
 
         def spread(leaf: np.ndarray) -> np.ndarray:
             return np.zeros((*leaf.shape[:-1], lanes), jax.dtypes.canonicalize_dtype(leaf.dtype))
@@ -211,8 +211,8 @@ class Bulk(NamedTuple):
         return max(first, *(program.memory(*arguments, **static) for program, arguments, static in others))
 
     def _round(
-        self, atlas: Atlas, turn: int, points: Points, places: Places, is_new: np.ndarray, old: Progress
-    ) -> tuple[Progress, Solved]:
+        self, atlas: Atlas, turn: int, points: Points, places: Places, is_new: np.ndarray, old: Passes
+    ) -> tuple[Passes, BulkAnswers]:
         family, static, dtype = self.corrector.family, self._static(len(points)), float_dtype()
         with turn_on_device(), running(host=False):
             with jax.enable_x64(True):  # As on the host: interpolation would lose float32's few digits.
@@ -224,7 +224,7 @@ class Bulk(NamedTuple):
             summary, branches, readings, is_read = jax.device_get((summary, branches, readings, is_read))
             is_unread = succeeded(summary.result) & np.asarray(old.is_wanted | is_new) & ~is_read
             vectors = np.asarray(vectors) if self.needs_paths or is_unread.any() else None
-        return progress, Solved(summary, branches, readings, is_read, vectors)
+        return progress, BulkAnswers(summary, branches, readings, is_read, vectors)
 
     def _rounds(self, atlas: Atlas, turn: int, points: Points, places: Places, rows: Rows, lanes: int) -> Batches:
         fewest = _STRAGGLERS[on_accelerator()] * lanes
@@ -240,13 +240,13 @@ class Bulk(NamedTuple):
             is_busy = np.asarray(progress.is_wanted)
             yield held[solved], found if len(solved) == lanes else take(found, solved)
 
-    def _on_branch(self, atlas: Atlas, turn: int, points: Points, places: Places) -> Iterator[tuple[Rows, Solved]]:
+    def _on_branch(self, atlas: Atlas, turn: int, points: Points, places: Places) -> Iterator[tuple[Rows, BulkAnswers]]:
         """Those of the `points` that it can solve on the branch of this `turn`."""
         run = partial(self._rounds, atlas, turn, points, places)
-        name = hash(jax.tree.structure(self.corrector.family)), _of_family(self.corrector, None), self.reading
+        name = hash((jax.tree.structure(self.corrector.family), _of_family(self.corrector, None), self.reading))
         return within_memory(run, partial(self._memory, atlas, points), name, len(points), self._most_lanes)
 
-    def solve(self, atlas: Atlas, points: Points, places: Places, enter: Callable[[Rows, Solved], None]) -> Rows:
+    def solve(self, atlas: Atlas, points: Points, places: Places, enter: Callable[[Rows, BulkAnswers], None]) -> Rows:
         """Calls `enter` with each minimum that is the least so far. Gives the points at which a branch is left open."""
         with jax.enable_x64(True):
             atlas = jax.device_put(atlas)

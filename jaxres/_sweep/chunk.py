@@ -21,7 +21,7 @@ from .._solve.shooting import polish
 from .._solve.solve import as_method
 from .anchors import Request, whole_solve
 from .answers import Answers, joined
-from .bulk import Atlas, Bulk, Solved, scouts
+from .bulk import Atlas, Bulk, BulkAnswers, scouts
 from .checks import Checks
 from .devices import FEWEST_ROWS, WIDTHS, for_each
 from .family import Family, cost_units
@@ -160,12 +160,14 @@ class Task:
         """Gives the points that it leaves."""
         lean = pilot.with_slots_in_use()
 
-        def enter(rows: np.ndarray, found: Solved) -> None:
+        def enter(rows: np.ndarray, found: BulkAnswers) -> None:
             own = self._blank(len(rows)) | jax.tree.map(np.array, found.readings)
             self._finish(lean, points[rows], found.answers(), found.is_read, own)
             _enter(record, rows, own)
 
-        atlas = Atlas.of(pilot.walk(scouts(points)).table, pilot.shooting, lean.shooting.slots)
+        table = pilot.walk(scouts(points)).table
+        assert table is not None
+        atlas = Atlas.of(table, pilot.shooting, lean.shooting.slots)
         bulk = Bulk(lean.shooting, self.reading, to_host(self.subject), self._verifies, self.chunk_size)
         return bulk.solve(atlas, points, places, enter)
 

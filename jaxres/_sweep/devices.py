@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -130,7 +130,7 @@ class Batched(NamedTuple):
 
     program: Compiled
     shared: tuple
-    static: dict[str, Hashable]
+    static: Mapping[str, Hashable]
     numbers: int  # That each row works in, at a guess.
     lanes_on_cpu: int
     may_call_lapack: bool = False
@@ -183,7 +183,7 @@ def for_each(
     """`function(options, shared, family(point), row)`: in compiled batches, or in turn on the host."""
     if batched:
         numbers = sum(leaf[0].size for leaf in jax.tree.leaves(rows))
-        static: dict[str, Hashable] = {"function": function, "options": options}
+        static = {"function": function, "options": options}
         lanes = lanes_in_cache(numbers, fewest=4)
         yield from Batched(_batch, (family, shared), static, _COPIES * numbers, lanes, True)(points, rows)
         return

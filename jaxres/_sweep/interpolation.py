@@ -1,6 +1,6 @@
 """Local polynomials by least squares, each through its own centre. They serve grids and scattered points alike.
 
-The host fits them. A `Predictor` then evaluates them, on the host or in a compiled program.
+The host fits them. A `Interpolator` then evaluates them, on the host or in a compiled program.
 """
 
 import itertools
@@ -19,8 +19,7 @@ Offsets = Float[np.ndarray, "centres neighbours k"]
 _HIGHEST_DEGREE, _MOST_TERMS = 5, 28  # So a quadratic is used up to six parameters.
 _NEIGHBOURS = 1.6  # For each term, which leaves enough over to judge the fit by.
 _RIDGE = 1e-13  # Times ten to a term's degree. Where the neighbours cannot tell two terms apart, the lower is kept.
-# A moving plane's weights fall as this power of the distance. From 4 to 8, the benchmark's disc takes as many steps.
-_LOCALITY = 6
+_LOCALITY = 6  # A moving plane's weights fall as this power of the distance.
 _SLOPE_RIDGE = 1e-12  # It has no slope in a direction in which it has no neighbours.
 # The most that the weights of an interpolation may add up to, as they multiply its errors: its Lebesgue constant.
 _MOST_POLYNOMIAL_GAIN, _MOST_PLANE_GAIN = 30, 4
@@ -95,7 +94,7 @@ class Fits(NamedTuple):
         return np.where(room > 1e-4, self.residuals(changes) / np.maximum(room, 1e-4), np.inf)
 
 
-class Predictor(NamedTuple):
+class Interpolator(NamedTuple):
     """Interpolates the rows of `values` about each centre: by a polynomial, or by a plane if that is safer."""
 
     values: Float[Any, "rows width"]
@@ -115,7 +114,7 @@ class Predictor(NamedTuple):
     def _weights(self, centres: Int[Any, " n"], places: Float[Any, "n k"]) -> Float[Any, "n neighbours"]:
         """Of the neighbours' differences from the centre."""
         targets = places - self.places[centres]
-        terms = _monomials(targets / self.radius[centres, None], highest_degree(places.shape[1]))
+        terms: Any = _monomials(targets / self.radius[centres, None], highest_degree(places.shape[1]))
         weights = dot(self.operators[centres], terms[:, None])
         is_flat = ~self.is_curved[centres] | (xp.abs(weights).sum(axis=1) > _MOST_POLYNOMIAL_GAIN)
         if on_host():

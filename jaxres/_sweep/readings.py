@@ -53,7 +53,7 @@ class Reading(NamedTuple):
 
     def take_in_lanes(
         self, corrector: Corrector, points: Points, extremals: np.ndarray, subject: Any
-    ) -> tuple[dict[str, np.ndarray], Bool[np.ndarray, " n"]]:
+    ) -> tuple[dict[str, Any], Bool[Any, " n"]]:
         """The same, from the vectors of extremals; and the points at which they could be taken."""
         found, is_taken = dict[str, np.ndarray](), np.ones(len(points), bool)
         if self.experiment is not None:

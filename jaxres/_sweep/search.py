@@ -18,7 +18,6 @@ from .table import Rows
 from .threads import stop_if_cancelled
 
 # Searches in a row that must find nothing lower: once branches are seen to meet, and once a search has found another.
-# test_a_map_with_many_branches_has_the_least_of_them fails without them.
 _AFTER_CROSSING, _AFTER_GAIN = 2, 6
 _MOST_CORNERS = 8
 

@@ -136,7 +136,7 @@ class Corrector(NamedTuple):
     def numbers(self) -> int:
         return _numbers(self.family)
 
-    def extremals(self, vectors: np.ndarray) -> Extremals:
+    def extremals(self, vectors: Float[Any, "n width"]) -> Extremals:
         with running(host=outside_trace()):
             return Extremals.of_vectors(self.family.outline, vectors, self.slots)
 

@@ -12,16 +12,14 @@ from jaxtyping import Bool, Float, Int
 from .._numerics.arrays import take
 from .._numerics.driver import running
 from .grid import Points
-from .interpolation import Fits, Predictor, highest_degree, neighbours_for
+from .interpolation import Fits, Interpolator, highest_degree, neighbours_for
 from .paths import Paths
 from .space import Places, nearest
 
 Rows = Int[np.ndarray, " n"]
-# That one point is tried from. On a map, no more than three meet, except by chance. With 1, a fifth of the benchmark's
-# cart-pole sweep ends in a higher minimum.
+# That one point is tried from. On a map, no more than three meet, except by chance.
 _MOST_BRANCHES = 3
-# Of how much neighbours differ: what a plane may leave unexplained. A jump leaves about half. Without this test, a
-# twelfth of a map round the benchmark's disc ends on the longer side.
+# Of how much neighbours differ: what a plane may leave unexplained. A jump between branches leaves about half.
 _ROUGH = 0.25
 _SAME = 1e-2  # Of its size. Signatures that differ by less are of one path.
 _RING = 4  # Neighbours for each parameter, which on a grid of one or two surround a point.
@@ -158,7 +156,7 @@ class Table(NamedTuple):
         flat = Fits.through(self.places[stencils[few]] - self.places[centres, None], used[few], 1)
         return np.median(curved.errors(changes)[few], axis=1) < np.median(flat.errors(changes[few]), axis=1)
 
-    def predictor(self, sources: Rows, reach: np.ndarray) -> tuple[Predictor, Rows]:
+    def predictor(self, sources: Rows, reach: np.ndarray) -> tuple[Interpolator, Rows]:
         """On the branch and the mesh of each of `sources`; and the number that each has among its centres."""
         centres, centre_of = np.unique(sources, return_inverse=True)
         least_reach, k = np.full(len(centres), np.inf), self.places.shape[1]
@@ -167,7 +165,7 @@ class Table(NamedTuple):
         stencils, used = self._stencils(centres, least_reach, max(neighbours_for(degree, k), _RING * k))
         offsets = self.places[stencils] - self.places[centres, None]
         fits = Fits.through(offsets, used, degree)
-        return Predictor(
+        return Interpolator(
             values=self.paths.values,
             stencils=np.column_stack([centres, stencils]),
             places=self.places[centres],

@@ -7,7 +7,7 @@ import pytest
 from jaxres._numerics.driver import running
 from jaxres._sweep import space
 from jaxres._sweep.grid import as_grid
-from jaxres._sweep.interpolation import Fits, Predictor, highest_degree, moving_plane, neighbours_for
+from jaxres._sweep.interpolation import Fits, Interpolator, highest_degree, moving_plane, neighbours_for
 
 from ..helpers import approx
 
@@ -28,10 +28,12 @@ def test_a_fit_is_exact_for_a_polynomial_of_its_degree(dimensions):
     rows = np.append(0, change(offsets[0]))[:, None]
     used, stencils = np.ones(offsets.shape[:2], bool), np.arange(len(rows))[None]
     fits = Fits.through(offsets, used, degree)
-    predictor = Predictor(rows, stencils, 0 * wanted, offsets, used, fits.radius, fits.operators.mT, np.ones(1, bool))
+    predictor = Interpolator(
+        rows, stencils, 0 * wanted, offsets, used, fits.radius, fits.operators.mT, np.ones(1, bool)
+    )
     with running(host=True):
         on_the_host = predictor.at(np.zeros(1, int), wanted)
-    compiled = jax.jit(Predictor.at)(predictor, np.zeros(1, int), wanted)
+    compiled = jax.jit(Interpolator.at)(predictor, np.zeros(1, int), wanted)
     assert [on_the_host.item(), compiled.item()] == approx([change(wanted[0])] * 2, abs=1e-8)
 
 

@@ -320,3 +320,11 @@ def test_single_precision(shot):
     np.testing.assert_allclose(swept.forcing[..., 0], 0.6 * swept.state[..., 1], atol=1e-2)
     assert swept.effort.dtype == np.float32
     assert all(shot)
+
+
+@pytest.mark.exhaustive
+def test_a_crossing_between_two_steps_is_not_lost_to_rounding():
+    """Where the model all but matches the plant, that arrives just as an arc ends."""
+    with jax.enable_x64(False):
+        curve = jaxres.resonance_curve(systems.harmonic, {"omega": np.linspace(2, 2.0004, 200)}, systems.harmonic(2.0))
+    np.testing.assert_allclose(curve.effort, 0.6 * (3.6 - 2 - 5e-5), rtol=1e-3)

@@ -13,9 +13,9 @@ from ..._numerics.lanes import stored
 from ..._problem.model import Force, Model, State
 from .damping import least as least_damping
 from .flow import Course, Flow, Limits, Rows, in_each, stacked
-from .hamiltonian import Held
+from .hamiltonian import ActiveSet
 from .jacobi import Fields
-from .lanes import Each, Family, lane_kernel, on_lists
+from .lanes import Each, ModelFamily, lane_kernel, on_lists
 from .signs import Signs
 
 _FIELD_ERROR = 0.1  # Of the least damping: the relative error of the fields in one step.
@@ -60,7 +60,7 @@ class _Target(Module):
 
 @lane_kernel
 def shoot(
-    family: Family,
+    family: ModelFamily,
     limits: Limits,
     points: Array,
     course: Course,
@@ -77,7 +77,7 @@ def shoot(
     def split(y: Rows) -> tuple[Rows, Array]:
         return y[:size], y[size:].reshape(size, d + 1, -1)
 
-    def rate(t: Each, y: Rows, held: Held) -> Rows:
+    def rate(t: Each, y: Rows, held: ActiveSet) -> Rows:
         path, fields = map(list, split(y))
         respond = flow.newton_step(t, path, held, flow.response(t, path, held), damping)
 
@@ -100,7 +100,7 @@ def shoot(
     def advance(carry: tuple[Course, _Seen]) -> tuple[Course, _Seen]:
         course, old = carry
 
-        def judge(trial: Trial, held: Held) -> tuple[Each, _Seen]:
+        def judge(trial: Trial, held: ActiveSet) -> tuple[Each, _Seen]:
             before, after = in_units(trial.start), in_units(trial.y)
             turns = stored(Fields(before[:d], before[d:]).turns_to(Fields(after[:d], after[d:])))
             of_path = (trial.error[:size] * per_unit).max(axis=0) / limits.tolerance

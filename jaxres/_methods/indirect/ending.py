@@ -12,7 +12,7 @@ from ..._numerics.driver import put, xp
 from ..._problem.model import Model
 from . import damping
 from .arrival import Landing
-from .ends import End
+from .ends import AtEnd
 from .extremals import Units
 from .jacobi import Fields, inner
 from .lanes import Each
@@ -32,7 +32,13 @@ class Change(NamedTuple):
 
 class Ending:
     def __init__(
-        self, model: Model, marched: March, limits: Float[Any, "2 n"], values: End, slopes: End, landing: Landing | None
+        self,
+        model: Model,
+        marched: March,
+        limits: Float[Any, "2 n"],
+        values: AtEnd,
+        slopes: AtEnd,
+        landing: Landing | None,
     ):
         extremals, last = marched.extremals, marched.last
         (states, cost), d = extremals.units, len(extremals.units.states)

@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float
 from ..._numerics.arrays import Scalar, constant, dot
 from ..._problem.model import Model
 from ..._problem.slope import duration_slope
-from .lanes import Each, Family, dimension, lane_kernel
+from .lanes import Each, ModelFamily, dimension, lane_kernel
 
 
-class Start(NamedTuple):
+class AtStart(NamedTuple):
     x0: Float[Array, "d lanes"]  # With any free values at their guesses.
     limits: Float[Any, "2 lanes"]  # Of the duration. They are equal if it is fixed.
     is_valid: Bool[Array, " lanes"]
@@ -21,11 +21,11 @@ class Start(NamedTuple):
 
 
 @lane_kernel
-def starts(family: Family, _: None, points: Array) -> Start:
-    def start(point: Array) -> Start:
+def starts(family: ModelFamily, _: None, points: Array) -> AtStart:
+    def start(point: Array) -> AtStart:
         model = family(point)
         limits = jnp.stack([model.duration] * 2) if model.limits is None else model.limits
-        return Start(
+        return AtStart(
             model.x0[: dimension(model)],
             limits,
             model.is_valid(),
@@ -40,7 +40,7 @@ def constraints(model: Model) -> int:
     return model.counts[0] + model.counts[1] + 2 * model.field.chosen
 
 
-class End(NamedTuple):
+class AtEnd(NamedTuple):
     """Functions of (x, log τ, λ). Their derivatives have one more axis before the lanes, in that order."""
 
     constraints: Float[Any, "m lanes"]
@@ -49,7 +49,7 @@ class End(NamedTuple):
     slope: Each  # Of the cost by a free τ, with its shelves divided out.
 
 
-def _end(model: Model, duration: Scalar, x: Array, multiplier: Array, size: Scalar, force: Array | None) -> End:
+def _end(model: Model, duration: Scalar, x: Array, multiplier: Array, size: Scalar, force: Array | None) -> AtEnd:
     own, costs = model.counts[0] + model.counts[1], model.counts[2]
 
     def whole(x: Array) -> Array:
@@ -72,19 +72,19 @@ def _end(model: Model, duration: Scalar, x: Array, multiplier: Array, size: Scal
             at = jnp.concatenate([duration[None], x, -gradient])
             force = force[0] + (at - jax.lax.stop_gradient(at)) @ force[1:]
         slope = duration_slope(model, duration, whole(x), prices, size, force).value
-    return End(values, gradient, cost, slope)
+    return AtEnd(values, gradient, cost, slope)
 
 
 @lane_kernel
-def ends(family: Family, _: None, points: Array, *arrays: Any) -> tuple[End, End]:
+def ends(family: ModelFamily, _: None, points: Array, *arrays: Any) -> tuple[AtEnd, AtEnd]:
     """The values and the derivatives, given τ, x, λ, the size of the cost, and `force_at` unless F is clip(BᵀG)."""
 
     def linearised(
         point: Array, duration: Scalar, x: Array, multiplier: Array, size: Scalar, force: Any
-    ) -> tuple[End, End]:
+    ) -> tuple[AtEnd, AtEnd]:
         model, d = family(point), len(x)
 
-        def moved(move: Array) -> tuple[End, End]:
+        def moved(move: Array) -> tuple[AtEnd, AtEnd]:
             end = _end(model, duration * (1 + move[d]), x + move[:d], multiplier + move[d + 1 :], size, force)
             return end, end
 

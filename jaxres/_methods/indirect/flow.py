@@ -21,8 +21,8 @@ from ..._numerics.driver import xp
 from ..._numerics.events import first_zero
 from ..._numerics.lanes import stored
 from ..._problem.clock import Clock
-from .hamiltonian import Hamiltonian, Held, Mode
-from .lanes import Each, Family
+from .hamiltonian import ActiveSet, Hamiltonian, Mode
+from .lanes import Each, ModelFamily
 
 Rows = Float[Any, "rows lanes"]  # x, G, the effort and any running cost's integral; then whatever is carried along.
 # Of a step, times the root of the tolerance: how far past an event it may end. The error of that is of second order.
@@ -43,12 +43,13 @@ class Course(NamedTuple):
     longest: Each  # Step.
     landing: Each  # The time of an event that a discarded step has found, or infinity.
     has_arrived: Bool[Array, " lanes"]  # The watched function has crossed zero, which ends the run.
+    side: Each  # The sign that it had at first, or zero until it has had one.
     mode: Mode = None
 
     @classmethod
     def begin(cls, t: Each, until: Each, y: Rows, width: Each, longest: Each) -> "Course":
         run = Run(t, until, y, xp.abs(y), width, xp.zeros(t.shape, bool), xp.zeros(t.shape, np.int32))
-        return cls(run, longest, xp.full_like(t, np.inf), run.stuck)
+        return cls(run, longest, xp.full_like(t, np.inf), run.stuck, xp.zeros_like(t))
 
     def until(self, time: Each) -> "Course":
         return self._replace(run=self.run._replace(until=time))
@@ -69,7 +70,7 @@ class Course(NamedTuple):
 
 
 class Flow(Hamiltonian):
-    def __init__(self, family: Family, points: Float[Array, "k lanes"]):
+    def __init__(self, family: ModelFamily, points: Float[Array, "k lanes"]):
         super().__init__(family, points)
         self.size = 2 * self.states + 1 + self.integrates
         self._clock = family.mapped(lambda point: family(point).field.jumping)(points.T)
@@ -90,8 +91,8 @@ class Flow(Hamiltonian):
         self,
         course: Course,
         limits: Limits,
-        rate: Callable[[Each, Rows, Held], Rows],
-        judge: Callable[[Trial, Held], tuple[Each, T]],
+        rate: Callable[[Each, Rows, ActiveSet], Rows],
+        judge: Callable[[Trial, ActiveSet], tuple[Each, T]],
         watched: Callable[[Each, list[Each]], Each] | None = None,
         rows: int | None = None,
     ) -> tuple[Course, T, Bool[Array, " lanes"]]:
@@ -122,7 +123,8 @@ class Flow(Hamiltonian):
             return self.rooms(t, y, held) + ([] if watched is None else [watched(t, y)])
 
         margin = _OVERSHOOT * jnp.sqrt(limits.tolerance)
-        fraction, crosses = first_zero(self.at_nodes(events, run.t, trial, rows or 2 * self.states), margin)
+        values = self.at_nodes(events, run.t, trial, rows or 2 * self.states)
+        fraction, crosses = first_zero(values, margin)
         first = fraction.min(axis=0)
         too_long = stored(accepted & (first < 1 - margin))
         accepted &= ~too_long
@@ -136,7 +138,15 @@ class Flow(Hamiltonian):
         overshoot = jnp.where(arrives, (1 - fraction[-1]) * trial.width, 0)
         y = jnp.where(arrives[None], new.y - overshoot[None] * trial.slopes[-1], new.y)
         new = new._replace(t=new.t - overshoot, until=jnp.where(arrives, new.t - overshoot, new.until), y=y)
-        return course._replace(run=new, landing=landing, has_arrived=course.has_arrived | arrives), seen, accepted
+
+        # Rounding may put a zero between the end of one step and the start of the next. The run then ends there.
+        at_start = values[0, -1]
+        is_read = run.going & ~jnp.isnan(at_start)
+        has_passed = stored(is_read & (course.side != 0) & (course.side * at_start <= 0))
+        new = jax.tree.map(partial(in_each, has_passed), run._replace(until=run.t), new)
+        side = jnp.where(is_read & (course.side == 0), jnp.sign(at_start), course.side)
+        has_arrived = course.has_arrived | arrives | has_passed
+        return Course(new, course.longest, landing, has_arrived, side, course.mode), seen, accepted & ~has_passed
 
 
 def in_each(lanes: Bool[Array, " lanes"], chosen: Array, otherwise: Array) -> Array:

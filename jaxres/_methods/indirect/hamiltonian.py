@@ -18,7 +18,7 @@ from ..._numerics.lanes import contracted, solver_on_lists, stored
 from ..._problem.field import Field
 from ..._problem.model import Force, State
 from ..._problem.structure import has_affine_limits, is_affine_in_force
-from .lanes import Each, Family, dimension, on_lists
+from .lanes import Each, ModelFamily, dimension, on_lists
 
 # For each limit on the state, whether the path rides on it. With no weight on the effort, for each input whether it is
 # on its upper bound or its lower. None if there is neither.
@@ -28,14 +28,14 @@ _MOST_REVISIONS = 8  # Of what is held.
 _REDUNDANT = 100  # Roundings by which a limit gives way. Of two that contradict each other, one gets a negative η.
 
 
-class Held(NamedTuple):
+class ActiveSet(NamedTuple):
     """The active set."""
 
     bounds: Float[Array, "p lanes"] | None  # The bound that holds each input, or NaN.
     limits: Bool[Array, "r lanes"] | None
 
 
-class Response(NamedTuple):
+class BestForce(NamedTuple):
     force: list[Each]
     prices: list[Each]  # η.
 
@@ -59,7 +59,7 @@ def _unit(vector: list[Each], index: int) -> list[Each]:
 class Hamiltonian:
     """Its functions take the time, and `y`, a list that starts with the components of x and then those of G."""
 
-    def __init__(self, family: Family, points: Float[Array, "k lanes"]):
+    def __init__(self, family: ModelFamily, points: Float[Array, "k lanes"]):
         model = family.outline
         self.states, self.inputs, self.integrates = dimension(model), model.field.inputs, model.field.integrates
         self.orders, self.is_bang_bang = family.orders, model.weightless
@@ -95,13 +95,13 @@ class Hamiltonian:
         """c."""
         return self._constraints(t, self._with_cost(y)[0], force)
 
-    def demand(self, t: Each, y: list[Each], response: Response) -> list[Each]:
+    def demand(self, t: Each, y: list[Each], response: BestForce) -> list[Each]:
         """BᵀG, less what the limits hold back."""
         x, costate = self._with_cost(y)
         _, pull_back = jax.vjp(lambda force: (self._field(t, x, force), self._constraints(t, x, force)), response.force)
         return pull_back((costate, [-price for price in response.prices]))[0]
 
-    def rates(self, t: Each, y: list[Each], response: Response) -> list[Each]:
+    def rates(self, t: Each, y: list[Each], response: BestForce) -> list[Each]:
         """Of x, G, the effort and any running cost's integral."""
         (x, costate), force = self._with_cost(y), response.force
         (rates, _), pull_back = jax.vjp(lambda x: (self._field(t, x, force), self._constraints(t, x, force)), x)
@@ -123,7 +123,7 @@ class Hamiltonian:
         return [limits & (rank == slot + 1) for slot in range(count)]
 
     def _yielding(
-        self, t: Each, y: list[Each], held: Held, near: Response, damping: Each | float
+        self, t: Each, y: list[Each], held: ActiveSet, near: BestForce, damping: Each | float
     ) -> Callable[[list[Each]], list[Each]]:
         """How far the free inputs give way to a pull: the inverse of the curvature of −H in them, plus the `damping`.
 
@@ -145,8 +145,8 @@ class Hamiltonian:
         return lambda pull: solve(on_free(pull))
 
     def newton_step(
-        self, t: Each, y: list[Each], held: Held, near: Response, damping: Each | float = 0
-    ) -> Callable[[Each, list[Each]], Response]:
+        self, t: Each, y: list[Each], held: ActiveSet, near: BestForce, damping: Each | float = 0
+    ) -> Callable[[Each, list[Each]], BestForce]:
         """From `near`, as a function of the (t, y) of its residuals. From the answer, it gives that its derivatives."""
         if self.is_bang_bang:
             return lambda t, y: near
@@ -156,7 +156,7 @@ class Hamiltonian:
             return yielded([a - b for a, b in zip(self.demand(t, y, near), near.force, strict=True)])
 
         if held.limits is None:
-            return lambda t, y: Response([a + b for a, b in zip(near.force, unlimited(t, y), strict=True)], [])
+            return lambda t, y: BestForce([a + b for a, b in zip(near.force, unlimited(t, y), strict=True)], [])
 
         slots = self._slots(held.limits)
         _, pull_back = jax.vjp(lambda force: self.constraints(t, y, force), near.force)
@@ -167,7 +167,7 @@ class Hamiltonian:
             schur[i][i] += jnp.where(slot.any(axis=0), _REDUNDANT * epsilon() * contracted(normal, normal), 1)
         priced = solver_on_lists(schur)
 
-        def limited(t: Each, y: list[Each]) -> Response:
+        def limited(t: Each, y: list[Each]) -> BestForce:
             move, values = unlimited(t, y), self.constraints(t, y, near.force)
             rises = priced(
                 [chosen(slot, values) + contracted(own, move) for slot, own in zip(slots, normals, strict=True)]
@@ -176,17 +176,17 @@ class Hamiltonian:
                 near.force[i] + move[i] - contracted(rises, [push[i] for push in pushes]) for i in range(self.inputs)
             ]
             prices = [own + chosen([slot[j] for slot in slots], rises) for j, own in enumerate(near.prices)]  # type: ignore[arg-type]
-            return Response(force, prices)
+            return BestForce(force, prices)
 
         return limited
 
-    def response(self, t: Each, y: list[Each], held: Held) -> Response:
+    def response(self, t: Each, y: list[Each], held: ActiveSet) -> BestForce:
         force = self._idle if held.bounds is None else jnp.where(jnp.isnan(held.bounds), self._idle, held.bounds)
-        start = Response(list(force), [jnp.zeros_like(t)] * len(self.orders))
+        start = BestForce(list(force), [jnp.zeros_like(t)] * len(self.orders))
         if self._is_quadratic:
             return self.newton_step(t, y, held, start)(t, y)
 
-        def improve(carry: tuple[Response, Array, Array]) -> tuple[Response, Array, Array]:
+        def improve(carry: tuple[BestForce, Array, Array]) -> tuple[BestForce, Array, Array]:
             old, _, count = carry
             # A limit on |F| has no gradient at F = 0, so the first step goes to where F would be without it.
             own = held if held.limits is None else held._replace(limits=held.limits & (count > 0))
@@ -202,7 +202,7 @@ class Hamiltonian:
         found, moves, _ = jax.lax.while_loop(lambda carry: carry[1].any() & (carry[2] < _MOST_STEPS), improve, first)
         return found._replace(force=[jnp.where(moves, np.nan, own) for own in found.force])
 
-    def masses(self, t: Each, y: list[Each], held: Held, response: Response) -> list[Each]:
+    def masses(self, t: Each, y: list[Each], held: ActiveSet, response: BestForce) -> list[Each]:
         """How much of each limit's μ is still to come on this contact: η, or −η̇ for one of the second order."""
         if 2 not in self.orders:
             return response.prices
@@ -216,13 +216,13 @@ class Hamiltonian:
         """Whether what is held may change between the junctions."""
         return not self.is_bang_bang and (self._bounds is not None or 0 in self.orders)
 
-    def _limit_rooms(self, t: Each, y: list[Each], held: Held, response: Response) -> list[Each]:
+    def _limit_rooms(self, t: Each, y: list[Each], held: ActiveSet, response: BestForce) -> list[Each]:
         """For each limit that reads F, what turns negative when it should take hold or let go. For the others, 1."""
         assert held.limits is not None
         rooms = zip(held.limits, response.prices, self.constraints(t, y, response.force), self.orders, strict=True)
         return [jnp.where(order > 0, 1, jnp.where(is_on, price, -value)) for is_on, price, value, order in rooms]
 
-    def rooms(self, t: Each, y: list[Each], held: Held) -> list[Each]:
+    def rooms(self, t: Each, y: list[Each], held: ActiveSet) -> list[Each]:
         """Functions that change sign where a bound, or a limit that reads F, takes hold or lets go."""
         if not self.has_events:
             return []
@@ -235,7 +235,7 @@ class Hamiltonian:
             rooms += self._limit_rooms(t, y, held, response)
         return [jnp.where(jnp.isinf(room), 1, room) for room in rooms]
 
-    def _revised(self, t: Each, y: list[Each], held: Held) -> Held:
+    def _revised(self, t: Each, y: list[Each], held: ActiveSet) -> ActiveSet:
         """A step of the primal-dual active set method. Limits take hold one at a time, and then free the inputs."""
         response, (bounds, limits), takes_hold = self.response(t, y, held), held, np.False_
         if 0 in self.orders:
@@ -248,20 +248,20 @@ class Hamiltonian:
             demand, (lows, highs) = jnp.stack(self.demand(t, y, response)), self._bounds
             bounds = jnp.where(demand < lows, lows, jnp.where(demand > highs, highs, np.nan))
             bounds = jnp.where(takes_hold, np.nan, bounds)
-        return stored(Held(bounds, limits))
+        return stored(ActiveSet(bounds, limits))
 
-    def held(self, t: Each, y: list[Each], mode: Mode) -> tuple[Held, Bool[Array, " lanes"]]:
+    def held(self, t: Each, y: list[Each], mode: Mode) -> tuple[ActiveSet, Bool[Array, " lanes"]]:
         """And where that has been found."""
         everywhere = jnp.ones(t.shape, bool)
         if self.is_bang_bang:
-            return Held(jnp.where(mode, self._bounds[1], self._bounds[0]), None), everywhere  # type: ignore[arg-type]
-        start = Held(None if self._bounds is None else jnp.full_like(self._bounds[0], np.nan), mode)
+            return ActiveSet(jnp.where(mode, self._bounds[1], self._bounds[0]), None), everywhere  # type: ignore[arg-type]
+        start = ActiveSet(None if self._bounds is None else jnp.full_like(self._bounds[0], np.nan), mode)
         if not self.has_events:
             return start, everywhere
         if self._is_quadratic and not self.orders:  # Each input is then clipped by itself.
             return self._revised(t, y, start), everywhere
 
-        def revise(carry: tuple[Held, Array, Array]) -> tuple[Held, Array, Array]:
+        def revise(carry: tuple[ActiveSet, Array, Array]) -> tuple[ActiveSet, Array, Array]:
             old, _, count = carry
             new = self._revised(t, y, old)
             pairs = zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True)

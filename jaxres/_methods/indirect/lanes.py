@@ -22,7 +22,7 @@ OnLists = Callable[[Each, list[Each], list[Each]], list[Each]]
 lane_kernel = partial(kernel, options=LANE_OPTIONS)
 
 
-class Family(Protocol):
+class ModelFamily(Protocol):
     """A pytree that maps a point of parameters to a model."""
 
     @property
@@ -51,7 +51,7 @@ def flags(model: Model) -> int:
     return model.field.inputs * model.weightless
 
 
-def flag_orders(family: Family) -> tuple[int, ...]:
+def flag_orders(family: ModelFamily) -> tuple[int, ...]:
     """For each flag, the order of its limit, or 0 for an input."""
     return family.orders or (0,) * flags(family.outline)
 
@@ -61,11 +61,11 @@ def limits_at_end(model: Model) -> slice:
     return model.terminal.limits_at_end if isinstance(model.terminal, Terminal) else slice(0)
 
 
-def has_junctions(family: Family) -> bool:
+def has_junctions(family: ModelFamily) -> bool:
     return any(family.orders) or family.outline.weightless
 
 
-def on_lists(family: Family, points: Float[Array, "k lanes"], part: Callable[[Model], Any]) -> OnLists:
+def on_lists(family: ModelFamily, points: Float[Array, "k lanes"], part: Callable[[Model], Any]) -> OnLists:
     """`part(model)`, a pytree that is a function of (t, x, F), as one that takes and gives a list of components."""
     model = family.outline
     parts = family.mapped(lambda point: part(family(point)))(points.T)
@@ -85,7 +85,7 @@ class Batch(NamedTuple):
     Under a trace they are a part of the program, and take all the lanes at once.
     """
 
-    family: Family
+    family: ModelFamily
     lanes: int
 
     def call(self, function: Callable[..., T], shared: Any, *arrays: Any) -> T:

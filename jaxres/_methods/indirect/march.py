@@ -197,7 +197,7 @@ def _first_rows(node: Float[Any, "2d n"], columns: Columns, units: Rows) -> Rows
     return xp.concatenate([node, xp.zeros((integrals, lanes)), fields, xp.zeros((integrals * width, lanes))])
 
 
-class _Place(NamedTuple):
+class _Handover(NamedTuple):
     """What one leg hands to the next."""
 
     node: Float[Any, "2d n"]
@@ -221,7 +221,7 @@ def march(
 
     resting = has_junctions(batch.family) and junctions.resting(flag_orders(batch.family))
 
-    def through_junction(i: Any, t: Each, place: _Place) -> tuple[_Place, Passage]:
+    def through_junction(i: Any, t: Each, place: _Handover) -> tuple[_Handover, Passage]:
         """That after the leg `i`. Where no phase ends, there is none, and nothing changes."""
         assert place.signs is not None
         phase, slot = i // arcs, xp.minimum(i // arcs, junctions.used - 1)
@@ -237,7 +237,7 @@ def march(
     def ends_phase(i: Any) -> Any:
         return (i + 1 < count) & ((i + 1) % arcs == 0)
 
-    def leg(old: _Place, row: tuple) -> tuple[_Place, tuple[Leg, Passage | None]]:
+    def leg(old: _Handover, row: tuple) -> tuple[_Handover, tuple[Leg, Passage | None]]:
         i, start, end, next_node, is_filled = row
         y, until = _first_rows(old.node, old.columns, all_units), xp.where(old.is_reached, end, np.nan)
         is_earlier = np.arange(len(modes))[:, None, None] < i // arcs
@@ -246,7 +246,7 @@ def march(
         arc = batch.call(shoot, limits, points, course, signs, all_units, damping, arrives)
         arc = arc._replace(rates=xp.where(arc.steps > 0, arc.rates, old.rates))  # One of no length has taken no step.
         fields = arc.fields[: 2 * d] / unit[:, None]
-        new = _Place(arc.y[: 2 * d], fields, arc.rates, arc.width, arc.signs, arc.is_done, old.gap)
+        new = _Handover(arc.y[: 2 * d], fields, arc.rates, arc.width, arc.signs, arc.is_done, old.gap)
         passage = None
         if count > arcs and not on_host():  # Every turn of a compiled loop is alike.
             new, passage = through_junction(i, arc.t, new)
@@ -263,12 +263,13 @@ def march(
 
     everywhere, signs = xp.ones(lanes, bool), Signs.none(flags(model), lanes) if has_junctions(batch.family) else None
     no_rates, width = xp.zeros_like(all_units), FIRST_STEP * extremals.duration
-    first = _Place(nodes[0], _first_columns(model, unit), no_rates, width, signs, everywhere, xp.zeros(lanes))
+    first = _Handover(nodes[0], _first_columns(model, unit), no_rates, width, signs, everywhere, xp.zeros(lanes))
     # The last leg has no node to meet, so whatever stands in for that counts as filled.
     next_nodes = xp.concatenate([nodes[1:count], nodes[:1]])
     is_filled = xp.concatenate([_is_filled(extremals, count)[1:count], everywhere[None]])
     rows = np.arange(count), edges[:count], edges[1 : count + 1], next_nodes, is_filled
-    last, (legs, after_legs) = scan(leg, first, rows)
+    last, on_legs = scan(leg, first, rows)
+    legs, after_legs = on_legs
     if after_legs is not None:
         passages = [take(after_legs, i) for i in range(count) if ends_phase(i)]
 

@@ -21,13 +21,13 @@ from . import damping
 from .arrival import Landing, repeated_rows
 from .coasting import Coasting
 from .ending import Ending
-from .ends import Start, ends, starts
+from .ends import AtStart, ends, starts
 from .extremals import Extremals, Units
 from .flow import Limits, in_each
 from .lanes import Batch, Each, dimension, flag_orders, has_junctions, in_lanes
 from .march import March, first_node, march
 from .passage import force_at
-from .step import Step
+from .step import ShootingStep
 from .structure import amended, is_untidy, judged, tidied
 
 _LARGEST = 16  # States. The fields cost their square and the proof their cube, in arithmetic that BLAS cannot do.
@@ -74,14 +74,14 @@ class Shots(NamedTuple):
         return cls(extremals, none + RUNNING, zero, zero, zero + np.inf, zero + damping.least(), zero, none, none)
 
 
-class Progress(NamedTuple):
+class Passes(NamedTuple):
     shots: Shots
     least: Each  # Error so far,
     waited: Int[Any, " n"]  # and the passes since that fell.
     is_wanted: Bool[Any, " n"]  # For another pass.
 
     @classmethod
-    def begin(cls, extremals: Extremals) -> "Progress":
+    def begin(cls, extremals: Extremals) -> "Passes":
         untried = Shots.untried(extremals)
         return cls(untried, untried.error, untried.passes, untried.result == RUNNING)
 
@@ -118,13 +118,13 @@ class Shooting(NamedTuple):
 
     def _iterated(self, points: Float[Any, "k n"], extremals: Extremals, passes: int) -> Shots:
         advance = partial(self.advance, points, self.start(points), passes=passes)
-        shots = while_loop(lambda progress: progress.is_wanted.any(), advance, Progress.begin(extremals)).shots
+        shots = while_loop(lambda progress: progress.is_wanted.any(), advance, Passes.begin(extremals)).shots
         return shots._replace(result=first((shots.result == RUNNING, RESULTS.stalled), default=shots.result))
 
-    def start(self, points: Float[Any, "k n"]) -> Start:
+    def start(self, points: Float[Any, "k n"]) -> AtStart:
         return self.batch.call(starts, None, points)
 
-    def advance(self, points: Float[Any, "k n"], start: Start, old: Progress, passes: int = _MOST_PASSES) -> Progress:
+    def advance(self, points: Float[Any, "k n"], start: AtStart, old: Passes, passes: int = _MOST_PASSES) -> Passes:
         """By one pass, of at most so many `passes`, in the lanes that want it."""
         count = old.shots.passes + old.is_wanted
         shots = self._pass_where(old.is_wanted, points, start, old.shots)._replace(passes=count)
@@ -134,9 +134,9 @@ class Shooting(NamedTuple):
         least = xp.where(leaves_saddle | xp.isinf(shots.error), np.inf, old.least)
         waited = xp.where(shots.error <= _PROGRESS * least, 0, old.waited + 1)
         is_wanted = old.is_wanted & (shots.result == RUNNING) & (waited < self.patience) & (count < passes)
-        return Progress(shots, xp.minimum(least, shots.error), waited, is_wanted)
+        return Passes(shots, xp.minimum(least, shots.error), waited, is_wanted)
 
-    def _pass_where(self, is_wanted: Bool[Any, " n"], points: Any, start: Start, shots: Shots) -> Shots:
+    def _pass_where(self, is_wanted: Bool[Any, " n"], points: Any, start: AtStart, shots: Shots) -> Shots:
         """The host gathers those lanes, and puts their answers in place. A program has the others take no steps."""
         if not on_host():
             new = self._pass(
@@ -151,7 +151,7 @@ class Shooting(NamedTuple):
             own[..., lanes] = part
         return shots
 
-    def _integrated(self, points: np.ndarray, start: Start, extremals: Extremals, damped: Each) -> Ending:
+    def _integrated(self, points: np.ndarray, start: AtStart, extremals: Extremals, damped: Each) -> Ending:
         model = self.batch.family.outline
         is_ready = start.is_valid & start.is_priced
         if has_junctions(self.batch.family) and on_host():
@@ -178,9 +178,9 @@ class Shooting(NamedTuple):
         landing = Landing.of(self.batch, points, extremals, end) if may_land else None
         return Ending(model, marched, start.limits, values, slopes, landing)
 
-    def _pass(self, points: np.ndarray, start: Start, extremals: Extremals, damped: Each) -> Shots:
+    def _pass(self, points: np.ndarray, start: AtStart, extremals: Extremals, damped: Each) -> Shots:
         ending = self._integrated(points, start, extremals, damped)
-        marched, step, units = ending.marched, Step.of(ending), ending.renewed_units()
+        marched, step, units = ending.marched, ShootingStep.of(ending), ending.renewed_units()
         is_minimum, is_last = ending.is_minimum(step.change), step.is_last(self.rtol)
 
         # A step towards a saddle is not taken, but worked out again with more damping.

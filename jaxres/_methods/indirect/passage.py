@@ -26,7 +26,7 @@ from .extremals import Columns, Units
 from .flow import Flow, Rows
 from .hamiltonian import Mode, chosen
 from .jacobi import Fields, inner
-from .lanes import Batch, Each, Family, flag_orders, lane_kernel
+from .lanes import Batch, Each, ModelFamily, flag_orders, lane_kernel
 
 
 class Junction(NamedTuple):
@@ -47,7 +47,7 @@ class Instant(NamedTuple):
 
 
 @lane_kernel
-def instant(family: Family, _: None, points: Array, t: Each, y: Rows, mode: Mode, junction: Junction) -> Instant:
+def instant(family: ModelFamily, _: None, points: Array, t: Each, y: Rows, mode: Mode, junction: Junction) -> Instant:
     flow, path = Flow(family, points), list(y)
     held = flow.held(t, path, mode)[0]
     response = flow.response(t, path, held)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.adaptive import NODES, Steps, Trial, node_weights
+from ..._numerics.adaptive import NODES, StepBlock, Trial, node_weights
 from ..._numerics.arrays import T, by_precision, constant, dot, float_dtype, take
 from ..._numerics.driver import on_host, scan, xp
 from ..._numerics.events import roughness
@@ -19,9 +19,9 @@ from ..._problem.model import Model
 from .arrival import along_target
 from .extremals import Extremals
 from .flow import Course, Flow, Limits, Rows, stacked
-from .hamiltonian import Held
+from .hamiltonian import ActiveSet
 from .junctions import mode_in
-from .lanes import Batch, Each, Family, in_lanes, lane_kernel, limits_at_end
+from .lanes import Batch, Each, ModelFamily, in_lanes, lane_kernel, limits_at_end
 from .march import FIRST_STEP, longest_step
 from .newton import Shooting
 from .path import GAUSS, IndirectPath
@@ -61,15 +61,17 @@ def along_arcs(
 
 
 @lane_kernel
-def _record(family: Family, limits: Limits, points: Array, course: Course, unit: Rows) -> tuple[Course, Steps, Array]:
+def _record(
+    family: ModelFamily, limits: Limits, points: Array, course: Course, unit: Rows
+) -> tuple[Course, StepBlock, Array]:
     """Also the number of steps that were tried. The values are F, x, G, the integrals, and each limit's `masses`."""
     flow = Flow(family, points)
     d = flow.states
 
-    def rate(t: Each, y: Rows, held: Held) -> Rows:
+    def rate(t: Each, y: Rows, held: ActiveSet) -> Rows:
         return stacked(flow.rates(t, list(y), flow.response(t, list(y), held)))
 
-    def recorded(held: Held, t: Each, y: list[Each]) -> list[Each]:
+    def recorded(held: ActiveSet, t: Each, y: list[Each]) -> list[Each]:
         response = flow.response(t, y, held)
         masses, costate = flow.masses(t, y, held, response), y[d : 2 * d]
         if any(flow.orders):
@@ -78,17 +80,17 @@ def _record(family: Family, limits: Limits, points: Array, course: Course, unit:
             costate = flow.jumped(t, y, [of_excess, of_rate])
         return [*response.force, *y[:d], *costate, *y[2 * d :], *masses]
 
-    def advance(carry: tuple[Course, Steps, Array]) -> tuple[Course, Steps, Array]:
+    def advance(carry: tuple[Course, StepBlock, Array]) -> tuple[Course, StepBlock, Array]:
         before, steps, count = carry
 
-        def judge(trial: Trial, held: Held) -> tuple[Each, Steps]:
+        def judge(trial: Trial, held: ActiveSet) -> tuple[Each, StepBlock]:
             values = flow.at_nodes(partial(recorded, held), before.run.t, trial, flow.size)
             excess = (trial.error / unit).max(axis=0)
             if flow.orders:  # F need not be as smooth as the costate.
                 force = values[:, : flow.inputs]
                 size = jnp.maximum(jnp.sqrt(unit[2 * d] / trial.end), jnp.abs(force).max(axis=(0, 1)))
                 excess = jnp.maximum(excess, _TIGHTER * roughness(force).max(axis=0) / size)
-            return excess / limits.tolerance, Steps(before.run.t, trial.width, values)
+            return excess / limits.tolerance, StepBlock(before.run.t, trial.width, values)
 
         course, step, accepted = flow.step(before, limits, rate, judge)
         step = step._replace(widths=jnp.where(accepted, step.widths, 0))
@@ -96,7 +98,7 @@ def _record(family: Family, limits: Limits, points: Array, course: Course, unit:
 
     times, rows = jnp.zeros((BLOCK, points.shape[1]), unit.dtype), flow.inputs + flow.size + len(flow.orders)
     values = jnp.zeros((BLOCK, len(NODES), rows, points.shape[1]), unit.dtype)
-    start: Any = course, Steps(times, times, values), np.uint32(0)
+    start: Any = course, StepBlock(times, times, values), np.uint32(0)
     course, steps, count = jax.lax.while_loop(
         lambda carry: carry[0].goes_on(limits).any() & (carry[2] < BLOCK), advance, start
     )
@@ -142,10 +144,10 @@ class Replay(NamedTuple):
         family, limits, blocks = shooting.batch.family, replay_limits(shooting), []
         unit = extremals.units.rows(family.outline)
 
-        def follow(course: Course) -> tuple[Course, Steps | None]:
+        def follow(course: Course) -> tuple[Course, StepBlock | None]:
             course = course._replace(longest=xp.minimum(course.longest, longest))
 
-            def record(course: Course, _: Any) -> tuple[Course, Steps]:
+            def record(course: Course, _: Any) -> tuple[Course, StepBlock]:
                 return shooting.batch.call(_record, limits, points, course, unit)[:2]
 
             if not on_host():

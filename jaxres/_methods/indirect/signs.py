@@ -17,7 +17,7 @@ from ..._numerics.adaptive import Trial, evaluate, polynomial
 from ..._numerics.arrays import Scalar
 from ..._numerics.events import peak, roughness
 from .flow import Course, Flow, Rows
-from .hamiltonian import Held
+from .hamiltonian import ActiveSet
 from .lanes import Each
 
 Flagged = Float[Any, "flags lanes"]
@@ -34,7 +34,7 @@ def _with_slopes(function: Callable[[list[Each]], list[Each]], rows: list[Each],
     return [*values, *(slope[i] for i in range(len(rows)) for slope in slopes)]
 
 
-def _of_limits(flow: Flow, held: Held, unit: Rows, t: Each, y: list[Each]) -> list[Each]:
+def _of_limits(flow: Flow, held: ActiveSet, unit: Rows, t: Each, y: list[Each]) -> list[Each]:
     """The mass to come; and g, with its slopes. A limit that reads F is an event of the steps, and counts as met."""
     d = flow.states
 
@@ -45,7 +45,7 @@ def _of_limits(flow: Flow, held: Held, unit: Rows, t: Each, y: list[Each]) -> li
     return flow.masses(t, y, held, flow.response(t, y, held)) + _with_slopes(excess, y[:d], unit[:d])
 
 
-def _of_switches(flow: Flow, held: Held, unit: Rows, t: Each, y: list[Each]) -> list[Each]:
+def _of_switches(flow: Flow, held: ActiveSet, unit: Rows, t: Each, y: list[Each]) -> list[Each]:
     """BᵀG, with its slopes."""
     d, response = flow.states, flow.response(t, y, held)
     return _with_slopes(lambda costate: flow.demand(t, y[:d] + costate, response), y[d:], unit[d : 2 * d])
@@ -74,7 +74,7 @@ class Signs(NamedTuple):
         return cls(zero - np.inf, zero, zero, zero + np.inf, zero, zero > 0)
 
     def after(
-        self, flow: Flow, course: Course, trial: Trial, held: Held, unit: Rows, tolerance: Scalar
+        self, flow: Flow, course: Course, trial: Trial, held: ActiveSet, unit: Rows, tolerance: Scalar
     ) -> tuple["Signs", Each]:
         """With a step more; and what that step may have missed of them, over what it is allowed to."""
         t, d, mode = course.run.t, flow.states, course.mode

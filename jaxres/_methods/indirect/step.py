@@ -21,7 +21,7 @@ _FINEST_SLOPE = 1e-8  # The least error of stationarity that a `solve` asks for.
 _CANCELLED = 10  # Times the least damping. A step that leaves less of G is taken to leave none.
 
 
-class Step(NamedTuple):
+class ShootingStep(NamedTuple):
     ending: Ending
     change: Change
     changes: Changes
@@ -29,7 +29,7 @@ class Step(NamedTuple):
     share: Each  # Of it that may be taken.
 
     @classmethod
-    def of(cls, ending: Ending) -> "Step":
+    def of(cls, ending: Ending) -> "ShootingStep":
         change = ending.change()
         changes = ending.marched.changes(change.weights, change.log_duration)
         stretch, delays = xp.abs(change.log_duration), changes.delays / ending.marched.extremals.duration

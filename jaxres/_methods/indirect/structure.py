@@ -134,7 +134,7 @@ def tidied(extremals: Extremals, orders: tuple[int, ...]) -> Extremals:
     return extremals
 
 
-class Verdict(NamedTuple):
+class JunctionVerdict(NamedTuple):
     signs: Signs
     is_right: Bool[np.ndarray, " n"]  # The signs hold after the step too.
     is_wrong: Bool[np.ndarray, " n"]  # Some sign is, by more than the step could mend.
@@ -142,7 +142,7 @@ class Verdict(NamedTuple):
     changes: Bool[np.ndarray, " n"]  # The next pass has other junctions.
 
 
-def judged(marched: March, moved: Extremals, length: Each, rtol: float) -> Verdict:
+def judged(marched: March, moved: Extremals, length: Each, rtol: float) -> JunctionVerdict:
     """On the junctions of a march, from which a step of this `length` has led to `moved`."""
     signs, allowance = marched.last.signs, ALLOWANCE * rtol
     assert signs is not None
@@ -151,10 +151,10 @@ def judged(marched: March, moved: Extremals, length: Each, rtol: float) -> Verdi
     bends_outward = xp.array([passage.bends_outward for passage in marched.passages], bool).reshape(-1, len(length))
     changes = is_wrong | bends_outward.any(axis=0) | is_untidy(moved)
     is_right = (excess + length <= allowance) & (signs.fault.max(axis=0) <= allowance) & ~changes
-    return Verdict(signs, is_right, is_wrong, bends_outward, changes)
+    return JunctionVerdict(signs, is_right, is_wrong, bends_outward, changes)
 
 
-def amended(extremals: Extremals, orders: tuple[int, ...], verdict: Verdict) -> Extremals:
+def amended(extremals: Extremals, orders: tuple[int, ...], verdict: JunctionVerdict) -> Extremals:
     """Opens a touch that bends outward, or else turns over the flag that is the most wrong."""
     extremals, signs = jax.tree.map(np.copy, extremals), verdict.signs
     for index in np.flatnonzero(verdict.is_wrong | verdict.bends_outward.any(axis=0)).tolist():
