@@ -161,7 +161,7 @@ def _bound_penalty(flow: Dense, slopes: Float[Array, "w q p"], movable: Bool[Arr
 
 
 def _at_waypoints(flow: Dense, ends: Float[Array, "w d k"], size: State) -> tuple[Form, Form]:
-    """The second variation of ν·W, and the penalty on the change in W."""
+    """The second variation of κ·W, and the penalty on the change in W."""
     candidate, waypoints, arrivals = flow.candidate, flow.candidate.waypoints, flow.windows.arrivals
     assert waypoints is not None and arrivals is not None
     units = candidate.scale * size

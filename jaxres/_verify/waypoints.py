@@ -1,4 +1,4 @@
-"""The conditions at interior times, W = 0. G jumps at each: G(t−) = G(t+) − (∂W/∂x)ᵀν."""
+"""The conditions at interior times, W = 0. G jumps at each: G(t−) = G(t+) − (∂W/∂x)ᵀκ."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ class Passages(NamedTuple):
     value: Float[Array, " m"]
     jacobian: Float[Array, "m d"]  # Of each row, by the state at its own time.
     jumps: Float[Array, "k d"]  # G(t−) − G(t+).
-    hessians: Float[Array, "k d d"]  # Of ν·W.
+    hessians: Float[Array, "k d d"]  # Of κ·W.
 
 
 @kernel

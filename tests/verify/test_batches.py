@@ -71,6 +71,8 @@ KINDS = {
     "a limit": partial(ring, size=2, path_inequality=lambda t, x, force, _: x[1] - 1),
     "a nonlinear input": partial(ring, size=2, inputs=1),
     "a running cost": partial(ring, size=2, running_cost=lambda t, x, force, _: x @ x),
+    "held samples": partial(ring, size=2, waveform=jaxres.Held(8)),
+    "a basis": partial(ring, size=2, waveform=jaxres.Basis(lambda t: jnp.cos(np.arange(30) * np.pi * t))),
 }
 
 
