@@ -1,6 +1,6 @@
 """Warns at once of a solve whose size alone may make it take minutes. Only on the host.
 
-The rates are those of one core, on fields like those of `benchmarks/scaling.py`, without the user's functions.
+The rates are rough ones for one core, and leave out the time in the user's functions.
 """
 
 import warnings
