@@ -90,7 +90,7 @@ def solve(
     nodes, costates, start = riccati.solve(system.regulator, system.factor, loaded, gradient.start, defects)
     multiplier = (point.rows.times(nodes) + terminal) / system.delta_c
     dual = (point.normals.times(nodes) + gaps) / system.compliance
-    return Step(nodes, costates, multiplier, -point.slack / point.dual * dual, dual, 0 * point.iterate.edges), start
+    return Step(nodes, costates, multiplier, -point.slack / point.dual * dual, dual), start
 
 
 def newton_step(

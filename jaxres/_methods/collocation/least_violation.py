@@ -77,4 +77,4 @@ def direction(
     by_penalty = stiffness * xp.sum(problem.weights * before * (slips - before))
     by_penalty += dot(terminal, point.rows.times(nodes)) + xp.sum(problem.shares * gaps * (moves + slack))
     slope = rho * by_penalty - barrier * xp.sum(problem.shares * slack / point.slack)
-    return Step(nodes, 0 * point.costates, 0 * point.multiplier, slack, dual, 0 * point.iterate.edges), slope
+    return Step(nodes, 0 * point.costates, 0 * point.multiplier, slack, dual), slope

@@ -30,7 +30,6 @@ class Line(NamedTuple):
     trial: Trial
     newton: Trial  # The search direction, with the length that it has come down to. A correction leaves it for a while.
     longest: Scalar  # α_max (15a).
-    first_length: Scalar  # That, or less if the mesh slides.
     slope: Scalar  # Of the objective along it.
     residuals: Residuals  # What the step of `trial` cancels: c, or c_soc (27).
     corrections: Int[Array, ""]  # So far; or −1 once it backtracks.
@@ -39,12 +38,12 @@ class Line(NamedTuple):
     is_last_resort: Flag  # The steps have become too short, and the longest is looked at once more.
 
     @classmethod
-    def along(cls, point: Point, step: Step, slope: Scalar, barrier: Scalar, most: Scalar | int = 1) -> "Line":
-        """Step A-5.1. The first trial goes as far as the slacks allow, and at `most` this far."""
+    def along(cls, point: Point, step: Step, slope: Scalar, barrier: Scalar) -> "Line":
+        """Step A-5.1. The first trial goes as far as the slacks allow."""
         longest = longest_step(point.slack, step.slack, barrier)
-        trial = Trial(step, xp.minimum(longest, most))
+        trial = Trial(step, longest)
         is_tiny = xp.maximum(xp.max(xp.abs(step.nodes)), xp.max(xp.abs(step.slack) / point.slack)) <= point.rounding
-        return cls(trial, trial, longest, trial.length, slope, point.residuals, xp.int32(0), 0 * slope, is_tiny, NO)
+        return cls(trial, trial, longest, slope, point.residuals, xp.int32(0), 0 * slope, is_tiny, NO)
 
     @property
     def was_cut_short(self) -> Flag:
@@ -70,7 +69,7 @@ class Line(NamedTuple):
         """Step A-5.10."""
         trusted = self.newton.trusted_length
         length = xp.minimum(self.newton.length / 2, trusted)
-        full = xp.minimum(self.first_length, trusted)
+        full = xp.minimum(self.longest, trusted)
         shortest = xp.maximum(filters.shortest_step(point, self.slope, filter.small_violation), _SHORTEST * full)
         exhausted = ~(length > shortest)
         return self._replace(

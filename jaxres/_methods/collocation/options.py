@@ -88,9 +88,6 @@ class Options(NamedTuple):
     settling_damping: float = 1e-2
     # If those do not end the iteration either, multipliers of K above this are estimated afresh.
     drifted_multiplier: float = 100
-    # After this many iterations, and below this violation, the mesh may slide.
-    slides_after: int = 15
-    sliding_violation: float = 0.1
     # A point is a minimum only if its Hessian needs no more regularisation than this.
     convex_regularisation: tuple[float, float] = 1e-4, 1e-3
     # Multipliers this large at a point that is far from feasible start restoration, as IPOPT's option

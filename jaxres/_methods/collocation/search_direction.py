@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 from ..._numerics.driver import blank, traced_once, when, xp
 from ..._problem.results import RUNNING
-from . import damping, direction, least_violation, sliding
+from . import damping, direction, least_violation
 from .direction import System
 from .line import Line
-from .options import OPTIONS
 from .state import Move, NewtonState, Regularisation, Setting
 from .transcription import Residuals
 
@@ -51,12 +50,7 @@ def newton_line(setting: Setting, state: NewtonState, system: System, residuals:
     problem, point, barrier = setting.problem, state.point, state.phase.barrier
     step = direction.newton_step(problem, system, point, state.at.gradient, residuals, barrier)
     slope = xp.sum(point.gradient * step.nodes) - barrier * xp.sum(problem.shares * step.slack / point.slack)
-    if not sliding.applies(setting.model):
-        return Line.along(point, step, slope, barrier)
-    is_late = state.counts.iterations >= OPTIONS.slides_after
-    crawls = is_late & (state.measures.violation < OPTIONS.sliding_violation) & setting.is_held(state)
-    step = when(crawls, lambda step: sliding.slid(setting.model, point, step, state.units), step)
-    return Line.along(point, step, slope, barrier, sliding.longest(point.iterate.edges, step.edges))
+    return Line.along(point, step, slope, barrier)
 
 
 def move_along(direction: Direction, line: Line) -> Move:

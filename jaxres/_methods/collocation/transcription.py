@@ -77,7 +77,6 @@ class Step(NamedTuple):
     multiplier: Float[Array, " m"]
     slack: Each
     dual: Each
-    edges: Edges  # See `sliding`.
 
 
 class Residuals(NamedTuple):
@@ -154,7 +153,7 @@ def start_of(model: Model, states: States) -> State:
 class Transcription(NamedTuple):
     model: Model
     window: Window
-    weights: Weights  # Of the first mesh, which a step may stretch. They weigh the norms and the regularisation.
+    weights: Weights  # Of the first mesh, which a free τ may stretch. They weigh the norms and the regularisation.
     shares: Each
     imposed: Bool[Array, "n stages r"] | None
     waypoint_segments: Int[Array, " k"] | None
@@ -317,7 +316,7 @@ class Transcription(NamedTuple):
         """After `length` times `step`, and with the scaled multipliers `dual`."""
         model, old, d = self.model, point.iterate, len(units.state)
         move = length * step.nodes * units.at_nodes(model)[None, None]
-        duration, edges = old.duration, old.edges + length * step.edges
+        duration, edges = old.duration, old.edges
         if model.free:
             duration = duration * xp.exp(move[-1, -1, d])
             edges = self.window.edges_at(edges, duration)
