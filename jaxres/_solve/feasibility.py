@@ -38,14 +38,6 @@ def _even_samples(model: Model) -> int:
     return SAMPLES if model.field.inequality.reads_time else _EVEN
 
 
-def fractions_for(model: Model, segments: int) -> np.ndarray:
-    """Of each segment of a mesh, which together look as closely as `violation_of` does."""
-    count = max(len(_FRACTIONS) - 1, _even_samples(model) / segments)
-    unit = 2 ** int(np.log2(count) - 1)
-    count = unit * int(np.ceil(count / unit))  # So that few meshes need a kernel of their own.
-    return (np.arange(count) + 0.5) / count
-
-
 def mesh_errors(excess: Float[Array, " *n"]) -> Float[Array, " *n"]:
     """The squares of the violations, which are summed along the path.
 
