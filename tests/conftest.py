@@ -4,6 +4,7 @@ import jax
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # The workers and their subprocesses share any GPU.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -22,6 +23,13 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = "--xla_llvm_disable_expensive_passes=true --xla_backend_optimization_level=1"
         if jax.__version_info__ < (0, 11):
             os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The GPU's tests need none of the packages that the others import."""
+    if config.getoption("markexpr") == "gpu" and collection_path.is_file() and collection_path.parent.name != "gpu":
+        return True
+    return None
 
 
 @pytest.fixture(scope="session", autouse=True)
