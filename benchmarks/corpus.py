@@ -53,6 +53,9 @@ def _hard() -> Iterator[Task]:
     for name, (problem, _) in hard_standard.FEASIBLE.items():
         yield Task(name, problem)
     yield Task("two pulses", hard_standard.cubed)
+    yield Task("two peaks", hard_standard.two_peaks, {"guess": lambda t: 0.01})
+    for distance in 2.4, 3.13, 4.5, 5.77:
+        yield Task(f"speed limit {distance}", partial(hard_standard.speed_limited, distance))
     yield Task("seventy times its guess", partial(hard_standard.least_time, 1e4))
     yield Task("unforced arrival", partial(systems.harmonic, energy=1))
     yield Task("ring-up of 100 cycles", partial(test_resonators.beam, 100))

@@ -80,13 +80,17 @@ def test_a_mesh_has_an_edge_on_a_switch():
     )
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("distance", [3.13, 5.77])
-def test_least_time_under_a_speed_limit(distance, capsys):
+def speed_limited(distance):
     """One second to reach the limit, one to stop, and the rest at it."""
     options = {"forced": [1], "bounds": (-1, 1), "terminal_cost": lambda t, x, _: t, "effort_weight": 0}
     limit = {"path_inequality": lambda t, x, F, _: x[1] - 1}
-    problem = Problem(lambda t, x, _: [x[1], 0.0], [0, 0], to([distance, 0]), FreeTime(5.0), **options, **limit)
+    return Problem(lambda t, x, _: [x[1], 0.0], [0, 0], to([distance, 0]), FreeTime(5.0), **options, **limit)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("distance", [3.13, 5.77])
+def test_least_time_under_a_speed_limit(distance, capsys):
+    problem = speed_limited(distance)
     assert_costs(problem, distance + 1)
     jaxres.solve(problem, verbose=True)
     assert max(map(int, re.findall(r"Collocation on (\d+) segments", capsys.readouterr().out))) < 1000
@@ -217,12 +221,16 @@ def test_a_distant_forcing_with_a_higher_hamiltonian_is_found():
     assert jaxres.solve(cubed(), throw=False).cost < 1.073
 
 
-@pytest.mark.exhaustive
-def test_a_solve_gets_to_the_higher_peak_of_the_hamiltonian():
+def two_peaks():
     """H = F³ − F²/2 has peaks at 0 and at the bound, where it is ½."""
-    problem = Problem(
+    return Problem(
         lambda t, x, F, _: F**3, [0], None, 1.0, inputs=1, bounds=(-1, 1), terminal_cost=lambda t, x, _: -x[0]
     )
+
+
+@pytest.mark.exhaustive
+def test_a_solve_gets_to_the_higher_peak_of_the_hamiltonian():
+    problem = two_peaks()
     assert jaxres.solve(problem, guess=lambda t: 0.01).cost == approx(-0.5, rel=1e-6)
     assert (
         jaxres.solve(problem, jaxres.Penalty(), guess=lambda t: 0.01, throw=False).result
