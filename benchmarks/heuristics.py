@@ -33,7 +33,7 @@ from jaxres._numerics.driver import NO, YES
 from jaxres._solve import choice
 from jaxres._solve.iteration import iterate
 from jaxres._solve.rounds import on_fixed_meshes
-from jaxres._solve.schedule import Kind, kinds_of_start
+from jaxres._solve.schedule import StartKind, kinds_of_start
 
 SAME_COST = 1e-4  # Costs that differ by a smaller share are those of one minimum.
 MOST_CALLS = 60_000  # Of one solve, after which it is stopped.
@@ -53,7 +53,7 @@ def no_times(edges, force):
 
 
 def random_for_shifted(number, situation):
-    return [Kind.RANDOM if kind is Kind.SHIFTED else kind for kind in kinds_of_start(number, situation)]
+    return [StartKind.RANDOM if kind is StartKind.SHIFTED else kind for kind in kinds_of_start(number, situation)]
 
 
 def as_if(**changes):

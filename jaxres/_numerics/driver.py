@@ -216,7 +216,7 @@ def select(condition: Any, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
-def branch(condition: Any, chosen: Callable[[], T], otherwise: Callable[[], T]) -> T:
+def lazy_select(condition: Any, chosen: Callable[[], T], otherwise: Callable[[], T]) -> T:
     """As `select`, but the host works out only the one that it needs."""
     if _place.host:
         return chosen() if condition else otherwise()
@@ -225,23 +225,23 @@ def branch(condition: Any, chosen: Callable[[], T], otherwise: Callable[[], T]) 
     return select(condition, chosen(), otherwise())
 
 
-def conditional(condition: Any, chosen: Callable[[], T], otherwise: Callable[[], T]) -> T:
-    """As `branch`, for large results that have the same types on both sides.
+def cond(condition: Any, chosen: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """As `lazy_select`, for large results that have the same types on both sides.
 
     XLA copies the working of a condition into each array that is selected by it, and compiles every copy.
     """
     if _place.host or condition is NO:
-        return branch(condition, chosen, otherwise)
+        return lazy_select(condition, chosen, otherwise)
     return jax.lax.cond(condition, chosen, otherwise)
 
 
-def when(condition: Any, function: Callable[[T], T], value: T) -> T:
+def update_if(condition: Any, function: Callable[[T], T], value: T) -> T:
     """`function(value)` where `condition` holds, and `value` elsewhere: for work that is costly and seldom needed.
 
     Under `vmap`, a plain `lax.cond` runs both branches always. This is skipped when no lane needs it.
     """
     if _place.host:
-        return branch(condition, lambda: function(value), lambda: value)
+        return lazy_select(condition, lambda: function(value), lambda: value)
     return jax.lax.cond(in_any_lane(condition), lambda: select(condition, function(value), value), lambda: value)
 
 

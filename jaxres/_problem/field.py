@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._numerics.arrays import Module, Scalar, constant, dot
 from .clock import Clock
-from .free import Layout
+from .free import FreeLayout
 from .program import Function
 
 State = Float[Array, " d"]
@@ -167,7 +167,7 @@ class Terminal(Module):
     budget: Scalar | None = None
     unit: Scalar | None = None  # What the terminal cost is divided by.
     origin: Float[Array, " n"] | None = None  # The user's x0 at the guesses, if a row reads the start.
-    layout: Layout | None = eqx.field(static=True, default=None)
+    layout: FreeLayout | None = eqx.field(static=True, default=None)
     # The entries of the path inequality that have a row of their own at the end, and at the start.
     at_end: tuple[bool, ...] = eqx.field(static=True, default=())
     at_start: tuple[bool, ...] = eqx.field(static=True, default=())

@@ -101,7 +101,7 @@ class Slot:
 
 
 @dataclass(frozen=True)
-class Layout:
+class FreeLayout:
     """What q holds: first the free components of x0, then the free leaves of `args`."""
 
     size: int  # Of the user's own state, which q follows.
@@ -110,7 +110,7 @@ class Layout:
     names: tuple[str, ...]  # One for each number.
 
     @classmethod
-    def of(cls, x0: PyTree, args: PyTree, size: int) -> "Layout | None":
+    def of(cls, x0: PyTree, args: PyTree, size: int) -> "FreeLayout | None":
         if not unknowns((x0, args)):
             return None
         components, names = _free_components(x0)
@@ -158,7 +158,7 @@ class Choices(Module):
     """The free values q of a model, for which x(0) = x0 + placement @ (q − guess)."""
 
     limits: Float[Array, "2 k"]  # ±inf where a side is open.
-    layout: Layout = eqx.field(static=True)
+    layout: FreeLayout = eqx.field(static=True)
     states: int = eqx.field(static=True)  # Of the whole model.
 
     @property
@@ -190,7 +190,7 @@ def guesses_and_limits(x0: PyTree, args: PyTree) -> tuple[Float[Array, " k"], Fl
     return (jnp if is_traced(guesses) else np).concatenate(guesses), (jnp if is_traced(limits) else np).hstack(limits)
 
 
-def reading_choices(function: Function, layout: Layout, positions: dict[int, int]) -> Function:
+def reading_choices(function: Function, layout: FreeLayout, positions: dict[int, int]) -> Function:
     """The same function of a state that is followed by q, from which it takes the free leaves of `args`.
 
     `positions` says which of its inputs each leaf of `args` is, counted from the last.

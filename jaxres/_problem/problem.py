@@ -20,7 +20,7 @@ from .callables import Form, Traced, real_matrix, record
 from .clock import Clock
 from .dependence import entries_reading
 from .field import Field, Terminal
-from .free import Choices, Layout, guessed, guesses_and_limits, is_free, reading_choices, unknowns
+from .free import Choices, FreeLayout, guessed, guesses_and_limits, is_free, reading_choices, unknowns
 from .inputs import as_pytree, count, finite_array, finite_numbers, positive_scalar, real_array, real_scalar
 from .model import Model
 from .packing import Packing, as_state, forced_components, is_scalar
@@ -402,7 +402,7 @@ class _Tracer:
         self.problem, self.args, state = problem, guessed(problem.args), as_state(guessed(problem.x0))
         self.packing = Packing.of(state)
         self.x0 = state if self.packing is None else self.packing.pack(state)
-        self.layout = Layout.of(problem.x0, problem.args, self.x0.size)
+        self.layout = FreeLayout.of(problem.x0, problem.args, self.x0.size)
         self.records: list[tuple[Traced, tuple[Array, ...]]] = []
         self.earlier = {traced.name: traced for traced in problem._traced}
 
@@ -509,7 +509,7 @@ def _field(problem: Problem, trace: _Tracer, unit: Scalar | None) -> Field:
     )
 
 
-def _limits_at_start(field: Field, layout: Layout | None) -> tuple[bool, ...]:
+def _limits_at_start(field: Field, layout: FreeLayout | None) -> tuple[bool, ...]:
     """The limits on the state that a free value can break at the start. Empty where they need no rows."""
     if layout is None or field.inequality is None:
         return ()

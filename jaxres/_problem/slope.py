@@ -6,7 +6,7 @@ import jax
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import Scalar, dot, expand, ratio
-from .._numerics.driver import select, stop_gradient, when, xp
+from .._numerics.driver import select, stop_gradient, update_if, xp
 from .maximum import best_force
 from .model import Force, Model, State
 
@@ -60,7 +60,7 @@ def duration_slope(
         now = t + side * 2 * clock.margin(t)
         if force is None or model.waveform is not None:
             return at(now, force)
-        return at(now, when(on_jump, lambda near: best_force(model, now, x, near, costate).force, force))
+        return at(now, update_if(on_jump, lambda near: best_force(model, now, x, near, costate).force, force))
 
     before, after = on_side(-1), on_side(1)
     after = select(after.value < 0, after, jax.tree.map(xp.zeros_like, after))

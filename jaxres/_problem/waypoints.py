@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._numerics.arrays import Module, Scalar, constant, float_dtype
 from .._numerics.driver import is_traced, xp
 from .._numerics.mesh import occupied
-from .free import Layout, reading_choices
+from .free import FreeLayout, reading_choices
 from .graph import Constant, Graph
 from .inputs import finite_array, real_scalar
 from .program import Function, Program, trace_program
@@ -87,7 +87,7 @@ class Group(Module):
     members: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, functions: list[Function], members: list[int], positions: dict, layout: Layout | None) -> "Group":
+    def of(cls, functions: list[Function], members: list[int], positions: dict, layout: FreeLayout | None) -> "Group":
         first = functions[0]
         program, arrays = _taking_numbers(first.program)
         closed_over = [(constant(_numbers(f.program.graph)), *f.closed_over) for f in functions]
@@ -106,7 +106,7 @@ class Group(Module):
         return jax.vmap(one)(self.closed_over, self.arguments, times, states)
 
 
-def grouped(functions: list[Function], positions: list[dict[int, int]], layout: Layout | None) -> tuple[Group, ...]:
+def grouped(functions: list[Function], positions: list[dict[int, int]], layout: FreeLayout | None) -> tuple[Group, ...]:
     """`positions` has those of the leaves of `args` among each function's arguments."""
     members: dict[tuple, list[int]] = {}
     for i, function in enumerate(functions):

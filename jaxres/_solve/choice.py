@@ -19,7 +19,7 @@ from .._methods.penalty.method import Penalty
 from .._numerics.arrays import take
 from .._numerics.batching import lane_by_lane
 from .._numerics.blas import ONE_BLAS_THREAD
-from .._numerics.driver import NO, on_host, select, when, xp
+from .._numerics.driver import NO, on_host, select, update_if, xp
 from .._numerics.mesh import quadrature
 from .._problem.maximum import needs_search
 from .._problem.model import Model
@@ -34,7 +34,7 @@ from .multistart import collocate
 from .resolution import unseen_in_derivative
 from .rounds import on_fixed_meshes, rounds
 from .spectrum import EXPLICIT
-from .starts import Start, descend, rank, scattered, spectrum_along
+from .starts import Starts, descend, rank, scattered, spectrum_along
 from .variations import maximising
 from .warming import warming
 
@@ -136,7 +136,7 @@ def compiling_ahead(method: Method, model: Model, guessed: bool, starts: int) ->
     return warming(model, policy_of(method, model, guessed, starts).searches and _size(model) <= _SMALL)
 
 
-def run(method: Method, model: Model, start: Start) -> Outcomes:
+def run(method: Method, model: Model, start: Starts) -> Outcomes:
     if isinstance(method, Indirect):
         return _shoot(method, model, start)
     if not on_host():
@@ -158,7 +158,7 @@ def run(method: Method, model: Model, start: Start) -> Outcomes:
     return best, tuple(outcomes)
 
 
-def _barely_moved(model: Model, start: Start, found: Outcome) -> bool:
+def _barely_moved(model: Model, start: Starts, found: Outcome) -> bool:
     """Descent is perturbed by a share of its first step, too little to leave a saddle that it was started next to."""
     if (guess := start.guess) is None or is_linear(model):
         return False
@@ -172,7 +172,7 @@ def _is_too_stiff(model: Model, patient: bool) -> bool:
     return rates.decay > EXPLICIT if patient else rates.stiff
 
 
-def _descend_first(method: Direct | Penalty, policy: Policy, model: Model, start: Start) -> list[Outcome]:
+def _descend_first(method: Direct | Penalty, policy: Policy, model: Model, start: Starts) -> list[Outcome]:
     """The outcomes of descent, with those of collocation if that fails or leaves room for doubt."""
 
     def collocate_after(earlier: list[Outcome], searches: bool) -> list[Outcome]:
@@ -197,7 +197,7 @@ def _descend_first(method: Direct | Penalty, policy: Policy, model: Model, start
 
 
 def _collocate(
-    solver: Solver, model: Model, start: Start, segments: int | None, earlier: list[Outcome], searches: bool
+    solver: Solver, model: Model, start: Starts, segments: int | None, earlier: list[Outcome], searches: bool
 ) -> list[Outcome]:
     unsolved = not any(succeeded(outcome.result) for outcome in earlier)
     carried = model.x0.size + (0 if model.shapes is None else model.shapes.count * model.field.inputs)
@@ -209,7 +209,7 @@ def _collocate(
         return collocate(solver, model, start, segments, earlier, searches)
 
 
-def _in_one_program(method: Method, model: Model, start: Start) -> Outcomes:
+def _in_one_program(method: Method, model: Model, start: Starts) -> Outcomes:
     solver = method._solver
     meshes = mesh_size.in_one_program(solver, model, start.guess, method.segments)
     whole: Callable[..., Outcome] = partial(on_fixed_meshes, solver, meshes=meshes)
@@ -226,13 +226,13 @@ def _in_one_program(method: Method, model: Model, start: Start) -> Outcomes:
     return take(batch, xp.argmin(rank(batch))), tuple(take(batch, i) for i in range(start.count))
 
 
-def _shoot(method: Indirect, model: Model, start: Start) -> Outcomes:
+def _shoot(method: Indirect, model: Model, start: Starts) -> Outcomes:
     from .shooting import polish  # Which a solve by another method need not wait for.
 
     if start.guess is not None and start.guess.multiplier is not None and start.count == 1:
         outcome = polish(method, model, start.guess)
         if may_jump(model):
-            crosses = when(succeeded(outcome.result), lambda _: crosses_jump(model, outcome), xp.asarray(NO))
+            crosses = update_if(succeeded(outcome.result), lambda _: crosses_jump(model, outcome), xp.asarray(NO))
             result = first((crosses, RESULTS.discontinuous), default=outcome.result)
             outcome = dataclasses.replace(outcome, result=result)
         if not on_host() or succeeded(outcome.result):

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._methods.interface import Solver
 from .._numerics.arrays import Flag, Scalar, by_precision, constant, dot, magnitudes, ratio
-from .._numerics.driver import YES, blank, branch, while_loop, xp
+from .._numerics.driver import YES, blank, lazy_select, while_loop, xp
 from .._numerics.mesh import Edges, combine, within
 from .._problem.model import Model
 from .._problem.results import RESULTS, code
@@ -96,4 +96,4 @@ def prefer_coasting(solver: Solver, model: Model, outcome: Outcome, longest: Sca
         stats = zero.stats | {"steps": outcome.stats["steps"], "constraint_error": coast.residual}
         return Outcome(coast.path, zero.effort, zero.multiplier, xp.asarray(code(RESULTS.successful)), stats)
 
-    return branch(found, unforced, lambda: outcome), found
+    return lazy_select(found, unforced, lambda: outcome), found

@@ -49,7 +49,7 @@ class Bracket(NamedTuple):
         return self.high - self.low <= _CLOSED * rtol
 
 
-class Search(NamedTuple):
+class DurationSearch(NamedTuple):
     bracket: Bracket
     u: Scalar  # The previous point, or NaN,
     slope: Scalar  # its slope,
@@ -73,16 +73,16 @@ class Sample(NamedTuple):
 
 
 class Move(NamedTuple):
-    search: Search
+    search: DurationSearch
     duration: Scalar  # To try next,
     ends: Flag  # unless the search ends,
     result: Int[Array, ""]  # like this;
     interrupted: Flag  # and then perhaps only for a check of the mesh.
 
 
-def begin(curvature: Scalar) -> Search:
+def begin(curvature: Scalar) -> DurationSearch:
     low, high, unknown, zero = constant([-np.inf, np.inf, np.nan, 0])
-    return Search(Bracket(low, high), unknown, unknown, curvature, zero, curvature > 0)
+    return DurationSearch(Bracket(low, high), unknown, unknown, curvature, zero, curvature > 0)
 
 
 def window(model: Model, duration: Scalar) -> Float[Array, " 2"]:
@@ -111,7 +111,7 @@ def _is_steep(slope: Scalar, rtol: float) -> Flag:
     return xp.abs(slope) > _STEEP * _noise(rtol)
 
 
-def sample_at(search: Search, u: Scalar, at: Slope, rtol: float) -> Sample:
+def sample_at(search: DurationSearch, u: Scalar, at: Slope, rtol: float) -> Sample:
     """Within a bracket the sign is that of the `balance`, which keeps its size across a shelf.
 
     Outside one it is that of the slope, since the balance of two terms that have both died away is noise too.
@@ -132,7 +132,7 @@ def updated_bracket(bracket: Bracket, here: Sample, rtol: float) -> Bracket:
     return Bracket(xp.where(mistaken & here.rises, -xp.inf, low), xp.where(mistaken & here.falls, xp.inf, high))
 
 
-def estimated_curvature(search: Search, here: Sample, rtol: float) -> Scalar:
+def estimated_curvature(search: DurationSearch, here: Sample, rtol: float) -> Scalar:
     """The secant of the slope, if the slope has clearly changed.
 
     A change that is lost in the noise still bounds the last estimate. On a stale one, τ would creep or swing.
@@ -144,7 +144,7 @@ def estimated_curvature(search: Search, here: Sample, rtol: float) -> Scalar:
     return xp.where(xp.abs(change) > _noise(rtol), secant, kept)
 
 
-def has_converged(search: Search, here: Sample, newton: Scalar, rtol: float) -> Flag:
+def has_converged(search: DurationSearch, here: Sample, newton: Scalar, rtol: float) -> Flag:
     """Whether `here` is the minimum: either Newton's step to one that must exist is negligible, or the bracket is."""
     negligible = xp.where(_is_flat(search.slope, rtol), _LAST_FLAT_STEP * _noise(rtol), _LAST_STEP * rtol)
     on_root = here.is_level & (here.distance < _NEAR) & (xp.abs(newton) <= negligible)
@@ -152,7 +152,7 @@ def has_converged(search: Search, here: Sample, newton: Scalar, rtol: float) -> 
     return (search.bracket.is_finite | search.known_near) & on_root | enclosed
 
 
-def inward_step(search: Search, here: Sample, newton: Scalar, rtol: float) -> Scalar:
+def inward_step(search: DurationSearch, here: Sample, newton: Scalar, rtol: float) -> Scalar:
     """Newton's step, if that stays in the bracket and the last one made progress. Otherwise bisection."""
     low, high = search.bracket
     # Where only a closed bracket can prove the root, the last step goes just past it.
@@ -163,7 +163,7 @@ def inward_step(search: Search, here: Sample, newton: Scalar, rtol: float) -> Sc
     return xp.where((here.is_level | crossed | shrank) & inside, step, (low + high) / 2 - here.u)
 
 
-def outward_step(search: Search, here: Sample, newton: Scalar, rtol: float) -> Scalar:
+def outward_step(search: DurationSearch, here: Sample, newton: Scalar, rtol: float) -> Scalar:
     """Downhill, in search of a bracket. Where the slope is within the noise, on in the same direction."""
     flat, shortest = _is_flat(here.slope, rtol), _SHORTEST_STEP * _noise(rtol)
     past_root = xp.minimum(xp.abs(newton) + shortest, _GROWTH * here.distance)
@@ -172,7 +172,7 @@ def outward_step(search: Search, here: Sample, newton: Scalar, rtol: float) -> S
     return xp.where(here.falls | (flat & xp.isfinite(search.bracket.low)), length, -length)
 
 
-def next_step(search: Search, u: Scalar, at: Slope, rtol: float) -> tuple[Search, Scalar, Flag]:
+def next_step(search: DurationSearch, u: Scalar, at: Slope, rtol: float) -> tuple[DurationSearch, Scalar, Flag]:
     """The new state, the step in u, and whether `u` is the minimum already."""
     here = sample_at(search, u, at, rtol)
     bracket = updated_bracket(search.bracket, here, rtol)
@@ -192,7 +192,7 @@ def next_step(search: Search, u: Scalar, at: Slope, rtol: float) -> tuple[Search
 
 
 def next_move(
-    search: Search, duration: Scalar, at: Slope, window: Array, limits: Any, rtol: float, pause: Flag
+    search: DurationSearch, duration: Scalar, at: Slope, window: Array, limits: Any, rtol: float, pause: Flag
 ) -> Move:
     """`pause` asks for the search to be interrupted here."""
     search, step, found = next_step(search, xp.log(duration), at, rtol)
@@ -235,7 +235,7 @@ def short_of_waypoints(model: Model, move: Move, duration: Scalar) -> Move:
     return move._replace(duration=xp.maximum(move.duration, duration - xp.maximum(room / 2, _NEAR * duration)))
 
 
-def give_up(model: Model, search: Search, duration: Scalar, result: Array) -> Array:
+def give_up(model: Model, search: DurationSearch, duration: Scalar, result: Array) -> Array:
     """The verdict when the solve at some duration fails.
 
     As τ runs away the forcing can be shifted in time at almost no cost, and that is what defeats the solve.

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._methods.interface import Perturbation, Progress, Retimable, Seed, Solver, Stepper
 from .._numerics.arrays import Flag, Scalar
-from .._numerics.driver import NO, YES, blank, branch, select, traced_once, while_loop, xp
+from .._numerics.driver import NO, YES, blank, lazy_select, select, traced_once, while_loop, xp
 from .._problem.model import Model
 from .._problem.results import RESULTS, RUNNING, among, code, first, succeeded
 from .._problem.slope import Slope
@@ -24,7 +24,7 @@ _BETTER = 100  # Tolerances by which a restart must win, so that it has found an
 
 class IterationState(NamedTuple):
     inner: Any  # The method's own.
-    search: durations.Search | None
+    search: durations.DurationSearch | None
     largest_effort: Scalar
     interrupted: Flag  # The duration moved so far that the mesh must be checked before it goes on.
 
@@ -51,7 +51,7 @@ class Iteration(NamedTuple):
         state = state._replace(inner=inner)
         if state.search is None:
             return state
-        return branch(progress.ready, lambda: self._move_duration(state, progress), lambda: state)
+        return lazy_select(progress.ready, lambda: self._move_duration(state, progress), lambda: state)
 
     def _move_duration(self, state: IterationState, at: Progress) -> IterationState:
         """Moves τ once the iteration is near enough to its optimum for the slope of effort(τ) to be trusted."""
@@ -128,18 +128,20 @@ def with_restarts(solver: Solver, model: Model, seed: Seed, perturbation: Pertur
 
     def again(carry: tuple[Iterated, Any, Any]) -> tuple[Iterated, Any, Any]:
         best, done, steps = carry
-        start = branch(done == 0, lambda: perturbation, lambda: restarts.perturbation(perturbation, done, best.hint))
+        start = lazy_select(
+            done == 0, lambda: perturbation, lambda: restarts.perturbation(perturbation, done, best.hint)
+        )
         new = one(start, xp.where(done == 0, budget, xp.minimum(budget, restarts.steps)))
 
         def better() -> Iterated:
             return select(improves(solver, new.outcome, best.outcome), new._replace(hint=best.hint), best)
 
-        return branch(done == 0, lambda: new, better), done + 1, steps + new.outcome.stats["steps"]
+        return lazy_select(done == 0, lambda: new, better), done + 1, steps + new.outcome.stats["steps"]
 
     def unfinished(carry: tuple[Iterated, Any, Any]) -> Any:
         best, done, _ = carry
         wanted = perturbation.restart & (done <= restarts.most)
-        return branch(done == 0, lambda: YES, lambda: wanted & restarts.wanted(best.outcome, best.hint))
+        return lazy_select(done == 0, lambda: YES, lambda: wanted & restarts.wanted(best.outcome, best.hint))
 
     empty = blank(one, perturbation, budget)
     best, _, steps = while_loop(unfinished, again, (empty, np.int32(0), np.int32(0)))

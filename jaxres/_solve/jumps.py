@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.arrays import Flag, Scalar, by_precision, constant, dot, epsilon, ratio
-from .._numerics.driver import NO, YES, pointwise, when, while_loop, xp
+from .._numerics.driver import NO, YES, pointwise, update_if, while_loop, xp
 from .._numerics.mesh import within
 from .._problem.model import Model, block_size
 from .._problem.solution import Outcome
@@ -120,4 +120,4 @@ def crosses_jump(model: Model, outcome: Outcome) -> Flag:
     norm = _JumpNorm(rates, path.costate(model, s)[1:] * ratio(path.duration, outcome.size))
     jumps = _bisected(model, norm, _Chords.between(model, points[:-1], points[1:]))
     costly = norm.of_cost(jumps) > 1
-    return when(xp.any(costly), lambda _: xp.any(costly & _movable(model, norm, jumps)), xp.asarray(NO))
+    return update_if(xp.any(costly), lambda _: xp.any(costly & _movable(model, norm, jumps)), xp.asarray(NO))

@@ -30,8 +30,8 @@ from .iteration import iterate
 from .orbits import promising_kicks
 from .phase_locked import phase_locked
 from .rounds import Attempt, first_seed, rounds
-from .schedule import Kind, Situation, kinds_of_start, size_of_start
-from .starts import Start, rank, spectrum_along
+from .schedule import Situation, StartKind, kinds_of_start, size_of_start
+from .starts import Starts, rank, spectrum_along
 from .switching import has_misplaced_jump, with_jumps_moved
 
 _AGREEING = 4  # The search ends once this many starts in a row have found nothing lower, if all agree,
@@ -79,7 +79,7 @@ def _refined(solver: Solver, model: Model, seed: Seed, perturbation: Perturbatio
 
 
 class _Multistart:
-    def __init__(self, solver: Solver, model: Model, start: Start, segments: int | None, earlier: list[Outcome]):
+    def __init__(self, solver: Solver, model: Model, start: Starts, segments: int | None, earlier: list[Outcome]):
         self.solver, self.model, self.start, self.outcomes = solver, model, start, list(earlier)
         self.costs = [float(outcome.cost) for outcome in earlier if succeeded(outcome.result)]  # Of trials too.
         self.drawn = Perturbation.draw(model, start.count + _MOST, None, False)
@@ -169,13 +169,13 @@ class _Multistart:
             return perturbation._replace(size=constant(size_of_start(number) * factor))
 
         for kind in kinds_of_start(number, situation):
-            if kind is Kind.PLAIN:
+            if kind is StartKind.PLAIN:
                 return plain, perturbation
-            if kind is Kind.IN_PHASE and (seed := self.in_phase()) is not None:
+            if kind is StartKind.IN_PHASE and (seed := self.in_phase()) is not None:
                 return seed, perturbation.removed()
-            if kind is Kind.UNFORCED and (seed := self.unforced(plain)) is not None:
+            if kind is StartKind.UNFORCED and (seed := self.unforced(plain)) is not None:
                 return seed, sized(_ABOUT_UNFORCED)
-            if kind is Kind.SHIFTED:
+            if kind is StartKind.SHIFTED:
                 return self.shifted(plain, perturbation), sized(_ABOUT_BEST)
         return plain, sized(1)
 
@@ -285,7 +285,7 @@ class _Multistart:
 
 
 def collocate(
-    solver: Solver, model: Model, start: Start, segments: int | None, earlier: list[Outcome], searches: bool
+    solver: Solver, model: Model, start: Starts, segments: int | None, earlier: list[Outcome], searches: bool
 ) -> list[Outcome]:
     """The `earlier` outcomes, with those of collocation: up to its first success, unless it `searches`."""
     search, improved = _Multistart(solver, model, start, segments, earlier), -1

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from .._methods.interface import Perturbation, Seed, Solver
 from .._numerics.arrays import Flag, Scalar
-from .._numerics.driver import NO, YES, blank, on_host, select, traced_once, when, while_loop, xp
+from .._numerics.driver import NO, YES, blank, on_host, select, traced_once, update_if, while_loop, xp
 from .._numerics.log import note
 from .._numerics.mesh import occupied, regrade
 from .._problem.model import Model
@@ -103,7 +103,7 @@ def first_seed(solver: Solver, model: Model, seed: Seed | None, segments: int) -
     elif seed.force.shape[:2] != (segments, solver.points):
         seed = regraded(seed)
     else:  # It may be the answer of a compiled solve, and partly padding.
-        seed = when(xp.asarray(occupied(seed.edges) < segments), regraded, seed)
+        seed = update_if(xp.asarray(occupied(seed.edges) < segments), regraded, seed)
     return solver.adopt(model, seed)
 
 
@@ -189,7 +189,7 @@ def rounds(
             plan = _into_the_padding(plan, latest)
         if halts is not None and plan.again and halts(latest):
             plan = plan._replace(again=NO)
-        start = when(plan.again, lambda _: next_seed(solver, model, latest, plan.segments), old.seed)
+        start = update_if(plan.again, lambda _: next_seed(solver, model, latest, plan.segments), old.seed)
         perturbed = perturbation.removed()
         if finest is not None:
             start, perturbed = select(plan.afresh, (finest, perturbation), (start, perturbed))

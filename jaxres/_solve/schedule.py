@@ -4,7 +4,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 
-class Kind(Enum):
+class StartKind(Enum):
     PLAIN = auto()  # The user's guess, or else the straight line to the target.
     IN_PHASE = auto()  # The path under a feedback that is locked to its phase. Only some problems have one.
     UNFORCED = auto()  # The unforced path, bent to the target. There is none if that runs away.
@@ -12,7 +12,7 @@ class Kind(Enum):
     SHIFTED = auto()  # The best path so far, shifted in time.
 
 
-_CYCLE = Kind.SHIFTED, Kind.UNFORCED, Kind.RANDOM  # The plain start takes the very first place.
+_CYCLE = StartKind.SHIFTED, StartKind.UNFORCED, StartKind.RANDOM  # The plain start takes the very first place.
 _SIZES = 0.15, 0.5, 0.3, 0.8  # Of the random curves in each cycle in turn, relative to the path.
 
 
@@ -24,24 +24,24 @@ class Situation(NamedTuple):
     crowded: bool  # Minima lie so close that they may be one path, crossing a swing earlier or later.
 
 
-def _cyclic_kind(number: int, situation: Situation) -> Kind:
+def _cyclic_kind(number: int, situation: Situation) -> StartKind:
     kind = _CYCLE[number % len(_CYCLE)]
-    if kind is Kind.UNFORCED and situation.crowded:
-        return Kind.SHIFTED
-    if (kind is Kind.UNFORCED and situation.guessed) or (kind is Kind.SHIFTED and not situation.solved):
-        return Kind.RANDOM
+    if kind is StartKind.UNFORCED and situation.crowded:
+        return StartKind.SHIFTED
+    if (kind is StartKind.UNFORCED and situation.guessed) or (kind is StartKind.SHIFTED and not situation.solved):
+        return StartKind.RANDOM
     return kind
 
 
-def kinds_of_start(number: int, situation: Situation) -> list[Kind]:
+def kinds_of_start(number: int, situation: Situation) -> list[StartKind]:
     """For the start of this `number`, from zero, in order of preference. The last is one that every problem has."""
-    kinds = [Kind.PLAIN if number == 0 else _cyclic_kind(number, situation)]
+    kinds = [StartKind.PLAIN if number == 0 else _cyclic_kind(number, situation)]
     if not situation.solved and not situation.guessed:
         if not situation.has_target and number < 2:  # With nothing to aim for, the first two change places.
-            kinds = [(Kind.UNFORCED, Kind.PLAIN)[number]]
+            kinds = [(StartKind.UNFORCED, StartKind.PLAIN)[number]]
         if number == (0 if situation.many_cycles else 2):
-            kinds.insert(0, Kind.IN_PHASE)
-    return [*kinds, Kind.RANDOM] if kinds[-1] is Kind.UNFORCED else kinds
+            kinds.insert(0, StartKind.IN_PHASE)
+    return [*kinds, StartKind.RANDOM] if kinds[-1] is StartKind.UNFORCED else kinds
 
 
 def size_of_start(number: int) -> float:

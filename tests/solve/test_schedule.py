@@ -1,8 +1,8 @@
 """The order of the kinds of start."""
 
-from jaxres._solve.schedule import Kind, Situation, kinds_of_start, size_of_start
+from jaxres._solve.schedule import Situation, StartKind, kinds_of_start, size_of_start
 
-PLAIN, IN_PHASE, UNFORCED, RANDOM, SHIFTED = Kind.PLAIN, Kind.IN_PHASE, Kind.UNFORCED, Kind.RANDOM, Kind.SHIFTED
+PLAIN, IN_PHASE, UNFORCED, RANDOM, SHIFTED = StartKind
 AT_FIRST = Situation(guessed=False, has_target=True, many_cycles=False, solved=False, crowded=False)
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ..._numerics.arrays import Scalar
 from ..._numerics.driver import xp
 from ..._problem.model import Force
-from .expansion import Nodes
+from .expansion import NodeExpansion
 from .radau import INTEGRAL, STAGES, WEIGHTS, Forces, Weights, exact
 
 _MARGIN = 4  # The factor by which units may drift before they are renewed.
@@ -21,7 +21,7 @@ _STABILITY = WEIGHTS[:, None] * INTEGRAL + (WEIGHTS[:, None] * INTEGRAL).T - np.
 _HIGHEST_MODE = _STABILITY[-1] / np.sqrt(_STABILITY[-1, -1])
 
 
-def price(nodes: Nodes, states: int, inputs: int, duration: Scalar) -> Force:
+def price(nodes: NodeExpansion, states: int, inputs: int, duration: Scalar) -> Force:
     """Of each input's highest mode, in the model's units."""
     crossed = xp.sum(nodes.hessian[:, :, :states, -inputs:] * nodes.jacobian[:, :, :states, -inputs:], axis=2)
     return _MARGIN * duration**2 * xp.max(xp.where(crossed < 0, -crossed, 0), axis=(0, 1))

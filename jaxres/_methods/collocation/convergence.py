@@ -3,7 +3,7 @@
 from jaxtyping import Array, Int
 
 from ..._numerics.arrays import Flag, by_precision, magnitudes, norm, ratio
-from ..._numerics.driver import NO, branch, conditional, xp
+from ..._numerics.driver import NO, cond, lazy_select, xp
 from ..._numerics.log import note
 from ..._problem.results import RUNNING
 from .barrier import lowered
@@ -72,14 +72,14 @@ def check_drift(state: NewtonState) -> NewtonState:
         start = iterate._replace(costates=xp.zeros_like(iterate.costates), multiplier=xp.zeros_like(iterate.multiplier))
         return state.restarted(start)
 
-    return conditional(drifted, dropped, lambda: state)
+    return cond(drifted, dropped, lambda: state)
 
 
 def update_barrier(setting: Setting, state: NewtonState) -> NewtonState:
     """Step A-3."""
     may_fall = ~state.restart.is_wanted & (state.result == RUNNING) & (state.phase.barrier > 2 * setting.last_barrier)
-    falls = branch(may_fall, lambda: _solves_barrier_problem(setting, state), lambda: NO)
-    return conditional(falls, lambda: _with_lower_barrier(setting, state), lambda: state)
+    falls = lazy_select(may_fall, lambda: _solves_barrier_problem(setting, state), lambda: NO)
+    return cond(falls, lambda: _with_lower_barrier(setting, state), lambda: state)
 
 
 def _solves_barrier_problem(setting: Setting, state: NewtonState) -> Flag:
@@ -119,6 +119,6 @@ def has_converged(setting: Setting, state: NewtonState) -> Flag:
     feasible = errors.feasibility <= SHARE * solver.constraint
     feasible &= xp.abs(setting.problem.price_of_violation(point)) <= SHARE * solver.rtol + point.cost_rounding
     stationary = _is_convex(state) & (errors.stationarity <= solver.stationarity)
-    stationary &= ~branch(stationary, lambda: _has_decaying_state(state), lambda: NO)
+    stationary &= ~lazy_select(stationary, lambda: _has_decaying_state(state), lambda: NO)
     stationary |= is_acceptable(state) & (errors.stationarity <= OPTIONS.acceptable_stationarity * solver.rtol**0.5)
     return feasible & stationary & _is_centred(setting, state)

@@ -17,7 +17,7 @@ from ..._problem.results import RESULTS, among
 from ..._problem.solution import Outcome
 from ..interface import Optimality, duration_at
 from . import direction, events, riccati
-from .direction import System
+from .direction import NewtonSystem
 from .equalities import added_at_end
 from .events import Along, Events
 from .expansion import as_counted, dimension, where_read, with_integral
@@ -36,7 +36,7 @@ _SLACKEST = 1e12
 _ON_LIMIT = 1e-6, 1e-3
 
 
-class Unknowns(NamedTuple):
+class PrimalDual(NamedTuple):
     """Also the Lagrangian's gradient by them, and a step in them. All are in the model's units."""
 
     states: States
@@ -65,7 +65,7 @@ class _Fixed(NamedTuple):
         return self.problem.rows.units(self.problem.model, len(self.problem.weights), self.units)
 
 
-def _unknowns(problem: Transcription, model: Model, outcome: Outcome) -> Unknowns:
+def _unknowns(problem: Transcription, model: Model, outcome: Outcome) -> PrimalDual:
     path: CollocationPath = outcome.path
     rows, d, spans = problem.rows, dimension(model), outcome.path.spans
     at_end = jnp.pad(outcome.multiplier[model.inequalities], (0, rows.choices + rows.duration))
@@ -79,7 +79,7 @@ def _unknowns(problem: Transcription, model: Model, outcome: Outcome) -> Unknown
     multiplier = jnp.where(np.arange(model.constraints) < model.counts[0], outcome.multiplier, 0)
     if path.waypoint_multiplier is not None:
         multiplier = jnp.append(multiplier, path.waypoint_multiplier)
-    return Unknowns(
+    return PrimalDual(
         states=path.node_states[..., :d],
         force=force,
         costates=path.node_costates[..., :d],
@@ -91,7 +91,7 @@ def _unknowns(problem: Transcription, model: Model, outcome: Outcome) -> Unknown
     )
 
 
-def _fixed(problem: Transcription, path: CollocationPath, at: Unknowns) -> _Fixed:
+def _fixed(problem: Transcription, path: CollocationPath, at: PrimalDual) -> _Fixed:
     model = problem.model
     multipliers = at.costates, at.multiplier, 1 + at.dual, at.dual, at.dual
     iterate = problem.conforming(Iterate(at.states, at.force, path.duration, path.edges, *multipliers))
@@ -133,7 +133,9 @@ def _following_jumps(model: Model, edges: Edges, duration: Scalar) -> Edges:
     return edges + jnp.interp(fixed, knots, jnp.pad(moves, 1))
 
 
-def _lagrangian(fixed: _Fixed, outcome: Outcome, unknowns: Unknowns, model: Model, edges: Edges) -> tuple[Scalar, Any]:
+def _lagrangian(
+    fixed: _Fixed, outcome: Outcome, unknowns: PrimalDual, model: Model, edges: Edges
+) -> tuple[Scalar, Any]:
     """Also gives the path and its terminal multipliers. What is on a bound stays on it."""
     problem, d, (states, force, costates, _, dual, chosen, stretch, switches) = (
         fixed.problem,
@@ -192,7 +194,7 @@ def _lagrangian(fixed: _Fixed, outcome: Outcome, unknowns: Unknowns, model: Mode
     return value, (refused if model.free else dataclasses.replace(refused, duration=duration), multiplier)
 
 
-def _system(fixed: _Fixed, outcome: Outcome) -> System:
+def _system(fixed: _Fixed, outcome: Outcome) -> NewtonSystem:
     """The conditions' Jacobian, but for the constraints' regularisation and the switches."""
     problem, point, model = fixed.problem, fixed.point, fixed.problem.model
     held = among(outcome.result, RESULTS.duration_at_limit)
@@ -206,10 +208,10 @@ def _system(fixed: _Fixed, outcome: Outcome) -> System:
     point = point._replace(hessian=point.hessian + fixed.events.hessian)
     regulator = direction.condense(problem, point, border, delta_c, compliance)
     regulator = fixed.events.with_coupling(regulator)
-    return System(regulator, riccati.factorise(regulator, constant(0)), delta_c, compliance)
+    return NewtonSystem(regulator, riccati.factorise(regulator, constant(0)), delta_c, compliance)
 
 
-def _cancelling(fixed: _Fixed, system: System, left: Unknowns) -> Unknowns:
+def _cancelling(fixed: _Fixed, system: NewtonSystem, left: PrimalDual) -> PrimalDual:
     """The step that cancels these residuals of the conditions, with the switches held."""
     problem, units, model, each = fixed.problem, fixed.units, fixed.problem.model, fixed.each
     scale, d, rows = units.at_nodes(model), len(units.state), slice(model.size, model.size + model.field.chosen)
@@ -227,7 +229,7 @@ def _cancelling(fixed: _Fixed, system: System, left: Unknowns) -> Unknowns:
     gradient = Stationarity(nodes * scale[None, None] / units.cost, start / units.cost)
     step, start = direction.solve(problem, system, fixed.point, gradient, residuals)
     moves = step.nodes * scale[None, None]
-    return Unknowns(
+    return PrimalDual(
         states=moves[..., :d],
         force=moves[..., -model.field.inputs :] - carried * moves[-1, -1, d],
         costates=step.costates * (units.cost / units.state)[None, None],
@@ -239,14 +241,14 @@ def _cancelling(fixed: _Fixed, system: System, left: Unknowns) -> Unknowns:
     )
 
 
-def _with_switches(cancelling: Callable, product: Callable, zero: Unknowns, used: Array) -> Callable:
+def _with_switches(cancelling: Callable, product: Callable, zero: PrimalDual, used: Array) -> Callable:
     """`cancelling`, with the switches as unknowns too. They border the system, and are eliminated by a solve each."""
     identity = jnp.eye(len(used), dtype=zero.switches.dtype)
     columns = jax.vmap(lambda unit: product(zero._replace(switches=unit)))(identity)
     responses = jax.vmap(cancelling)(columns)._replace(switches=identity)
     complement = jnp.where(used[None] & used[:, None], jax.vmap(product)(responses).switches.T, identity)
 
-    def bordered(left: Unknowns) -> Unknowns:
+    def bordered(left: PrimalDual) -> PrimalDual:
         step = cancelling(left)
         remaining = jnp.where(used, left.switches + product(step).switches, 0)
         moves = -solve_stack(complement, remaining[:, None])[:, 0]
@@ -255,7 +257,7 @@ def _with_switches(cancelling: Callable, product: Callable, zero: Unknowns, used
     return bordered
 
 
-def _size(units: Units, step: Unknowns) -> Scalar:
+def _size(units: Units, step: PrimalDual) -> Scalar:
     """Of all but the multipliers, which are not unique where constraints repeat."""
     pairs = (step.states, units.state), (step.force, units.force)
     return sum(jnp.max(jnp.abs(part) / unit[None, None]) for part, unit in pairs) + jnp.abs(step.stretch)
@@ -267,16 +269,16 @@ def optimality(model: Model, outcome: Outcome) -> Optimality:
     unknowns = _unknowns(problem, model, outcome)
     fixed = _fixed(problem, fixed_outcome.path, jax.lax.stop_gradient(unknowns))
 
-    def solve(product: Callable, right: Unknowns) -> Unknowns:
+    def solve(product: Callable, right: PrimalDual) -> PrimalDual:
         system, zero = _system(fixed, fixed_outcome), jax.tree.map(jnp.zeros_like, right)
 
-        def cancelling(left: Unknowns) -> Unknowns:
+        def cancelling(left: PrimalDual) -> PrimalDual:
             return _cancelling(fixed, system, left)
 
         if len(zero.switches):
             cancelling = _with_switches(cancelling, product, zero, fixed.events.used)
 
-        def refine(_: int, carry: tuple[Unknowns, Scalar]) -> tuple[Unknowns, Scalar]:
+        def refine(_: int, carry: tuple[PrimalDual, Scalar]) -> tuple[PrimalDual, Scalar]:
             step = cancelling(jax.tree.map(jnp.subtract, product(carry[0]), right))
             new = jax.tree.map(jnp.add, carry[0], step)
             # G alone may respond, as to the effort when that is held to a budget.
@@ -287,10 +289,10 @@ def optimality(model: Model, outcome: Outcome) -> Optimality:
         sound = (change <= by_precision(*_ENOUGH)) & fixed.events.are_followed
         return jax.tree.map(lambda leaf: leaf * jnp.where(sound, 1, jnp.nan), found)
 
-    def evaluate(unknowns: Unknowns, model: Model, edges: Edges) -> tuple[Scalar, Any]:
+    def evaluate(unknowns: PrimalDual, model: Model, edges: Edges) -> tuple[Scalar, Any]:
         return _lagrangian(fixed, outcome, unknowns, model, edges)
 
-    def following(unknowns: Unknowns, model: Model, edges: Edges) -> Edges:
+    def following(unknowns: PrimalDual, model: Model, edges: Edges) -> Edges:
         assert touches is not None
         path = evaluate(unknowns, model, edges)[1][0]
         times = model.times(path.edges, path.duration, NODES)

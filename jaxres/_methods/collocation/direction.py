@@ -20,7 +20,7 @@ from .transcription import Point, Residuals, Stationarity, Step, Transcription
 Border = Float[Array, "a q"] | None
 
 
-class System(NamedTuple):
+class NewtonSystem(NamedTuple):
     """Factorised once, and then solved for the step and for each of its corrections."""
 
     regulator: Regulator
@@ -68,7 +68,9 @@ def correct_inertia(regulator: Regulator, least: Scalar, last: Scalar) -> Factor
     return while_loop(lambda carry: ~carry[1], attempt, (blank(riccati.factorise, regulator, least), NO, least))[0]
 
 
-def factorise(problem: Transcription, point: Point, units: Units, held: Flag, least: Scalar, last: Scalar) -> System:
+def factorise(
+    problem: Transcription, point: Point, units: Units, held: Flag, least: Scalar, last: Scalar
+) -> NewtonSystem:
     """With τ `held` or not, and with `least` and `last` as for `correct_inertia`."""
     stabilisation = xp.minimum(OPTIONS.stabilisation * problem.defect(point), OPTIONS.most_stabilisation)
     delta_c = by_precision(*OPTIONS.constraint_regularisation) + stabilisation
@@ -77,11 +79,11 @@ def factorise(problem: Transcription, point: Point, units: Units, held: Flag, le
     regulator = condense(problem, point, problem.border(units, held), delta_c, compliance)
     if (prices := units.scaled_chatter) is not None:
         regulator = regulator._replace(coupling=chatter.hessian(prices, problem.weights))
-    return System(regulator, correct_inertia(regulator, least, last), delta_c, compliance)
+    return NewtonSystem(regulator, correct_inertia(regulator, least, last), delta_c, compliance)
 
 
 def solve(
-    problem: Transcription, system: System, point: Point, gradient: Stationarity, residuals: Residuals
+    problem: Transcription, system: NewtonSystem, point: Point, gradient: Stationarity, residuals: Residuals
 ) -> tuple[Step, Float[Array, " a"]]:
     """The step that cancels `gradient` and `residuals`, in which a gap closes by its compliance. Also the start's."""
     defects, terminal, gaps = residuals
@@ -94,7 +96,12 @@ def solve(
 
 
 def newton_step(
-    problem: Transcription, system: System, point: Point, gradient: Stationarity, residuals: Residuals, barrier: Scalar
+    problem: Transcription,
+    system: NewtonSystem,
+    point: Point,
+    gradient: Stationarity,
+    residuals: Residuals,
+    barrier: Scalar,
 ) -> Step:
     """The step that also heads for the central path, on which s·z = μ."""
     centring = barrier / point.dual - point.slack

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Flag, Scalar, by_precision, constant, ratio
-from ..._numerics.driver import when, xp
+from ..._numerics.driver import update_if, xp
 from ..._numerics.mesh import Edges, within
 from ..._problem.maximum import best_force
 from ..._problem.model import Force, Model
@@ -91,7 +91,7 @@ def across_jump(model: Model, seed: Seed) -> Seed:
         best = _best_force_at(model, duration + 2 * clock.margin(duration), end)
         return seed._replace(force=xp.where(beyond[..., None], best[None, None], seed.force))
 
-    return when(clock.nearest_jump(duration)[1] & (slope.value < 0), crossed, seed)
+    return update_if(clock.nearest_jump(duration)[1] & (slope.value < 0), crossed, seed)
 
 
 def is_clear_minimum(curvature: Scalar, power: Scalar, tolerance: float) -> Flag:

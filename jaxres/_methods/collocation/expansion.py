@@ -33,7 +33,7 @@ def with_integral(model: Model, values: Float[Array, "... d"], last: Array | flo
     return xp.concatenate([values, xp.zeros_like(values[..., :1]) + last], axis=-1)
 
 
-class Nodes(NamedTuple):
+class NodeExpansion(NamedTuple):
     """The integrands are the field, any running cost, and last ½|F|², each times the stretch of its segment by u."""
 
     integrands: Float[Array, "n stages rows"]
@@ -43,7 +43,7 @@ class Nodes(NamedTuple):
     normals: Float[Array, "n stages r w"] | None = None  # and its derivative.
 
 
-class End(NamedTuple):
+class EndExpansion(NamedTuple):
     """The model's terminal rows. That of the costs leaves out the running cost."""
 
     value: Float[Array, " m"]
@@ -60,7 +60,7 @@ def expand_nodes(
     multipliers: Float[Array, " rows"],
     pace: Float[Array, " 2"],
     density: Density | None = None,
-) -> Nodes:
+) -> NodeExpansion:
     """`pace` holds the derivatives by log τ of the node's time, and of the logarithm of its segment's width."""
     d, free = x.size, int(model.free)
 
@@ -78,7 +78,7 @@ def expand_nodes(
 
     point = jnp.concatenate([x, jnp.zeros(free, x.dtype), force])
     ((jacobian, normals), hessian), (integrands, excess) = jax.jacfwd(with_gradient, has_aux=True)(point)
-    return Nodes(integrands, jacobian, hessian, excess, normals)
+    return NodeExpansion(integrands, jacobian, hessian, excess, normals)
 
 
 def where_read(model: Model, values: Array) -> Array:
@@ -93,7 +93,7 @@ def as_counted(model: Model, values: Array) -> Array:
 
 def expand_along(
     model: Model, times: Array, states: States, force: Forces, multipliers: Array, pace: Array, density: Array | None
-) -> Nodes:
+) -> NodeExpansion:
     """`expand_nodes`, at all the nodes of a mesh."""
     if not model.is_map:
         return expand_nodes(model, times, states, force, multipliers, pace, density)
@@ -136,21 +136,21 @@ def expand_waypoints(model: Model, states: Float[Array, "k d"], multiplier: Arra
 
 
 @pointwise(lambda model: 1)
-def expand_end(model: Model, t: Scalar, x: State, multiplier: Float[Array, " m"]) -> End:
+def expand_end(model: Model, t: Scalar, x: State, multiplier: Float[Array, " m"]) -> EndExpansion:
     def rows(w: Array) -> Array:
         return model.terminal(t * jnp.exp(w[-1]) if model.free else t, with_integral(model, w[: x.size], 0))
 
     point = jnp.pad(x, (0, int(model.free)))
     hessian = jax.jacfwd(lambda w: jax.vjp(rows, w)[1](multiplier)[0])(point)
-    return End(rows(point), jax.jacrev(rows)(point), hessian)
+    return EndExpansion(rows(point), jax.jacrev(rows)(point), hessian)
 
 
-class Linearisation(NamedTuple):
+class LinearisedField(NamedTuple):
     rate: States
     jacobian: Float[Array, "n stages d d+p"]  # By (x, F).
 
 
-def linearise(model: Model, t: Array, x: States, force: Forces, density: Array | None = None) -> Linearisation:
+def linearise(model: Model, t: Array, x: States, force: Forces, density: Array | None = None) -> LinearisedField:
     """The field as the model has it, with the running cost's integral. A `density` adds μ·g to its derivative."""
     d, whole, p = dimension(model), model.x0.size, model.field.inputs
     nothing, given = xp.zeros((*t.shape, 1), x.dtype), density
@@ -163,4 +163,4 @@ def linearise(model: Model, t: Array, x: States, force: Forces, density: Array |
         priced = jacobian[:, :, d:] + density[:, :, None] @ nodes.normals
         jacobian = xp.concatenate([jacobian[:, :, :d], priced], axis=2)
     by_state = with_integral(model, jacobian[..., :d], 0)
-    return Linearisation(nodes.integrands[..., :whole], xp.concatenate([by_state, jacobian[..., -p:]], axis=3))
+    return LinearisedField(nodes.integrands[..., :whole], xp.concatenate([by_state, jacobian[..., -p:]], axis=3))

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Flag, Scalar, constant, epsilon
-from ..._numerics.driver import branch, xp
+from ..._numerics.driver import lazy_select, xp
 from .options import OPTIONS
 
 _ENTRIES = 32  # A compiled program needs a fixed number. `Filter.augmented` says what happens past it.
@@ -45,7 +45,7 @@ class Filter(NamedTuple):
         return self._replace(small_violation=np.nan * self.small_violation)
 
     def started(self, violation: Scalar) -> "Filter":
-        return branch(xp.isnan(self.small_violation), lambda: Filter.starting_from(violation), lambda: self)
+        return lazy_select(xp.isnan(self.small_violation), lambda: Filter.starting_from(violation), lambda: self)
 
     def emptied(self) -> "Filter":
         return self._replace(violations=self.violations + np.inf, objectives=self.objectives + np.inf)

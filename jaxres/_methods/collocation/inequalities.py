@@ -19,7 +19,7 @@ from ..._numerics.driver import xp
 from ..._numerics.mesh import Edges
 from ..._problem.model import Model
 from .equalities import added_at_end
-from .expansion import End, dimension
+from .expansion import EndExpansion, dimension
 from .radau import STAGES, Forces, Weights, exact, tableau_for
 from .riccati import AtNodes
 from .scaling import Survey, Units
@@ -153,7 +153,7 @@ class Rows(NamedTuple):
         return Normals(at_nodes, xp.where(self.end_of(live)[:, None], at_end, 0))
 
 
-def scaled_rows(model: Model, end: End, units: Units) -> Float[Array, "m w"]:
+def scaled_rows(model: Model, end: EndExpansion, units: Units) -> Float[Array, "m w"]:
     """The derivatives of the terminal rows, by all the unknowns of the last node."""
     rows = xp.concatenate([end.rows, xp.zeros((len(end.rows), model.field.inputs), end.rows.dtype)], axis=1)
     return rows * units.at_nodes(model)[None] / units.rows[:, None]

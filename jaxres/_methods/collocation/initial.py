@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Flag, Scalar, constant, ratio
-from ..._numerics.driver import blank, optional, put, when, while_loop, xp
+from ..._numerics.driver import blank, optional, put, update_if, while_loop, xp
 from ..._numerics.mesh import combine, lagrange, within
 from ..._problem.model import Force, Model, State
 from ..interface import MODES, Perturbation, Seed, Solver
@@ -45,7 +45,7 @@ def begin(solver: Solver, model: Model, seed: Seed, perturbation: Perturbation) 
     problem, iterate = Transcription.on(model, seed.edges, seed.duration), _at_nodes(model, seed)
     iterate = problem.conforming(iterate)
     given = _Curve(iterate.states, xp.zeros_like(iterate.states[0, 0]), xp.zeros_like(iterate.force[0, 0]))
-    curve = when(perturbed, lambda _: _bent_to_target(problem, iterate, perturbation), given)
+    curve = update_if(perturbed, lambda _: _bent_to_target(problem, iterate, perturbation), given)
     survey = _finite_survey(problem, iterate._replace(states=curve.states))
 
     couplings, warm = Couplings.along(model, survey), xp.any(seed.multiplier != 0)

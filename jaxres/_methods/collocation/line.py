@@ -15,7 +15,7 @@ from .transcription import Point, Residuals, Step
 _SHORTEST = 1e-4  # Of the trusted length. α_min (23) is zero at a feasible point, and each trial costs an evaluation.
 
 
-class Trial(NamedTuple):
+class TrialStep(NamedTuple):
     """The point that is `length` along `step`."""
 
     step: Step
@@ -27,8 +27,10 @@ class Trial(NamedTuple):
 
 
 class Line(NamedTuple):
-    trial: Trial
-    newton: Trial  # The search direction, with the length that it has come down to. A correction leaves it for a while.
+    trial: TrialStep
+    newton: (
+        TrialStep  # The search direction, with the length that it has come down to. A correction leaves it for a while.
+    )
     longest: Scalar  # α_max (15a).
     slope: Scalar  # Of the objective along it.
     residuals: Residuals  # What the step of `trial` cancels: c, or c_soc (27).
@@ -41,7 +43,7 @@ class Line(NamedTuple):
     def along(cls, point: Point, step: Step, slope: Scalar, barrier: Scalar) -> "Line":
         """Step A-5.1. The first trial goes as far as the slacks allow."""
         longest = longest_step(point.slack, step.slack, barrier)
-        trial = Trial(step, longest)
+        trial = TrialStep(step, longest)
         is_tiny = xp.maximum(xp.max(xp.abs(step.nodes)), xp.max(xp.abs(step.slack) / point.slack)) <= point.rounding
         return cls(trial, trial, longest, slope, point.residuals, xp.int32(0), 0 * slope, is_tiny, NO)
 
@@ -80,7 +82,7 @@ class Line(NamedTuple):
         )
 
 
-class Verdict(NamedTuple):
+class Acceptance(NamedTuple):
     is_finite: Flag
     is_trusted: Flag = YES
     passes_filter: Flag = YES
@@ -104,13 +106,13 @@ class Verdict(NamedTuple):
         return "it fails Armijo's condition" if self.needs_armijo else "neither the violation nor the cost falls"
 
 
-def check_trial(line: Line, filter: Filter, point: Measures, trial: Measures, is_finite: Flag) -> Verdict:
+def check_trial(line: Line, filter: Filter, point: Measures, trial: Measures, is_finite: Flag) -> Acceptance:
     """Steps A-5.3 and A-5.4. A corrected step is judged by the length and the slope of the original."""
     switches = filters.switches(point, line.slope, line.newton.length)
     armijo = filters.meets_armijo(point, trial, line.slope, line.newton.length)
     needs_armijo = switches & (point.violation <= filter.small_violation)
     foreseen = trial.violation <= (1 - line.trial.length / 2) * point.violation + filter.small_violation
-    return Verdict(
+    return Acceptance(
         is_finite=is_finite,
         is_trusted=(line.trial.length <= line.trial.trusted_length) | foreseen & ((point.violation > 0) | armijo),
         passes_filter=filter.admits(trial) | line.is_tiny,

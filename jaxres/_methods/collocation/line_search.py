@@ -5,23 +5,23 @@ from typing import NamedTuple
 from jaxtyping import Array, Int
 
 from ..._numerics.arrays import Flag
-from ..._numerics.driver import NO, branch, conditional, when, while_loop, xp
+from ..._numerics.driver import NO, cond, lazy_select, update_if, while_loop, xp
 from ..._numerics.log import note
 from ..._problem.results import RUNNING
 from .barrier import longest_step, safeguarded
-from .evaluation import Candidate, evaluate, with_errors
-from .line import Line, Verdict, check_trial
+from .evaluation import TrialPoint, evaluate, with_errors
+from .line import Acceptance, Line, check_trial
 from .options import OPTIONS
 from .search_direction import Direction, newton_line
 from .state import Evaluated, NewtonState, Setting
 from .transcription import Iterate
 
 
-class Search(NamedTuple):
+class LineSearch(NamedTuple):
     succeeded: Flag
     reached: Evaluated  # The last trial,
     line: Line  # where it lies,
-    verdict: Verdict  # and what was found of it.
+    verdict: Acceptance  # and what was found of it.
     trials: Int[Array, ""]
 
 
@@ -29,34 +29,34 @@ class _Progress(NamedTuple):
     goes_on: Flag
     needs_step: Flag  # Newton's, or a correction of it.
     line: Line  # With the next trial, if it goes on.
-    candidate: Candidate
-    verdict: Verdict
+    candidate: TrialPoint
+    verdict: Acceptance
     trials: Int[Array, ""]
 
 
-def line_search(setting: Setting, state: NewtonState, direction: Direction) -> Search:
+def line_search(setting: Setting, state: NewtonState, direction: Direction) -> LineSearch:
     """A new start is taken as it is, as the only trial. So a compiled program holds the model once."""
     restarts = state.restart.is_wanted
 
     def solved(line: Line, corrects: Flag) -> Line:
-        residuals = branch(corrects, lambda: line.residuals, lambda: state.point.residuals)
+        residuals = lazy_select(corrects, lambda: line.residuals, lambda: state.point.residuals)
         found = newton_line(setting, state, direction.system, residuals)
-        return conditional(corrects, lambda: line._replace(trial=found.trial), lambda: found)
+        return cond(corrects, lambda: line._replace(trial=found.trial), lambda: found)
 
     def attempt(progress: _Progress) -> _Progress:
-        line = when(progress.needs_step, lambda line: solved(line, progress.trials > 0), progress.line)  # A-5.1, 5.6
-        iterate = conditional(
-            restarts, lambda: state.restart.iterate, lambda: trial_point(setting, state, direction, line)
-        )
+        line = update_if(
+            progress.needs_step, lambda line: solved(line, progress.trials > 0), progress.line
+        )  # A-5.1, 5.6
+        iterate = cond(restarts, lambda: state.restart.iterate, lambda: trial_point(setting, state, direction, line))
         candidate = evaluate(setting, state, iterate)  # A-5.2
         is_finite = candidate.point.is_finite & xp.isfinite(candidate.measures.objective)
-        verdict = branch(
+        verdict = lazy_select(
             restarts,
-            lambda: Verdict(is_finite),
+            lambda: Acceptance(is_finite),
             lambda: check_trial(line, state.phase.filter, state.measures, candidate.measures, is_finite),  # A-5.3, 5.4
         )
-        goes_on = ~branch(restarts, lambda: restarts, lambda: verdict.accepted | line.is_last_resort)
-        corrects, line = conditional(
+        goes_on = ~lazy_select(restarts, lambda: restarts, lambda: verdict.accepted | line.is_last_resort)
+        corrects, line = cond(
             goes_on, lambda: _next_trial(setting, state, line, candidate, verdict), lambda: (goes_on, line)
         )
         return _Progress(goes_on, corrects, line, candidate, verdict, progress.trials + 1)
@@ -65,14 +65,16 @@ def line_search(setting: Setting, state: NewtonState, direction: Direction) -> S
         goes_on=state.result == RUNNING,
         needs_step=(state.result == RUNNING) & ~restarts & ~state.phase.restoring,
         line=direction.restoring_line,
-        candidate=state.at and Candidate(state.point, state.at.survey, state.measures),  # None at first, on the host.
-        verdict=Verdict(NO),
+        candidate=state.at and TrialPoint(state.point, state.at.survey, state.measures),  # None at first, on the host.
+        verdict=Acceptance(NO),
         trials=xp.int32(0),
     )
     *_, line, candidate, verdict, trials = while_loop(lambda progress: progress.goes_on, attempt, start)
     reached = with_errors(setting, state, candidate)
-    succeeded = branch(restarts, lambda: restarts, lambda: verdict.accepted | _lowers_error(state, reached, verdict))
-    return Search(succeeded, reached, line, verdict, trials)
+    succeeded = lazy_select(
+        restarts, lambda: restarts, lambda: verdict.accepted | _lowers_error(state, reached, verdict)
+    )
+    return LineSearch(succeeded, reached, line, verdict, trials)
 
 
 def trial_point(setting: Setting, state: NewtonState, direction: Direction, line: Line) -> Iterate:
@@ -84,7 +86,7 @@ def trial_point(setting: Setting, state: NewtonState, direction: Direction, line
 
 
 def _next_trial(
-    setting: Setting, state: NewtonState, line: Line, rejected: Candidate, verdict: Verdict
+    setting: Setting, state: NewtonState, line: Line, rejected: TrialPoint, verdict: Acceptance
 ) -> tuple[Flag, Line]:
     """Steps A-5.5 to A-5.10: whether the step is to be corrected; or else it is shortened."""
     note(lambda: f"         {line.description} is rejected: {verdict.reason}.")
@@ -92,14 +94,14 @@ def _next_trial(
     stray = rejected.point.before_slack_reset
     violation = state.phase.violation(setting.problem, stray)
     corrects = verdict.is_finite & verdict.is_trusted & line.may_correct(state.measures.violation, violation)
-    return corrects, conditional(
+    return corrects, cond(
         corrects,
         lambda: line.corrected(stray.residuals, violation),
         lambda: line.backtracked(state.measures, state.phase.filter),
     )
 
 
-def _lowers_error(state: NewtonState, reached: Evaluated, verdict: Verdict) -> Flag:
+def _lowers_error(state: NewtonState, reached: Evaluated, verdict: Acceptance) -> Flag:
     """Section 3.3. Once the search has failed, the longest step is taken after all if it cuts the optimality error."""
     falls = reached.errors.total <= OPTIONS.error_progress * state.errors.total
     return verdict.is_finite & ~state.phase.restoring & falls

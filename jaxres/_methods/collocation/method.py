@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import Flag, Scalar, constant
-from ..._numerics.driver import kernel, optional, when, xp
+from ..._numerics.driver import kernel, optional, update_if, xp
 from ..._numerics.mesh import Edges, combine, lagrange, within
 from ..._problem.inputs import MAX_SEGMENTS, count, tolerance
 from ..._problem.model import Model
@@ -95,7 +95,7 @@ class CollocationSolver(Solver):
         if seed.states is None:
             rest = xp.broadcast_to(model.x0, (len(seed.force), STAGES, model.x0.size))
             to_gauss = lagrange(tableau_for(model).nodes, GAUSS)
-            states = when(xp.any(seed.force != 0), lambda _: combine(to_gauss, _driven(model, seed)), rest)
+            states = update_if(xp.any(seed.force != 0), lambda _: combine(to_gauss, _driven(model, seed)), rest)
             seed = seed._replace(states=xp.where(xp.all(xp.isfinite(states)), states, rest))
         if seed.costates is None or seed.multiplier is None:
             seed = seed._replace(costates=xp.zeros_like(seed.states), multiplier=constant(np.zeros(model.constraints)))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics.arrays import Flag, Scalar, by_precision, dot, epsilon, norm, ratio
-from ..._numerics.driver import NO, YES, conditional, select, when, xp
+from ..._numerics.driver import NO, YES, cond, select, update_if, xp
 from ..._problem.model import State
 from .convergence import SHARE
 from .radau import exact, inverses, on_each_component
@@ -51,7 +51,7 @@ def negligible_force(setting: Setting, point: Point, survey: Survey, units: Unit
         excess = xp.max(ratio(moves, allowed))
         return xp.where(excess > 1, share / excess, before)
 
-    return when((share > 0) & (share <= before), by_its_effect, before)
+    return update_if((share > 0) & (share <= before), by_its_effect, before)
 
 
 class Answer(NamedTuple):
@@ -82,7 +82,7 @@ def without_traces(setting: Setting, state: NewtonState) -> Answer:
         no_dearer = rest.cost.total <= point.cost.total + SHARE * setting.solver.rtol * units.cost
         return select(is_equilibrium & feasible & no_dearer, Answer(iterate, rest.cost, rest.gradient, NO), last)
 
-    return conditional(~last.is_forced | xp.all(moves <= _unnoticed(setting)), at_rest, lambda: last)
+    return cond(~last.is_forced | xp.all(moves <= _unnoticed(setting)), at_rest, lambda: last)
 
 
 def depth_of_perfect_fit(setting: Setting, answer: Answer, units: Units) -> Scalar:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics.driver import NO, blank, conditional, xp
+from ..._numerics.driver import NO, blank, cond, xp
 from ..._numerics.log import note
 from ..._problem.model import Model
 from ..._problem.results import RESULTS, RUNNING, first
@@ -19,12 +19,12 @@ from .divergence import Runaway
 from .duration import Probe
 from .evaluation import evaluate, with_errors
 from .filter import Filter
-from .line_search import Search, line_search
+from .line_search import LineSearch, line_search
 from .negligible import negligible_force
 from .options import OPTIONS
 from .search_direction import Direction, move_along, search_direction
 from .settling import settle
-from .state import Counts, Move, NewtonState, Phase, Regularisation, Restart, Setting, Suspended
+from .state import Counts, LastStep, NewtonState, Phase, Regularisation, Restart, Setting, Suspended
 
 
 class Newton(NamedTuple):
@@ -34,8 +34,8 @@ class Newton(NamedTuple):
         """One iteration. After a `Restart`, which stands for step A-1, it only evaluates the new start."""
         state = self._check_convergence(state)  # A-2
         state = convergence.update_barrier(self.setting, state)  # A-3
-        state = conditional(state.has_new_point, lambda: self._renew_units(state), lambda: state)
-        return conditional(state.result == RUNNING, lambda: self._move(state), lambda: state), None
+        state = cond(state.has_new_point, lambda: self._renew_units(state), lambda: state)
+        return cond(state.result == RUNNING, lambda: self._move(state), lambda: state), None
 
     def conclude(self, state: NewtonState) -> tuple[Outcome, None]:
         return outcome_of(self.setting, state), None
@@ -43,12 +43,12 @@ class Newton(NamedTuple):
     def _move(self, state: NewtonState) -> NewtonState:
         direction = search_direction(self.setting, state)  # A-4
         search = line_search(self.setting, state, direction)  # A-5
-        state = conditional(
+        state = cond(
             search.succeeded,
             lambda: self._accept(state, direction, search),  # A-6 to A-8
             lambda: self._abandon(state, direction, search),
         )
-        return conditional(
+        return cond(
             restoration.is_called_for(self.setting, state, search.succeeded),
             lambda: restoration.enter(self.setting, state),  # A-9
             lambda: state,
@@ -60,14 +60,14 @@ class Newton(NamedTuple):
 
         def regular() -> NewtonState:
             converged = convergence.has_converged(setting, state)
-            return conditional(converged, lambda: settle(setting, state), lambda: convergence.check_drift(state))
+            return cond(converged, lambda: settle(setting, state), lambda: convergence.check_drift(state))
 
         def checked() -> NewtonState:
-            return conditional(state.phase.restoring, lambda: restoration.review(setting, state), regular)
+            return cond(state.phase.restoring, lambda: restoration.review(setting, state), regular)
 
-        return conditional(state.goes_on, checked, lambda: state)
+        return cond(state.goes_on, checked, lambda: state)
 
-    def _accept(self, before: NewtonState, direction: Direction, search: Search) -> NewtonState:
+    def _accept(self, before: NewtonState, direction: Direction, search: LineSearch) -> NewtonState:
         setting, at, moved = self.setting, search.reached, ~before.restart.is_wanted
         filter = before.phase.filter.started(at.measures.violation)
         state = before._replace(
@@ -82,7 +82,7 @@ class Newton(NamedTuple):
         )
 
         def after_step() -> NewtonState:
-            augmented = conditional(search.verdict.augments, lambda: filter.augmented(before.measures), lambda: filter)
+            augmented = cond(search.verdict.augments, lambda: filter.augmented(before.measures), lambda: filter)
             stepped = state._replace(
                 last=move_along(direction, search.line),
                 phase=state.phase._replace(filter=augmented),
@@ -91,11 +91,11 @@ class Newton(NamedTuple):
             acceptable = convergence.count_acceptable(setting, stepped, before)
             return stepped._replace(counts=Counts(before.counts.iterations + 1, acceptable, 0 * acceptable))
 
-        state = conditional(moved, after_step, lambda: state)
+        state = cond(moved, after_step, lambda: state)
         note(lambda: _log_line(setting.model, state, search))
         return state
 
-    def _abandon(self, state: NewtonState, direction: Direction, search: Search) -> NewtonState:
+    def _abandon(self, state: NewtonState, direction: Direction, search: LineSearch) -> NewtonState:
         """Where there is a violation, restoration follows. Otherwise the direction is at fault, and is damped."""
         state = state._replace(last=state.last._replace(was_made=NO), steps=state.steps + search.trials)
 
@@ -109,7 +109,7 @@ class Newton(NamedTuple):
                 result=first((failures >= OPTIONS.most_failures, RESULTS.stalled), default=RUNNING),
             )
 
-        return conditional(restoration.can_help(self.setting, state), lambda: state, damped)
+        return cond(restoration.can_help(self.setting, state), lambda: state, damped)
 
     def _renew_units(self, state: NewtonState) -> NewtonState:
         """Once they have drifted. That changes the barrier problem, so as when μ falls, the filter starts afresh.
@@ -128,13 +128,13 @@ class Newton(NamedTuple):
             result = first((runaway.is_unbounded, RESULTS.unbounded), default=RUNNING)
             new = state._replace(units=units, runaway=runaway, result=result)
             # Restoration ends, as its aim was set in the old units.
-            new = conditional(state.phase.restoring, lambda: restoration.leave(new), lambda: new.restarted(iterate))
+            new = cond(state.phase.restoring, lambda: restoration.leave(new), lambda: new.restarted(iterate))
             return new._replace(phase=new.phase._replace(filter=new.phase.filter.unstarted()))
 
-        return conditional(units.differ(state.units), renewed, lambda: state)
+        return cond(units.differ(state.units), renewed, lambda: state)
 
 
-def _log_line(model: Model, state: NewtonState, search: Search) -> str:
+def _log_line(model: Model, state: NewtonState, search: LineSearch) -> str:
     cost = state.point.cost.total * (1 if model.unit is None else model.unit)
     parts = [
         f"{state.counts.iterations:6d}{'r' if state.phase.restoring else ' '}",
@@ -159,7 +159,7 @@ def begin(solver: Solver, model: Model, seed: Seed, perturbation: Perturbation) 
     state = NewtonState(
         at=None,  # type: ignore[arg-type]
         restart=Restart(xp.asarray(True), start),
-        last=Move(NO, zero, xp.zeros_like(units.at_nodes(model)), zero),
+        last=LastStep(NO, zero, xp.zeros_like(units.at_nodes(model)), zero),
         units=units,
         negligible=zero + setting.scaling.negligible,
         phase=phase,

@@ -33,7 +33,7 @@ Forces = Float[Array, "n stages p"]
 Weights = Float[Array, "n stages 1"]
 
 
-class Tableau(NamedTuple):
+class RadauTableau(NamedTuple):
     nodes: np.ndarray
     weights: np.ndarray
     derivative: np.ndarray
@@ -44,21 +44,21 @@ class Tableau(NamedTuple):
         return self.derivative.sum(axis=1)
 
 
-RADAU = Tableau(NODES, WEIGHTS, DERIVATIVE, NODES)
+RADAU = RadauTableau(NODES, WEIGHTS, DERIVATIVE, NODES)
 # The first defect is twice xₖ₊₁ − f(xₖ) − BF, and the second joins xₖ to the step before. The field counts by `GAINS`.
-STEP = Tableau(np.arange(2.0), np.full(2, 0.5), 2.0 * np.array([[-1, 1], [1, 0]]), 1 - np.arange(2.0))
+STEP = RadauTableau(np.arange(2.0), np.full(2, 0.5), 2.0 * np.array([[-1, 1], [1, 0]]), 1 - np.arange(2.0))
 GAINS = np.array([2.0, 0.0])
 
 
-def tableau_for(model: Model) -> Tableau:
+def tableau_for(model: Model) -> RadauTableau:
     return STEP if model.is_map else RADAU
 
 
-def tableau_with(stages: int) -> Tableau:
+def tableau_with(stages: int) -> RadauTableau:
     return RADAU if stages == STAGES else STEP
 
 
-def node_weights(edges: Edges, tableau: Tableau = RADAU) -> Weights:
+def node_weights(edges: Edges, tableau: RadauTableau = RADAU) -> Weights:
     """Of a mean over the duration."""
     return (edges[1:] - edges[:-1])[:, None, None] * exact(tableau.weights)[None, :, None]
 

@@ -7,7 +7,7 @@ constraints, and has no neighbour that breaks them less.
 from jaxtyping import Array
 
 from ..._numerics.arrays import Flag
-from ..._numerics.driver import NO, YES, conditional, xp
+from ..._numerics.driver import NO, YES, cond, xp
 from ..._numerics.log import note
 from ..._problem.results import RESULTS, first
 from . import least_violation
@@ -75,8 +75,8 @@ def review(setting: Setting, state: NewtonState) -> NewtonState:
     restored = measures.violation <= OPTIONS.restoration_progress * first_violation
     restored &= phase.filter.admits(measures) | (measures.violation <= setting.solver.constraint)
     is_stuck = ~restored & _is_least(setting, state)
-    state = conditional(is_stuck, lambda: _at_least_violation(setting, state), lambda: state)
-    return conditional(restored, lambda: leave(state), lambda: state)
+    state = cond(is_stuck, lambda: _at_least_violation(setting, state), lambda: state)
+    return cond(restored, lambda: leave(state), lambda: state)
 
 
 def _is_least(setting: Setting, state: NewtonState) -> Flag:
@@ -103,4 +103,4 @@ def _at_least_violation(setting: Setting, state: NewtonState) -> NewtonState:
         result = first((obeyed & (violation > FAR), cause), default=RESULTS.stalled)
         return state._replace(result=result, interrupted=cramped)
 
-    return conditional(~obeyed & (phase.stiffness < _STIFFEST), stiffen, give_up)
+    return cond(~obeyed & (phase.stiffness < _STIFFEST), stiffen, give_up)

@@ -14,7 +14,7 @@ from ..._numerics.driver import fori_loop, optional, put, xp
 from ..._problem.field import Terminal
 from ..._problem.model import Force, Model, State
 from . import chatter
-from .expansion import End, Nodes, Passing, dimension
+from .expansion import EndExpansion, NodeExpansion, Passing, dimension
 from .options import OPTIONS
 from .radau import Forces, States, Weights
 
@@ -78,8 +78,8 @@ class Survey(NamedTuple):
     start: State
     states: States
     spans: Weights  # Of an integral over time.
-    nodes: Nodes
-    end: End
+    nodes: NodeExpansion
+    end: EndExpansion
     passing: Passing | None = None
 
     @property

@@ -2,19 +2,19 @@
 
 from typing import NamedTuple
 
-from ..._numerics.driver import blank, traced_once, when, xp
+from ..._numerics.driver import blank, traced_once, update_if, xp
 from ..._problem.results import RUNNING
 from . import damping, direction, least_violation
-from .direction import System
+from .direction import NewtonSystem
 from .line import Line
-from .state import Move, NewtonState, Regularisation, Setting
+from .state import LastStep, NewtonState, Regularisation, Setting
 from .transcription import Residuals
 
 
 class Direction(NamedTuple):
     """What the phase does not use is blank, and so is everything if the next point is a new start."""
 
-    system: System  # The line search solves it, for Newton's step and for each of its corrections.
+    system: NewtonSystem  # The line search solves it, for Newton's step and for each of its corrections.
     restoring_line: Line
     regularisation: Regularisation
 
@@ -23,7 +23,7 @@ def search_direction(setting: Setting, state: NewtonState) -> Direction:
     wanted, restoring = ~state.restart.is_wanted & (state.result == RUNNING), state.phase.restoring
 
     @traced_once
-    def factorised() -> tuple[System, Regularisation]:
+    def factorised() -> tuple[NewtonSystem, Regularisation]:
         least, last = damping.least(setting, state), state.regularisation.last
         system = direction.factorise(setting.problem, state.point, state.units, setting.is_held(state), least, last)
         used = system.factor.regularisation
@@ -40,12 +40,12 @@ def search_direction(setting: Setting, state: NewtonState) -> Direction:
 
     system, _ = blank(factorised) or (None, None)
     line, _ = blank(restored) or (None, None)
-    system, regularisation = when(wanted & ~restoring, lambda _: factorised(), (system, state.regularisation))
-    line, regularisation = when(wanted & restoring, lambda _: restored(), (line, regularisation))
+    system, regularisation = update_if(wanted & ~restoring, lambda _: factorised(), (system, state.regularisation))
+    line, regularisation = update_if(wanted & restoring, lambda _: restored(), (line, regularisation))
     return Direction(system, line, regularisation)
 
 
-def newton_line(setting: Setting, state: NewtonState, system: System, residuals: Residuals) -> Line:
+def newton_line(setting: Setting, state: NewtonState, system: NewtonSystem, residuals: Residuals) -> Line:
     """Along the step that cancels these `residuals`: the point's own (11), or those of a correction (26)."""
     problem, point, barrier = setting.problem, state.point, state.phase.barrier
     step = direction.newton_step(problem, system, point, state.at.gradient, residuals, barrier)
@@ -53,8 +53,8 @@ def newton_line(setting: Setting, state: NewtonState, system: System, residuals:
     return Line.along(point, step, slope, barrier)
 
 
-def move_along(direction: Direction, line: Line) -> Move:
+def move_along(direction: Direction, line: Line) -> LastStep:
     system = direction.system
     has_corner = system is not None and system.factor.corner is not None
     curvature = system.factor.last_curvature if has_corner else 0 * line.slope
-    return Move(xp.asarray(True), line.slope, xp.max(xp.abs(line.trial.step.nodes), axis=(0, 1)), curvature)
+    return LastStep(xp.asarray(True), line.slope, xp.max(xp.abs(line.trial.step.nodes), axis=(0, 1)), curvature)

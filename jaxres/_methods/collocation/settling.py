@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._numerics.arrays import Flag, Scalar, dot, ratio
-from ..._numerics.driver import NO, branch, xp
+from ..._numerics.driver import NO, lazy_select, xp
 from ..._numerics.log import note
 from ..._problem.results import RESULTS, RUNNING, first
 from ..._problem.slope import Slope, duration_slope
@@ -73,9 +73,9 @@ def settle(setting: Setting, state: NewtonState) -> NewtonState:
 
     def inside() -> NewtonState:
         stays = minimum | (result != RUNNING)
-        return branch(stays, lambda: state._replace(result=result), lambda: _probed(setting, state, following))
+        return lazy_select(stays, lambda: state._replace(result=result), lambda: _probed(setting, state, following))
 
-    return branch(xp.any(ends) & ~unforced, lambda: _at_end_of_window(setting, state, ends[1]), inside)
+    return lazy_select(xp.any(ends) & ~unforced, lambda: _at_end_of_window(setting, state, ends[1]), inside)
 
 
 def _at_end_of_window(setting: Setting, state: NewtonState, upper: Flag) -> NewtonState:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jaxtyping import Array, Float, Int
 
 from ..._numerics.arrays import Flag, Scalar, by_precision
-from ..._numerics.driver import branch, xp
+from ..._numerics.driver import lazy_select, xp
 from ..._problem.model import Model
 from ..._problem.results import RESULTS, RUNNING, among
 from ..interface import Solver
@@ -74,7 +74,7 @@ class Phase(NamedTuple):
         """The filter compares Lagrangians, not costs (Ulbrich, Mathematical Programming 100, 2004). That lets a step
         follow a curved valley."""
         barrier = -self.barrier * xp.sum(problem.shares * xp.log(point.slack))
-        objective = branch(
+        objective = lazy_select(
             self.restoring,
             lambda: least_violation.penalty(problem, point, self.stiffness),
             lambda: point.objective + problem.price_of_violation(point),
@@ -123,7 +123,7 @@ class Restart(NamedTuple):
     iterate: Iterate
 
 
-class Move(NamedTuple):
+class LastStep(NamedTuple):
     """The step that led to the present point."""
 
     was_made: Flag  # Otherwise the point is a start, or the last line search failed.
@@ -141,7 +141,7 @@ class Counts(NamedTuple):
 class NewtonState(NamedTuple):
     at: Evaluated
     restart: Restart
-    last: Move
+    last: LastStep
     units: Units
     negligible: Scalar  # As in `Scaling`, but lowered where a forcing that small has proved to matter.
     phase: Phase

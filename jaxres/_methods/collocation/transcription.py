@@ -22,8 +22,8 @@ from .inequalities import Each, Normals, Rows, imposed, scaled_rows
 from .radau import (
     STEP,
     Forces,
+    RadauTableau,
     States,
-    Tableau,
     Weights,
     defects,
     edge_costates,
@@ -54,7 +54,7 @@ class Iterate(NamedTuple):
     subspace: Subspace | None = None  # That of a waveform, in which the forcing lies.
 
     @property
-    def tableau(self) -> Tableau:
+    def tableau(self) -> RadauTableau:
         return tableau_with(self.states.shape[1])
 
     @property

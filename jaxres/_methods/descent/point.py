@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._numerics.arrays import Flag, Scalar, dot, epsilon, norm, ratio, relative
-from ..._numerics.driver import branch, xp
+from ..._numerics.driver import lazy_select, xp
 from ..._problem.model import Model
 from ..._problem.results import RESULTS, RUNNING, first
 from ..._problem.slope import Slope, duration_slope
@@ -98,7 +98,7 @@ class Point(NamedTuple):
     def progress(self, solver: DescentSolver, unknowns: Unknowns, ready: Flag, out_of_reach: Flag) -> Progress:
         slope = Slope(0 * self.duration, 0 * self.duration)
         if unknowns.model.free:
-            slope = branch(ready, lambda: self.slope(unknowns), lambda: slope)
+            slope = lazy_select(ready, lambda: self.slope(unknowns), lambda: slope)
         return Progress(ready, self.error(solver), out_of_reach, self.duration, self.size, slope)
 
     def outcome(self, solver: DescentSolver, unknowns: Unknowns, result: Int[Array, ""], steps: Array) -> Outcome:

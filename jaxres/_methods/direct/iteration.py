@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Int
 
 from ..._numerics.arrays import Flag, Scalar, computed_once, dot, norm
-from ..._numerics.driver import NO, YES, branch, on_host, select, when, xp
+from ..._numerics.driver import NO, YES, lazy_select, on_host, select, update_if, xp
 from ..._numerics.log import note
 from ..._problem.model import Model
 from ..._problem.results import RESULTS, RUNNING, among, first
@@ -66,7 +66,7 @@ class Descent(NamedTuple):
         accepted = computed_once(trial.finite & (lower | merit.is_restored_by(trial.c, rise)))
 
         counted = state._replace(steps=state.steps + 1)
-        new, ready = branch(
+        new, ready = lazy_select(
             accepted, lambda: self._accept(counted, unknowns, trial), lambda: (self._reject(counted, trial, rise), NO)
         )
         note(lambda: _describe(new, line, trial, accepted, rise))
@@ -127,7 +127,7 @@ class Descent(NamedTuple):
         def carried(z: Vector) -> Vector:
             return self.unknowns.at(point.duration).carried(z, self.unknowns.at(duration))
 
-        moved = Line.full(when(wanted, carried, point.z + line.step) - point.z, duration, line.slope, YES)
+        moved = Line.full(update_if(wanted, carried, point.z + line.step) - point.z, duration, line.slope, YES)
         return state._replace(search=state.search._replace(line=select(wanted, moved, line)))
 
     def conclude(self, state: DescentState) -> tuple[Outcome, Linearity]:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._numerics.arrays import Flag, Scalar, by_precision
-from ..._numerics.driver import when
+from ..._numerics.driver import update_if
 from ..._numerics.stepping import tableau
 from ..._problem.field import Field
 from ..._problem.model import State
@@ -56,7 +56,7 @@ def replayed(
 
     @jax.checkpoint  # Or the stages of every step would be stored, taken or not.
     def step(x: State, span: Array) -> tuple[State, None]:
-        return when(span[0] < span[1], lambda x: advance(solver, field, t, width, force, x, span), x), None
+        return update_if(span[0] < span[1], lambda x: advance(solver, field, t, width, force, x, span), x), None
 
     end = jax.lax.scan(step, x, record.spans())[0]
     size = jnp.maximum(jnp.abs(x), jnp.abs(record.end)).max()
