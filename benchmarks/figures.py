@@ -23,6 +23,7 @@ HEADINGS = {
     "waiting": "## The wait",
     "compiled": "## Under jit",
     "peers": "## Sweeps against the peers",
+    "stages": "## Waveforms, maps and waypoints",
     "reliability": "## Finding the least effort",
 }
 TABLE = re.compile(r"(?:^\|.*\n)+", re.MULTILINE)

@@ -161,7 +161,7 @@ class PolynomialPath(Path):
         return model.clip(combine(lagrange(gauss(self.force.shape[1])[0], fractions), self.force))
 
     def forcing(self, model: Model, s: Float[Array, " k"]) -> Float[Array, "k p"]:
-        if model.shapes is not None:
+        if model.shapes is not None and self.coefficients is not None:
             return model.shapes.at(self.duration * s) @ self.coefficients
         if model.holds is not None:
             s = xp.asarray(model.holds.middles)[model.holds.interval(s)]

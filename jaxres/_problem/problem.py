@@ -465,6 +465,8 @@ def _waveform(problem: Problem, trace: _Tracer, inputs: int) -> Holds | Shapes |
         return None if given is None else Holds(given.count)
     call = "`functions(t)`, with t a scalar"
     shapes = trace.recorded("waveform", AllShapes(given), constant([0]), None, Form(), call)
+    if not shapes.shape[0]:
+        raise ValueError("`waveform` is a `Basis` whose `functions(t)` returns no shapes. Give it at least one.")
     return Shapes(shapes, _origin(problem), None if problem.bounds is None else _box(problem.bounds, inputs))
 
 

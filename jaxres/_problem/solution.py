@@ -122,7 +122,10 @@ def _sample(model: Model, path: Path, times: Array, *, quantity: str, public: bo
 def _coefficients(model: Model, path: Path) -> Float[Array, "... n p"]:
     if path.duration.ndim:
         return jax.vmap(_coefficients)(model, path)
-    return path.coefficients if model.holds is None else path.forcing(model, model.holds.middles)
+    if model.holds is not None:
+        return path.forcing(model, xp.asarray(model.holds.middles))
+    assert path.coefficients is not None
+    return path.coefficients
 
 
 def _in_users_units(model: Model, values: Array) -> Array:

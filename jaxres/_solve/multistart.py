@@ -137,7 +137,7 @@ class _Multistart:
         plain, self.work = Seed.unforced(model, self.segments, solver.points), 0
         for draw in itertools.count():
             before = min(self.outcomes, key=rank)
-            size = np.sqrt(2 * before.effort / plain.force[:, 0].size)
+            size = float(np.sqrt(2 * before.effort / plain.force[:, 0].size))
             for kicks in promising_kicks(model, size, _ORBITS, draw):
                 note(lambda: "An orbit, tried loosely:")
                 seed = solver.adopt(model, plain._replace(force=plain.force + kicks[:, None]))

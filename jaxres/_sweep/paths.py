@@ -74,7 +74,8 @@ class Layout(NamedTuple):
 
     def sampled(self, model: Model, outcome: Outcome, edges: Edges) -> Paths:
         """The path of any method, on `edges`."""
-        path, s = outcome.path, within(edges, NODES).ravel()
+        path = outcome.path
+        s = xp.minimum(within(edges, NODES), edges[1:, None]).ravel()  # No rounding carries a node across a jump.
         if isinstance(path, PolynomialPath):  # Before it is clipped.
             demand = piecewise(gauss(path.force.shape[1])[0], path.force, *locate(path.edges, s))
         else:

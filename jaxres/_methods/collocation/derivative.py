@@ -71,11 +71,10 @@ def _unknowns(problem: Transcription, model: Model, outcome: Outcome) -> PrimalD
     at_end = jnp.pad(outcome.multiplier[model.inequalities], (0, rows.choices + rows.duration))
     masses = rows.joined(len(spans), 0 * spans, optional(lambda density: density * spans, path.node_densities), at_end)
     force = model.clip(path.node_force)
-    if model.shapes is not None:  # The unknown stands for the coefficients, so it does not move with the shapes.
-        force = (
-            jax.lax.stop_gradient(model.shapes.at(model.times(path.edges, path.duration, NODES)))
-            @ path.coefficients[None]
-        )
+    if model.shapes is not None and path.coefficients is not None:
+        # The unknown stands for the coefficients, so it does not move with the shapes.
+        shapes = jax.lax.stop_gradient(model.shapes.at(model.times(path.edges, path.duration, NODES)))
+        force = shapes @ path.coefficients[None]
     multiplier = jnp.where(np.arange(model.constraints) < model.counts[0], outcome.multiplier, 0)
     if path.waypoint_multiplier is not None:
         multiplier = jnp.append(multiplier, path.waypoint_multiplier)
@@ -152,6 +151,7 @@ def _lagrangian(
     force = solved.projected(force)
     if model.shapes is not None and solved.subspace is not None:
         coefficients = solved.subspace.coefficients(force)
+        assert coefficients is not None
         force = model.shapes.at(times) @ coefficients[None]
     force = force if fixed.events.sides is None else model.pin(force, fixed.events.sides)
     dual = jnp.where(fixed.point.soft, dual, 0)
@@ -172,7 +172,7 @@ def _lagrangian(
     value = model.effort_weight * jnp.sum(spans * force**2) / 2 + jnp.sum(spans[..., 0] * running)
     value += jnp.sum(weighted(costates) * gaps)
     value += dot(multiplier, jnp.where(rows == -np.inf, 0, rows))
-    if model.waypoints is not None:
+    if model.waypoints is not None and passing is not None:
         value += jnp.sum(passing * model.waypoints.padded(states[problem.waypoint_segments, -1]))
     if problem.rows.path:
         excess = jnp.where(problem.rows.path_of(fixed.point.soft), model.excess(*read).value, 0)

@@ -171,7 +171,7 @@ def find(problem: Transcription, path: CollocationPath, point: Point, survey: Su
     found = Events(active_bounds(model, path.node_force), none, none > 0, YES, None, 0 * units.cost, NO)
     if model.weight is not None and model.waveform is None:
         found = _with_switches(found, model, path, units)
-    elif model.weight is not None and model.bounds is not None:
+    elif model.weight is not None and found.sides is not None:
         room, side = _nearer_bound(model, path.node_force, units)
         held = jnp.where(room < by_precision(*_ON_BOUND), side, 0)
         found = found._replace(sides=jnp.where(model.effort_weight == 0, held, found.sides))

@@ -83,13 +83,14 @@ class CollocationPath(PolynomialPath):
             pulls = with_integral(model, (waypoint_multiplier[:, None] @ rows)[:, 0], 0)
             jumps = add_at(xp.zeros_like(states[:, 0]), segments, -pulls)
         kind, force = (StepsPath, demand[:, :1]) if model.is_map else (CollocationPath, combine(TO_GAUSS, demand))
-        at_nodes = states, costates, densities
         return kind(
             edges,
             duration,
             *at_edges,
             force,
-            *at_nodes,
+            states,
+            costates,
+            densities,
             costate_jumps=jumps,
             coefficients=coefficients,
             waypoint_multiplier=waypoint_multiplier,
