@@ -78,7 +78,7 @@ def bind(primitive: Any, parameters: dict[str, Any], *operands: Any) -> Any:
     return primitive.bind(*operands, **primitive.get_bind_params(parameters))
 
 
-def _on_cpu(*operands: Any, jaxpr: ClosedJaxpr, elsewhere: Callable) -> Any:
+def _on_cpu(*operands: Any, jaxpr: Any, elsewhere: Callable) -> Any:
     return core.jaxpr_as_fun(jaxpr)(*operands)
 
 
@@ -96,9 +96,9 @@ def by_platform(on_cpu: Callable, elsewhere: Callable, *args: Any) -> Any:
     jaxpr, shapes = jax.make_jaxpr(on_cpu, return_shape=True)(*args)
 
     def on_leaves(*leaves: Any) -> list:
-        return jax.tree.leaves(elsewhere(*structure.unflatten(leaves)))
+        return jax.tree.leaves(elsewhere(*jax.tree.unflatten(structure, leaves)))
 
-    return jax.tree.structure(shapes).unflatten(_by_platform.bind(*leaves, jaxpr=jaxpr, elsewhere=on_leaves))
+    return jax.tree.unflatten(jax.tree.structure(shapes), _by_platform.bind(*leaves, jaxpr=jaxpr, elsewhere=on_leaves))
 
 
 def is_sentinel(value: Any) -> bool:

@@ -35,7 +35,7 @@ RESULT_DTYPE = np.dtype("<U24")
 Record = dict[str, np.ndarray]  # That of a chunk has the codes of its results, and not yet their names.
 MOST_ON_HOST = 8192  # Points that one `Continuation` solves, with all their paths in memory.
 # Points that repay compiling the programs of the bulk: on a CPU, and on an accelerator.
-_REPAYS_BULK = 2**19, 2**15
+_REPAYS_BULK = 2**21, 2**15
 
 _REPAYS_POLISH = 2048  # Points that repay compiling it.
 _REPLAYED, _SAMPLED = 512, 2**16  # The most extremals, and samples of them, that are in memory at once.

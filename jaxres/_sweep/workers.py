@@ -25,8 +25,8 @@ from .threads import local_threads, work
 
 _CHUNKS = 4, 8, 64  # The fewest: in a small sweep, in a large one, and in a large one on a cluster.
 _FEWEST_POINTS = 256  # In a chunk that is cut smaller for a cluster.
-# For the bulk, on a CPU and on an accelerator: the fewest chunks, and the most points in one.
-_BULK_CHUNKS, _MOST_IN_BULK = (32, 8), (2**17, 2**20)
+_BULK_CHUNKS = 32, 8  # The fewest of a sweep that runs in bulk: on a CPU, and on an accelerator.
+_MOST_IN_BULK = 2**20  # Points in one of those.
 
 Finished = Generator[tuple[Chunk, Record], None, None]
 
@@ -66,7 +66,7 @@ def chunk_size(points: int, client: Any, in_bulk: bool = False) -> int:
     """
     size = min(math.ceil(points / _CHUNKS[points > FEW_POINTS]), MOST_ON_HOST)
     if in_bulk:
-        size = min(math.ceil(points / _BULK_CHUNKS[on_accelerator()]), _MOST_IN_BULK[on_accelerator()])
+        size = min(math.ceil(points / _BULK_CHUNKS[on_accelerator()]), _MOST_IN_BULK)
     return size if client is None else min(size, max(math.ceil(points / _CHUNKS[2]), _FEWEST_POINTS))
 
 
