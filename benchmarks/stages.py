@@ -27,7 +27,7 @@ PROBLEMS = {
     "Duffing, 12 samples": (CASES["held"], 12),
     "the same, 4,000 samples": (RING._replace(held=4000), 4000),
     "pendulum, 12 samples, bounds and a speed limit": (CASES["held-speed"], 12),
-    "Duffing, 6 tones, a free duration": (CASES["basis-free"], 24),
+    "Duffing, 6 tones": (CASES["basis-tones"], 12),
     "Duffing, 199 waypoints": (RING._replace(duration=200.0, waypoints=SLALOM), 800),
     "kicked rotor, 20 steps, bounds and a speed limit": (CASES["map-limits"], 20),
     "Hénon map, 8 steps": (CASES["map-henon"], 8),
