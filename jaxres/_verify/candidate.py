@@ -283,7 +283,7 @@ class Candidate:
 
     def _arrivals(self, edges: Float[Array, " w+1"]) -> tuple[Array | None, Array | None]:
         """The last window that ends on each waypoint, and the jump of G at the end of each window."""
-        if self.waypoints is None:
+        if self.waypoints is None or self.model.waypoints is None:
             return None, None
         times = self.model.waypoints.times
         arrivals = xp.maximum(xp.searchsorted(edges[1:], times + _margin(self.model, times), side="right") - 1, 0)

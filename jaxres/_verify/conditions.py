@@ -159,7 +159,7 @@ def _with_stretch(flow: Flow, end: Terminus, costates: Array, gaps: Array, found
     """With what stands for H(τ) under a waveform. Only a longer τ gets past a jump or a waypoint at the very end."""
     if flow.stretch is None:
         return end
-    assert end.terms is not None
+    assert end.terms is not None and end.rate is not None
     terms = flow.stretch.hamiltonian_terms(costates, gaps, found.gradients)
     step = end.terms[-1].sum() - end.terms[0].sum()
     if (jumps := flow.windows.jumps) is not None:

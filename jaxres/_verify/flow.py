@@ -127,7 +127,7 @@ class Dense(_Flow):
             solved.append(known[times] if times in known else self._solve(*(a[first : first + size] for a in rows)))
             if self.waveform is None:  # Its variations depend on the other windows.
                 known[times] = solved[-1]
-        return np.concatenate(solved)
+        return xp.concatenate(solved)
 
     def _solve(self, jacobians: Array, controls: Array, defects: Array) -> Array:
         w, q, d = defects.shape

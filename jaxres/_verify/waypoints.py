@@ -25,10 +25,11 @@ class Passages(NamedTuple):
 @kernel
 def _derivatives(model: Model, states: Float[Array, "k d"], multiplier: Float[Array, " m"]) -> tuple[Array, ...]:
     """Each row reads one state only. So one move of them all gives every derivative, whatever their number."""
-    assert model.waypoints is not None
+    waypoints = model.waypoints
+    assert waypoints is not None
 
     def first(move: State) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        value, pull_back = jax.vjp(model.waypoints, states + move[None])
+        value, pull_back = jax.vjp(waypoints, states + move[None])
         return ((value, pull_back(multiplier)[0]),) * 2
 
     (jacobian, hessians), (value, gradients) = jax.jacfwd(first, has_aux=True)(jnp.zeros_like(states[0]))
