@@ -170,7 +170,7 @@ def _gramian_flow(a: np.ndarray, b: np.ndarray) -> Callable[[Scalar], tuple[Arra
     return flow
 
 
-def _steered(name: str, system: gramian.System) -> gramian.Optimum:
+def _steered(name: str, system: gramian.LinearSystem) -> gramian.Optimum:
     if system.growth > gramian.MOST_GROWTH:
         raise ValueError(
             f"A mode of `{name}` grows by e^{system.growth:.0f} in `duration`, which no float can hold. Shorten that."
@@ -180,7 +180,7 @@ def _steered(name: str, system: gramian.System) -> gramian.Optimum:
     return found
 
 
-def _best_duration(name: str, system: gramian.System, duration: FreeTime) -> float:
+def _best_duration(name: str, system: gramian.LinearSystem, duration: FreeTime) -> float:
     low, high = map(float, duration._limits)
 
     def slope(tau: float) -> float:
@@ -192,7 +192,7 @@ def _best_duration(name: str, system: gramian.System, duration: FreeTime) -> flo
     return min(max(_root(slope, float(duration.guess), name), low), high)
 
 
-def _by_gramian(name: str, system: gramian.System) -> Exact:
+def _by_gramian(name: str, system: gramian.LinearSystem) -> Exact:
     """The system's `duration` may be a `FreeTime`."""
     if isinstance(system.duration, FreeTime):
         tau = _best_duration(name, system, system.duration)
@@ -238,7 +238,7 @@ def linear(
             f"`dynamics`, `input_matrix` and `output_matrix` must have shapes ({d}, {d}), ({d}, p) and "
             f"({goal.size}, {d}) to fit `x0` and `target`, but have {a.shape}, {b.shape} and {c.shape}."
         )
-    return _by_gramian("linear", gramian.System(a, b, c, start, goal, duration))
+    return _by_gramian("linear", gramian.LinearSystem(a, b, c, start, goal, duration))
 
 
 def linear_pair(
@@ -247,7 +247,7 @@ def linear_pair(
     """`systems.linear_pair`, whose modes x₁ ± x₂ grow as e^{(a±k)t}: F ∝ e^{−at} cosh k(τ − t). None leaves τ free."""
     matrices = constant([[a, k], [k, a]]), constant([[0], [1]]), constant([[0, 1]])
     tau = FreeTime(1 / (abs(a) + abs(k) or 1)) if duration is None else duration
-    return _by_gramian("linear_pair", gramian.System(*matrices, finite_array("x0", x0), constant([target]), tau))
+    return _by_gramian("linear_pair", gramian.LinearSystem(*matrices, finite_array("x0", x0), constant([target]), tau))
 
 
 def compare(solution: Solution, exact: Exact) -> dict[str, float]:

@@ -116,7 +116,7 @@ def test_float64_is_trusted_only_where_it_agrees_with_decimals(seed):
     units = 10 ** random.uniform(-1, 1, d)
     a = (random.normal(size=(d, d)) - random.uniform(0, 2) * np.eye(d)) * units[:, None] / units
     parts = random.normal(size=(d, p)), random.normal(size=(m, d)), random.normal(size=d), random.normal(size=m)
-    system = gramian.System(a, *parts, np.asarray(10 ** random.uniform(-0.5, 1)))
+    system = gramian.LinearSystem(a, *parts, np.asarray(10 ** random.uniform(-0.5, 1)))
     np.testing.assert_allclose(
         gramian.optimum(system).effort, gramian._in_decimals(system, system.growth).effort, 1e-10
     )

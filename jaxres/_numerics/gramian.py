@@ -19,7 +19,7 @@ _DIGITS, _SPARE_DIGITS = 60, 20  # In decimal: beside those that growth takes, a
 _CANCELLATION = 1e8
 
 
-class System(NamedTuple):
+class LinearSystem(NamedTuple):
     """Its arrays hold floats, or decimals."""
 
     a: Float[np.ndarray, "d d"]
@@ -44,7 +44,7 @@ class Optimum(NamedTuple):
     loss: Any  # The factor by which the solve may have magnified rounding.
 
 
-def _series(system: System, t: Any) -> tuple[np.ndarray, np.ndarray]:
+def _series(system: LinearSystem, t: Any) -> tuple[np.ndarray, np.ndarray]:
     """e^{At} and W(t) for |A|t ≤ 1, by Taylor's series. Each entry gets its own digits, however small it is."""
     step = system.a * t
     transition = power = np.eye(len(step), dtype=step.dtype)
@@ -74,7 +74,7 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
     return both[:, len(matrix) :]
 
 
-def _slope(system: System, states: np.ndarray, costates: np.ndarray) -> Any:
+def _slope(system: LinearSystem, states: np.ndarray, costates: np.ndarray) -> Any:
     """−H, which is constant. It is taken at the end where its terms are the smaller, since they may cancel."""
     ends = ((costates[k] @ system.a @ states[k], ((costates[k] @ system.b) ** 2).sum() / 2) for k in (0, -1))
     return -sum(min(ends, key=lambda terms: abs(terms[0]) + terms[1]))
@@ -85,7 +85,7 @@ def _halvings(size: float) -> int:
     return int(np.ceil(np.log2(max(size, 1))))
 
 
-def _optimum(system: System, growth: float) -> Optimum:
+def _optimum(system: LinearSystem, growth: float) -> Optimum:
     a, _, c, start, goal, tau = system
     to_nodes = _halvings(growth / _BETWEEN_NODES)
     to_series = max(_halvings(float(abs(a).sum(axis=0).max() * tau)), to_nodes)
@@ -106,19 +106,19 @@ def _optimum(system: System, growth: float) -> Optimum:
     return Optimum(-miss @ multiplier / 2, multiplier, _slope(system, *path), *path, condition * 2**to_series)
 
 
-def _in_decimals(system: System, growth: float) -> Optimum | None:
+def _in_decimals(system: LinearSystem, growth: float) -> Optimum | None:
     digits = _DIGITS + int(2 * growth / np.log(10))
     with decimal.localcontext(decimal.Context(digits, traps=[])):
         in_decimals: Any = np.frompyfunc(decimal.Decimal, 1, 1)
-        found = _optimum(System(*map(in_decimals, system)), growth)
+        found = _optimum(LinearSystem(*map(in_decimals, system)), growth)
         if not found.loss < 10 ** (digits - _SPARE_DIGITS):
             return None
     return Optimum(*(np.asarray(part).astype(float) for part in found))
 
 
-def optimum(system: System) -> Optimum | None:
+def optimum(system: LinearSystem) -> Optimum | None:
     """None if CWCᵀ is singular. The system's `growth` must be within `MOST_GROWTH`."""
-    system, growth = System(*(np.asarray(part, float) for part in system)), system.growth
+    system, growth = LinearSystem(*(np.asarray(part, float) for part in system)), system.growth
     with np.errstate(all="ignore"):
         found: Optimum | None = _optimum(system, growth)
         if found is None or not found.loss * np.exp(growth) <= _FLOAT_LOSS:

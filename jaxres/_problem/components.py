@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._numerics.arrays import float_dtype
-from .graph import Custom, Graph, Kind, Step, capture, sketch
+from .graph import Custom, Graph, GraphStep, Kind, capture, sketch
 from .primitives import ENTRYWISE
 
 _MOST_STATES, _MOST_OPERATIONS = 6, 400  # Beyond these, compiling a loop for each component costs more than it saves.
@@ -64,7 +64,7 @@ def _is(value: Any, number: int) -> bool:
     return isinstance(value, np.generic) and value == number
 
 
-def _apply(step: Step, given: set[int], *values: Any) -> Any:
+def _apply(step: GraphStep, given: set[int], *values: Any) -> Any:
     """An entrywise step on scalars. Known zeros, as in a column of B, drop out.
 
     In a product they do so only beside an input, whose `id` is in `given`. Any other factor might be NaN or infinite.
@@ -147,7 +147,7 @@ def _is_moot(name: str, value: Any) -> bool:
     return value is None or name.endswith("sharding") or name == "preferred_element_type"  # That shows in the dtypes.
 
 
-def _is_known(step: Step, operands: list[Kind]) -> bool:
+def _is_known(step: GraphStep, operands: list[Kind]) -> bool:
     """Whether a rule here does exactly what the step does."""
     kinds = [*operands, *step.kinds]
     if not all(0 < kind.size <= _MOST_OPERATIONS and kind.dtype in _DTYPES for kind in kinds):
@@ -166,7 +166,7 @@ def _is_known(step: Step, operands: list[Kind]) -> bool:
 def _operations(graph: Graph) -> float:
     """The scalar operations that a graph would become: infinitely many if it has a step with no rule here."""
 
-    def count(step: Step, operands: list[Kind]) -> float:
+    def count(step: GraphStep, operands: list[Kind]) -> float:
         if not _is_known(step, operands):
             return math.inf
         only_moves = step.name in _REARRANGING and step.name not in ("reduce_sum", "dot_general")
@@ -178,7 +178,7 @@ def _operations(graph: Graph) -> float:
 def _evaluate(graph: Graph, arguments: list[np.ndarray], given: set[int]) -> list[np.ndarray]:
     """On arrays whose elements are scalars of JAX's, or known numbers."""
 
-    def apply(step: Step, operands: list[np.ndarray]) -> list[np.ndarray]:
+    def apply(step: GraphStep, operands: list[np.ndarray]) -> list[np.ndarray]:
         if step.name not in _REARRANGING:
             return [_each(partial(_apply, step, given), *operands)]
         results = _REARRANGING[step.name](*operands, **{key: step.parameters[key] for key in _keywords(step.name)})

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._numerics.unstable import eval_context
-from .graph import Constant, Graph, Kind, Step
+from .graph import Constant, Graph, GraphStep, Kind
 from .primitives import ENTRYWISE, INDEXED_MOVES, MOVES, REDUCTIONS
 from .program import Function
 
@@ -31,12 +31,12 @@ class _Value(NamedTuple):
         return self.marks.astype(self.dtype)
 
 
-def _run(step: Step, operands: Sequence[Any]) -> list[np.ndarray]:
+def _run(step: GraphStep, operands: Sequence[Any]) -> list[np.ndarray]:
     with eval_context():
         return [np.asarray(result) for result in step.apply(*operands)]
 
 
-def _moved(step: Step, inputs: list[_Value]) -> list[np.ndarray] | None:
+def _moved(step: GraphStep, inputs: list[_Value]) -> list[np.ndarray] | None:
     """The marks, moved as the entries are. None if an index is not known."""
     if step.name == "concatenate":  # By far the commonest, and NumPy compiles nothing.
         return [np.concatenate([value.marks for value in inputs], step.parameters["dimension"])]
@@ -53,13 +53,13 @@ def _moved(step: Step, inputs: list[_Value]) -> list[np.ndarray] | None:
     return [result != 0 for result in _run(step, operands)]
 
 
-def _contracted(step: Step, left: _Value, right: _Value) -> np.ndarray:
+def _contracted(step: GraphStep, left: _Value, right: _Value) -> np.ndarray:
     by_left = _run(step, (left.as_numbers, np.ones_like(right.as_numbers)))[0]
     by_right = _run(step, (np.ones_like(left.as_numbers), right.as_numbers))[0]
     return (by_left != 0) | (by_right != 0)
 
 
-def _marks(step: Step, inputs: list[_Value]) -> list[Any]:
+def _marks(step: GraphStep, inputs: list[_Value]) -> list[Any]:
     """For each result, in any shape that broadcasts to its own."""
     marks = [value.marks for value in inputs]
     some = any(mark.any() for mark in marks)
@@ -77,12 +77,12 @@ def _marks(step: Step, inputs: list[_Value]) -> list[Any]:
     return [some] * step.results
 
 
-def _constant_result(step: Step, operands: list[Any], index: int) -> np.ndarray:
+def _constant_result(step: GraphStep, operands: list[Any], index: int) -> np.ndarray:
     return _run(step, [known() for known in operands])[index]
 
 
 def _follow(graph: Graph, inputs: list[_Value]) -> list[_Value]:
-    def apply(step: Step, operands: list[_Value]) -> list[_Value]:
+    def apply(step: GraphStep, operands: list[_Value]) -> list[_Value]:
         known = [value.known for value in operands]
         return [
             _Value.of(kind, marks, None if None in known else cache(partial(_constant_result, step, known, index)))

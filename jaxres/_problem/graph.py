@@ -67,7 +67,7 @@ class Constant:
 Operand = int | Constant  # Values are numbered: the inputs, then the results of each step.
 
 
-class Step(NamedTuple):
+class GraphStep(NamedTuple):
     operation: "Primitive | Custom"
     operands: tuple[Operand, ...]
     kinds: tuple[Kind, ...]  # Of its results.
@@ -100,7 +100,7 @@ class Step(NamedTuple):
 @dataclass(frozen=True, slots=True)
 class Graph:
     inputs: tuple[Kind, ...]
-    steps: tuple[Step, ...]
+    steps: tuple[GraphStep, ...]
     outputs: tuple[Operand, ...]
 
     @property
@@ -122,11 +122,11 @@ class Graph:
         """`enclosing` lists the functions whose rules this graph is part of."""
         return self.fold(inputs, lambda c: c.value, lambda step, operands: step.operation(enclosing, *operands))
 
-    def typed_steps(self) -> list[tuple[Step, list[Kind]]]:
+    def typed_steps(self) -> list[tuple[GraphStep, list[Kind]]]:
         """Each step, with the kinds of its operands."""
-        found: list[tuple[Step, list[Kind]]] = []
+        found: list[tuple[GraphStep, list[Kind]]] = []
 
-        def note(step: Step, operands: list[Kind]) -> tuple[Kind, ...]:
+        def note(step: GraphStep, operands: list[Kind]) -> tuple[Kind, ...]:
             found.append((step, operands))
             return step.kinds
 
@@ -137,10 +137,12 @@ class Graph:
     def output_shapes(self) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct(*kind) for kind in self.fold(self.inputs, _kind, lambda step, _: step.kinds)]
 
-    def sources(self, visit: Callable[[Step, list[set[int]]], None] = lambda step, operands: None) -> list[set[int]]:
+    def sources(
+        self, visit: Callable[[GraphStep, list[set[int]]], None] = lambda step, operands: None
+    ) -> list[set[int]]:
         """For each output, the inputs that reach it. `visit` is given the same for the operands of each step."""
 
-        def reach(step: Step, operands: list[set[int]]) -> list[set[int]]:
+        def reach(step: GraphStep, operands: list[set[int]]) -> list[set[int]]:
             visit(step, operands)
             return [set().union(*operands)] * step.results
 
@@ -375,7 +377,7 @@ def _capture(traced: Any, enclosing: tuple | None, arrays: list[Any] | None = No
     Closed-over arrays are added to `arrays` and become the first inputs. Without that list they become constants.
     """
     inputs = [_kind(var.aval) for var in getattr(traced, "jaxpr", traced).invars]
-    steps: list[Step] = []
+    steps: list[GraphStep] = []
     leading: list[Any] = []
     count = len(inputs)
 
@@ -408,7 +410,7 @@ def _capture(traced: Any, enclosing: tuple | None, arrays: list[Any] | None = No
             else:
                 freeze = partial(_map_parameter, partial(as_body, enclosing))
                 operation = Primitive(eqn.primitive, tuple((key, freeze(value)) for key, value in eqn.params.items()))
-            steps.append(Step(operation, read(eqn.invars), tuple(_kind(var.aval) for var in eqn.outvars)))
+            steps.append(GraphStep(operation, read(eqn.invars), tuple(_kind(var.aval) for var in eqn.outvars)))
             names.update(zip(eqn.outvars, range(count, count + results), strict=True))
             count += results
         return read(jaxpr.outvars)
@@ -451,5 +453,5 @@ def without_python_rules(graph: Graph) -> Graph:
     primal, outputs = jax.make_jaxpr(function, return_shape=True)(*inputs)
     whole = Custom(True, _capture(primal, None), _capture(jax.make_jaxpr(rule)(inputs, _inexact(outputs)), None))
     count = len(inputs)
-    call = Step(whole, tuple(range(count)), tuple(map(_kind, outputs)))
+    call = GraphStep(whole, tuple(range(count)), tuple(map(_kind, outputs)))
     return Graph(graph.inputs, (call,), tuple(range(count, count + len(outputs))))

@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from .._numerics.arrays import Module
 from .._numerics.compile import Source, full_precision
-from .graph import Constant, Graph, Step, capture, parts, primitives, without_python_rules
+from .graph import Constant, Graph, GraphStep, capture, parts, primitives, without_python_rules
 from .pickling import dumps, loads
 
 _programs: WeakValueDictionary[Graph, "Program"] = WeakValueDictionary()
@@ -46,7 +46,7 @@ class Program(Source):
         """The inputs that may reach the exponent of a power."""
         found: set[int] = set()
 
-        def visit(step: Step, sources: list[set[int]]) -> None:
+        def visit(step: GraphStep, sources: list[set[int]]) -> None:
             if step.name == "pow":
                 found.update(sources[1])
             elif any(p.primitive.name == "pow" for part in parts(step.operation) for p in primitives(part)):
@@ -59,7 +59,7 @@ class Program(Source):
         """A constant index beyond the end of the input numbered `vector`, which JAX would clamp without a word."""
         found, (length,) = [], self.graph.inputs[vector][0]
 
-        def apply(step: Step, known: list[Constant | None]) -> list[Constant | None]:
+        def apply(step: GraphStep, known: list[Constant | None]) -> list[Constant | None]:
             if step.name == "dynamic_slice" and step.operands[0] == vector and known[1] is not None:
                 found.append(int(known[1].value))
             # JAX passes such an index through a select that wraps negative ones.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._numerics.arrays import Scalar
-from .graph import Custom, Graph, Step
+from .graph import Custom, Graph, GraphStep
 from .model import Force, State
 from .program import Function
 
@@ -41,7 +41,7 @@ class _Value(NamedTuple):
 
 
 def _evaluate(graph: Graph, ramp: Ramp, inputs: list[_Value]) -> list[_Value]:
-    def apply(step: Step, operands: list[_Value]) -> list[_Value]:
+    def apply(step: GraphStep, operands: list[_Value]) -> list[_Value]:
         moves = any(operand.moves for operand in operands)
         has_reverse_rule = isinstance(step.operation, Custom) and step.operation.reverse  # Which may be its only one.
         if moves and step.callee is not None and not has_reverse_rule and _compares(step.callee):

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._numerics.arrays import T
 from .field import Terminal
-from .graph import Custom, Graph, Kind, Step, parts
+from .graph import Custom, Graph, GraphStep, Kind, parts
 from .model import Model
 from .primitives import CONTINUOUS, CUT, KINKED, LINEAR, PRODUCTS
 from .program import Function, Program
@@ -48,7 +48,7 @@ class _Dependence(NamedTuple):
         return is_signum or not self.operations <= CONTINUOUS | {_MODULUS}
 
 
-def _name(step: Step, operands: list[Kind]) -> str:
+def _name(step: GraphStep, operands: list[Kind]) -> str:
     """Of the primitive of a step; or where the types give it another meaning, of that."""
     assert step.name is not None
     is_complex = any(kind.dtype in (np.complex64, np.complex128) for kind in operands)
@@ -77,7 +77,7 @@ def _degree_after(name: str, degrees: list[int]) -> int:
 def _follow(graph: Graph, inputs: list[_Dependence]) -> list[_Dependence]:
     kinds = (operands for _, operands in graph.typed_steps())
 
-    def apply(step: Step, operands: list[_Dependence]) -> list[_Dependence]:
+    def apply(step: GraphStep, operands: list[_Dependence]) -> list[_Dependence]:
         operand_kinds, degrees = next(kinds), [operand.degree for operand in operands]
         if not any(degrees):
             return [_Dependence(_CONSTANT)] * step.results

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .._numerics.arrays import epsilon, float_dtype
 from .._numerics.compile import full_precision
 from .._numerics.driver import optional
-from .._problem.graph import Body, Constant, Custom, Graph, Step, capture
+from .._problem.graph import Body, Constant, Custom, Graph, GraphStep, capture
 from .._problem.model import Model
 
 _MOST_NUMBERS = 4096  # Kept one by one. More are known only by their digest, which does not forgive rounding.
@@ -43,7 +43,7 @@ class _Reader:
         self.opaque |= callable(value) and not isinstance(value, type)
         return repr(value)
 
-    def operation(self, step: Step) -> Any:
+    def operation(self, step: GraphStep) -> Any:
         if isinstance(call := step.operation, Custom):
             return (
                 call.reverse,

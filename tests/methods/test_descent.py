@@ -5,7 +5,7 @@ import pytest
 
 from jaxres import Direct, Problem
 from jaxres._methods.descent.unknowns import Unknowns
-from jaxres._methods.direct.direction import Direction, Secant
+from jaxres._methods.direct.direction import DirectionState, Secant
 from jaxres._methods.direct.escape import Escape
 from jaxres._methods.direct.line_search import Line, LineSearch, has_stalled
 from jaxres._methods.direct.merit import evaluate
@@ -48,7 +48,7 @@ class Slider:
     def step(self, z, radius=UNLIMITED, previous=None):
         trial = self.at(z)
         secant = Secant.between(self.at(z if previous is None else previous).merit, trial, np.bool_(previous is None))
-        return Direction.at(self.solver, trial.merit).step(self.solver, self.unknowns, trial, secant, radius)
+        return DirectionState.at(self.solver, trial.merit).step(self.solver, self.unknowns, trial, secant, radius)
 
     def escape(self, z, perturbation=0.0, step_factor=1.0):
         escape = Escape(self.level, np.float64(step_factor))

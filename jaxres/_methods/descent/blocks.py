@@ -11,7 +11,7 @@ from ..._numerics.driver import in_blocks, kernel, put, xp
 from ..._problem.model import Model
 from ..interface import Values
 from . import constraints
-from .constraints import Linearised
+from .constraints import ConstraintRows
 from .rollout import Constraint, Linearisation, steppers, sweep
 
 BLOCK = 16  # Steps. As many as the first mesh has, so that most problems take one call a gradient.
@@ -35,9 +35,9 @@ def _block(shared: tuple[Model, Any], t: Array, width: Array, force: Values, fre
     def back(t: Array, width: Array, force: Array, fresh: Array, _: Array, given: Array, tape: Any, rows: Any) -> tuple:
         return backward(t, width, force, tape, jnp.where(fresh[1], 0, rows) + given)
 
-    def end(times: Array, states: Array) -> Linearised:
+    def end(times: Array, states: Array) -> ConstraintRows:
         value, gradient, _ = Constraint(model.terminal)(times, states)
-        return Linearised(value, jnp.pad(gradient, ((rows.shape[1] - len(value), 0), (0, 0))))
+        return ConstraintRows(value, jnp.pad(gradient, ((rows.shape[1] - len(value), 0), (0, 0))))
 
     segments = t, width, force, fresh, starts, rows
     found = sweep(ahead, back, end, end_time[None], starts[0], segments)
@@ -58,7 +58,7 @@ def linearise(solver: diffrax.AbstractSolver, model: Model, times: Array, force:
         force = np.concatenate([force, np.repeat(force[-1:], padding, axis=0)])  # type: ignore[assignment]
     shared, spans = (model, xp.asarray(times[-1], float)), [slice(i, i + BLOCK) for i in range(0, len(t), BLOCK)]
 
-    def run(span: slice, start: Any, later: Any = None, read: Linearised | None = None) -> tuple[Array, ...]:
+    def run(span: slice, start: Any, later: Any = None, read: ConstraintRows | None = None) -> tuple[Array, ...]:
         """`later` has the rows from the next block."""
         fresh, starts, given = np.zeros((BLOCK, 2), bool), np.zeros((BLOCK, d)), np.zeros((BLOCK, m, d))
         starts = put(starts, 0, start)
@@ -74,11 +74,11 @@ def linearise(solver: diffrax.AbstractSolver, model: Model, times: Array, force:
     for span in spans:
         found.append(run(span, starts[-1]))
         starts.append(found[-1][0][-1])
-    states, final = np.concatenate([model.x0[None], *(part[0] for part in found)])[: count + 1], found[-1][3][0]
+    states, final = xp.concatenate([model.x0[None], *(part[0] for part in found)])[: count + 1], found[-1][3][0]
     if not pull_back:
         return Linearisation._make((states, None, None, None, None))
 
-    read = constraints.with_waypoints(model.waypoints, times, states, Linearised(final[:, 0], final[:, 1:]))
+    read = constraints.with_waypoints(model.waypoints, times, states, ConstraintRows(final[:, 0], final[:, 1:]))
     if model.waypoints is not None:
         found[-1] = run(spans[-1], starts[-2], None, read)
     for i in reversed(range(len(spans) - 1)):

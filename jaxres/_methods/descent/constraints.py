@@ -19,7 +19,7 @@ States = Float[Array, "n+1 d"]
 AT_END = -1  # In place of the number of an edge, for the rows of `terminal`.
 
 
-class Linearised(NamedTuple):
+class ConstraintRows(NamedTuple):
     value: Float[Array, " m"]
     gradient: Float[Array, "m d"]  # Of each row, by the state that it reads,
     edges: Int[Array, " m"] | None = None  # which is at this edge. None if there are no waypoints.
@@ -32,12 +32,12 @@ def _at_waypoints(waypoints: Waypoints, states: Float[Array, "k d"]) -> tuple[Ar
     return waypoints.padded(states), gradient.swapaxes(0, 1)
 
 
-def with_waypoints(waypoints: Waypoints | None, times: Times, states: States, at_end: Linearised) -> Linearised:
+def with_waypoints(waypoints: Waypoints | None, times: Times, states: States, at_end: ConstraintRows) -> ConstraintRows:
     if waypoints is None:
         return at_end
     edges, is_row = waypoints.edges_in(times), waypoints.is_row
     value, gradient = _at_waypoints(waypoints, states[edges])
-    return Linearised(
+    return ConstraintRows(
         xp.concatenate([value[is_row], at_end.value]),
         xp.concatenate([gradient[is_row], at_end.gradient]),
         xp.concatenate([edges[np.nonzero(is_row)[0]], xp.full(len(at_end.value), AT_END, edges.dtype)]),

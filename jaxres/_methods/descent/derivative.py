@@ -37,8 +37,10 @@ def _perturbed(model: Model, edges: Edges, outcome: Outcome, sides: Array | None
     duration, points = duration_at(model, outcome, v[-1]), path.force.shape[1]
     edges = model.aligned(edges, duration)
     fixed = Unknowns.on(*jax.lax.stop_gradient((model, path.edges, path.duration)), points)
-    if model.shapes is not None and path.coefficients is not None:
-        coefficients = path.coefficients + fixed.coefficients(v[:-1])
+    if model.shapes is not None:
+        change = fixed.coefficients(v[:-1])
+        assert path.coefficients is not None and change is not None
+        coefficients = path.coefficients + change
         force = model.shapes.at(model.times(edges, duration, gauss(points)[0])) @ coefficients[None]
     else:
         coefficients, force = None, path.force + fixed.change(v[:-1])

@@ -23,7 +23,7 @@ _TIGHTER = 10  # A violation costs effort at first order, so it is held this muc
 BACK_AT_REST = 1e-8
 
 
-class Point(NamedTuple):
+class DescentPoint(NamedTuple):
     z: Vector
     duration: Scalar
     states: Float[Array, "n+1 d"]
@@ -36,7 +36,7 @@ class Point(NamedTuple):
     constraint_error: Scalar  # The worst constraint, relative to the size of the state.
 
     @classmethod
-    def unmeasured(cls, unknowns: Unknowns, z: Vector) -> "Point":
+    def unmeasured(cls, unknowns: Unknowns, z: Vector) -> "DescentPoint":
         """Of the right shapes, for a loop whose first pass fills it in."""
         model, m = unknowns.model, constraints.count(unknowns.model)
         zero = xp.zeros_like(unknowns.duration)

@@ -27,9 +27,9 @@ from ..._problem.field import Field
 from ..._problem.model import Model, State
 from ..._problem.waypoints import Waypoints
 from ..interface import Values
-from .constraints import AT_END, Linearised, States, Times, with_waypoints
+from .constraints import AT_END, ConstraintRows, States, Times, with_waypoints
 
-End = Callable | None  # (times, states) -> `Linearised`. None: nothing is pulled back.
+End = Callable | None  # (times, states) -> `ConstraintRows`. None: nothing is pulled back.
 
 
 class Linearisation(NamedTuple):
@@ -48,17 +48,17 @@ class Constraint(eqx.Module):
     terminal: Callable
     waypoints: Waypoints | None = None
 
-    def __call__(self, times: Times, states: States) -> Linearised:
+    def __call__(self, times: Times, states: States) -> ConstraintRows:
         end = times[-1], states[-1]
-        at_end = Linearised(self.terminal(*end), jax.jacrev(self.terminal, 1)(*end))
+        at_end = ConstraintRows(self.terminal(*end), jax.jacrev(self.terminal, 1)(*end))
         return with_waypoints(self.waypoints, times, states, at_end)
 
 
 class _Weighted(eqx.Module):
     costate: State
 
-    def __call__(self, times: Array, states: Array) -> Linearised:
-        return Linearised(dot(self.costate, states[-1])[None], self.costate[None])
+    def __call__(self, times: Array, states: Array) -> ConstraintRows:
+        return ConstraintRows(dot(self.costate, states[-1])[None], self.costate[None])
 
 
 def map_step(field: Field, k: Scalar, width: Scalar, force: Float[Array, "q p"], x: State) -> State:
@@ -139,7 +139,7 @@ def steppers(solver: diffrax.AbstractSolver, field: Field, points: int) -> tuple
     return partial(_any_forward, solver, field), partial(_any_backward, solver, field)
 
 
-def _entering(rows: Linearised, edge: Any) -> Any:
+def _entering(rows: ConstraintRows, edge: Any) -> Any:
     """The gradients of those `rows` that read the state at this `edge`, and zeros for the others."""
     assert rows.edges is not None
     reads = rows.edges == edge
@@ -254,7 +254,7 @@ def _by_components(
     if parts is None:
         return _over_mesh(*_explicit(table, field, clock, force.shape[1]), end, times, x0, force)
 
-    def split_end(times: Array, states: list[Array]) -> Linearised:
+    def split_end(times: Array, states: list[Array]) -> ConstraintRows:
         assert end is not None
         read = end(times, jnp.stack(states, axis=1))
         return read._replace(gradient=list(jnp.unstack(read.gradient, axis=1)))

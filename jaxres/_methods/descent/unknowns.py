@@ -92,8 +92,8 @@ class Unknowns(NamedTuple):
 
     def final_force(self, z: Vector) -> Force | None:
         """F(τ), unless it is clip(BᵀG). Not for held samples."""
-        if self.model.shapes is not None:
-            return self.model.shapes.at(self.duration) @ self.coefficients(z)
+        if self.model.shapes is not None and (coefficients := self.coefficients(z)) is not None:
+            return self.model.shapes.at(self.duration) @ coefficients
         if self.model.field.is_affine:
             return None
         last = self.force(z)[occupied(self.edges) - 1]

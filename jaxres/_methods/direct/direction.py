@@ -12,7 +12,7 @@ from ..._numerics.arrays import Flag, Scalar, dot, norm, ratio
 from ..._numerics.driver import xp
 from ..descent.orthogonal import Vector
 from ..descent.unknowns import Box, Unknowns
-from .merit import Merit, Trial, merit_along
+from .merit import Merit, TrialPoint, merit_along
 from .optimiser import LBFGS, FromOptax, Observation
 
 _TANGENTIAL = 0.2  # The share of a step's square that must lie along the constraint for it to measure curvature there.
@@ -27,7 +27,7 @@ class Secant(NamedTuple):
     informative: Flag  # if this says anything.
 
     @classmethod
-    def between(cls, old: Merit, trial: Trial, is_first: Flag) -> "Secant":
+    def between(cls, old: Merit, trial: TrialPoint, is_first: Flag) -> "Secant":
         """At the first trial, `old` has no gradient yet."""
         new, tangent = trial.merit, trial.projection.tangent
         whole = new.point.z - old.point.z
@@ -43,19 +43,19 @@ class Secant(NamedTuple):
         return xp.maximum(xp.where(self.informative & (curvature > 0), measured, otherwise), 1)
 
 
-class Direction(NamedTuple):
+class DirectionState(NamedTuple):
     """What has been learnt of the curvature."""
 
     memory: Any  # The optimiser's.
     hessian_scale: Scalar | None  # The σ of `merit` for the next trial, if there are costs.
 
     @classmethod
-    def at(cls, solver: Any, start: Merit) -> "Direction":
+    def at(cls, solver: Any, start: Merit) -> "DirectionState":
         return cls(_optimiser(solver, start).init(start.point.z), start.hessian_scale)
 
     def step(
-        self, solver: Any, unknowns: Unknowns, trial: Trial, secant: Secant, radius: Scalar
-    ) -> tuple[Vector, "Direction"]:
+        self, solver: Any, unknowns: Unknowns, trial: TrialPoint, secant: Secant, radius: Scalar
+    ) -> tuple[Vector, "DirectionState"]:
         """From a `trial` that was accepted. Neither part of the step is longer than `radius`."""
         z, merit, projection = trial.point.z, trial.merit, trial.projection
         scale = None if self.hessian_scale is None else secant.hessian_scale(self.hessian_scale)
@@ -68,7 +68,7 @@ class Direction(NamedTuple):
         step = _within_radius(normal, radius) + _within_radius(tangential, radius)
         if (box := unknowns.box) is not None:
             step = _within_bounds(step, trial, box)
-        return _without_overshoot(step, z), Direction(memory, scale)
+        return _without_overshoot(step, z), DirectionState(memory, scale)
 
 
 def _optimiser(solver: Any, merit: Merit) -> LBFGS | FromOptax:
@@ -79,7 +79,7 @@ def _within_radius(step: Vector, radius: Scalar) -> Vector:
     return step * xp.minimum(1, radius / norm(step))
 
 
-def _within_bounds(step: Vector, trial: Trial, box: Box) -> Vector:
+def _within_bounds(step: Vector, trial: TrialPoint, box: Box) -> Vector:
     """`step` clipped to the bounds; or if that no longer descends, the projected gradient's step."""
     z, fallback = trial.point.z, trial.projection.step
     step = xp.clip(z + step, *box) - z

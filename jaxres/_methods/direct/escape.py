@@ -13,10 +13,10 @@ from typing import NamedTuple
 from ..._numerics.arrays import Flag, Scalar, by_precision, norm
 from ..._numerics.driver import select, xp
 from ..descent.orthogonal import Vector
-from ..descent.point import BACK_AT_REST, Point
+from ..descent.point import BACK_AT_REST, DescentPoint
 from ..interface import SLIGHT
 from .line_search import Line
-from .merit import Trial
+from .merit import TrialPoint
 
 _LARGE_PERTURBATION = 0.1  # Relative to the step. A larger one is meant to go uphill, so the merit does not judge it.
 _FIRST_NUDGE = 1e-30, 1e-12  # In float64 and float32.
@@ -51,7 +51,7 @@ class Escape(NamedTuple):
     def init(self, z: Vector, perturbation: Scalar) -> EscapeState:
         return EscapeState(perturbation, xp.zeros_like(perturbation) + by_precision(*_FIRST_NUDGE), z)
 
-    def diagnose(self, state: EscapeState, trial: Trial, is_first: Flag) -> Degeneracy:
+    def diagnose(self, state: EscapeState, trial: TrialPoint, is_first: Flag) -> Degeneracy:
         point, size, nudge = trial.point, norm(trial.point.z), state.nudge
         idle = (norm(trial.projection.step) == 0) & (state.perturbation * size == 0)  # There is no step to take.
         stuck = trial.merit.deficient & (nudge > 0) & (~is_first | idle)
@@ -62,7 +62,9 @@ class Escape(NamedTuple):
         hopeless = stuck & (state.nudge > _LARGEST_NUDGE)
         return Degeneracy(stuck, nudge, hopeless, ~stuck & ((state.perturbation == 0) | (size == 0)))
 
-    def redirect(self, state: EscapeState, line: Line, point: Point, found: Degeneracy) -> tuple[Line, EscapeState]:
+    def redirect(
+        self, state: EscapeState, line: Line, point: DescentPoint, found: Degeneracy
+    ) -> tuple[Line, EscapeState]:
         """The line to take from an accepted `point`. Once the start is left behind, that is `line` itself."""
         line = self._perturbed(state, line, point.z)
         new = EscapeState(
@@ -78,7 +80,7 @@ class Escape(NamedTuple):
         nudged = line._replace(step=found.nudge * self.direction - point.z, trusted=found.stuck)
         return select(found.stuck, nudged, line), new
 
-    def retry(self, state: EscapeState, line: Line, trial: Trial) -> tuple[Flag, Line, EscapeState]:
+    def retry(self, state: EscapeState, line: Line, trial: TrialPoint) -> tuple[Flag, Line, EscapeState]:
         """Whether the rejected `trial` on `line` was on a kink of K at the start, and if so the line that leaves it."""
         on_kink = trial.kinked & line.trusted & (state.nudge > 0) & ~state.is_exhausted
         new = state._replace(nudge=xp.where(on_kink, _NUDGE_GROWTH * state.nudge, state.nudge))

@@ -24,10 +24,10 @@ from ..._problem.solution import Outcome
 from ..descent.orthogonal import Vector
 from ..descent.unknowns import Unknowns
 from ..interface import Perturbation, Progress, Seed
-from .direction import Direction, Secant
+from .direction import DirectionState, Secant
 from .escape import Degeneracy, Escape, EscapeState
 from .line_search import Line, LineSearch, has_stalled
-from .merit import Merit, Trial, evaluate
+from .merit import Merit, TrialPoint, evaluate
 
 _FAR = 1e-2  # A constraint error, relative to the state, that no tolerance explains.
 _INFEASIBLE = 10  # Tolerances. With no step left to take, a larger error puts the target out of reach.
@@ -36,7 +36,7 @@ _INFEASIBLE = 10  # Tolerances. With no step left to take, a larger error puts t
 class DescentState(NamedTuple):
     merit: Merit  # Of the last point that was accepted.
     search: LineSearch
-    direction: Direction
+    direction: DirectionState
     escape: EscapeState
     steps: Int[Array, ""]
     result: Int[Array, ""]
@@ -72,7 +72,7 @@ class Descent(NamedTuple):
         note(lambda: _describe(new, line, trial, accepted, rise))
         return new, trial.point.progress(self.solver, unknowns, ready, among(new.result, RESULTS.out_of_reach))
 
-    def _accept(self, state: DescentState, unknowns: Unknowns, trial: Trial) -> tuple[DescentState, Flag]:
+    def _accept(self, state: DescentState, unknowns: Unknowns, trial: TrialPoint) -> tuple[DescentState, Flag]:
         """Moves to the trial, and finds the next line. Also gives whether the point is `ready`, as in `Progress`."""
         point, is_first = trial.point, state.steps == 1
         degeneracy = self.escape.diagnose(state.escape, trial, is_first)
@@ -87,7 +87,7 @@ class Descent(NamedTuple):
         new = DescentState(trial.merit, LineSearch(line, radius), direction, escape, state.steps, result)
         return new, degeneracy.cleared & ~among(result, RESULTS.unreachable)
 
-    def _reject(self, state: DescentState, trial: Trial, rise: Scalar) -> DescentState:
+    def _reject(self, state: DescentState, trial: TrialPoint, rise: Scalar) -> DescentState:
         """Stays at the point, and tries a shorter step or a larger nudge."""
         point, is_first = state.merit.point, state.steps == 1
         shorter = state.search.shortened(rise, trial.finite)
@@ -103,7 +103,7 @@ class Descent(NamedTuple):
         search = state.search._replace(line=select(on_kink, nudged, shorter))
         return state._replace(merit=state.merit._replace(point=point), search=search, escape=escape, result=result)
 
-    def _test_convergence(self, trial: Trial, degeneracy: Degeneracy) -> Int[Array, ""]:
+    def _test_convergence(self, trial: TrialPoint, degeneracy: Degeneracy) -> Int[Array, ""]:
         point, tolerance = trial.point, self.solver.stationarity
         error = point.error(self.solver)
         feasible = point.constraint_error <= self.solver.constraint
@@ -140,7 +140,7 @@ class Descent(NamedTuple):
         return point.outcome(self.solver, self.unknowns.at(point.duration), result, state.steps), linearity
 
 
-def _describe(state: DescentState, line: Line, trial: Trial, accepted: Flag, rise: Scalar) -> str:
+def _describe(state: DescentState, line: Line, trial: TrialPoint, accepted: Flag, rise: Scalar) -> str:
     """The log's line for the `trial` on `line` that led to `state`. It changed the merit by `rise`."""
     head = f"    step {state.steps:4d}  "
     if accepted:
@@ -164,7 +164,7 @@ def begin(solver: Any, model: Model, seed: Seed, perturbation: Perturbation) -> 
     state = DescentState(
         merit=merit,
         search=LineSearch.at(z, seed.duration),
-        direction=Direction.at(solver, merit),
+        direction=DirectionState.at(solver, merit),
         escape=escape.init(z, perturbation.size),
         steps=xp.int32(0),
         result=xp.int32(RUNNING),

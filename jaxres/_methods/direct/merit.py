@@ -15,7 +15,7 @@ from ..._numerics.driver import put, xp
 from ..descent import constraints
 from ..descent.orthogonal import Vector
 from ..descent.path import linearise
-from ..descent.point import Point, constraint_error, violation
+from ..descent.point import DescentPoint, constraint_error, violation
 from ..descent.rollout import advance, integrate
 from ..descent.unknowns import Unknowns
 from .projection import Projection, project
@@ -29,7 +29,7 @@ _ALREADY_MET = 1e-3  # Of the tolerance. A target met this closely with no forci
 class Merit(NamedTuple):
     """The merit function that is frozen at a point."""
 
-    point: Point
+    point: DescentPoint
     residual: Float[Array, " m"]  # T c.
     weights: Float[Array, " m"]  # ν, where λ = −Tᵀν.
     gradient: Vector  # Of the cost, along the constraint.
@@ -39,7 +39,7 @@ class Merit(NamedTuple):
 
     @classmethod
     def unmeasured(cls, unknowns: Unknowns, z: Vector) -> "Merit":
-        point = Point.unmeasured(unknowns, z)
+        point = DescentPoint.unmeasured(unknowns, z)
         zero = xp.zeros_like(point.duration)
         scale = None if point.costs is None else zero + 1
         return cls(point, point.multiplier, point.multiplier, xp.zeros_like(z), zero, xp.array(False), scale)
@@ -65,7 +65,7 @@ class Merit(NamedTuple):
         return lower & (after < before / 2) & (before < _SHORT * norm(self.point.z))
 
 
-class Trial(NamedTuple):
+class TrialPoint(NamedTuple):
     """A point that descent may move to."""
 
     merit: Merit  # Its own.
@@ -77,7 +77,7 @@ class Trial(NamedTuple):
     ascent: Vector  # The gradient of the objective.
 
     @property
-    def point(self) -> Point:
+    def point(self) -> DescentPoint:
         return self.merit.point
 
     def slope(self, step: Vector) -> Scalar:
@@ -86,7 +86,7 @@ class Trial(NamedTuple):
         return dot(self.ascent, step) - dot(pull, dot(self.projection.rows, step))
 
 
-def evaluate(solver: Any, unknowns: Unknowns, z: Vector, hessian_scale: Scalar | None) -> Trial:
+def evaluate(solver: Any, unknowns: Unknowns, z: Vector, hessian_scale: Scalar | None) -> TrialPoint:
     """Takes the path and its gradient at the nearest point to z that is within the bounds."""
     model, box = unknowns.model, unknowns.box
     z = z if box is None else xp.clip(z, *box)
@@ -113,7 +113,7 @@ def evaluate(solver: Any, unknowns: Unknowns, z: Vector, hessian_scale: Scalar |
         c, multiplier = put(c, -1, costs), model.with_costs(hessian_scale * multiplier)
         gradient, stationarity = hessian_scale * gradient, hessian_scale * stationarity
 
-    point = Point(
+    point = DescentPoint(
         z=z,
         duration=unknowns.duration,
         states=states,
@@ -130,10 +130,12 @@ def evaluate(solver: Any, unknowns: Unknowns, z: Vector, hessian_scale: Scalar |
     everything = merit.value + stationarity + point.violation + xp.sum(states) + xp.sum(c) + xp.sum(by_state[0])
     terms = size**2 + dot(xp.abs(multiplier), scale) + (0 if costs is None else xp.abs(costs))
     kinked = xp.isfinite(xp.sum(states)) & ~xp.isfinite(xp.sum(c) + xp.sum(by_own_state))
-    return Trial(merit, c, projection, xp.isfinite(everything), merit.scaled(10 * epsilon() * terms), kinked, ascent)
+    return TrialPoint(
+        merit, c, projection, xp.isfinite(everything), merit.scaled(10 * epsilon() * terms), kinked, ascent
+    )
 
 
-def merit_along(solver: Any, unknowns: Unknowns, trial: Trial, move: Vector) -> Scalar:
+def merit_along(solver: Any, unknowns: Unknowns, trial: TrialPoint, move: Vector) -> Scalar:
     """After a `move` along the constraint. It is differentiable, for optimisers with a line search of their own."""
     model, z = unknowns.model, trial.point.z + trial.projection.tangent(move)
     across = partial(advance, solver.ode_solver, model.field)

@@ -24,9 +24,9 @@ from ..._problem.model import Model
 from ..._problem.results import RESULTS, RUNNING, among, first
 from ..._problem.solution import Outcome
 from ..descent import constraints
-from ..descent.constraints import Linearised
+from ..descent.constraints import ConstraintRows
 from ..descent.orthogonal import Vector, orthonormalise
-from ..descent.point import BACK_AT_REST, Point, constraint_error, violation
+from ..descent.point import BACK_AT_REST, DescentPoint, constraint_error, violation
 from ..descent.rollout import Constraint
 from ..descent.unknowns import Unknowns
 from ..interface import Perturbation, Progress, Seed
@@ -38,7 +38,7 @@ _LARGEST_PENALTY = 1e6  # Constraints that resist this cannot be met.
 
 
 class PenaltyState(NamedTuple):
-    point: Point  # The last that was measured,
+    point: DescentPoint  # The last that was measured,
     bound_multiplier: Vector  # and its μ.
     z: Vector  # The next to measure,
     duration: Scalar  # and its duration.
@@ -71,13 +71,15 @@ class AugmentedLagrangian(NamedTuple):
         states = self.solver.integrator.states(model, unknowns.times, unknowns.force(z), jolts)
         return constraints.values(model, unknowns.times, states, jolts), states
 
-    def loss(self, z: Vector, rows: Float[Array, " m"], at: Point, bound_multiplier: Vector, penalty: Scalar) -> Scalar:
+    def loss(
+        self, z: Vector, rows: Float[Array, " m"], at: DescentPoint, bound_multiplier: Vector, penalty: Scalar
+    ) -> Scalar:
         """L, given the `rows` that z leads to, with the λ and the T of `at`."""
         residual = at.transform @ rows
         beyond = self.beyond_bounds(z + bound_multiplier / penalty)
         return z @ z / 2 + at.multiplier @ rows + penalty / 2 * (residual @ residual + beyond @ beyond)
 
-    def measure(self, state: PenaltyState) -> tuple[Point, Vector, Callable[[Vector], Float[Array, " m"]]]:
+    def measure(self, state: PenaltyState) -> tuple[DescentPoint, Vector, Callable[[Vector], Float[Array, " m"]]]:
         """The point, its μ, and the rows as a linear function about it.
 
         λ is the least-squares estimate. At a minimum of L that is the usual λ + ρTᵀT c, and elsewhere it is safer.
@@ -103,7 +105,7 @@ class AugmentedLagrangian(NamedTuple):
 
         by_own_state = Constraint(model.terminal, model.waypoints)(self.unknowns.times, states).gradient
         scale = jnp.abs(by_own_state) @ magnitudes(states)
-        point = Point(
+        point = DescentPoint(
             z=z + bound_offset - beyond,
             duration=state.duration,
             states=states,
@@ -135,19 +137,19 @@ class AugmentedLagrangian(NamedTuple):
         if model.bounds is not None:  # The point was measured with a forcing that may lie beyond the bounds.
             states = self.solver.roll_out(model, unknowns.times, model.clip(unknowns.force(point.z)))
             end = model.target(point.duration, states[-1])
-            at_end = Linearised(end.value, end.by_state)
+            at_end = ConstraintRows(end.value, end.by_state)
             rows, by_own_state, _ = constraints.with_waypoints(model.waypoints, unknowns.times, states, at_end)
             scale = xp.abs(by_own_state) @ magnitudes(states)
             point = point._replace(states=states, constraint_error=constraint_error(model, rows, scale))
         return point.outcome(self.solver, unknowns, state.result, state.steps), None
 
 
-def _distance(point: Point) -> Scalar:
+def _distance(point: DescentPoint) -> Scalar:
     """In z, from the optimum."""
     return jnp.maximum(point.stationarity, point.violation)
 
 
-def _length(point: Point) -> Scalar:
+def _length(point: DescentPoint) -> Scalar:
     """How large z may become: the first of these guesses that is not zero."""
     guesses = jnp.maximum(norm(point.z), point.violation), point.stationarity, jnp.sqrt(jnp.abs(point.cost))
     return jnp.select([guess > 0 for guess in guesses], guesses, 1)
@@ -217,7 +219,7 @@ def begin(
     z = unknowns.nearest(seed.force)
     zero = xp.zeros_like(seed.duration)
     state = PenaltyState(
-        point=Point.unmeasured(unknowns, z),
+        point=DescentPoint.unmeasured(unknowns, z),
         bound_multiplier=xp.zeros_like(z),
         z=z,
         duration=seed.duration,
