@@ -68,7 +68,8 @@ class AllShapes(eqx.Module):
     basis: Basis
 
     def __call__(self, t: Scalar, x: Any, args: Any) -> Array:
-        return jnp.hstack([jnp.ravel(part) for f in self.basis.functions for part in jax.tree.leaves(f(t))])
+        parts = [jnp.ravel(part) for f in self.basis.functions for part in jax.tree.leaves(f(t))]
+        return 1.0 * jnp.hstack(parts)  # A window such as `t < 2` is a shape too.
 
 
 class WithinBounds(eqx.Module):

@@ -71,6 +71,13 @@ def test_no_start_of_slsqp_finds_less_on_the_logistic_map(seed):
 
 
 @pytest.mark.exhaustive
+def test_a_map_may_jump():
+    """Doubling takes 0.3 to 0.6 in five steps. The least kicks that add 0.1 fall by half at each."""
+    found = solve(Problem(lambda k, x, a: 2 * x % 1, [0.3], lambda k, x, a: x - 0.7, Steps(5)))
+    assert found.effort == approx(0.1**2 / 2 / np.sum(4.0 ** np.arange(5)), rel=1e-6)
+
+
+@pytest.mark.exhaustive
 def test_k_indexes_a_table_and_a_state_may_have_names():
     gains = jnp.array([2.0, 0.5, 3.0])
     problem = Problem(lambda k, x, a: {"n": gains[k] * x["n"]}, {"n": 1.0}, lambda k, x, a: x["n"], Steps(3))

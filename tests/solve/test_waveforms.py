@@ -82,6 +82,12 @@ def test_shapes_may_repeat_and_have_any_sizes():
 
 
 @pytest.mark.exhaustive
+def test_windows_are_held_samples():
+    problem = spring(2.0, Basis(lambda t: [t < 2.5, t < 5, t < 7.5, t <= 10]), jump_ts=[2.5, 5, 7.5])
+    assert solve(problem).effort == approx(exactly_held(2.0, 4)[1], rel=1e-6)
+
+
+@pytest.mark.exhaustive
 def test_a_narrow_shape_is_not_stepped_over():
     def pulses(t, xp=jnp):
         return xp.exp(-(((t - np.array([2.013, 5.507, 8.821])) / 0.01) ** 2))
