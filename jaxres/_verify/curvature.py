@@ -22,9 +22,10 @@ from .flow import Dense, Flow, MatrixFree
 from .forcing import Ascent
 from .forms import Forms, effort_share, length, unit_rows, window_forms
 from .inequalities import active_rows
-from .lobatto import product
+from .lobatto import apply, product
 from .terminus import Terminus
 from .waveforms import HeldSamples
+from .waypoints import Passages, by_window
 
 _LANCZOS_STEPS = 16  # The Hessian is the identity plus a compact part, so Lanczos finds its extremes in this few.
 _UNREACHED = 10  # Times the tolerance: a miss that shows that no variation can keep to the target as τ changes.
@@ -134,14 +135,24 @@ class _OpenLoop:
     def _within_waveform(self, forces: Float[Array, "w q p"]) -> Float[Array, "w q p"]:
         return forces if self._flow.waveform is None else self._flow.waveform.project(forces)
 
-    def _sweep(self, start: State, sources: Float[Array, "w q d"], backward: bool) -> tuple[State, tuple]:
+    def _sweep(self, start: State, sources: Array, backward: bool, jumps: Any = 0) -> tuple[State, tuple]:
+        """`jumps` are added on entering each window."""
+
         def window(value: State, row: tuple) -> tuple[State, tuple]:
             nodes = self._flow.solve(row[1:], value + row[0], backward)
             return nodes[0 if backward else -1], (nodes,)
 
         rule = self._flow.windows.rule
-        known = self._widths * product(rule.backward if backward else rule.forward, sources)
+        known = self._widths * product(rule.backward if backward else rule.forward, sources) + jumps
         return scan(window, start, (known, *self._flow.steps), reverse=backward)
+
+    def _waypoint_products(self, states: Float[Array, "w q d"]) -> Float[Array, "w 1 d"]:
+        """The gradient of the second variation of κ·W, by δx at the end of each window."""
+        candidate, arrivals = self._flow.candidate, self._flow.windows.arrivals
+        if candidate.waypoints is None or arrivals is None:
+            return 0 * states[:, :1]
+        products = apply(candidate.waypoints.hessians, states[arrivals, -1] * candidate.scale) * candidate.scale
+        return by_window(len(states), arrivals, products / candidate.curvature_unit)[:, None]
 
     def forward(self, start: Float[Array, "d c"], v: Variables, damped: Array) -> tuple[Float[Array, "d c"], Any]:
         candidate = self._flow.candidate
@@ -150,25 +161,38 @@ class _OpenLoop:
             forces = self._within_waveform((self._shapes * row[1].reshape(self._shapes[:, :1].shape)).sum(axis=2))
             end, (states,) = self._sweep(row[0], self._flow.input_terms(forces), False)
             hessian_products = self._flow.products(self._costates, xp.concatenate([states, forces], axis=-1))[1][1]
-            return None, (end, -hessian_products / candidate.curvature_unit)
+            return None, (end, -hessian_products / candidate.curvature_unit, self._waypoint_products(states))
 
-        ends, hessian_products = scan(column, None, (start.T, xp.moveaxis(v, -1, 0)))[1]
-        return ends.T, (hessian_products, effort_share(candidate) * v)
+        ends, *products = scan(column, None, (start.T, xp.moveaxis(v, -1, 0)))[1]
+        return ends.T, (*products, effort_share(candidate) * v)
+
+    def _pull_back(self, end: State, by_point: Float[Array, "w q d+p"], jumps: Any) -> tuple[State, Array]:
+        """One column of `backward`."""
+        flow = self._flow
+        start, (costates,) = self._sweep(end, by_point[..., : flow.d], True, jumps)
+        by_force = self._within_waveform(flow.input_gradients(costates) + by_point[..., flow.d :])
+        by_force = flow.windows.weights[..., None] * by_force
+        return start, (by_force[:, :, None] * self._shapes).sum(1).reshape(len(by_force), -1)
 
     def backward(self, end: Float[Array, "d c"], gradients: Any = None) -> tuple[Float[Array, "d c"], Variables]:
-        flow = self._flow
+        points, count = self._flow.points, end.shape[1]
+        *products, by_own = gradients or (xp.broadcast_to(0 * points, (count, *points.shape)), xp.zeros(count), 0)
+        starts, by_force = scan(lambda _, row: (None, self._pull_back(*row)), None, (end.T, *products))[1]
+        return starts.T, by_own + xp.moveaxis(by_force, 0, -1)
+
+    def waypoint_normals(self, waypoints: Passages) -> tuple[Float[Array, "d m"], Variables]:
+        """The gradients of their rows. With no regulator to carry a penalty, they join those of the target."""
+        flow, arrivals = self._flow, self._flow.windows.arrivals
+        assert arrivals is not None
 
         def column(_: None, row: tuple) -> tuple[None, tuple]:
-            start, (costates,) = self._sweep(row[0], row[1][..., : flow.d], True)
-            by_force = self._within_waveform(flow.input_gradients(costates) + row[1][..., flow.d :])
-            by_force = flow.windows.weights[..., None] * by_force
-            return None, (start, (by_force[:, :, None] * self._shapes).sum(1).reshape(len(by_force), -1))
+            arrival, normal = row
+            jumps = (xp.arange(len(flow.points)) == arrival)[:, None, None] * normal
+            return None, self._pull_back(0 * normal, 0 * flow.points, jumps)
 
-        if gradients is None:
-            gradients = xp.broadcast_to(0 * flow.points, (end.shape[1], *flow.points.shape)), 0
-        hessian_products, by_own = gradients
-        starts, by_force = scan(column, None, (end.T, hessian_products))[1]
-        return starts.T, by_own + xp.moveaxis(by_force, 0, -1)
+        normals = unit_rows(waypoints.jacobian * flow.candidate.scale)[0]
+        starts, by_force = scan(column, None, (arrivals[waypoints.owners], normals))[1]
+        return starts.T, xp.moveaxis(by_force, 0, -1)
 
 
 def _lanczos(multiply: Callable, tangent: Callable, starts: Float[Array, "c n"]) -> Float[Array, "c k k"]:
@@ -201,6 +225,8 @@ class _SecondVariation:
         self.final = end.hessian[1:, 1:] * self.size * self.size[:, None] / candidate.curvature_unit
         self._fixed = (windows.placement == 0).all(axis=0)
         self.normals = self._flat(*windows.backward(self.rows.T))
+        if isinstance(windows, _OpenLoop) and candidate.waypoints is not None:
+            self.normals = xp.concatenate([self.normals, self._flat(*windows.waypoint_normals(candidate.waypoints))])
         self.space = row_space(xp.where(xp.isfinite(self.normals).all(), self.normals, 0), by_precision(*_REDUNDANT))
 
     def _flat(self, start: Float[Array, "d c"], v: Variables) -> Float[Array, "c n"]:
@@ -236,7 +262,7 @@ def _duration_variation(flow: Flow, form: _SecondVariation, end: Terminus) -> tu
     misses = ratio(drift, form.lengths)
     if stretch:
         misses = misses + (form.rows @ form.multiply(0 * form.normals[:1], 0, stretch=1)[1])[:, 0]
-    particular = -misses[None] @ form.space.inverse
+    particular = -misses[None] @ form.space.inverse[: len(misses)]
     slope, dx, by_stretch = form.multiply(particular, 0, cross, stretch)
     second_variation = (particular * slope).sum() + (cross * dx).sum() + end_gradient @ move + stretch * by_stretch[0]
     residual = xp.abs(drift + form.lengths * (form.rows @ dx)[:, 0])

@@ -107,3 +107,11 @@ def test_a_window_narrower_than_the_rounding_of_time_has_its_own_sample():
         answer = held_glide(5)
         answer = changed(answer, mesh=np.union1d(answer.mesh, answer.mesh[1:] - 1e-6))
         assert verify(glide(waveform=Held(5)), answer).waveform < 1e-6
+
+
+@pytest.mark.exhaustive
+def test_point_masses_of_a_multiplier_in_float32():
+    """A limit on the power holds for only an instant beside each step."""
+    with jax.enable_x64(False):
+        problem = CASES["held-power"].problem()
+        assert verify(problem, solve(problem)).ok

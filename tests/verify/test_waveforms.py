@@ -198,8 +198,6 @@ CRITICAL = {
 @pytest.mark.parametrize("kind", CRITICAL)
 def test_only_what_the_problem_allows_is_varied(kind, either_way):
     critical, options = CRITICAL[kind]
-    if "waypoints" in options and nodes.DENSE == 0:
-        pytest.skip("Without matrices, the variations do not keep to waypoints.")
     answer = still(8 if "duration" in options else 1, *[0.0] * (1 + ("waypoints" in options)))
     assert verify(hump(0.98 * critical, **options), answer).curvature == approx(0.02, abs=1e-3)
     assert failed(verify(hump(1.02 * critical, **options), answer)) == {"curvature"}
@@ -244,7 +242,7 @@ def test_waypoints_out_of_order_and_one_at_the_end():
 
 
 @pytest.mark.parametrize(("side", "is_least"), [(1, True), (-1, False)])
-def test_the_near_and_the_far_side_of_a_round_waypoint(side, is_least):
+def test_the_near_and_the_far_side_of_a_round_waypoint(side, is_least, either_way):
     """In the plane, out to the circle of radius 1 about (2, 0) and back."""
     reach = 2.0 - side
     circle = [(1, lambda t, x, _: ((x[0] - 2) ** 2 + x[1] ** 2 - 1) / 2)]
