@@ -12,7 +12,7 @@ import numpy as np
 from families import Family
 
 import jaxres
-from jaxres import Collocation, FreeTime, systems
+from jaxres import Collocation, Direct, FreeTime, systems
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests import cases, general, standard
@@ -59,6 +59,9 @@ def _hard() -> Iterator[Task]:
     yield Task("seventy times its guess", partial(hard_standard.least_time, 1e4))
     yield Task("unforced arrival", partial(systems.harmonic, energy=1))
     yield Task("ring-up of 100 cycles", partial(test_resonators.beam, 100))
+    weakly_damped = {"beta": 0.2, "eta": 0.005, "x0": [0.3, 0], "energy": 1}
+    yield Task("200 periods", partial(systems.duffing, duration=400 * np.pi, **weakly_damped))
+    yield Task("lorenz-long from 32 starts", cases.CASES["lorenz-long"].problem, {"starts": 32})
     yield Task("ring-up from a chirp", test_resonators.robust_ring_up, {"guess": test_resonators.chirp})
 
 
@@ -84,6 +87,18 @@ _CHAOTIC = {
 }
 
 
+def _spin_flip(frequency: float, duration: float) -> jaxres.Problem:
+    """The spin keeps its length, so one of the three constraints is redundant."""
+    return jaxres.Problem(
+        lambda t, x, omega: [-omega * x[1], omega * x[0], 0.0],
+        [0, 0, 1],
+        lambda t, x, _: [x[0], x[1], x[2] + 1],
+        duration,
+        input_matrix=lambda t, x, _: [[0.0], [-x[2]], [x[1]]],
+        args=frequency,
+    )
+
+
 def _random(count: int, seed: int) -> Iterator[Task]:
     """The members of a family share their kernels."""
     random = np.random.default_rng(seed)
@@ -92,6 +107,7 @@ def _random(count: int, seed: int) -> Iterator[Task]:
             problem = partial(family.problem, *family.draw(random.uniform))
             yield Task(f"{name} {i}", problem)
             yield Task(f"{name} {i}, one start", problem, {"method": Collocation()}, searches=False)
+            yield Task(f"{name} {i}, one descent", problem, {"method": Direct()}, searches=False)
     for name, (case, ranges, _) in constrained.FAMILIES.items():
         for i in range(count):
             yield Task(f"{name} {i}", partial(constrained.problem_of, case, random.uniform(*np.transpose(ranges))))
@@ -100,6 +116,10 @@ def _random(count: int, seed: int) -> Iterator[Task]:
         problem = partial(systems.duffing, omega, eta=eta, energy=2 * omega**2, duration=FreeTime(guess))
         yield Task(f"free duration {i}", problem)
         yield Task(f"free duration {i}, one start", problem, {"method": Collocation()}, searches=False)
+    for i in range(count):
+        problem = partial(_spin_flip, *random.uniform([0.5, 4], [2, 16]))
+        yield Task(f"spin flip {i}", problem)
+        yield Task(f"spin flip {i}, one start", problem, {"method": Collocation()}, searches=False)
 
 
 GROUPS = "flat", "reference", "hard", "impossible", "random"
