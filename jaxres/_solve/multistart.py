@@ -52,7 +52,6 @@ _DETOUR_STEPS = 120  # A detour starts far from any path of the dynamics.
 _NEAR = 0.1  # A path with a larger violation, or error from its mesh, says nothing of the problem.
 _EXTRA_STEPS = 120  # For a promising trial, if more starts were asked for. On a chaotic path it settles slowly.
 _SAME = 2e-4  # Trials whose efforts are this close have found one minimum, which is refined once.
-_CROWDED = 0.03  # Another minimum within this share of the least makes starts that are shifted in time twice as common.
 _ORBITS = 12  # Of a map, that are tried in each draw.
 _PROMISING = 0.002  # A trial within this share of the least so far may prove the least on a finer mesh.
 
@@ -162,7 +161,6 @@ class _Multistart:
             has_target=bool(self.model.counts[0]),
             many_cycles=self.many_cycles,
             solved=best is not None,
-            crowded=best is not None and self.crowded,
         )
 
         def sized(factor: float) -> Perturbation:
@@ -269,12 +267,6 @@ class _Multistart:
     def disagreed(self) -> bool:
         best, solved = self.best, (outcome for outcome in self.outcomes if succeeded(outcome.result))
         return best is not None and any(best.undercuts(outcome, distinct_efforts()) for outcome in solved)
-
-    @property
-    def crowded(self) -> bool:
-        """Whether minima lie so close that they may be one path, crossing a swing earlier or later."""
-        least = min(self.costs)
-        return any(_SAME * abs(least) < cost - least < _CROWDED * abs(least) for cost in self.costs)
 
     @property
     def hopeless(self) -> bool:
