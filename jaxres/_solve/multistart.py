@@ -158,7 +158,6 @@ class _Multistart:
             plain = plain._replace(duration=best.path.duration)
         situation = Situation(
             guessed=self.start.guess is not None,
-            has_target=bool(self.model.counts[0]),
             many_cycles=self.many_cycles,
             solved=best is not None,
         )

@@ -18,7 +18,6 @@ _SIZES = 0.15, 0.5, 0.3, 0.8  # Of the random curves in each cycle in turn, rela
 
 class Situation(NamedTuple):
     guessed: bool  # The user gave a guess.
-    has_target: bool  # There are equalities at the end.
     many_cycles: bool  # The system swings so often that only a start in phase has much hope.
     solved: bool  # Some start has succeeded.
 
@@ -33,11 +32,8 @@ def _cyclic_kind(number: int, situation: Situation) -> StartKind:
 def kinds_of_start(number: int, situation: Situation) -> list[StartKind]:
     """For the start of this `number`, from zero, in order of preference. The last is one that every problem has."""
     kinds = [StartKind.PLAIN if number == 0 else _cyclic_kind(number, situation)]
-    if not situation.solved and not situation.guessed:
-        if not situation.has_target and number < 2:  # With nothing to aim for, the first two change places.
-            kinds = [(StartKind.UNFORCED, StartKind.PLAIN)[number]]
-        if number == (0 if situation.many_cycles else 2):
-            kinds.insert(0, StartKind.IN_PHASE)
+    if not situation.solved and not situation.guessed and number == (0 if situation.many_cycles else 2):
+        kinds.insert(0, StartKind.IN_PHASE)
     return [*kinds, StartKind.RANDOM] if kinds[-1] is StartKind.UNFORCED else kinds
 
 

@@ -3,7 +3,7 @@
 from jaxres._solve.schedule import Situation, StartKind, kinds_of_start, size_of_start
 
 PLAIN, IN_PHASE, UNFORCED, RANDOM, SHIFTED = StartKind
-AT_FIRST = Situation(guessed=False, has_target=True, many_cycles=False, solved=False)
+AT_FIRST = Situation(guessed=False, many_cycles=False, solved=False)
 
 
 def preferred(**changes):
@@ -22,12 +22,8 @@ def test_many_cycles_begin_in_phase():
     assert preferred(many_cycles=True)[:3] == [IN_PHASE, UNFORCED, RANDOM]
 
 
-def test_with_no_target_the_unforced_path_comes_first():
-    assert preferred(has_target=False)[:2] == [UNFORCED, PLAIN]
-
-
 def test_a_guess_is_never_set_aside():
-    assert preferred(guessed=True, many_cycles=True, has_target=False) == [PLAIN] + 6 * [RANDOM]
+    assert preferred(guessed=True, many_cycles=True) == [PLAIN] + 6 * [RANDOM]
 
 
 def test_a_kind_that_a_problem_may_lack_has_a_substitute():
