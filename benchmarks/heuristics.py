@@ -89,7 +89,6 @@ HEURISTICS: dict[str, tuple[str, Callable]] = {
     "shelf-probes": (_COLLOCATION + "duration:is_clear_minimum", lambda *_: YES),
     "chatter": (_COLLOCATION + "chatter:price", lambda nodes, states, inputs, duration: np.zeros(inputs)),
     "damping": (_COLLOCATION + "damping:after_step", lambda old, *_: old._replace(damping=0 * old.damping)),
-    "first-damping": (_COLLOCATION + "damping:first", lambda *_: 0),
     "acceptable": (_COLLOCATION + "convergence:is_acceptable", never),
     "drift": (_COLLOCATION + "convergence:check_drift", lambda state: state),
     "decaying-state": (_COLLOCATION + "convergence:_has_decaying_state", never),

@@ -5,19 +5,11 @@ The paper regularises only as much as the inertia needs, and leaves the rest to 
 
 from ..._numerics.arrays import Scalar
 from ..._numerics.driver import xp
-from ..._problem.model import Model
-from ..interface import Seed
 from .convergence import is_acceptable
 from .filter import Measures
 from .line import Line
 from .options import OPTIONS
 from .state import NewtonState, Regularisation, Setting
-
-
-def first(model: Model, seed: Seed) -> Scalar:
-    """With no weight on the effort and no multipliers, the Hessian is zero. With δ_w = 1 in its place, the first step
-    gives the least-squares multipliers (36)."""
-    return xp.where((model.effort_weight == 0) & xp.all(seed.multiplier == 0), 1, 0)
 
 
 def least(setting: Setting, state: NewtonState) -> Scalar:

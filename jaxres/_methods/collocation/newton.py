@@ -164,7 +164,7 @@ def begin(solver: Solver, model: Model, seed: Seed, perturbation: Perturbation) 
         negligible=zero + setting.scaling.negligible,
         phase=phase,
         suspended=Suspended(phase, zero),
-        regularisation=Regularisation(zero, zero, zero + damping.first(model, seed)),
+        regularisation=Regularisation(zero, zero, zero),
         probe=Probe(zero, zero, NO, NO),
         runaway=Runaway.none(zero),
         counts=Counts(none, none, none),
