@@ -90,7 +90,6 @@ HEURISTICS: dict[str, tuple[str, Callable]] = {
     "chatter": (_COLLOCATION + "chatter:price", lambda nodes, states, inputs, duration: np.zeros(inputs)),
     "damping": (_COLLOCATION + "damping:after_step", lambda old, *_: old._replace(damping=0 * old.damping)),
     "acceptable": (_COLLOCATION + "convergence:is_acceptable", never),
-    "drift": (_COLLOCATION + "convergence:check_drift", lambda state: state),
     "decaying-state": (_COLLOCATION + "convergence:_has_decaying_state", never),
     "divergence": (_COLLOCATION + "divergence:Runaway.is_unbounded", never),
 }

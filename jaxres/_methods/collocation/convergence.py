@@ -4,7 +4,6 @@ from jaxtyping import Array, Int
 
 from ..._numerics.arrays import Flag, by_precision, magnitudes, norm, ratio
 from ..._numerics.driver import NO, cond, lazy_select, xp
-from ..._numerics.log import note
 from ..._problem.results import RUNNING
 from .barrier import lowered
 from .options import OPTIONS
@@ -58,21 +57,6 @@ def count_acceptable(setting: Setting, state: NewtonState, before: NewtonState) 
     counts = (change <= OPTIONS.acceptable_change * setting.solver.rtol) & _is_centred(setting, state)
     counts &= ~state.phase.restoring & (is_acceptable(before) | _is_convex(state))
     return xp.where(counts, before.counts.acceptable + 1, 0) % (2 * OPTIONS.acceptable_iterations)
-
-
-def check_drift(state: NewtonState) -> NewtonState:
-    """Along a redundant constraint, such as one that the dynamics conserve, λ keeps whatever size the first iterations
-    gave it, and overprices the little by which the mesh misses. So if acceptable iterations run out at a large λ, the
-    next step estimates it afresh by least squares, as IPOPT's option `recalc_y` does."""
-    iterate, last = state.point.iterate, state.counts.acceptable == 2 * OPTIONS.acceptable_iterations - 1
-    drifted = last & (xp.max(xp.abs(state.point.multiplier)) > OPTIONS.drifted_multiplier)
-
-    def dropped() -> NewtonState:
-        note(lambda: "         The multipliers have drifted, and are estimated afresh.")
-        start = iterate._replace(costates=xp.zeros_like(iterate.costates), multiplier=xp.zeros_like(iterate.multiplier))
-        return state.restarted(start)
-
-    return cond(drifted, dropped, lambda: state)
 
 
 def update_barrier(setting: Setting, state: NewtonState) -> NewtonState:

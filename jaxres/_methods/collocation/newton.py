@@ -60,7 +60,7 @@ class Newton(NamedTuple):
 
         def regular() -> NewtonState:
             converged = convergence.has_converged(setting, state)
-            return cond(converged, lambda: settle(setting, state), lambda: convergence.check_drift(state))
+            return cond(converged, lambda: settle(setting, state), lambda: state)
 
         def checked() -> NewtonState:
             return cond(state.phase.restoring, lambda: restoration.review(setting, state), regular)

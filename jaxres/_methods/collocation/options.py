@@ -86,8 +86,6 @@ class Options(NamedTuple):
     acceptable_change: float = 0.03
     acceptable_stationarity: float = 0.05
     settling_damping: float = 1e-2
-    # If those do not end the iteration either, multipliers of K above this are estimated afresh.
-    drifted_multiplier: float = 100
     # A point is a minimum only if its Hessian needs no more regularisation than this.
     convex_regularisation: tuple[float, float] = 1e-4, 1e-3
     # Multipliers this large at a point that is far from feasible start restoration, as IPOPT's option
