@@ -79,7 +79,6 @@ HEURISTICS: dict[str, tuple[str, Callable]] = {
     # The mesh.
     "saturation": (_SOLVE + "saturation:unseen_force", lambda at_edge, *_: 0 * at_edge),
     "edges-on-switches": (_COLLOCATION + "switches:jump_times", no_times),
-    "edges-on-junctions": (_COLLOCATION + "switches:junction_times", no_times),
     "stepwise-resampling": (
         _COLLOCATION + "method:CollocationSolver.seed_on",
         lambda *given: smoothly_resampled(*given),

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._methods.collocation.path import CollocationPath
 from .._methods.collocation.radau import NODES
 from .._methods.collocation.scaling import CHEAP
-from .._methods.collocation.switches import jump_times, junction_times
+from .._methods.collocation.switches import jump_times
 from .._methods.interface import Bisection, PolynomialPath, Solver, Values
 from .._numerics.arrays import Flag, Scalar, constant, dot, epsilon, ratio
 from .._numerics.driver import NO, on_host, optional, xp
@@ -367,9 +367,6 @@ def better_mesh(model: Model, path: PolynomialPath, accuracy: Accuracy, segments
         times = within(path.edges, halved(_SWITCH_SAMPLES)).ravel()
         snapped = snap(edges, *crossings(times, unclipped.reshape(len(times), -1), model.bounds))
     if isinstance(path, CollocationPath) and model.has_cost and model.waveform is None:
-        force = model.clip(path.node_force)
-        snapped = snap(snapped, *jump_times(path.edges, force))
-        if model.field.state_limits.any():
-            snapped = snap(snapped, *junction_times(path.edges, force))
+        snapped = snap(snapped, *jump_times(path.edges, model.clip(path.node_force)))
     edges = xp.where(_among(model.marks(path.duration), edges), edges, snapped) if model.fixed_edges else snapped
     return _with_slivers(model, edges, path.duration) if _has_slivers(model) else edges

@@ -14,7 +14,6 @@ from .radau import NODES, STAGES, WEIGHTS, Forces, node_weights
 
 _LEAST_JUMP = 0.05  # Of an input's range.
 _SHARPNESS = 3  # A jump is this many times as steep as the forcing just before and after it.
-_RINGS = 1.2  # Times its range: a total variation that shows the forcing to turn back within a segment.
 _ROUGH = 0.01  # Of an input's range: a highest term of a polynomial that shows it to be ringing.
 _HIGHEST_TERM = np.linalg.inv(np.polynomial.legendre.legvander(2 * NODES - 1, STAGES - 1))[-1:]
 
@@ -42,27 +41,6 @@ def jump_times(edges: Edges, force: Forces) -> tuple[Float[Array, "k p"], Bool[A
     shares = [xp.clip(ratio(value - after, before - after), 0, 1) for value in (first, second)]
     starts = (xp.cumsum(cells[:, 0]) - cells[:, 0])[:-1, None]
     return starts + cells[:-1] * shares[0] + cells[1:] * shares[1], jumps
-
-
-def junction_times(edges: Edges, force: Forces) -> tuple[Float[Array, "n p"], Bool[Array, "n p"]]:
-    """For each segment whose forcing rings: the time of a jump from the line before it to the line after, and whether
-    there is one. Where the path joins a limit of the state, the nodes ring too much for `jump_times`.
-    """
-    widths, span = xp.diff(edges)[:, None], float(NODES[3] - NODES[1])
-    changes = force[:, 3] - force[:, 1]
-    slopes = ratio(changes, span * widths)
-
-    def shifted(values: Array, by: int) -> Array:
-        return xp.concatenate([values[:1], values[:-1]] if by > 0 else [values[1:], values[-1:]])
-
-    before = shifted(force[:, 3] + slopes * widths * float(1 - NODES[3]), 1) + shifted(slopes, 1) * widths / 2
-    after = shifted(force[:, 1] - slopes * widths * float(NODES[1]), -1) - shifted(slopes, -1) * widths / 2
-    mean, swing = combine(WEIGHTS[None], force)[:, 0], xp.max(force, axis=1) - xp.min(force, axis=1)
-    jumps = xp.abs(before - after) > _LEAST_JUMP * _ranges(force)[None]
-    jumps &= xp.abs(before - after) > _SHARPNESS * xp.maximum(xp.abs(shifted(changes, 1)), xp.abs(shifted(changes, -1)))
-    jumps &= (swing > shifted(swing, 1)) & (swing > shifted(swing, -1))
-    rings = xp.sum(xp.abs(force[:, 1:] - force[:, :-1]), axis=1) > _RINGS * swing
-    return edges[:-1, None] + widths * xp.clip(ratio(mean - after, before - after), 0, 1), jumps & rings
 
 
 def resampled(old: Edges, force: Forces, new: Edges) -> Forces:
