@@ -186,26 +186,22 @@ class Bulk(NamedTuple):
 
         return jax.tree.map(spread, one)
 
-    def programs(self, atlas: Atlas, points: Points, lanes: int) -> list[tuple[Compiled, tuple, dict[str, Any]]]:
+    def _programs(self, atlas: Atlas, points: Points, lanes: int) -> list[tuple[Compiled, tuple, dict[str, Any]]]:
         """Those of a round, with the shapes of their arguments. The first is traced in float64."""
 
-        def rows(*shape: int, dtype: Any = float_dtype()) -> jax.ShapeDtypeStruct:  # noqa: B008
-            return jax.ShapeDtypeStruct((lanes, *shape), dtype)
-
         family, static = self.corrector.family, self._static(lanes)
-        own, vectors, places = (
-            rows(points.shape[1]),
-            rows(self.corrector.width),
-            rows(atlas.cells.shape[1], dtype=float),
-        )
+        own = jax.ShapeDtypeStruct((lanes, points.shape[1]), float_dtype())
+        places = jax.ShapeDtypeStruct((lanes, atlas.cells.shape[1]), np.float64)
+        vectors = jax.ShapeDtypeStruct((lanes, self.corrector.width), float_dtype())
+        is_new = jax.ShapeDtypeStruct((lanes,), bool)
         return [
             (_predict, (atlas, places, np.int32(0)), {"group": self._group(lanes), "dtype": float_dtype()}),
-            (_correct, (family, own, vectors, rows(dtype=bool), self._idle(lanes)), static),
+            (_correct, (family, own, vectors, is_new, self._idle(lanes)), static),
             (_read, (family, self.subject, own, vectors), static | {"reading": self.reading}),
         ][: 2 + self._reads]
 
     def _memory(self, atlas: Atlas, points: Points, lanes: int) -> int:
-        (predict, arguments, static), *others = self.programs(atlas, points, lanes)
+        (predict, arguments, static), *others = self._programs(atlas, points, lanes)
         with jax.enable_x64(True):
             first = predict.memory(*arguments, **static)
         return max(first, *(program.memory(*arguments, **static) for program, arguments, static in others))
@@ -222,7 +218,7 @@ class Bulk(NamedTuple):
             if self._reads:
                 readings, is_read = _read(family, self.subject, points, vectors, reading=self.reading, **static)
             summary, branches, readings, is_read = jax.device_get((summary, branches, readings, is_read))
-            is_unread = succeeded(summary.result) & np.asarray(old.is_wanted | is_new) & ~is_read
+            is_unread = succeeded(summary.result) & (np.asarray(old.is_wanted) | is_new) & ~is_read
             vectors = np.asarray(vectors) if self.needs_paths or is_unread.any() else None
         return progress, BulkAnswers(summary, branches, readings, is_read, vectors)
 
