@@ -104,7 +104,7 @@ class Judge:
     @cached
     def minima(self):
         """For each probe, the (effort, path) of the peers' own minimum, and then that of `solve` if it is another."""
-        if self.workload.exact:
+        if self.workload.exact_forcing:
             return [[(self.workload.exact(point), self.exact_path(point))] for point in self.probes]
         peer, steps = Shooting(self.workload, 40, "IPOPT"), self.along
         peer.compile()
@@ -133,7 +133,7 @@ class Judge:
     def stretches(self, points):
         """A path from which to solve the first point of each stretch, and the points of each."""
         chosen = self.workload.lines(points)[self.sample(points)]
-        if self.workload.exact:
+        if self.workload.exact_forcing:
             return [self.exact_path(stretch[0]) for stretch in chosen], chosen
         return [found[0][1] for found in self.minima()], chosen
 
@@ -141,11 +141,11 @@ class Judge:
     def truths(self, points):
         """The effort of each known minimum at each checked point."""
         ends = self.stretches(points)[1][:, -1]
-        if self.workload.exact:
-            return [[self.workload.exact(point)] for point in ends]
-        return [
-            [self.refined(path, end)[0] for _, path in found] for found, end in zip(self.minima(), ends, strict=True)
-        ]
+        known = [[self.workload.exact(end)] if self.workload.exact else [] for end in ends]
+        if not self.workload.exact_forcing:
+            for efforts, found, end in zip(known, self.minima(), ends, strict=True):
+                efforts += [self.refined(path, end)[0] for _, path in found]
+        return known
 
     def errors(self, points, efforts):
         """Of efforts at the checked points: how far each is from the nearest true minimum, and above the least."""

@@ -21,7 +21,7 @@ class Workload:
     free: bool = False
     inequality: Callable | None = None  # (x, p) -> what must stay at or below zero along the path
     aspect: float = 1.0  # Of a grid of two parameters: the values of the first over those of the second.
-    exact: Callable | None = None  # p -> effort
+    exact: Callable | None = None  # p -> the least effort
     exact_forcing: Callable | None = None  # (x, p) -> F, which is optimal if it ends on first meeting the target
     order: int = 8  # Of the CasADi peers' step: whichever of 5 and 8 is faster.
     fewest: int = 1  # Of the CasADi peers' intervals.
@@ -72,6 +72,14 @@ def cart_pole(x, p, xp):
 def cart_pole_push(x, p, xp):
     mass = 1 + p[0] * xp.sin(x[1]) ** 2
     return [[0, 0, 1 / mass, -2 * xp.cos(x[1]) / mass]]
+
+
+def round_the_disc(p):
+    """The effort of the shortest path at an even speed: two tangents, and the arc between them."""
+    height, radius = abs(p[0]), p[1]
+    distance = np.hypot(2, height)
+    arc = 2 * radius * (np.arctan2(2, height) - np.arccos(radius / distance))
+    return (4 if height >= radius else 2 * np.sqrt(distance**2 - radius**2) + arc) ** 2 / 2
 
 
 # The line search crawls along a nearly flat valley, such as a free τ or the moment of an escape, unless the watchdog
@@ -159,6 +167,7 @@ WORKLOADS = {
             lambda p: 1.0,
             inequality=lambda x, p: [p[1] ** 2 - x[0] ** 2 - (x[1] - p[0]) ** 2],
             order=5,
+            exact=round_the_disc,
             sketch=([0, -0.5], [2, 0]),
         ),
         Workload(
