@@ -61,6 +61,15 @@ class Course(NamedTuple):
         course = self._replace(run=self.run._replace(y=y, steps=0 * self.run.steps), mode=mode)
         return course.until(xp.where(self.run.t >= start, end, np.nan))
 
+    def watching(self, value: Each) -> tuple["Course", Bool[Array, " lanes"]]:
+        """With the watched function's `value` at the start of a step; and whether that has passed zero already.
+
+        Rounding may put a zero between the end of one step and the start of the next.
+        """
+        is_read = self.run.going & ~jnp.isnan(value)
+        has_passed = is_read & (self.side != 0) & (self.side * value <= 0)
+        return self._replace(side=jnp.where(is_read & (self.side == 0), jnp.sign(value), self.side)), has_passed
+
     @property
     def is_done(self) -> Bool[Array, " lanes"]:
         return self.run.t >= self.run.until
@@ -127,6 +136,9 @@ class Flow(Hamiltonian):
         fraction, crosses = first_zero(values, margin)
         first = fraction.min(axis=0)
         too_long = stored(accepted & (first < 1 - margin))
+        if watched is not None:
+            course, has_passed = course.watching(values[0, -1])
+            too_long = stored(too_long | has_passed)
         accepted &= ~too_long
         landing = jnp.where(accepted & (end == course.landing), np.inf, course.landing)
         landing = jnp.where(too_long, run.t + (first + margin / 4) * trial.width, landing)
@@ -134,19 +146,12 @@ class Flow(Hamiltonian):
         if watched is None:
             return course._replace(run=new, landing=landing), seen, accepted
 
-        arrives = stored(accepted & crosses[-1])
-        overshoot = jnp.where(arrives, (1 - fraction[-1]) * trial.width, 0)
-        y = jnp.where(arrives[None], new.y - overshoot[None] * trial.slopes[-1], new.y)
+        crosses_within = stored(accepted & crosses[-1])
+        overshoot = jnp.where(crosses_within, (1 - fraction[-1]) * trial.width, 0)
+        y = jnp.where(crosses_within[None], new.y - overshoot[None] * trial.slopes[-1], new.y)
+        arrives = crosses_within | has_passed
         new = new._replace(t=new.t - overshoot, until=jnp.where(arrives, new.t - overshoot, new.until), y=y)
-
-        # Rounding may put a zero between the end of one step and the start of the next. The run then ends there.
-        at_start = values[0, -1]
-        is_read = run.going & ~jnp.isnan(at_start)
-        has_passed = stored(is_read & (course.side != 0) & (course.side * at_start <= 0))
-        new = jax.tree.map(partial(in_each, has_passed), run._replace(until=run.t), new)
-        side = jnp.where(is_read & (course.side == 0), jnp.sign(at_start), course.side)
-        has_arrived = course.has_arrived | arrives | has_passed
-        return Course(new, course.longest, landing, has_arrived, side, course.mode), seen, accepted & ~has_passed
+        return course._replace(run=new, landing=landing, has_arrived=course.has_arrived | arrives), seen, accepted
 
 
 def in_each(lanes: Bool[Array, " lanes"], chosen: Array, otherwise: Array) -> Array:
