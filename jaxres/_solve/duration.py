@@ -121,14 +121,15 @@ def sample_at(search: DurationSearch, u: Scalar, at: Slope, rtol: float) -> Samp
     return Sample(u, at.value, distance, falls=signed < -_noise(rtol), rises=signed > _noise(rtol))
 
 
-def updated_bracket(bracket: Bracket, here: Sample, rtol: float) -> Bracket:
+def updated_bracket(bracket: Bracket, here: Sample, rtol: float, curvature: Scalar | float = 0) -> Bracket:
     """With the end moved to `here` that has the same sign.
 
     A bracket that closes on a steep slope had a wrong sign at its far end, from a loosely converged point. That end is
-    forgotten.
+    forgotten, unless the `curvature` is great enough to put a root within the bracket after all.
     """
     low, high = xp.where(here.falls, here.u, bracket.low), xp.where(here.rises, here.u, bracket.high)
     mistaken = Bracket(low, high).is_closed(rtol) & _is_steep(here.slope, rtol)
+    mistaken &= xp.abs(here.slope) > 2 * curvature * (high - low)
     return Bracket(xp.where(mistaken & here.rises, -xp.inf, low), xp.where(mistaken & here.falls, xp.inf, high))
 
 
@@ -175,8 +176,8 @@ def outward_step(search: DurationSearch, here: Sample, newton: Scalar, rtol: flo
 def next_step(search: DurationSearch, u: Scalar, at: Slope, rtol: float) -> tuple[DurationSearch, Scalar, Flag]:
     """The new state, the step in u, and whether `u` is the minimum already."""
     here = sample_at(search, u, at, rtol)
-    bracket = updated_bracket(search.bracket, here, rtol)
     curvature = estimated_curvature(search, here, rtol)
+    bracket = updated_bracket(search.bracket, here, rtol, curvature)
     newton = xp.where(curvature > 0, -ratio(here.slope, curvature), xp.inf)
     known_near = search.known_near & (xp.abs(newton) < _NEAR) & (xp.abs(at.balance) < _BALANCED)
     stays_flat = _is_flat(here.slope, rtol) & _is_flat(search.slope, rtol) & ~bracket.is_finite

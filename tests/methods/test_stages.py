@@ -140,7 +140,7 @@ def test_derivatives_match_differences(case):
 @pytest.mark.parametrize(
     "case",
     rationed(
-        [("waypoints-held", Direct), ("basis-free", Direct), ("map-stops", Direct), ("waypoints-held", Penalty)],
+        [("waypoints-held", Direct), ("basis-free", Direct), ("map-stops", Direct), ("held-bounds", Penalty)],
         ("waypoints-held", Direct),
     ),
     ids=lambda case: f"{case[0]}-{case[1].__name__}",

@@ -126,6 +126,13 @@ def test_a_wrong_sign_at_the_start_is_recovered_from():
     assert tried[-1] == approx(1, abs=RTOL)
 
 
+@pytest.mark.parametrize("root", [0.1234, 0.5, 0.77])
+def test_a_root_is_found_where_the_slope_changes_very_sharply(root):
+    move, tried = searched(lambda u: np.tanh(3e4 * (u - root)), 0)
+    assert among(move.result, RESULTS.successful)
+    assert tried[-1] == approx(root, abs=RTOL)
+
+
 def test_a_shelf_is_not_taken_for_a_minimum_that_is_known_to_be_near():
     move, tried = searched(lambda u: u**2 * (u - 1), 0, balance=lambda u: np.tanh(u - 1), curvature=1)
     assert among(move.result, RESULTS.successful)
