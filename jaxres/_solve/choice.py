@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 
-from .._methods.collocation.method import Collocation
+from .._methods.collocation.method import LARGEST, Collocation
 from .._methods.collocation.path import CollocationPath
 from .._methods.descent import constraints
 from .._methods.direct.method import Direct
@@ -88,8 +88,13 @@ def _size(model: Model) -> int:
     return model.x0.size + model.field.inputs
 
 
+def _coefficients(model: Model) -> int:
+    """Of a basis. Collocation carries them as further states."""
+    return 0 if model.shapes is None else model.shapes.count * model.field.inputs
+
+
 def _can_collocate(model: Model) -> bool:
-    return _size(model) <= _LARGE and has_hessians(model)
+    return _size(model) <= _LARGE and _coefficients(model) <= LARGEST and has_hessians(model)
 
 
 def suited(method: Method, model: Model, sketched: bool = False) -> Method:
@@ -98,7 +103,7 @@ def suited(method: Method, model: Model, sketched: bool = False) -> Method:
         cheap = _size(model) <= (_LARGE if sketched else _SMALL)
         needed = model.counts[1] or model.needs_collocation
         has_many_waypoints = constraints.count(model) - model.constraints > _MANY_WAYPOINTS
-        if needed or ((model.has_cost or sketched or has_many_waypoints) and cheap and has_hessians(model)):
+        if needed or ((model.has_cost or sketched or has_many_waypoints) and cheap and _can_collocate(model)):
             method = _PreferredCollocation(rtol=method.rtol)
     method._check(model)
     return method
@@ -200,7 +205,7 @@ def _collocate(
     solver: Solver, model: Model, start: Starts, segments: int | None, earlier: list[Outcome], searches: bool
 ) -> list[Outcome]:
     unsolved = not any(succeeded(outcome.result) for outcome in earlier)
-    carried = model.x0.size + (0 if model.shapes is None else model.shapes.count * model.field.inputs)
+    carried = model.x0.size + _coefficients(model)
     with ONE_BLAS_THREAD if carried in _NEEDLESSLY_THREADED else nullcontext():
         if unsolved and has_kinks(model) and (found := through_smoothing(solver, model, start, segments, searches)):
             earlier = [*earlier, found]

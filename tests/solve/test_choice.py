@@ -5,7 +5,7 @@ import numpy as np
 import optax
 import pytest
 
-from jaxres import Collocation, Direct, Held, Penalty, Problem
+from jaxres import Basis, Collocation, Direct, Held, Penalty, Problem
 from jaxres._problem.problem import as_model
 from jaxres._solve.choice import Automatic, Preferred, policy_of, suited
 
@@ -80,6 +80,12 @@ def test_who_hands_over_to_collocation():
         policy(Direct(), model(300)),
     ):
         assert (alone.may_collocate, alone.patient, alone.descent_steps) == (False, True, None)
+
+
+def test_a_basis_too_large_for_collocation_is_left_to_descent():
+    large = model(waveform=Basis(lambda t: t ** np.arange(501.0)), **COST)
+    assert isinstance(suited(Automatic(), large), Direct)
+    assert not policy(Automatic(), large).may_collocate
 
 
 def test_descent_persists_on_a_large_system_with_few_constraints():
