@@ -107,6 +107,8 @@ def _random(count: int, seed: int) -> Iterator[Task]:
             problem = partial(family.problem, *family.draw(random.uniform))
             yield Task(f"{name} {i}", problem)
             yield Task(f"{name} {i}, one start", problem, {"method": Collocation()}, searches=False)
+            if name in _CHAOTIC:
+                yield Task(f"{name} {i}, 16 starts", problem, {"starts": 16})
             yield Task(f"{name} {i}, one descent", problem, {"method": Direct()}, searches=False)
     for name, (case, ranges, _) in constrained.FAMILIES.items():
         for i in range(count):
