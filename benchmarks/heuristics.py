@@ -67,7 +67,6 @@ HEURISTICS: dict[str, tuple[str, Callable]] = {
     "sizes-of-starts": (_SOLVE + "schedule:size_of_start", lambda _: 0.15),
     "begin-again": (_SOLVE + "multistart:_Multistart.begin_again", nothing),
     "longer-duration": (_SOLVE + "multistart:_Multistart.at_longer_duration", nothing),
-    "extra-steps": (_SOLVE + "multistart:_Multistart.cut_short", never),
     "finer-trials": (_SOLVE + "mesh_size:for_later_trials", lambda model, segments, radians: segments),
     "restarts": (_SOLVE + "iteration:with_restarts", iterate),
     # Answers that no iteration reaches by itself.

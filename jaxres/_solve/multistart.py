@@ -50,7 +50,7 @@ _TRIAL_STEPS = 40  # A trial that needs more is seldom on its way to a lower min
 _BARRIER_TRIAL_STEPS = 100  # With a barrier to bring down.
 _DETOUR_STEPS = 120  # A detour starts far from any path of the dynamics.
 _NEAR = 0.1  # A path with a larger violation, or error from its mesh, says nothing of the problem.
-_EXTRA_STEPS = 120  # For a promising trial, if more starts were asked for. On a chaotic path it settles slowly.
+_LONGER_STEPS = 120  # For a start at a longer duration, after the guess of τ has proved too short.
 _SAME = 2e-4  # Trials whose efforts are this close have found one minimum, which is refined once.
 _ORBITS = 12  # Of a map, that are tried in each draw.
 _PROMISING = 0.002  # A trial within this share of the least so far may prove the least on a finer mesh.
@@ -202,14 +202,8 @@ class _Multistart:
         """On the seed's mesh, and unless there are costs at its duration."""
         solver, model = self.solver, self.model
         fixed = _with_duration_fixed(model, seed.duration) if model.free and not model.has_cost else model
-
-        def run(seed: Seed, perturbation: Perturbation, steps: int) -> Outcome:
-            self.count(outcome := iterate(self.loose, fixed, seed, perturbation, min(steps, solver.max_steps)).outcome)
-            return outcome
-
-        trial = run(seed, perturbation, steps)
-        if self.start.count > 1 and self.cut_short(trial):
-            trial = run(solver.seed_of(model, trial), perturbation.removed(), _EXTRA_STEPS)
+        trial = iterate(self.loose, fixed, seed, perturbation, min(steps, solver.max_steps)).outcome
+        self.count(trial)
         note(lambda: f"  {summary(model, trial)}")
         return trial
 
@@ -245,7 +239,7 @@ class _Multistart:
         while duration < model.limits[1] and may_go_on(model, duration):
             duration = xp.clip(2 * duration, *model.limits)
             fixed = _with_duration_fixed(model, duration)
-            found = iterate(self.loose, fixed, seed._replace(duration=duration), perturbation, _EXTRA_STEPS).outcome
+            found = iterate(self.loose, fixed, seed._replace(duration=duration), perturbation, _LONGER_STEPS).outcome
             self.longest_tried = duration
             if succeeded(found.result):
                 return self.solver.seed_of(model, found)
@@ -254,10 +248,6 @@ class _Multistart:
     @property
     def loose(self) -> Solver:
         return dataclasses.replace(self.solver, rtol=max(self.solver.rtol, _TRIAL_RTOL))
-
-    def cut_short(self, trial: Outcome) -> bool:
-        """Whether it ran out of steps while it cost less than any minimum so far."""
-        return bool(among(trial.result, RESULTS.max_steps_reached) and trial.cost < min(self.costs))
 
     def count(self, outcome: Outcome) -> None:
         self.work += int(outcome.stats["steps"]) * len(outcome.path.force)
