@@ -58,7 +58,9 @@ def test_a_resumed_sweep_repeats_an_unbroken_one(tmp_path):
 @pytest.mark.exhaustive
 def test_junctions_change_along_a_sweep(shot):
     limits = np.linspace(0.05, 0.4, 8192)
-    np.testing.assert_allclose(jaxres.sweep(turn, {"limit": limits}).effort, turn_effort(limits), rtol=1e-6)
+    swept = jaxres.sweep(turn, {"limit": limits}, samples=3)
+    np.testing.assert_allclose(swept.effort, turn_effort(limits), rtol=1e-6)
+    np.testing.assert_allclose(swept.state[:, 1, 0], np.minimum(limits, 0.25), rtol=1e-5)
     assert len(shot) < len(limits) / 4
 
 

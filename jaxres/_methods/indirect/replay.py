@@ -52,6 +52,7 @@ def along_arcs(
     edges, modes, count = duration * junctions.edges(arcs), junctions.modes, arcs * (junctions.used + 1)
     y = xp.concatenate([extremals.nodes[0], xp.zeros((1 + model.field.integrates, len(duration))), carried])
     course = Course.begin(0 * duration, 0 * duration, y, FIRST_STEP * duration, longest_step(model, duration))
+    course = course._replace(mode=mode_in(modes, 0))
 
     def along(course: Course, row: tuple) -> tuple[Course, T]:
         i, node, start, end = row
