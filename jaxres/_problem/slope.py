@@ -26,12 +26,17 @@ class Slope(NamedTuple):
     balance: Scalar
 
 
+def follows_from_costate(model: Model) -> bool:
+    """Whether F is clip(BᵀG)."""
+    return model.field.is_affine and model.weight is None and model.waveform is None
+
+
 def duration_slope(
     model: Model, t: Scalar, x: State, multiplier: Float[Array, " m"], objective: Scalar, force: Force | None = None
 ) -> Slope:
     """∂cost/∂τ = λ·∂K/∂t − H(τ), without units. It is what the drift towards the target saves, less ½|F(τ)|².
 
-    F(τ) is needed unless it is clip(BᵀG). On a jump, the slope is of the side on which the cost falls, or zero.
+    F(τ) is needed unless it `follows_from_costate`. On a jump, the slope is of the side on which the cost falls, or 0.
     """
     target = model.target(t, x)
     costate = -expand(multiplier, target.by_state)

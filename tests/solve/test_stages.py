@@ -19,6 +19,11 @@ def test_agrees_with_ipopt(name):
     assert found.cost == approx(by_ipopt(CASES[name], found)(), rel=1e-5)
 
 
+@pytest.mark.exhaustive
+def test_newtons_method_ends_on_a_mesh_that_a_free_duration_has_stretched():
+    assert solve(CASES["waypoints-basis"].problem()).stats["steps"] < 40
+
+
 _SMOOTH = [name for name in CASES if name not in ("held-speed", "held-power")]  # In these a limit is about to let go.
 
 

@@ -25,7 +25,9 @@ def errors_at(setting: Setting, state: NewtonState, point: Point, gradient: Stat
     problem, model, d = setting.problem, setting.model, len(state.units.state)
     size = xp.maximum(xp.max(xp.abs(point.costates)), 1)
     pulls = gradient.nodes[..., -model.field.inputs :]
-    by_force = xp.sqrt(xp.sum(problem.weights * point.iterate.projected(ratio(pulls, problem.weights)) ** 2))
+    # A free τ stretches the mesh unevenly about a jump, and a subspace projects by the weights that it then has.
+    weights = problem.weights if point.iterate.subspace is None else point.iterate.subspace.span.weights
+    by_force = xp.sqrt(xp.sum(weights * point.iterate.projected(ratio(pulls, weights)) ** 2))
     by_states = xp.maximum(norm(gradient.nodes[..., :d]).sum() / size - STAGES * point.rounding, 0)
     by_duration = xp.sum(gradient.nodes[..., d]) if model.free else 0 * size
     if point.force_slopes is not None:

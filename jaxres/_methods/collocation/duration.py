@@ -10,7 +10,7 @@ from ..._numerics.driver import update_if, xp
 from ..._numerics.mesh import Edges, within
 from ..._problem.maximum import best_force
 from ..._problem.model import Force, Model
-from ..._problem.slope import duration_slope
+from ..._problem.slope import duration_slope, follows_from_costate
 from ..interface import LEVELLED, REACH, SLOPE_NOISE, Seed
 from .radau import NODES, STAGES
 
@@ -79,7 +79,7 @@ def across_jump(model: Model, seed: Seed) -> Seed:
         return seed
     duration, end = seed.duration, seed.resampled(constant([1, 1]), 1)
     assert end.states is not None and seed.multiplier is not None
-    force = None if model.field.is_affine and model.weight is None else model.clip(end.force[0, 0])
+    force = None if follows_from_costate(model) else model.clip(end.force[0, 0])
     slope = duration_slope(model, duration, end.states[0, 0], model.with_costs(seed.multiplier), 0 * duration, force)
     farthest = xp.minimum(clock.next_jump(duration + clock.margin(duration)), xp.minimum(2 * duration, model.limits[1]))
 

@@ -12,7 +12,7 @@ from ..._numerics.arrays import Flag, Scalar, dot, ratio
 from ..._numerics.driver import NO, lazy_select, xp
 from ..._numerics.log import note
 from ..._problem.results import RESULTS, RUNNING, first
-from ..._problem.slope import Slope, duration_slope
+from ..._problem.slope import Slope, duration_slope, follows_from_costate
 from .convergence import is_acceptable
 from .duration import Probe, is_clear_minimum
 from .expansion import with_integral
@@ -32,7 +32,7 @@ def pressed_ends(state: NewtonState) -> Bool[Array, " 2"]:
 
 def _slope(setting: Setting, state: NewtonState, duration: Scalar) -> Slope:
     model, iterate = setting.model, state.point.iterate
-    force = None if model.field.is_affine and model.weight is None else iterate.force[-1, -1]
+    force = None if follows_from_costate(model) else iterate.force[-1, -1]
     end, multiplier = with_integral(model, iterate.states[-1, -1], 0), setting.problem.terminal_multipliers(iterate)
     return duration_slope(model, duration, end, multiplier, state.units.cost, force)
 
