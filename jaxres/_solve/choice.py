@@ -34,7 +34,7 @@ from .multistart import collocate
 from .resolution import unseen_in_derivative
 from .rounds import on_fixed_meshes, rounds
 from .spectrum import EXPLICIT
-from .starts import Starts, descend, rank, scattered, spectrum_along
+from .starts import GivenStarts, descend, rank, scattered, spectrum_along
 from .variations import maximising
 from .warming import warming
 
@@ -141,7 +141,7 @@ def compiling_ahead(method: Method, model: Model, guessed: bool, starts: int) ->
     return warming(model, policy_of(method, model, guessed, starts).searches and _size(model) <= _SMALL)
 
 
-def run(method: Method, model: Model, start: Starts) -> Outcomes:
+def run(method: Method, model: Model, start: GivenStarts) -> Outcomes:
     if isinstance(method, Indirect):
         return _shoot(method, model, start)
     if not on_host():
@@ -163,7 +163,7 @@ def run(method: Method, model: Model, start: Starts) -> Outcomes:
     return best, tuple(outcomes)
 
 
-def _barely_moved(model: Model, start: Starts, found: Outcome) -> bool:
+def _barely_moved(model: Model, start: GivenStarts, found: Outcome) -> bool:
     """Descent is perturbed by a share of its first step, too little to leave a saddle that it was started next to."""
     if (guess := start.guess) is None or is_linear(model):
         return False
@@ -177,7 +177,7 @@ def _is_too_stiff(model: Model, patient: bool) -> bool:
     return rates.decay > EXPLICIT if patient else rates.stiff
 
 
-def _descend_first(method: Direct | Penalty, policy: Policy, model: Model, start: Starts) -> list[Outcome]:
+def _descend_first(method: Direct | Penalty, policy: Policy, model: Model, start: GivenStarts) -> list[Outcome]:
     """The outcomes of descent, with those of collocation if that fails or leaves room for doubt."""
 
     def collocate_after(earlier: list[Outcome], searches: bool) -> list[Outcome]:
@@ -202,7 +202,7 @@ def _descend_first(method: Direct | Penalty, policy: Policy, model: Model, start
 
 
 def _collocate(
-    solver: Solver, model: Model, start: Starts, segments: int | None, earlier: list[Outcome], searches: bool
+    solver: Solver, model: Model, start: GivenStarts, segments: int | None, earlier: list[Outcome], searches: bool
 ) -> list[Outcome]:
     unsolved = not any(succeeded(outcome.result) for outcome in earlier)
     carried = model.x0.size + _coefficients(model)
@@ -214,7 +214,7 @@ def _collocate(
         return collocate(solver, model, start, segments, earlier, searches)
 
 
-def _in_one_program(method: Method, model: Model, start: Starts) -> Outcomes:
+def _in_one_program(method: Method, model: Model, start: GivenStarts) -> Outcomes:
     solver = method._solver
     meshes = mesh_size.in_one_program(solver, model, start.guess, method.segments)
     whole: Callable[..., Outcome] = partial(on_fixed_meshes, solver, meshes=meshes)
@@ -231,7 +231,7 @@ def _in_one_program(method: Method, model: Model, start: Starts) -> Outcomes:
     return take(batch, xp.argmin(rank(batch))), tuple(take(batch, i) for i in range(start.count))
 
 
-def _shoot(method: Indirect, model: Model, start: Starts) -> Outcomes:
+def _shoot(method: Indirect, model: Model, start: GivenStarts) -> Outcomes:
     from .shooting import polish  # Which a solve by another method need not wait for.
 
     if start.guess is not None and start.guess.multiplier is not None and start.count == 1:

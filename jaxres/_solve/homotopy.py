@@ -25,7 +25,7 @@ from .iteration import Iterated, iterate
 from .jumps import crosses_jump
 from .multistart import collocate
 from .rounds import Attempt, check_accuracy
-from .starts import Starts, rank
+from .starts import GivenStarts, rank
 
 _WIDEST = 0.05  # The half-width of each band at first, relative to the largest gap about x0.
 _NARROWING = 3  # From one stage to the next: little enough for Newton's method to follow.
@@ -67,7 +67,7 @@ def _passages(model: Model, path: Path, widths: list[np.ndarray]) -> Array:
 
 
 def through_smoothing(
-    solver: Solver, model: Model, start: Starts, segments: int | None, searches: bool
+    solver: Solver, model: Model, start: GivenStarts, segments: int | None, searches: bool
 ) -> Outcome | None:
     """The last stage's outcome, as judged on the true model. None if even the smoothest model has no answer."""
     if not (widths := _widest(model)):
@@ -107,7 +107,7 @@ def through_smoothing(
     return check_accuracy(solver, model, found).outcome
 
 
-def failure_at_jump(solver: Solver | None, model: Model, start: Starts, best: Outcome) -> Outcome | None:
+def failure_at_jump(solver: Solver | None, model: Model, start: GivenStarts, best: Outcome) -> Outcome | None:
     """The failure to report in place of `best`, if that crosses a jump. With no `solver`, no smoothing is tried.
 
     It is cleared only if rounding the jump off leads to the same cost. A path of less cost is the better attempt.

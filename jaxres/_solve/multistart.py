@@ -31,7 +31,7 @@ from .orbits import promising_kicks
 from .phase_locked import phase_locked
 from .rounds import Attempt, first_seed, rounds
 from .schedule import Situation, StartKind, kinds_of_start, size_of_start
-from .starts import Starts, rank, spectrum_along
+from .starts import GivenStarts, rank, spectrum_along
 from .switching import has_misplaced_jump, with_jumps_moved
 
 _AGREEING = 4  # The search ends once this many starts in a row have found nothing lower, if all agree,
@@ -78,7 +78,7 @@ def _refined(solver: Solver, model: Model, seed: Seed, perturbation: Perturbatio
 
 
 class _Multistart:
-    def __init__(self, solver: Solver, model: Model, start: Starts, segments: int | None, earlier: list[Outcome]):
+    def __init__(self, solver: Solver, model: Model, start: GivenStarts, segments: int | None, earlier: list[Outcome]):
         self.solver, self.model, self.start, self.outcomes = solver, model, start, list(earlier)
         self.costs = [float(outcome.cost) for outcome in earlier if succeeded(outcome.result)]  # Of trials too.
         self.drawn = Perturbation.draw(model, start.count + _MOST, None, False)
@@ -266,7 +266,7 @@ class _Multistart:
 
 
 def collocate(
-    solver: Solver, model: Model, start: Starts, segments: int | None, earlier: list[Outcome], searches: bool
+    solver: Solver, model: Model, start: GivenStarts, segments: int | None, earlier: list[Outcome], searches: bool
 ) -> list[Outcome]:
     """The `earlier` outcomes, with those of collocation: up to its first success, unless it `searches`."""
     search, improved = _Multistart(solver, model, start, segments, earlier), -1

@@ -27,7 +27,7 @@ from .diagnosis import explain
 from .guess import as_seed, is_sketch
 from .progress import showing
 from .resolution import unseen_in_derivative
-from .starts import Starts
+from .starts import GivenStarts
 
 if TYPE_CHECKING:
     import xarray
@@ -39,7 +39,7 @@ _UNRESOLVED = 1e-3, 1e-2  # In float64 and float32. A derivative of the field th
 
 
 @algorithm
-def _run(model: Model, start: Starts, probe: tuple | None, *, method: Method) -> tuple[Outcome, tuple, Flag]:
+def _run(model: Model, start: GivenStarts, probe: tuple | None, *, method: Method) -> tuple[Outcome, tuple, Flag]:
     """The best outcome, those of all the starts, and whether its mesh follows the derivative along `probe`."""
     outcome, others = choice.run(method, model, start)
     if probe is None:
@@ -52,13 +52,15 @@ def _run(model: Model, start: Starts, probe: tuple | None, *, method: Method) ->
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiable(method: Method, model: Model, start: Starts, probe: tuple | None) -> tuple[Outcome, tuple, Flag]:
+def _differentiable(
+    method: Method, model: Model, start: GivenStarts, probe: tuple | None
+) -> tuple[Outcome, tuple, Flag]:
     with eagerly_if_known((model, start, probe)):
         return _run(model, start, probe, method=method)
 
 
 @partial(_differentiable.defjvp, symbolic_zeros=True)
-def _differentiable_jvp(method: Method, primals: tuple[Model, Starts, Any], tangents: tuple) -> tuple[Any, Any]:
+def _differentiable_jvp(method: Method, primals: tuple[Model, GivenStarts, Any], tangents: tuple) -> tuple[Any, Any]:
     model, start, probe = primals
     outcome, others, resolved = _differentiable(method, model, start, probe_along(tangents[0], probe))
     # A failed solve has no derivative. The factor goes on the way in, so that it spoils reverse mode as well.
@@ -102,9 +104,11 @@ def _as_key(key: Any) -> Array | None:
     return key
 
 
-def prepared(model: Model, method: Method, guess: Any, starts: int, key: Array | None = None) -> tuple[Method, Starts]:
+def prepared(
+    model: Model, method: Method, guess: Any, starts: int, key: Array | None = None
+) -> tuple[Method, GivenStarts]:
     """The method to begin with, and where it starts."""
-    start = Starts(as_seed(model, guess), Perturbation.draw(model, starts, key, guess is None))
+    start = GivenStarts(as_seed(model, guess), Perturbation.draw(model, starts, key, guess is None))
     return choice.suited(method, model, is_sketch(guess)), start
 
 

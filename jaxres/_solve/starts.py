@@ -22,7 +22,7 @@ from .switching import has_misplaced_jump
 _SCATTER = 0.5  # The most, in log τ, by which a start's guess of a free duration differs from the user's.
 
 
-class Starts(NamedTuple):
+class GivenStarts(NamedTuple):
     guess: Seed | None
     perturbations: Perturbation  # One for each start that was asked for, along a leading axis.
 
@@ -64,7 +64,7 @@ def _size_to_start_again(solver: Solver, model: Model, failed: Attempt, size: in
     return finer if finer <= mesh_size.MOST_SEGMENTS else size
 
 
-def descend(solver: Solver, model: Model, start: Starts, segments: int | None, patient: bool) -> list[Outcome]:
+def descend(solver: Solver, model: Model, start: GivenStarts, segments: int | None, patient: bool) -> list[Outcome]:
     """A descent from each start. Unless `patient`, it leaves a stiff or an unstable problem to another method."""
 
     def run(number: int, size: int) -> Attempt:

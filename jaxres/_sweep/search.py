@@ -10,7 +10,7 @@ from .._problem.solution import Outcome, distinct_efforts
 from .._problem.structure import may_jump
 from .._solve.choice import policy_of
 from .._solve.multistart import collocate
-from .._solve.starts import Starts, rank
+from .._solve.starts import GivenStarts, rank
 from .anchors import whole_solve
 from .answers import Answers
 from .continuation import Continuation
@@ -38,7 +38,7 @@ def _lower_minimum(walk: Continuation, point: int) -> Outcome | None:
         model = to_host(walk.road.family)(walk.points[point])
         if may_jump(model) or not policy_of(method, model, guessed=guess is not None, starts=1).searches:
             return None
-        known, start = _outcome_at(walk, point), Starts(None, Perturbation.draw(model, 1, None, True))
+        known, start = _outcome_at(walk, point), GivenStarts(None, Perturbation.draw(model, 1, None, True))
         best = min(collocate(Collocation(rtol=method.rtol)._solver, model, start, None, [known], True), key=rank)
         return best if best.undercuts(known, distinct_efforts()) else None
 
