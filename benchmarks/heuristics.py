@@ -64,6 +64,7 @@ HEURISTICS: dict[str, tuple[str, Callable]] = {
     "detours": (_SOLVE + "detours:detours", lambda *_: []),
     "unforced-starts": (_SOLVE + "multistart:_Multistart.unforced", nothing),
     "shifted-starts": (_SOLVE + "schedule:kinds_of_start", random_for_shifted),
+    "crowded-minima": (_SOLVE + "schedule:kinds_of_start", as_if(crowded=False)),
     "sizes-of-starts": (_SOLVE + "schedule:size_of_start", lambda _: 0.15),
     "begin-again": (_SOLVE + "multistart:_Multistart.begin_again", nothing),
     "longer-duration": (_SOLVE + "multistart:_Multistart.at_longer_duration", nothing),

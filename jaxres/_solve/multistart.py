@@ -52,6 +52,7 @@ _DETOUR_STEPS = 120  # A detour starts far from any path of the dynamics.
 _NEAR = 0.1  # A path with a larger violation, or error from its mesh, says nothing of the problem.
 _LONGER_STEPS = 120  # For a start at a longer duration, after the guess of τ has proved too short.
 _SAME = 2e-4  # Trials whose efforts are this close have found one minimum, which is refined once.
+_CROWDED = 0.03  # Another minimum within this share of the least makes starts that are shifted in time twice as common.
 _ORBITS = 12  # Of a map, that are tried in each draw.
 _PROMISING = 0.002  # A trial within this share of the least so far may prove the least on a finer mesh.
 
@@ -160,6 +161,7 @@ class _Multistart:
             guessed=self.start.guess is not None,
             many_cycles=self.many_cycles,
             solved=best is not None,
+            crowded=best is not None and self.crowded,
         )
 
         def sized(factor: float) -> Perturbation:
@@ -256,6 +258,12 @@ class _Multistart:
     def disagreed(self) -> bool:
         best, solved = self.best, (outcome for outcome in self.outcomes if succeeded(outcome.result))
         return best is not None and any(best.undercuts(outcome, distinct_efforts()) for outcome in solved)
+
+    @property
+    def crowded(self) -> bool:
+        """Whether minima lie so close that they may be one path, crossing a swing earlier or later."""
+        least = min(self.costs)
+        return any(_SAME * abs(least) < cost - least < _CROWDED * abs(least) for cost in self.costs)
 
     @property
     def hopeless(self) -> bool:

@@ -20,10 +20,13 @@ class Situation(NamedTuple):
     guessed: bool  # The user gave a guess.
     many_cycles: bool  # The system swings so often that only a start in phase has much hope.
     solved: bool  # Some start has succeeded.
+    crowded: bool  # Minima lie so close that they may be one path, crossing a swing earlier or later.
 
 
 def _cyclic_kind(number: int, situation: Situation) -> StartKind:
     kind = _CYCLE[number % len(_CYCLE)]
+    if kind is StartKind.UNFORCED and situation.crowded:
+        return StartKind.SHIFTED
     if (kind is StartKind.UNFORCED and situation.guessed) or (kind is StartKind.SHIFTED and not situation.solved):
         return StartKind.RANDOM
     return kind

@@ -3,7 +3,7 @@
 from jaxres._solve.schedule import Situation, StartKind, kinds_of_start, size_of_start
 
 PLAIN, IN_PHASE, UNFORCED, RANDOM, SHIFTED = StartKind
-AT_FIRST = Situation(guessed=False, many_cycles=False, solved=False)
+AT_FIRST = Situation(guessed=False, many_cycles=False, solved=False, crowded=False)
 
 
 def preferred(**changes):
@@ -16,6 +16,10 @@ def test_until_there_is_an_answer_there_is_none_to_shift():
 
 def test_after_an_answer_three_kinds_take_turns():
     assert preferred(solved=True) == [PLAIN, UNFORCED, RANDOM, SHIFTED, UNFORCED, RANDOM, SHIFTED]
+
+
+def test_crowded_minima_get_twice_the_shifts():
+    assert preferred(solved=True, crowded=True) == [PLAIN, SHIFTED, RANDOM, SHIFTED, SHIFTED, RANDOM, SHIFTED]
 
 
 def test_many_cycles_begin_in_phase():
