@@ -56,6 +56,10 @@ def random_for_shifted(number, situation):
     return [StartKind.RANDOM if kind is StartKind.SHIFTED else kind for kind in kinds_of_start(number, situation)]
 
 
+def never_crowded(number, situation):
+    return kinds_of_start(number, situation._replace(crowded=False))
+
+
 _SOLVE, _COLLOCATION = "jaxres._solve.", "jaxres._methods.collocation."
 # The function that holds each heuristic, and what stands in for that function without it.
 HEURISTICS: dict[str, tuple[str, Callable]] = {
@@ -64,7 +68,7 @@ HEURISTICS: dict[str, tuple[str, Callable]] = {
     "detours": (_SOLVE + "detours:detours", lambda *_: []),
     "unforced-starts": (_SOLVE + "multistart:_Multistart.unforced", nothing),
     "shifted-starts": (_SOLVE + "schedule:kinds_of_start", random_for_shifted),
-    "crowded-minima": (_SOLVE + "schedule:kinds_of_start", as_if(crowded=False)),
+    "crowded-minima": (_SOLVE + "schedule:kinds_of_start", never_crowded),
     "sizes-of-starts": (_SOLVE + "schedule:size_of_start", lambda _: 0.15),
     "begin-again": (_SOLVE + "multistart:_Multistart.begin_again", nothing),
     "longer-duration": (_SOLVE + "multistart:_Multistart.at_longer_duration", nothing),

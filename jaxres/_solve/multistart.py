@@ -49,7 +49,7 @@ _TRIAL_RTOL = 1e-3
 _TRIAL_STEPS = 40  # A trial that needs more is seldom on its way to a lower minimum.
 _BARRIER_TRIAL_STEPS = 100  # With a barrier to bring down.
 _DETOUR_STEPS = 120  # A detour starts far from any path of the dynamics.
-_NEAR = 0.1  # A path with a larger violation, or error from its mesh, says nothing of the problem.
+_NEAR = 0.1  # A path with a larger error from its mesh says nothing of the problem.
 _LONGER_STEPS = 120  # For a start at a longer duration, after the guess of τ has proved too short.
 _SAME = 2e-4  # Trials whose efforts are this close have found one minimum, which is refined once.
 _CROWDED = 0.03  # Another minimum within this share of the least makes starts that are shifted in time twice as common.
@@ -114,7 +114,11 @@ class _Multistart:
         self.solve_in_full(self.solver, *self.scheduled(0))
 
     def go_round(self) -> None:
-        """Tries the detours about the best path so far, and solves in full from each that costs less by then."""
+        """Tries the detours about the best path so far, and solves in full from each that may prove the least.
+
+        A trial that runs out of steps stops at any point of its zigzag towards a minimum. Its cost then tells whether
+        it has found a way round, but not which of two ways is the better.
+        """
         model, solver, best = self.model, self.solver, self.best
         assert best is not None
         segments = mesh_size.for_detours(self.segments, len(best.path.force))
@@ -126,9 +130,9 @@ class _Multistart:
         for states in detours(model, path):
             note(lambda: "A detour, tried loosely:")
             trial = self.try_loosely(plain._replace(states=states), unperturbed, _DETOUR_STEPS)
-            is_near = among(trial.result, RESULTS.max_steps_reached) and trial.stats["constraint_error"] < _NEAR
-            promising = solver.is_stationary(trial) or is_near
-            if promising and trial.undercuts(min(self.outcomes, key=rank), _SAME):
+            is_least = solver.is_stationary(trial) and trial.undercuts(min(self.outcomes, key=rank), _SAME)
+            may_be_least = among(trial.result, RESULTS.max_steps_reached) and trial.undercuts(best, _SAME)
+            if is_least or may_be_least:
                 self.solve_in_full(solver, solver.seed_of(model, trial), unperturbed)
 
     def try_orbits(self) -> None:

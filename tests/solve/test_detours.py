@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from scipy.optimize import minimize_scalar
+from scipy.optimize import minimize, minimize_scalar
 
 import jaxres
 from jaxres import Problem
@@ -57,6 +57,26 @@ def test_with_inertia():
 
     problem = Problem(swing, [-1, 0, 0, 0], lambda t, x, _: x - jnp.array([1, 0, 0, 0]), 60.0, forced=[2, 3])
     assert jaxres.solve(problem).effort == action(0.15, -1)
+
+
+def mound(x, a):
+    """A double well, with a Gaussian hill a little to one side of its pass."""
+    return (x[0] ** 2 - 1) ** 2 + a[0] * x[1] ** 2 / 2 + a[1] * jnp.exp(-(x[0] ** 2 + (x[1] - a[3]) ** 2) / a[2])
+
+
+def down_the_mound(t, x, a):
+    return -jax.grad(mound)(x, a)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("seed", range(6))
+def test_the_lower_of_two_passes_of_nearly_one_height(seed):
+    """The crossing can shift in time at almost no cost, so that trials run out of steps."""
+    a, target = np.random.default_rng(seed).uniform([1, 1, 0.1, 0.02], [3, 3, 0.5, 0.05]), np.array([1.0, 0.0])
+    well = minimize(mound, target, args=(a,)).fun
+    lower_pass = minimize_scalar(lambda y: mound(np.array([0, y]), a), bounds=(-2, 0)).fun
+    problem = Problem(down_the_mound, -target, lambda t, x, _: x - target, 16.0, args=a)
+    assert jaxres.solve(problem).effort == approx(2 * (lower_pass - well) + 2 * (mound(target, a) - well), rel=1e-3)
 
 
 def test_a_sketch_chooses_its_own_side():

@@ -18,7 +18,7 @@ from jaxres._solve.tolerances import TOLERANCES
 from ..helpers import approx
 
 SCALE = np.array([[1.0, 100.0]])
-PLAIN = SimpleNamespace(bounds=None, weight=None, size=2, field=SimpleNamespace(inequality=None))
+PLAIN = SimpleNamespace(bounds=None, weight=None, shapes=None, size=2, field=SimpleNamespace(inequality=None))
 
 
 @pytest.fixture
@@ -28,7 +28,8 @@ def on_host():
 
 
 def outcome(costates, size):
-    path = SimpleNamespace(costates=np.array(costates, float))
+    costates = np.array(costates, float)
+    path = SimpleNamespace(costates=costates, end_costates=costates[1:])
     return SimpleNamespace(path=path, size=np.float64(size), least_size=None)
 
 

@@ -6,12 +6,18 @@ import diffrax
 import numpy as np
 import pytest
 
-from jaxres import Collocation, Direct
+from jaxres import Collocation, Direct, Problem
 from jaxres._numerics.driver import running
+from jaxres._problem.problem import as_model
 from jaxres._solve import mesh_size
 from jaxres._solve.spectrum import Spectrum
 
-SMOOTH, JUMPING = SimpleNamespace(breaks=0), SimpleNamespace(breaks=50)
+
+def model_with(jump_ts):
+    return as_model(Problem(lambda t, x, _: -x, 0.0, lambda t, x, _: x - 1, 1.0, jump_ts=jump_ts))
+
+
+SMOOTH, JUMPING = model_with(None), model_with(np.linspace(0.01, 0.99, 50))
 SLOW = Spectrum(decay=1, oscillation=1)
 
 
