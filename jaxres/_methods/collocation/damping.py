@@ -3,7 +3,7 @@
 The paper regularises only as much as the inertia needs, and leaves the rest to the line search.
 """
 
-from ..._numerics.arrays import Scalar
+from ..._numerics.arrays import Scalar, constant
 from ..._numerics.driver import xp
 from .convergence import is_acceptable
 from .filter import Measures
@@ -18,7 +18,9 @@ def least(setting: Setting, state: NewtonState) -> Scalar:
     damping = xp.maximum(state.regularisation.damping, xp.minimum(OPTIONS.damping_by_error * error, slight))
     proves = (error <= setting.solver.stationarity) & (state.counts.failures == 0)
     damping = xp.where(proves, xp.minimum(damping, slight), damping)
-    return xp.maximum(damping, xp.where(is_acceptable(state), OPTIONS.settling_damping, 0))
+    settled_for = state.counts.acceptable - OPTIONS.acceptable_iterations
+    settling = OPTIONS.settling_damping * constant(OPTIONS.regularisation_growth) ** settled_for.astype(error.dtype)
+    return xp.maximum(damping, xp.where(is_acceptable(state), settling, 0))
 
 
 def after_step(regularisation: Regularisation, line: Line, origin: Measures) -> Regularisation:

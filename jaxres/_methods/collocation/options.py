@@ -80,8 +80,8 @@ class Options(NamedTuple):
     # Line searches in a row that may fail at a feasible point. By then the damping has grown a million times.
     most_failures: int = 4
     # After this many iterations that change the Lagrangian by less than a share of `rtol`, stationarity need only be
-    # a share of √rtol, which is what F is promised to. For as many more, a damping stops the drift along the valley
-    # from breaking the constraints.
+    # a share of √rtol, which is what F is promised to. For as many more, a damping that grows by κ_w⁺ stops the drift
+    # along the valley from breaking the constraints.
     acceptable_iterations: int = 3
     acceptable_change: float = 0.03
     acceptable_stationarity: float = 0.05
