@@ -61,6 +61,7 @@ MODES = np.array([[1, 1, 0], [1, 2, 1], [0, 1, 2]])  # Its inverse is whole too,
         ([-1, -1.25, -1.5], 2**-5),
     ],
 )
+@pytest.mark.slow
 def test_growing_stiff_and_nearly_singular_systems_keep_their_digits(rates, tau, constraints):
     random, times = np.random.default_rng(constraints), tau * np.array([0, 0.1, 0.5, 0.77, 1])
     (b, x0, goal), c = random.normal(size=(3, 3)), random.normal(size=(constraints, 3))

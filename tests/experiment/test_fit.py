@@ -85,6 +85,7 @@ def test_a_truth_just_inside_a_lower_bound_is_reached():
 
 
 @pytest.mark.parametrize(("correlation", "warned"), [(0, (0, 0)), (0.5, (0.6, 1)), (0.8, (0.95, 1))])
+@pytest.mark.slow
 def test_errors_cover_the_truth_under_correlated_noise_on_a_short_record(correlation, warned):
     """On a linear model, whose least squares need no search. Its truth is zero."""
     jacobian = np.column_stack([np.sin(1.31 * TIMES), np.cos(1.31 * TIMES), np.ones(100)])

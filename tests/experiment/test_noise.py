@@ -27,6 +27,7 @@ def brownian():
     return paths(scalar(), 100, noise=1.0, ts=[0.3, 1.0])[:, -1]
 
 
+@pytest.mark.slow
 def test_brownian_motion_is_rough_between_the_times_asked():
     run = jaxres.simulate(scalar(duration=10.0), noise=1.0, key=0, ts=np.linspace(0, 10, 10_001))
     assert np.sum(np.diff(run.states[:, 0]) ** 2) == approx(10, rel=0.045)  # Three standard errors.

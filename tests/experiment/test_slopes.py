@@ -58,6 +58,7 @@ def test_slopes_by_the_model_and_the_plant(mode):
         np.testing.assert_allclose(mode(respond)(point), differences(truth, point), rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_batch_of_slopes_is_nan_only_where_the_plant_grazes_or_misses():
     """x = gain·sin t, so T = arcsin(level/gain), and the effort is T/4 + sin(2T)/8."""
     levels = np.array([0.5, 1 - 1e-5, 1 - 1e-13, 1, 1.1])
@@ -118,6 +119,7 @@ def test_a_kink_has_slopes_and_a_jump_that_moves_has_none():
     np.testing.assert_allclose(slopes, [1 - 1 / 2.5, np.nan, np.nan, 0], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_what_has_no_derivative_says_so():
     with pytest.raises(NotImplementedError, match="first derivatives only"):
         jax.hessian(lambda level: jaxres.drive(ramp(level), jnp.cos).time)(0.5)

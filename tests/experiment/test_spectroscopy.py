@@ -73,6 +73,7 @@ def test_drive_finds_the_briefest_crossing_in_a_batch():
     np.testing.assert_array_equal(response.result == RESULTS.not_reached, [False, False, False, True])
 
 
+@pytest.mark.slow
 def test_drive_finds_the_first_of_several_near_approaches_that_dips():
     """K is a polynomial in t, which the steps follow however long they are. It comes near zero three times."""
 
@@ -261,6 +262,7 @@ def test_identify_says_what_it_could_not_find():
         assert np.isnan(jaxres.identify(systems.harmonic, BOUNDS, lambda solution: np.nan).parameters["omega"])
 
 
+@pytest.mark.slow
 def test_identify_keeps_its_measurements_through_an_exception():
     calls = []
 

@@ -62,6 +62,7 @@ def kicked():
     return jaxres.solve(henon(t0=3))
 
 
+@pytest.mark.slow
 def test_held_samples_are_played_exactly(held, tmp_path):
     levels, edges = np.asarray(held.coefficients[:, 0]), np.linspace(0, 6, 8)
     for forcing in held, through_a_file(held, tmp_path):

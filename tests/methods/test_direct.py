@@ -267,6 +267,7 @@ def test_the_face_of_a_solution():
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(solution)).state(1.0), solution.state(1.0))
 
 
+@pytest.mark.slow
 def test_float32_and_no_change_to_jax_settings():
     run_python(
         """

@@ -57,6 +57,7 @@ def test_shooting_tries_a_stiff_problem_again_on_shorter_segments():
     assert jaxres.solve(problem, Indirect()).effort == approx(0.5 / gramian, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_has_independent_lanes_and_calls_no_library():
     batched = jax.jit(jax.vmap(near(jaxres.solve(systems.duffing(1.05)), systems.duffing)))
     omegas = np.array([1.0, 1.1, np.nan, 1.05])
@@ -143,6 +144,7 @@ def test_derivatives_with_a_cost_and_a_free_duration():
 
 
 @pytest.mark.parametrize("name", sampled(["Tsit5", "Kvaerno5", "Bosh3"], "Tsit5", lengthy=["Kvaerno5", "Bosh3"]))
+@pytest.mark.slow
 def test_a_named_solver_takes_the_steps(name):
     guess = jaxres.solve(slide(5.0))
     own, named = (near(guess, slide, Indirect(solver=solver))(4.8) for solver in (None, getattr(diffrax, name)()))

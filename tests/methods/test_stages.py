@@ -50,6 +50,7 @@ def assert_optimal(name, method):
 
 
 @pytest.mark.parametrize("name", sampled([*NAMES, "waypoints-basis"], "held-drifting", "waypoints-basis", "map-stops"))
+@pytest.mark.slow
 def test_direct_agrees_with_ipopt(name):
     assert_optimal(name, Direct())
 

@@ -318,6 +318,7 @@ def calling_back(k):
 
 
 @pytest.mark.parametrize("double", sampled(["RATE", "GAIN"], "GAIN"), indirect=True)
+@pytest.mark.slow
 def test_workers_run_the_callers_model(double):
     double()
     options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

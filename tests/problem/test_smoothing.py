@@ -44,6 +44,7 @@ def problem(name):
 
 
 @pytest.mark.parametrize("name", sampled(PROGRAMS, "where", "control flow"))
+@pytest.mark.slow
 def test_a_narrow_band_changes_nothing_outside_it(name):
     function = as_model(problem(name)).field.dynamics
     points = np.random.default_rng(0).uniform(-2, 2, (50, 2))

@@ -192,6 +192,7 @@ def assert_held(table, problem, levels, t0=0.0):
 
 
 @pytest.mark.parametrize(("count", "t0"), [(16, -3.3), (300, 1e6)])
+@pytest.mark.slow
 def test_a_held_forcing_is_saved_as_its_steps(count, t0):
     problem = held_spring(count=count, t0=t0)
     solution = jaxres.solve(problem)

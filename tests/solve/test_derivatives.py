@@ -37,6 +37,7 @@ def response(amplitude):
 
 
 @pytest.mark.parametrize("mode", sampled([jax.grad, jax.jacfwd], jax.grad))
+@pytest.mark.slow
 def test_linear_response_to_a_fast_term(mode):
     assert mode(response)(0.0) == approx(-np.sin(300) / 300, rel=1e-3)
 

@@ -76,6 +76,7 @@ def test_single_precision(name):
 
 
 @pytest.mark.parametrize("name", sampled(CASES, "bryson-denham", lengthy=CASES.keys() - {*ONE_OF_EACH, "deadline"}))
+@pytest.mark.slow
 def test_gradient(name):
     case = CASES[name]
     assert jax.grad(lambda a: jaxres.solve(case.family(a)).cost)(case.value) == approx(case.slope, rel=1e-3)

@@ -93,6 +93,7 @@ IMPOSSIBLE = {
         lengthy=["from rest in a well"],
     ),
 )
+@pytest.mark.slow
 def test_impossible_problem_names_its_cause(name):
     problem, result = IMPOSSIBLE[name]
     with pytest.raises(jaxres.SolveError) as caught:
@@ -113,6 +114,7 @@ def test_redundant_constraints_solve():
     assert solution.effort == approx(1 / (1 - np.exp(-2)), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_starts_are_seeded_and_list_their_minima():
     problem = systems.lorenz()
     first, again = (jaxres.solve(problem, starts=12, key=jax.random.key(3)) for _ in range(2))

@@ -81,6 +81,7 @@ def ipopt(dynamics, x0, terminal, duration, t0=0.0, bounds=None, **rest):
 
 
 @pytest.mark.parametrize("name", sampled(PROBLEMS, "a pendulum with a speed limit"))
+@pytest.mark.slow
 def test_agrees_with_ipopt(name):
     parts = PROBLEMS[name]
     problem = Problem(**{key: partial(part, jnp) if callable(part) else part for key, part in parts.items()}, inputs=1)

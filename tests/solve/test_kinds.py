@@ -154,6 +154,7 @@ def test_a_barrier_on_a_very_long_horizon():
     assert solved(long_barrier()).effort == approx(0.5, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_target_with_no_gradient_is_named_and_the_advice_works():
     def qubit(infidelity):
         return Problem(

@@ -47,6 +47,7 @@ SIGMOIDS = (8, 6.0, 0.95), (10, 9.0, 0.97), (7, 8.0, 0.9)
 
 
 @pytest.mark.parametrize("shape", sampled(SIGMOIDS, SIGMOIDS[0]))
+@pytest.mark.slow
 def test_an_input_inside_a_sigmoid(shape):
     """H has two peaks in F. In the last case the best F jumps from one to the other, and in the others it must not."""
     assert verified(through_a_sigmoid(*shape)).cost == approx(least_effort_through_a_sigmoid(*shape), rel=1e-4)

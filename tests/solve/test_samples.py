@@ -12,6 +12,7 @@ from ..general import CASES, obstacle, still, to
 from ..helpers import DUFFING_EFFORT, approx, run_python, sampled
 
 
+@pytest.mark.slow
 def test_a_saved_solution_is_played_and_refined_in_another_process(tmp_path):
     jaxres.solve(systems.duffing()).to_dataset().to_netcdf(tmp_path / "saved.nc", engine="scipy")
     output = run_python(
@@ -33,6 +34,7 @@ NAMES = "fidelity", "named-state", "bryson-denham", "saturating-free", "late-sta
 
 @pytest.mark.parametrize("variables", [["forcing"], ["state"], ["forcing", "state"]], ids="+".join)
 @pytest.mark.parametrize("name", sampled(NAMES, "fidelity"))
+@pytest.mark.slow
 def test_a_saved_solution_as_a_guess(tmp_path, name, variables):
     case = CASES[name]
     jaxres.solve(case.problem()).to_dataset().to_netcdf(tmp_path / "saved.nc", engine="scipy")

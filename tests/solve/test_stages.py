@@ -12,6 +12,7 @@ from ..stages import CASES, by_ipopt
 
 
 @pytest.mark.parametrize("name", sampled(list(CASES), "held-speed", "basis-free"))
+@pytest.mark.slow
 def test_agrees_with_ipopt(name):
     """IPOPT has the path inequality only at the ends of its steps, which saves it some millionths."""
     pytest.importorskip("casadi")

@@ -128,6 +128,7 @@ def restated(origin, units, price, spare):
 
 
 @pytest.mark.parametrize("trials", sampled([2, 12], 2))
+@pytest.mark.slow
 def test_the_form_of_a_statement_does_not_matter(trials):
     plain, random = jaxres.solve(restated(np.zeros(2), np.ones(2), 2.0, 5.0)), np.random.default_rng(trials)
     times = np.linspace(0, 1, 10)  # F has a kink at the touch point, t = ½, where it is less accurate.

@@ -50,6 +50,7 @@ def test_batch_equals_loop_and_lanes_are_independent():
     assert "3 of 6" in repr(reports)
 
 
+@pytest.mark.slow
 def test_padding_changes_no_answer():
     """Lanes on 16 and on 64 segments share a program. The field has a jump, and no value at F = 0."""
 
@@ -75,6 +76,7 @@ def test_padding_changes_no_answer():
     assert again.stats["segments"] == len(np.unique(again.mesh)) - 1 == 65
 
 
+@pytest.mark.slow
 def test_vmap_and_grad_over_bounds():
     bounds = jnp.array([4.5, 5.0, 3.0])
     effort = jax.value_and_grad(lambda bound: jaxres.solve(slide(bound), Direct(segments=16), throw=False).effort)
@@ -84,6 +86,7 @@ def test_vmap_and_grad_over_bounds():
     assert np.isnan(slopes[2])  # Out of reach: never a silent zero.
 
 
+@pytest.mark.slow
 def test_throw_under_jit():
     effort = jax.jit(lambda bound: jaxres.solve(slide(bound), Direct(segments=16)).effort)
     assert effort(5.0) == approx(slide_effort(5.0))
@@ -178,6 +181,7 @@ def test_verify_has_no_derivative():
         jax.grad(lambda omega: jaxres.verify(systems.duffing(omega), solution).dynamics)(1.0)
 
 
+@pytest.mark.slow
 def test_batched_solve_exports_for_cuda_with_no_host_callback():
     batched = jax.jit(jax.vmap(lambda omega: jaxres.solve(systems.isotonic(omega), throw=False).effort))
     program = jax.export.export(batched, platforms=["cuda"])(jnp.ones(8)).mlir_module()

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import jaxres
 from jaxres import Collocation, Direct, systems
@@ -15,6 +16,7 @@ from jaxres._solve import progress
 from ..helpers import approx, python, run_python
 
 
+@pytest.mark.slow
 def test_a_finer_mesh_another_start_or_another_value_compiles_nothing(compilations):
     def use(problem, *options, **more):
         solution = jaxres.solve(problem, *options, **more)
@@ -31,6 +33,7 @@ def test_a_finer_mesh_another_start_or_another_value_compiles_nothing(compilatio
     assert not compilations
 
 
+@pytest.mark.slow
 def test_a_solve_imports_no_heavy_library():
     code = """
         import sys, jaxres
@@ -53,6 +56,7 @@ def test_a_long_solve_shows_progress_only_on_a_terminal(monkeypatch):
         assert ("descent on 16 segments" in stream.getvalue()) == shown
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_solve():
     """The signal is sent once the solve has taken a step, and the traceback must show that it arrived in the solve."""
     code = """

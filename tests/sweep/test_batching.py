@@ -69,6 +69,7 @@ SPLIT, UNSPLIT = (unpacked, matrices, rearranged, down_a_potential), (with_own_d
 
 
 @pytest.mark.parametrize("dynamics", sampled(SPLIT + UNSPLIT, rearranged, with_own_derivative))
+@pytest.mark.slow
 def test_a_wide_rollout_equals_single_ones(dynamics):
     random = np.random.default_rng(1)
     parameters, force = random.normal(size=(WIDE, 2)), random.normal(size=(WIDE, 4, 2, 2)) / 3

@@ -31,6 +31,7 @@ def _in_bulk(monkeypatch):
     monkeypatch.setattr(threads.work, "lanes", {})
 
 
+@pytest.mark.slow
 def test_efforts_and_samples_come_from_the_lanes(shot):
     swept = jaxres.sweep(decay, {"rate": RATES}, samples=4)
     np.testing.assert_allclose(swept.effort, decay_effort(RATES), rtol=1e-6)

@@ -150,6 +150,7 @@ CLOSED_FORMS = {
 
 
 @pytest.mark.parametrize("name", sampled(CLOSED_FORMS, "an arc, a touch and no contact", "a limit and bounds"))
+@pytest.mark.slow
 def test_each_kind_of_junction_is_shot_and_verified(name, shot):
     family, span, cost = CLOSED_FORMS[name]
     values = np.linspace(*span, 60)
@@ -244,6 +245,7 @@ def quickest(position, speed):
 
 
 @pytest.mark.parametrize("shape", sampled([(5, 4), (40, 30)], (5, 4)))
+@pytest.mark.slow
 def test_a_map_of_least_times(shape, shot):
     grid = {"position": np.linspace(-2, 2.1, shape[0]), "speed": np.linspace(-1.5, 1.4, shape[1])}
     swept, (position, speed) = jaxres.sweep(quickest, grid, samples=9), np.meshgrid(*grid.values(), indexing="ij")
@@ -292,6 +294,7 @@ def corrected(problem, *start):
 
 
 @pytest.mark.parametrize("centre", [-0.1, 0.1])
+@pytest.mark.slow
 def test_the_far_side_of_a_ball_is_a_saddle(centre):
     """Over the top is the shorter way only if the centre is below the line. Otherwise the path can slide round."""
 
@@ -308,6 +311,7 @@ def test_the_far_side_of_a_ball_is_a_saddle(centre):
 
 
 @pytest.mark.parametrize("centre", sampled([-0.1, 0.1], 0.1))
+@pytest.mark.slow
 def test_a_touch_on_the_far_side_of_a_ball_is_a_saddle(centre):
     """A mass that flies past at speed is lifted by h, at an effort of 96 h²."""
 

@@ -122,6 +122,7 @@ def test_six_scattered_parameters(slow):
 
 
 @pytest.mark.parametrize("shape", sampled([(10, 6), (37, 27)], (10, 6), lengthy=[(37, 27)]))
+@pytest.mark.slow
 def test_a_map_of_escape_paths_stays_in_batches_and_follows_the_branch(shape, slow):
     grid = {"beta": np.linspace(1, 10, shape[0]), "duration": np.linspace(3, 16, shape[1])}
     swept = jaxres.sweep(maier_stein, grid)
@@ -142,6 +143,7 @@ def test_a_map_of_escape_paths_stays_in_batches_and_follows_the_branch(shape, sl
         lengthy=["deadline", "fidelity", "force-limit", "obstacle", "obstacle-free"],
     ),
 )
+@pytest.mark.slow
 def test_each_kind_of_problem_stays_in_batches(name, slow):
     case = general.CASES[name]
     values = case.value * np.linspace(0.97, 1, 20)
@@ -205,6 +207,7 @@ CHANGING = {
     "name",
     sampled(CHANGING, "a duration that leaves its limit", "a forcing that vanishes"),
 )
+@pytest.mark.slow
 def test_the_corrector_follows_what_changes_along_a_sweep(name, slow):
     family, values, cost = CHANGING[name]
     swept = jaxres.sweep(lambda a: family(a), {"a": values})
@@ -246,6 +249,7 @@ def test_a_path_across_a_jump_of_the_field_is_no_success():
     np.testing.assert_allclose(swept.effort, (swept.goal**2 / 2).where(swept.goal < 0.5), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_region_that_is_out_of_reach_is_told_from_the_rest():
     with pytest.warns(RuntimeWarning, match=r"4 of 14 points failed .*\(4 out_of_reach\)"):
         swept = jaxres.sweep(lambda bound: slide(bound), {"bound": np.linspace(3.1, 6.35, 14)})

@@ -128,6 +128,7 @@ KINDS = {
 @pytest.mark.parametrize(
     "name", sampled(KINDS, "a goal that passes through none", "bounds", "a free parameter that meets its limit")
 )
+@pytest.mark.slow
 def test_each_kind_of_problem_is_shot(name, shot):
     family, span, cost = KINDS[name]
     values = np.linspace(*span, 101)
@@ -217,6 +218,7 @@ def test_a_conjugate_point_of_any_multiplicity_is_found(across, arcs):
     assert found == ["successful"] * 3 + ["saddle"] * 4
 
 
+@pytest.mark.slow
 def test_a_saddle_in_a_narrow_resonance_gives_way_to_the_minimum(shot):
     """The input with the larger gain should be used. Using the other is stationary all the same."""
 
@@ -245,6 +247,7 @@ def two_goals(start):
     return Problem(still, [start], lambda t, x, _: (x - 1) * (x + 2), 1)
 
 
+@pytest.mark.slow
 def test_a_guess_chooses_the_branch_and_starts_widen_the_search(tmp_path, monkeypatch):
     counts, run = [], anchors.run
     monkeypatch.setattr(anchors, "run", lambda *args: counts.append(args[2].count) or run(*args))

@@ -57,6 +57,7 @@ def runs(monkeypatch):
 
 
 @pytest.mark.parametrize("blow", sampled([signal.SIGKILL, signal.SIGINT], signal.SIGKILL))
+@pytest.mark.slow
 def test_resumes_after_a_signal(tmp_path, unbroken, runs, blow):
     store = tmp_path / "store"
     code = f"""
@@ -260,6 +261,7 @@ DAMAGES = {"lost": Path.unlink, "empty": lambda file: os.truncate(file, 0), "cut
 
 @pytest.mark.parametrize("damage", sampled(DAMAGES, "cut"))
 @pytest.mark.parametrize("name", ["effort", "result"])
+@pytest.mark.slow
 def test_a_damaged_chunk_is_solved_again(tmp_path, unbroken, runs, damage, name):
     jaxres.sweep(systems.duffing, GRID, store=tmp_path)
     for index in 0, finished(tmp_path) - 1:
@@ -271,6 +273,7 @@ def test_a_damaged_chunk_is_solved_again(tmp_path, unbroken, runs, damage, name)
 
 
 @pytest.mark.parametrize("grids", sampled([[FEW, FEW], [FEW, {"omega": [1.0, 1.5, 1.7]}]], [FEW, FEW]))
+@pytest.mark.slow
 def test_two_sweeps_create_one_store(tmp_path, monkeypatch, grids):
     expected = [jaxres.sweep(systems.duffing, grid) for grid in grids]
     together, consolidate, drafts = threading.Barrier(2), zarr.consolidate_metadata, itertools.count()
@@ -313,6 +316,7 @@ def test_the_working_folder_is_kept_and_may_be_added_to(tmp_path, monkeypatch, r
         (pd.CategoricalIndex(["a", "b", "a"]), "a"),
     ],
 )
+@pytest.mark.slow
 def test_labels_that_zarr_has_no_type_for(tmp_path, index, stored):
     points = pd.DataFrame(FEW, index)
     swept = jaxres.sweep(systems.duffing, points, store=tmp_path)
@@ -322,6 +326,7 @@ def test_labels_that_zarr_has_no_type_for(tmp_path, index, stored):
 
 
 @pytest.mark.parametrize("labels", [["x", "longer", "z"], [7, 8, 9], pd.date_range("2021-01-01", periods=3)], ids=str)
+@pytest.mark.slow
 def test_new_labels_replace_the_old(tmp_path, runs, labels):
     jaxres.sweep(systems.duffing, pd.DataFrame(FEW, pd.date_range("2020-01-01", periods=3)), store=tmp_path)
     xr.Dataset({"note": ("point", [1.0, 2, 3])}).to_zarr(tmp_path, mode="a")

@@ -105,6 +105,7 @@ def test_neighbours_never_lock_in_a_worse_minimum():
 
 
 @pytest.mark.parametrize("shape", sampled([(2500, 1), (70, 70)], (2500, 1)), ids=["line", "plane"])
+@pytest.mark.slow
 def test_each_side_of_a_crossing_takes_its_own_branch(shape):
     """ẋ = F reaches (x − 1)(x + 1.5) = 0 at either root, for an effort of half the distance squared."""
 
@@ -137,6 +138,7 @@ def test_durations_beside_a_shelf():
     np.testing.assert_allclose(swept.duration, exact, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_neighbours_never_follow_a_saddle():
     """The path on the axis has the same effort for every β, and is a minimum only for small ones."""
     swept = jaxres.sweep(lambda beta: maier_stein(beta, 3.0), {"beta": np.linspace(1, 12, 200)})
@@ -145,6 +147,7 @@ def test_neighbours_never_follow_a_saddle():
     assert swept.effort[120] < 0.99 * swept.effort[0]
 
 
+@pytest.mark.slow
 def test_a_stiff_family_is_collocated():
     """The fast state follows the slow one, so the effort is nearly that of ẋ = −ax + F."""
 

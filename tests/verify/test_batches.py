@@ -31,6 +31,7 @@ def spinning(turn):
 
 
 @pytest.mark.parametrize("refines_in_a_batch", sampled([False, True], False, lengthy=[True]))
+@pytest.mark.slow
 def test_a_batch_gives_the_verdicts_of_single_checks(refines_in_a_batch, monkeypatch):
     """Of right answers, of one whose windows must be split, and of one whose multiplier is wrong."""
     turns, on_host = np.array([0, 1, 50, 2.0]), []
@@ -94,6 +95,7 @@ def test_a_batch_stays_within_its_room(kind, refines):
     assert numbers / 8 < held < numbers
 
 
+@pytest.mark.slow
 def test_a_batch_calls_no_library_on_a_gpu_or_a_cpu():
     """A GPU would factorise lane by lane, and on a CPU a batch of LAPACK can deadlock. A cost adds factorisations."""
     program, _ = traced_batch(partial(KINDS["a running cost"], size=41), 4, refines=False)

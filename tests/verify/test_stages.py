@@ -67,6 +67,7 @@ def rollout(case, coefficients, steps=120):
 
 
 @pytest.mark.parametrize("name", sampled(["held", "basis", "waypoints-held", "map-henon"], "map-henon"))
+@pytest.mark.slow
 def test_the_curvature_is_that_of_the_finite_problem(name):
     solution = solve(problem := CASES[name].problem())
     shape, flat = solution.coefficients.shape, solution.coefficients.ravel()
@@ -102,6 +103,7 @@ def test_rounding_does_not_add_up_over_a_long_path_but_a_drift_does():
         assert verify(problem, held_glide(20_000)).dynamics == approx(2e-2, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_window_narrower_than_the_rounding_of_time_has_its_own_sample():
     with jax.enable_x64(False):
         answer = held_glide(5)

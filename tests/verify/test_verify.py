@@ -172,6 +172,7 @@ def heat(size, rate, duration=1.0, segments=16):
 
 
 @pytest.mark.parametrize(("size", "rate"), [(3, 1e5), pytest.param(66, 1e4, marks=pytest.mark.exhaustive), (170, 30)])
+@pytest.mark.slow
 def test_stiff_and_large(size, rate):
     problem, solution = heat(size, rate)
     report = jaxres.verify(problem, solution)

@@ -311,6 +311,7 @@ def test_a_map_that_forgets():
 
 
 @pytest.mark.parametrize("kind", sampled(["held", "basis", "map", "waypoints"], "map", lengthy=["basis"]))
+@pytest.mark.slow
 def test_under_jit_and_vmap(kind):
     """The first of each batch is the right answer, and the second has the wrong multiplier."""
     places, (states, costates) = np.array([0, 1.0, -0.5, 2]), kicked(np.array([0.01, 0.003]))
