@@ -29,7 +29,7 @@ from .._problem.structure import has_hessians, has_kinks, is_linear, may_jump
 from . import mesh_size
 from .diagnosis import most_telling
 from .homotopy import failure_at_jump, through_smoothing
-from .jumps import crosses_jump
+from .jumps import blaming_any_jump, crosses_jump
 from .multistart import collocate
 from .resolution import unseen_in_derivative
 from .rounds import on_fixed_meshes, rounds
@@ -154,7 +154,7 @@ def run(method: Method, model: Model, start: GivenStarts) -> Outcomes:
         outcomes = _collocate(method._solver, model, start, method.segments, [], policy.searches)
     best = min(outcomes, key=rank)
     if not succeeded(best.result):
-        return most_telling(outcomes), tuple(outcomes)
+        return blaming_any_jump(model, most_telling(outcomes)), tuple(outcomes)
     newton = Collocation(rtol=method.rtol)._solver
     if failure := failure_at_jump(newton if may_jump(model) and _can_collocate(model) else None, model, start, best):
         return dataclasses.replace(best, result=failure.result) if policy.keeps_path else failure, ()

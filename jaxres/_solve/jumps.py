@@ -4,6 +4,7 @@ G jumps at such a crossing, by the saltation term, which no method allows for. S
 stationary, unless the jump does not matter to the cost, or the forcing cannot move the time of the crossing.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +15,9 @@ from .._numerics.arrays import Flag, Scalar, by_precision, constant, dot, epsilo
 from .._numerics.driver import NO, YES, pointwise, update_if, while_loop, xp
 from .._numerics.mesh import within
 from .._problem.model import Model, block_size
+from .._problem.results import RESULTS, VAGUE, among, code
 from .._problem.solution import Outcome
-from .._problem.structure import has_hessians
+from .._problem.structure import has_hessians, may_jump
 
 Points = Float[Array, "k 1+d+p"]  # Each is (t, x, F).
 
@@ -121,3 +123,10 @@ def crosses_jump(model: Model, outcome: Outcome) -> Flag:
     jumps = _bisected(model, norm, _Chords.between(model, points[:-1], points[1:]))
     costly = norm.of_cost(jumps) > 1
     return update_if(xp.any(costly), lambda _: xp.any(costly & _movable(model, norm, jumps)), xp.asarray(NO))
+
+
+def blaming_any_jump(model: Model, failure: Outcome) -> Outcome:
+    """An iteration that fails for no named cause, on a path across a jump, has that for its cause. Only on the host."""
+    if among(failure.result, *VAGUE) and may_jump(model) and crosses_jump(model, failure):
+        return dataclasses.replace(failure, result=xp.asarray(code(RESULTS.discontinuous)))
+    return failure

@@ -99,7 +99,7 @@ def test_a_singular_arc_goes_to_the_iteration(slow):
 
 @pytest.mark.exhaustive
 def test_a_named_method_runs_in_batches(monkeypatch):
-    calls = counted(monkeypatch, devices, "_run_batch")
+    calls = counted(monkeypatch, devices.Batched, "__call__")
     monkeypatch.setattr(road, "_REPAYS_ITERATION", (0, 0))
     swept = jaxres.sweep(relaxation, {"a": np.linspace(0.5, 2, 700)}, method=jaxres.Direct(), samples=2)
     np.testing.assert_allclose(swept.effort, swept.a / -np.expm1(-2 * swept.a), rtol=1e-6)
