@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 
 from .._numerics.arrays import Flag, Scalar, by_precision, constant, take
 from .._numerics.driver import NO, to_host, xp
-from .._numerics.mesh import Edges, combine, gauss, lagrange, locate, piecewise, regrade, uniform, within
+from .._numerics.mesh import Edges, combine, gauss, lagrange, locate, piecewise, quadrature, regrade, uniform, within
 from .._problem.inputs import tolerance
 from .._problem.model import Model, State
 from .._problem.results import RESULTS, among, succeeded
@@ -153,6 +153,10 @@ class PolynomialPath(Path):
     def end_costates(self) -> Float[Array, "n d"]:
         """G just before the end of each segment."""
         return self.costates[1:] if self.costate_jumps is None else self.costates[1:] + self.costate_jumps
+
+    def effort(self, model: Model) -> Scalar:
+        """By the rule that the method integrates with."""
+        return xp.sum(quadrature(self.edges, self.duration, self.force.shape[1]) * model.clip(self.force) ** 2) / 2
 
     def force_at_fractions(self, model: Model, fractions: np.ndarray) -> Float[Array, "n k p"]:
         """F, at these fractions of each segment."""

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from .._methods.interface import Solver, active_bounds
 from .._numerics.arrays import constant, ratio, zero_tangent
 from .._numerics.driver import kernel, optional
-from .._numerics.mesh import Edges, quadrature
+from .._numerics.mesh import Edges
 from .._numerics.unstable import SymbolicZero
 from .._problem.field import Field
 from .._problem.model import Model
@@ -103,7 +103,7 @@ def tangent(solver: Solver, model: Model, outcome: Outcome, change: Change) -> O
     """The change in `outcome` as `model` moves by `change`."""
     unknowns, lagrangian, conditions, solve, transposed, following = solver.optimality(model, outcome)
     edges = outcome.path.edges
-    linear = jax.linearize(lambda unknowns: conditions(unknowns, model, edges), unknowns)[1]
+    (_, (pinned, _)), linear = jax.linearize(lambda unknowns: conditions(unknowns, model, edges), unknowns)
 
     def respond(moved_edges: Edges) -> tuple[Any, tuple[Any, Array]]:
         """The step in the unknowns; and in the path and its multipliers."""
@@ -127,9 +127,6 @@ def tangent(solver: Solver, model: Model, outcome: Outcome, change: Change) -> O
         return moved
     if not model.has_cost:
         return dataclasses.replace(moved, total=cost)
-    parts = ((part.edges, part.duration, part.force) for part in (outcome.path, path))
-    return dataclasses.replace(moved, effort=along(_effort, model, change, *parts), total=cost)
-
-
-def _effort(model: Model, edges: Edges, duration: Array, force: Array) -> Array:
-    return jnp.sum(quadrature(edges, duration, force.shape[1]) * model.clip(force) ** 2) / 2
+    # Next to a switch the outcome's forcing may lie between its bounds, and the path that moves has it on one of them.
+    effort = along(lambda model, path: path.effort(model), model, change, (pinned,), (path,))
+    return dataclasses.replace(moved, effort=effort, total=cost)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import brentq
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq, fsolve
 
 import jaxres
 from jaxres import Collocation, Direct, Free, FreeTime, Problem
@@ -94,8 +95,37 @@ def outputs(kind, a, guess=None, **options):
     return jnp.concatenate([jnp.ravel(part) for part in (*scalars, *paths)])
 
 
+def least_time_by_scipy(a):
+    """The outputs, by shooting on the time of the switch, the duration and G(0)."""
+
+    def arc(force, span, start):
+        def rates(t, y):
+            return [*np.add(spring(t, y, a), [0, force]), (a[0] + 0.3 * y[0] ** 2) * y[3], 0.2 * y[3] - y[2]]
+
+        return solve_ivp(rates, span, start, "DOP853", dense_output=True, rtol=1e-12, atol=1e-13).sol
+
+    def arcs(switch, duration, *costate):
+        first = arc(1, (0, switch), [0.3 * a[1], 0, *costate])
+        return first, arc(-a[3], (switch, duration), first(switch))
+
+    def conditions(unknowns):
+        at_switch, end = (path(t) for path, t in zip(arcs(*unknowns), unknowns, strict=False))
+        return [at_switch[3], end[0] - a[2], end[1], end[2:] @ np.subtract(spring(0, end, a), [0, a[3]]) - 1]
+
+    switch, duration, *costate = fsolve(conditions, [1.3, 1.8, 1, 1], xtol=1e-11)
+    first, second = arcs(switch, duration, *costate)
+    times, effort = TIMES * duration, (switch + a[3] ** 2 * (duration - switch)) / 2
+    values = np.where(times < switch, first(times), second(times)).T
+    paths = np.where(times < switch, 1, -a[3]), values[:, :2].ravel(), values[:, 2:].ravel()
+    return np.hstack([duration, effort, duration, -second(duration)[2:], *paths])
+
+
 @cache
 def differences(kind, step=2e-3):
+    if kind == "least time":  # On a mesh, G is fixed only to the width of the segments at the switch.
+        return (
+            np.column_stack([least_time_by_scipy(1 + h) - least_time_by_scipy(1 - h) for h in 1e-5 * np.eye(4)]) / 2e-5
+        )
     near = jaxres.solve(KINDS[kind][0](np.ones(4)), KINDS[kind][1]())
     moved = [[outputs(kind, 1 + sign * step * unit, near, rtol=1e-8) for unit in np.eye(4)] for sign in (1, -1)]
     return np.subtract(*np.array(moved)).T / (2 * step)

@@ -36,6 +36,6 @@ def test_the_path_has_the_derivative_of_finite_differences(name):
         return jnp.hstack([found.cost, found.duration, found.state(0.37 * found.duration)])
 
     central = solve(CASES[name].problem())
-    low, high = (read(a, Collocation(rtol=1e-10), guess=central) for a in (0.995, 1.005))
+    low, high = (read(a, Collocation(rtol=1e-10), guess=central) for a in (0.999, 1.001))
     slopes = jax.jvp(read, (1.0,), (1.0,))[1]
-    np.testing.assert_allclose(slopes, (high - low) / 0.01, atol=3e-3 * abs(slopes).max())
+    np.testing.assert_allclose(slopes, (high - low) / 0.002, atol=3e-3 * abs(slopes).max())

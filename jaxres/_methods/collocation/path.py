@@ -106,6 +106,9 @@ class CollocationPath(PolynomialPath):
         """Before it is clipped."""
         return combine(TO_RADAU, self.force)
 
+    def effort(self, model: Model) -> Scalar:
+        return xp.sum(self.spans * model.clip(self.node_force) ** 2) / 2
+
     @property
     def _state_values(self) -> Float[Array, "n stages+1 d"]:
         return xp.concatenate([self.states[..., :-1, None, :], self.node_states], axis=-2)
