@@ -35,11 +35,12 @@ LINEAR = _ENTRYWISE_LINEAR | MOVES | set(INDEXED_MOVES) | {"fft", "reduce_sum", 
 PRODUCTS = {"conv_general_dilated", "dot_general", "mul"}
 KINKED = _ENTRYWISE_KINKED | {"cummax", "cummin", "reduce_max", "reduce_min", "scatter-max", "scatter-min"}
 # With a complex operand, these jump across a cut.
-CUT = {"acos", "acosh", "asin", "asinh", "atan", "atanh", "log", "log1p", "pow", "rsqrt", "sqrt"}
+CUT = {"acos", "acosh", "asin", "asinh", "atan", "atanh", "log", "log1p", "log2", "pow", "rsqrt", "sqrt"}
 
 _OTHER_SMOOTH = {
-    "cholesky", "cumlogsumexp", "cumprod", "device_put", "name", "optimization_barrier", "reduce_window_sum", "reshard",
-    "scatter-mul", "scatter-sub", "sharding_constraint", "triangular_solve", "tridiagonal_solve",
+    "cholesky", "cospi", "cumlogsumexp", "cumprod", "device_put", "fma", "fmuladd", "log2", "name",
+    "optimization_barrier", "polynomial", "reduce_window_sum", "reshard", "scatter-mul", "scatter-sub",
+    "sharding_constraint", "sinpi", "triangular_solve", "tridiagonal_solve",
 }  # fmt: skip
 _PIVOTING = {
     "lu",

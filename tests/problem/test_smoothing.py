@@ -185,7 +185,7 @@ def test_a_jump_in_a_primitive_that_is_not_known_is_found():
     [
         (lambda x: jax.lax.reduce_precision(x, 5, 2), True),
         (lambda x: jnp.log(-1 + 1j * (x - 0.5)).imag, True),
-        (lambda x: jax.nn.softmax(x) + jax.nn.gelu(x) + jax.nn.relu(x) + jnp.sinc(x), False),
+        (lambda x: jax.nn.softmax(x) + jax.nn.gelu(x) + jax.nn.relu(x) + jnp.log2(x), False),
         (lambda x: jnp.fft.fft(jnp.exp(1j * x)).real + jnp.convolve(x, x) + jnp.cumprod(x), False),
         (lambda x: jax.lax.scan(lambda y, _: (jnp.tanh(y), None), x, length=3)[0] + jax.checkpoint(jnp.sin)(x), False),
         (lambda x: (jnp.sign(x), x**2)[1], False),
