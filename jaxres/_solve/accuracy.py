@@ -155,11 +155,15 @@ def _hamiltonian(model: Model, outcome: Outcome, fine: Bisection) -> _Hamiltonia
     return _Hamiltonian(force, fine.demand - model.effort_weight * force, _curvature(model, outcome))
 
 
+def _beyond_rounding(errors: Float[Array, "n d"], starts: Array, ends: Array) -> Float[Array, "n d"]:
+    """Of states that run between these values."""
+    rounding = 4 * epsilon() * xp.maximum(xp.abs(starts), xp.abs(ends))
+    return errors - xp.clip(errors, -rounding, rounding)
+
+
 def local_errors(states: Float[Array, "n+1 d"], ends: Float[Array, "n d"]) -> Float[Array, "n d"]:
     """How far the `ends` of the bisected segments lie from the path's own, beyond rounding."""
-    change = ends - states[1:]
-    rounding = 4 * epsilon() * xp.maximum(xp.abs(ends), xp.abs(states[:-1]))
-    return change - xp.clip(change, -rounding, rounding)
+    return _beyond_rounding(ends - states[1:], states[:-1], ends)
 
 
 def state_errors(errors: Float[Array, "n d"], scale: Float[Array, "1 d"]) -> Errors:
@@ -287,7 +291,7 @@ def assess(solver: Solver, model: Model, outcome: Outcome, stationary: Flag, pro
     # Each kind of error that this problem has, over its own tolerance.
     kinds, touches = [in_state / state_tolerance], None
     if fine.inside is not None:
-        kinds.append(interior_errors(fine.inside[0], scale, rtol))
+        kinds.append(interior_errors(_beyond_rounding(fine.inside[0], path.states[:-1], fine.ends), scale, rtol))
     if model.field.reads_time and solver.dense:
         unseen, unseen_cost = _narrow_feature_errors(model, outcome, scale)
         kinds.append(unseen / state_tolerance)
