@@ -111,6 +111,15 @@ def _has_narrow_features(family: Family, points: Points, outcomes: list[Outcome]
         return not all(is_smooth_in_time(to_host(family)(point), rtol, 2 * longest) for point in points)
 
 
+def _ends_on_a_jump(family: Family, points: Points, outcomes: list[Outcome]) -> bool:
+    """Whether a jump in t holds any free duration. The cost has a kink there, and no root of H for shooting to find."""
+    if not family.outline.free or family.outline.field.jumping is None:
+        return False
+    with running(host=True):
+        clocks: Any = (to_host(family)(point).field.jumping for point in points)
+        return any(clock.nearest_jump(own.path.duration)[1] for clock, own in zip(clocks, outcomes, strict=True))
+
+
 def choose_road(
     family: Family, request: Request, space: Space, looked_at: Points, size: int, anchors: Anchors, shoots: bool
 ) -> Road:
@@ -120,7 +129,7 @@ def choose_road(
     dense = _has_narrow_features(family, looked_at, outcomes, solver.rtol)
     force = max((float(np.sqrt(2 * own.effort / own.path.duration)) for own in outcomes), default=0) or 1
     segments, shooting = max((len(own.path.edges) - 1 for own in outcomes), default=0), None
-    if shoots and outcomes and not dense:
+    if shoots and outcomes and not dense and not _ends_on_a_jump(family, anchors.points[solved], outcomes):
         shooting = Corrector.fitted(family, size, request.rtol, anchors.points[solved], outcomes)
     if shooting is not None:
         # Descent is the better at finding a distant τ. Otherwise collocation is, as it never ends on a saddle.

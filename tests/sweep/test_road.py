@@ -140,7 +140,7 @@ def test_a_map_of_escape_paths_stays_in_batches_and_follows_the_branch(shape, sl
     sampled(
         sorted(set(general.CASES) - {"price-on-bound"}),
         "touch-point",
-        lengthy=["deadline", "fidelity", "force-limit", "obstacle", "obstacle-free"],
+        lengthy=["fidelity", "force-limit", "obstacle", "obstacle-free"],
     ),
 )
 @pytest.mark.slow
